@@ -1,0 +1,1 @@
+"""Instrument roles, their drivers and emulators, readers of recordings, and the demodulation core."""

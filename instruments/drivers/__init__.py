@@ -1,0 +1,1 @@
+"""Drivers for real instruments. The emulated bench runs the same ones."""

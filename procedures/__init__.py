@@ -1,0 +1,1 @@
+"""What is measured and what passes: procedures, decoders, plans and limits."""

@@ -1,0 +1,1 @@
+"""Reference decoders: phasors in, crossings, speeds, codes and tones out."""

@@ -1,0 +1,156 @@
+"""The run record: everything that a certificate says, as plain versioned data."""
+
+from datetime import date, datetime
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict
+
+RECORD_FORMAT = 1
+
+Outcome = Literal["PASS", "FAIL", "INCONCLUSIVE", "ERROR", "ABORTED"]
+Verdict = Literal["PASS", "FAIL", "INCONCLUSIVE", "NOT_MEASURED"]
+DecisionRule = Literal["guard-band", "simple"]
+
+
+class Part(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Measurement(Part):
+    """One judged result.
+
+    `value` is None in two cases: the unit gave nothing to measure (FAIL, and `where` says why), or the run
+    never got that far (NOT_MEASURED).
+    """
+
+    name: str
+    procedure: str
+    title: str
+    value: float | None
+    unit: str
+    low: float | None
+    high: float | None
+    uncertainty: float | None  # expanded, k = 2; 0 for a count
+    verdict: Verdict
+    budget: dict[str, float] = {}  # standard uncertainty by source
+    where: str = ""  # the worst case, in words: "crossing 3 at 500.0 mm, gap 30 mm"
+    position_m: float | None = None  # the same place on the track, if it has one
+
+
+class Series(Part):
+    label: str
+    x: list[float]
+    y: list[float | None]  # None breaks the line
+    style: Literal["line", "points", "steps"] = "line"
+
+
+class Mark(Part):
+    """A labelled line across a chart, at a value of x or of y."""
+
+    axis: Literal["x", "y"]
+    at: float
+    label: str = ""
+    limit: bool = False
+
+
+class Chart(Part):
+    kind: Literal["chart"] = "chart"
+    title: str
+    x_label: str
+    y_label: str
+    series: list[Series]
+    marks: list[Mark] = []
+    y_names: list[str] = []  # if given, y = 0, 1, 2… are these categories
+    y_log: bool = False
+    note: str = ""
+
+
+class HeatMap(Part):
+    kind: Literal["map"] = "map"
+    title: str
+    x_label: str
+    y_label: str
+    value_label: str
+    x: list[float]
+    y: list[float]
+    values: list[list[float | None]]  # [y][x]
+    signed: bool = False  # centre the colours on zero
+    note: str = ""
+
+
+class Table(Part):
+    kind: Literal["table"] = "table"
+    title: str
+    columns: list[str]
+    rows: list[list[str]]
+    flagged: list[int] = []  # indices of rows that show something wrong
+    note: str = ""
+
+
+Exhibit = Chart | HeatMap | Table
+
+
+class Section(Part):
+    """One procedure's part of a run."""
+
+    procedure: str
+    title: str
+    method: str
+    fixture: str
+    exhibits: list[Exhibit] = []
+    bench_s: float = 0.0  # what it takes on a real bench
+    motion_s: float = 0.0  # the part of that spent moving, settling and listening
+
+
+class Instrument(Part):
+    role: str
+    maker: str
+    model: str
+    serial: str
+    firmware: str
+    emulated: bool
+    calibration_due: date | None = None
+
+
+class Site(Part):
+    """Who tested, and where."""
+
+    station: str
+    laboratory: str = ""
+    address: str = ""
+    location: str = ""
+
+
+class Job(Part):
+    """What the operator or the factory's system said about the unit."""
+
+    serial: str
+    operator: str = ""
+    customer: str = ""
+    order: str = ""
+    conditions: str = ""  # ambient conditions and the item's state, as stated
+    reference_unit: bool = False  # a known unit, run to check the rig
+
+
+class Record(Part):
+    format: Literal[1] = 1
+    run_id: str
+    job: Job
+    site: Site
+    plan_name: str
+    plan_revision: str
+    plan: dict[str, Any]  # as resolved, with its limits and fixtures: enough to judge the captures again
+    decision_rule: DecisionRule
+    software_version: str
+    started: datetime
+    finished: datetime | None = None  # None while running
+    outcome: Outcome | None = None
+    message: str = ""  # for ERROR and ABORTED: what happened and what to do
+    simulated: bool
+    emulation: dict[str, Any] = {}  # seed, defects and rig faults, where the run chose them
+    bench: dict[str, Any] = {}  # the bench file's content, with the tolerances behind the uncertainties
+    instruments: list[Instrument] = []
+    self_test: list[Measurement] = []  # the rig's own checks: failing one is ERROR, never FAIL
+    measurements: list[Measurement] = []
+    sections: list[Section] = []
+    replay_of: str | None = None  # set on a second judgement of that run's captures

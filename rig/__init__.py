@@ -1,0 +1,1 @@
+"""The application: command line, operator station, runner, and the twin behind the emulated bench."""
