@@ -1,0 +1,5 @@
+"""The demodulation core: arrays in, arrays out. See docs/demodulator.md."""
+
+from instruments.dsp.downconverter import Downconverter
+
+__all__ = ["Downconverter"]

@@ -1,0 +1,38 @@
+"""The demodulator's low-pass filter, as one pulse shape that is sampled at any rate.
+
+The pulse is h(t) = Σ a_k·cos(2πkt/T) for |t| < T/2, with T = 1.39 / bandwidth. The a_k are the minimax
+solution, by linear programming, for a gain within ±0.022 dB up to the bandwidth and the least gain from four
+times the bandwidth, both for the continuous pulse and for the pulse sampled coarsely. So no filter has to be
+designed at run time, and the response is the same at every rate.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+# Just under seven output periods at the lowest output rate, five times the bandwidth.
+_DURATION_X_BANDWIDTH = 1.39
+_COSINE_TERMS = (
+    1.0,
+    2.005074814,
+    1.873965271,
+    1.171306906,
+    0.320497572,
+    0.017799735,
+    6.9735e-05,
+    -0.000101499,
+    4.1341e-05,
+    2.139e-06,
+)
+
+
+def lowpass_taps(rate_hz: float, bandwidth_hz: float) -> NDArray[np.float64]:
+    """Symmetric taps with a gain of exactly one at 0 Hz."""
+    span = _DURATION_X_BANDWIDTH * rate_hz / bandwidth_hz
+    count = math.ceil(span)
+    angle = (np.arange(count) - (count - 1) / 2) * (2 * np.pi / span)
+    # cos(kθ) is the k-th Chebyshev polynomial of cos θ.
+    taps: NDArray[np.float64] = np.polynomial.chebyshev.chebval(np.cos(angle), _COSINE_TERMS)
+    taps /= taps.sum()
+    return taps
