@@ -1,6 +1,6 @@
 """The demodulator's low-pass filter, as one pulse shape that is sampled at any rate.
 
-The pulse is h(t) = Σ a_k·cos(2πkt/T) for |t| < T/2, with T = 1.39 / bandwidth. The a_k are the minimax
+The pulse is h(t) = Σ a_k·cos(2πkt/T) for |t| < T/2, with T = 1.59 / bandwidth. The a_k are the minimax
 solution, by linear programming, for a gain within ±0.022 dB up to the bandwidth and the least gain from four
 times the bandwidth, both for the continuous pulse and for the pulse sampled coarsely. So no filter has to be
 designed at run time, and the response is the same at every rate.
@@ -11,19 +11,19 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-# Just under seven output periods at the lowest output rate, five times the bandwidth.
-_DURATION_X_BANDWIDTH = 1.39
+# Just under eight output periods at the lowest output rate, five times the bandwidth.
+_DURATION_X_BANDWIDTH = 1.59
 _COSINE_TERMS = (
     1.0,
-    2.005074814,
-    1.873965271,
-    1.171306906,
-    0.320497572,
-    0.017799735,
-    6.9735e-05,
-    -0.000101499,
-    4.1341e-05,
-    2.139e-06,
+    2.00367851,
+    1.934952803,
+    1.381473763,
+    0.52171264,
+    0.072632519,
+    0.001231174,
+    5.42e-06,
+    1.2069e-05,
+    -7.138e-06,
 )
 
 
