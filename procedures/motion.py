@@ -1,0 +1,30 @@
+"""How long the carriage takes, and how much run-up it needs."""
+
+import math
+from collections.abc import Sequence
+
+from instruments.roles import CarriageLimits, Leg
+
+
+def run_up_m(speed_m_s: float, limits: CarriageLimits) -> float:
+    """The distance in which the carriage reaches this speed from rest, or stops from it."""
+    return speed_m_s**2 / (2 * limits.acceleration_m_s2)
+
+
+def duration_s(start: tuple[float, float], legs: Sequence[Leg], limits: CarriageLimits) -> float:
+    """Exact for one leg. For several it leaves out the ramps between them."""
+    total = 0.0
+    for index, leg in enumerate(legs):
+        along, up = abs(leg.position_m - start[0]), abs(leg.gap_m - start[1])
+        start = leg.position_m, leg.gap_m
+        length = math.hypot(along, up)
+        if length < 1e-9:
+            continue
+        speed = length / max(
+            length / leg.speed_m_s, along / limits.speed_max_m_s, up / limits.gap_speed_max_m_s
+        )
+        acceleration = length / max(along / limits.acceleration_m_s2, up / limits.gap_acceleration_m_s2)
+        speed = min(speed, math.sqrt(acceleration * length))
+        ramps = (index == 0) + (index == len(legs) - 1)
+        total += length / speed + ramps * speed / (2 * acceleration)
+    return total

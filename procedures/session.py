@@ -1,0 +1,135 @@
+"""The bench as a procedure sees it: signals by their names in the fixture, positions on the track."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from fixtures.drawing import Fixture
+from instruments.errors import Cancelled, RigError
+from instruments.roles import CarriageLimits, Leg, Waveform
+from procedures.bench import Bench
+from procedures.capture import Capture
+from procedures.motion import duration_s
+from procedures.recorder import Listen, Recorder
+from procedures.watcher import Operator, Watcher
+
+SETTLE_S = 0.05  # for the carriage to stop ringing
+
+
+class Session:
+    """Every method raises Cancelled once the run is aborted, and RigError if the rig fails."""
+
+    def __init__(
+        self,
+        bench: Bench,
+        watcher: Watcher,
+        operator: Operator,
+        abort: threading.Event,
+        keep: Callable[[Capture], None],
+    ) -> None:
+        self.bench, self.watcher = bench, watcher
+        self._operator, self._abort, self._keep = operator, abort, keep
+        self.fixture: Fixture
+        self.raw_folder: Path | None = None  # where raw samples go, if anywhere
+        self.position_m = self.gap_m = self.zero_m = 0.0  # zero_m is where the encoder reads zero
+        self.motion_s = 0.0  # spent moving, settling and listening, on the bench's own clock
+        self.waiting_s = 0.0  # spent waiting for the operator
+        self._energised: dict[str, bool] = {}
+
+    @property
+    def limits(self) -> CarriageLimits:
+        return self.bench.carriage.limits
+
+    def check_abort(self) -> None:
+        if self._abort.is_set():
+            raise Cancelled
+
+    def ask(self, question: str, choices: Sequence[str] = ()) -> str:
+        self.check_abort()
+        began = time.monotonic()
+        answer = self._operator.ask(question, choices)
+        self.waiting_s += time.monotonic() - began
+        return answer
+
+    def home(self) -> None:
+        self.check_abort()
+        self.bench.carriage.home()
+        self.bench.carriage.wait(SETTLE_S)
+        self.bench.daq.zero_encoder()
+        self.position_m, self.gap_m = self.bench.carriage.where()
+        self.zero_m = self.position_m
+        self.watcher.carriage(self.position_m, self.gap_m)
+
+    def play(self, first: Waveform | None, second: Waveform | None = None, *, summed: bool = False) -> None:
+        self.check_abort()
+        self.bench.generator.play(first, second, summed=summed)
+
+    def silence(self) -> None:
+        self.bench.generator.off()
+
+    def switch(self, relays: Mapping[str, bool]) -> None:
+        """Energise or release the fixture's relays together, and confirm them by their contacts."""
+        self.check_abort()
+        self.bench.switchboard.switch({self.fixture.wiring.relays[name]: on for name, on in relays.items()})
+        self._energised.update(relays)
+        self.watcher.relays(dict(self._energised))
+
+    def inputs(self) -> dict[str, bool]:
+        """The fixture's static inputs now."""
+        levels = self.bench.switchboard.inputs()
+        return {name: levels[number] for name, number in self.fixture.wiring.static.items()}
+
+    def rest(self) -> None:
+        """Outputs off and relays released."""
+        self.bench.generator.off()
+        self.bench.switchboard.release_all()
+        self._energised.clear()
+        self.watcher.relays({})
+
+    def dwell(self, seconds: float) -> None:
+        self.check_abort()
+        self.bench.carriage.wait(seconds)
+        self.motion_s += seconds
+
+    def goto(self, position_m: float, gap_m: float) -> None:
+        """Move there as fast as the carriage can, and settle."""
+        self.check_abort()
+        if (position_m, gap_m) != (self.position_m, self.gap_m):
+            legs = [Leg(position_m, gap_m, self.limits.speed_max_m_s)]
+            self.motion_s += self.start(legs)
+            self.dwell(SETTLE_S)
+            self.arrived(legs[-1], self.zero_m + self.bench.daq.travel_m())
+
+    def start(self, legs: Sequence[Leg]) -> float:
+        """Set the carriage going. Returns about how long it will take."""
+        self.bench.carriage.start(legs)
+        return duration_s((self.position_m, self.gap_m), legs, self.limits)
+
+    def arrived(self, leg: Leg, encoder_m: float) -> float:
+        """Hold the encoder and the motor to each other at the end of a move. Returns their difference."""
+        self.position_m, self.gap_m = leg.position_m, leg.gap_m
+        self.watcher.carriage(self.position_m, self.gap_m)
+        apart_m = encoder_m - leg.position_m
+        if abs(apart_m) * 1e3 > self.bench.tolerances.following_mm:
+            raise RigError(
+                f"The encoder reads {encoder_m * 1e3:.2f} mm where the carriage was sent to "
+                f"{leg.position_m * 1e3:.2f} mm. The encoder is slipping, reversed or unplugged, or the motor "
+                "lost steps. Check the encoder's head and cable, the belt, and `encoder_step_um` in the bench file."
+            )
+        return apart_m
+
+    @contextmanager
+    def capture(self, name: str, listen: Listen, **notes: Any) -> Iterator[Recorder]:
+        """Stream and demodulate while the block runs. The capture is kept only if the block ends cleanly.
+
+        `name` is unique in the procedure, and `notes` are JSON values for the judge.
+        """
+        self.check_abort()
+        with ExitStack() as stack:
+            recorder = Recorder(self, name, listen, stack)
+            yield recorder
+            capture = recorder.finish(notes)
+        self._keep(capture)
