@@ -1,0 +1,77 @@
+"""What the rig needs of Grbl's `$$` settings, and what they say about the axes."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+_STEP_RATE_MAX_HZ = 30e3
+_REQUIRED = {
+    1: (255, "keeps the motors energised, so that the antennas cannot sink"),
+    13: (0, "reports in millimetres"),
+    20: (1, "soft limits"),
+    21: (1, "hard limits"),
+    22: (1, "homing"),
+}
+_POSITIVE = (24, 25, 27, 100, 102, 110, 112, 120, 122, 130, 132)
+X, Z = 0, 2
+
+
+@dataclass(frozen=True)
+class Axis:
+    steps_per_m: float
+    speed_max_m_s: float
+    acceleration_m_s2: float
+    travel_m: float
+    pull_off_m: float
+    homing_s: float  # the longest that finding the switch can take
+
+    @classmethod
+    def of(cls, settings: Mapping[int, float], axis: int) -> "Axis":
+        rate, travel, pull_off = settings[110 + axis], settings[130 + axis], settings[27]
+        # Grbl searches for 1.5 travels, then for 5 pull-offs, and backs off after each.
+        minutes = (1.5 * travel + 2 * pull_off) / min(settings[25], rate) + 5 * pull_off / settings[24]
+        ramps_s = 4 * min(settings[25], rate) / 60 / settings[120 + axis]
+        return cls(
+            steps_per_m=settings[100 + axis] * 1e3,
+            speed_max_m_s=rate / 60e3,
+            acceleration_m_s2=settings[120 + axis] / 1e3,
+            travel_m=travel / 1e3,
+            pull_off_m=pull_off / 1e3,
+            homing_s=60 * minutes + ramps_s + 4 * settings.get(26, 250) / 1e3,
+        )
+
+
+def parse_settings(lines: Iterable[str]) -> dict[int, float]:
+    matches = (re.match(r"\$(\d+)=(-?\d+(?:\.\d*)?)", line) for line in lines)
+    return {int(match[1]): float(match[2]) for match in matches if match}
+
+
+def settings_problems(settings: Mapping[int, float]) -> list[str]:
+    """Everything that is wrong, each with the line that mends it."""
+    missing = [f"${number}" for number in sorted({*_REQUIRED, *_POSITIVE, 10, 23}) if number not in settings]
+    if missing:
+        return [f"$$ does not list {', '.join(missing)}: install Grbl 1.1"]
+    problems = [
+        f"${number} is {settings[number]:g}: send ${number}={wanted} ({why})"
+        for number, (wanted, why) in _REQUIRED.items()
+        if settings[number] != wanted
+    ]
+    report, homing = int(settings[10]), int(settings[23])
+    if not report & 1:
+        problems.append(f"$10 is {report}: send $10={report | 1} (reports the machine position)")
+    if homing & 0b101:
+        problems.append(
+            f"$23 is {homing}: send $23={homing & 0b010} (X and Z home at their positive ends, "
+            "Z away from the track)"
+        )
+    problems += [
+        f"${number} is {settings[number]:g}: set it above 0" for number in _POSITIVE if settings[number] <= 0
+    ]
+    for axis in (X, Z):
+        steps, rate = settings[100 + axis], settings[110 + axis]
+        if steps * rate / 60 > _STEP_RATE_MAX_HZ:
+            problems.append(
+                f"${110 + axis} is {rate:g}: send ${110 + axis}={int(60 * _STEP_RATE_MAX_HZ / steps)} "
+                "or less (Grbl makes at most 30 000 steps a second)"
+            )
+    return problems

@@ -1,0 +1,91 @@
+"""Rigol's DG1000Z generators. They cannot sum their channels, and their converters have 14 bits."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from instruments.drivers.scpi import ScpiSession, block
+from instruments.drivers.scpi_generator import (
+    OPEN_CIRCUIT,
+    Expected,
+    Near,
+    ScpiGenerator,
+    full_scale,
+    phase_deg,
+)
+from instruments.roles import Arbitrary, GeneratorAbilities, Identity, Sine, Waveform
+
+# Without options. Sines stop at the 10 MHz up to which these give their full amplitude.
+MODELS = {
+    "DG1022Z": GeneratorAbilities(10e6, 10.0, False, 2_000_000, 20e6),
+    "DG1032Z": GeneratorAbilities(10e6, 10.0, False, 8_000_000, 60e6),
+    "DG1062Z": GeneratorAbilities(10e6, 10.0, False, 8_000_000, 60e6),
+}
+_PACKET_POINTS = 16384
+_REPLY_RESOLUTION = 1e-6  # replies have seven digits
+
+
+class Rigol(ScpiGenerator):
+    """Sends one command to a message, as the programming guide's examples do."""
+
+    def __init__(self, session: ScpiSession, identity: Identity) -> None:
+        super().__init__(session, identity, MODELS[identity.model], points_min=8)
+
+    def _ask_all(self, queries: Sequence[str]) -> list[str]:
+        return [self._session.ask(query) for query in queries]
+
+    def _switch_off(self) -> None:
+        self._session.order_each([":OUTP1 OFF", ":OUTP2 OFF"])
+        self._confirm({":OUTP1?": "OFF", ":OUTP2?": "OFF"})
+
+    def _set_sine(self, channel: int, sine: Sine) -> None:
+        source = f":SOUR{channel}"
+        span_v = 2 * sine.amplitude_v
+        self._apply(channel, f"SIN {sine.frequency_hz:.15g},{span_v:.9g},0,{phase_deg(sine):.3f}")
+        self._confirm(
+            {
+                **_level(channel, span_v, 0.0),
+                f"{source}:FUNC?": "SIN",
+                f"{source}:FREQ?": Near(sine.frequency_hz, sine.frequency_hz * _REPLY_RESOLUTION),
+                f"{source}:PHAS?": Near(phase_deg(sine), 2e-3),
+            }
+        )
+
+    def _set_arbitrary(self, channel: int, arbitrary: Arbitrary) -> None:
+        source = f":SOUR{channel}"
+        points, span_v, offset_v = full_scale(arbitrary)
+        self._apply(channel, f"ARB {arbitrary.rate_hz:.15g},{span_v:.9g},{offset_v:.9g}")
+        self._session.order(f"{source}:PHAS 0")
+        codes = np.rint((points + 1) * (16383 / 2)).astype("<u2")
+        # Even packets, since a last one of under eight points would be refused.
+        packets = np.array_split(codes, math.ceil(codes.size / _PACKET_POINTS))
+        for number, packet in enumerate(packets, start=1):
+            flag = "END" if number == len(packets) else "CON"
+            self._session.order(f"{source}:DATA:DAC16 VOLATILE,{flag},", block(packet.tobytes()))
+        self._confirm(
+            {
+                **_level(channel, span_v, offset_v),
+                f"{source}:FUNC?": "USER",
+                f"{source}:DATA:POIN? VOLATILE": Near(codes.size, 0),
+                f"{source}:FUNC:ARB:SRAT?": Near(arbitrary.rate_hz, arbitrary.rate_hz * _REPLY_RESOLUTION),
+            }
+        )
+
+    def _apply(self, channel: int, settings: str) -> None:
+        source = f":SOUR{channel}"
+        self._session.order_each(
+            [f":OUTP{channel}:IMP INF", f"{source}:VOLT:UNIT VPP", f"{source}:APPL:{settings}"]
+        )
+
+    def _switch_on(self, channels: Mapping[int, Waveform], summed: bool) -> None:
+        self._session.order_each([*(f":OUTP{channel} ON" for channel in channels), ":SOUR1:PHAS:SYNC"])
+        self._confirm({f":OUTP{output}?": "ON" if output in channels else "OFF" for output in (1, 2)})
+
+
+def _level(channel: int, span_v: float, offset_v: float) -> Expected:
+    return {
+        f":OUTP{channel}:IMP?": OPEN_CIRCUIT,
+        f":SOUR{channel}:VOLT?": Near.volts(span_v),
+        f":SOUR{channel}:VOLT:OFFS?": Near(offset_v, Near.volts(span_v).tolerance),
+    }
