@@ -154,3 +154,8 @@ class Record(Part):
     measurements: list[Measurement] = []
     sections: list[Section] = []
     replay_of: str | None = None  # set on a second judgement of that run's captures
+
+    @property
+    def is_simulated(self) -> bool:
+        """One emulated instrument is enough, whatever `simulated` says."""
+        return self.simulated or any(instrument.emulated for instrument in self.instruments)

@@ -1,0 +1,54 @@
+"""The capture file: a NumPy `.npz` with no pickles.
+
+Its member `header` holds UTF-8 JSON: `format`, the capture's `name`, its `meta`, and `arrays`, the names
+of the members `a0`, `a1` and so on.
+"""
+
+import io
+import json
+import zipfile
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from reports.errors import NotUsable
+
+CAPTURE_FORMAT = 1
+
+Arrays = dict[str, NDArray[Any]]
+
+
+def _plain(value: object) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise TypeError(f"{type(value).__name__} is not JSON data")
+
+
+def pack(name: str, meta: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> bytes:
+    header = {"format": CAPTURE_FORMAT, "name": name, "meta": dict(meta), "arrays": list(arrays)}
+    buffer = io.BytesIO()
+    try:
+        members = {f"a{index}": np.asarray(array) for index, array in enumerate(arrays.values())}
+        members["header"] = np.frombuffer(json.dumps(header, default=_plain).encode("utf-8"), np.uint8)
+        with zipfile.ZipFile(buffer, "w") as archive:
+            for key, array in members.items():
+                with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, array, allow_pickle=False)
+    except (TypeError, ValueError) as error:
+        raise NotUsable(f"Capture {name!r} holds something other than numbers and text: {error}") from error
+    return buffer.getvalue()
+
+
+def unpack(data: bytes) -> tuple[str, dict[str, Any], Arrays]:
+    """Return the name, metadata and arrays, or raise `ValueError`."""
+    try:
+        with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+            header = json.loads(archive["header"].tobytes())
+            if header["format"] != CAPTURE_FORMAT:
+                raise ValueError(f"it has format {header['format']}, which needs a newer looprig")
+            arrays = {key: archive[f"a{index}"] for index, key in enumerate(header["arrays"])}
+            return header["name"], header["meta"], arrays
+    except (zipfile.BadZipFile, EOFError, KeyError, OSError) as error:
+        raise ValueError("it is not a whole capture file") from error

@@ -1,0 +1,113 @@
+"""Connections to the store's database, and bringing its schema up to date."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import URL, Connection, create_engine, event, inspect, text
+from sqlalchemy.exc import DBAPIError
+
+from reports.errors import StoreError
+from reports.schema import REVISION
+
+LOCK_WAIT_S = 30.0
+_MIGRATING = threading.Lock()  # Alembic keeps its context in module globals
+_POSTGRESQL_MIGRATION_LOCK = 0x6C6F6F70
+
+_ADVICE = {
+    "SQLITE_FULL": "Free some disk space.",
+    "SQLITE_IOERR": "Check that the disk is connected and has free space.",
+    "SQLITE_BUSY": "Another program holds it: close that program.",
+    "SQLITE_READONLY": "Give this account permission to write to the folder.",
+    "SQLITE_CANTOPEN": "Check the folder's permissions and free space.",
+    "SQLITE_CORRUPT": "Keep the file, and restore the folder from a backup.",
+    "SQLITE_NOTADB": "Keep the file, and restore the folder from a backup.",
+}
+
+
+def _prepare_sqlite(connection: Any, _: object) -> None:
+    connection.isolation_level = None  # `Database.writing` begins its own transactions
+    # The rollback journal keeps the store in one file, readable even on a full disk. EXTRA also flushes
+    # the journal's removal, without which a power cut could undo the last commit.
+    connection.execute("PRAGMA synchronous = EXTRA")
+    connection.execute("PRAGMA fullfsync = ON")
+    connection.execute("PRAGMA cache_size = -16000")
+
+
+class Database:
+    """An SQLite file or a PostgreSQL URL, with the current schema. Safe to share between threads."""
+
+    def __init__(self, target: Path | str) -> None:
+        if isinstance(target, Path):
+            url = URL.create("sqlite", database=str(target))
+            self.engine = create_engine(url, connect_args={"timeout": LOCK_WAIT_S}, max_overflow=-1)
+            event.listen(self.engine, "connect", _prepare_sqlite)
+            self.name = str(target)
+        else:
+            self.engine = create_engine(target, pool_pre_ping=True)
+            self.name = self.engine.url.render_as_string(hide_password=True)
+        try:
+            with self.reading() as connection:
+                current = _revision(connection) == REVISION
+            if not current:
+                self._migrate()
+        except BaseException:
+            self.close()
+            raise
+
+    @contextmanager
+    def reading(self) -> Iterator[Connection]:
+        with self._explained("read"), self.engine.connect() as connection:
+            yield connection
+
+    @contextmanager
+    def writing(self) -> Iterator[Connection]:
+        """One transaction, on disk when the block ends."""
+        with self._explained("write to"), self.engine.begin() as connection:
+            if connection.dialect.name == "sqlite":
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+
+    def close(self) -> None:
+        self.engine.dispose()
+
+    @contextmanager
+    def _explained(self, verb: str) -> Iterator[None]:
+        try:
+            yield
+        except DBAPIError as error:
+            code = "_".join(getattr(error.orig, "sqlite_errorname", "").split("_")[:2])
+            cause = str(error.orig).strip()
+            message = f"Can't {verb} the record store {self.name}: {cause}. {_ADVICE.get(code, '')}"
+            raise StoreError(message.strip()) from error
+
+    def _migrate(self) -> None:
+        from alembic import command
+        from alembic.config import Config
+        from alembic.script import ScriptDirectory
+
+        config = Config()
+        config.set_main_option(
+            "script_location", str(Path(__file__).parent / "migrations").replace("%", "%%")
+        )
+        with _MIGRATING, self.writing() as connection:
+            if connection.dialect.name == "postgresql":
+                connection.execute(text(f"SELECT pg_advisory_xact_lock({_POSTGRESQL_MIGRATION_LOCK})"))
+            found = _revision(connection)
+            known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
+            if found is not None and found not in known:
+                raise StoreError(
+                    f"The record store {self.name} was written by a newer looprig (schema {found}; this "
+                    f"version knows up to {REVISION}). Nothing was changed. Upgrade looprig to open it."
+                )
+            config.attributes["connection"] = connection
+            command.upgrade(config, REVISION)
+
+
+def _revision(connection: Connection) -> str | None:
+    if not inspect(connection).has_table("alembic_version"):
+        return None
+    found: str | None = connection.scalar(text("SELECT version_num FROM alembic_version"))
+    return found

@@ -1,0 +1,54 @@
+"""Writing files so that they survive a power cut."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from reports.errors import StoreError
+
+
+@contextmanager
+def saving(what: str, path: Path) -> Iterator[None]:
+    """Turn the system's refusal into a `StoreError` that says what to do."""
+    try:
+        yield
+    except OSError as error:
+        raise StoreError(
+            f"Can't save {what} at {path}: {error.strerror or error}. "
+            "Check the disk's free space and the folder's permissions."
+        ) from error
+
+
+def flush_file(path: Path) -> None:
+    with path.open("r+b") as file:  # Windows flushes only handles that may write
+        os.fsync(file.fileno())
+
+
+def flush_folders(folder: Path, top: Path) -> None:
+    """Flush the entries of `folder` and of each parent up to `top`, on systems that can."""
+    for each in (folder, *folder.parents):
+        if not each.is_relative_to(top):
+            return
+        with suppress(OSError):
+            descriptor = os.open(each, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+
+@contextmanager
+def replacing(path: Path, mode: int = 0o666) -> Iterator[Path]:
+    """Give a scratch file that takes the place of `path`, whole, if the block succeeds."""
+    scratch = path.with_name(f".{secrets.token_hex(6)}.part")
+    try:
+        scratch.touch(mode, exist_ok=False)
+        yield scratch
+        flush_file(scratch)
+        scratch.replace(path)
+        flush_folders(path.parent, path.parent)
+    finally:
+        with suppress(OSError):
+            scratch.unlink()

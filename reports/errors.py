@@ -1,0 +1,13 @@
+"""What can go wrong with stored records."""
+
+
+class StoreError(Exception):
+    """The store could not be read or written: a full disk, a locked or damaged database."""
+
+
+class NotUsable(Exception):
+    """The request names something that can't be used: an unknown run, an unreadable file."""
+
+
+class Damaged(NotUsable):
+    """One stored record, capture or certificate is missing, or is not what was written."""
