@@ -36,3 +36,8 @@ def lowpass_taps(rate_hz: float, bandwidth_hz: float) -> NDArray[np.float64]:
     taps: NDArray[np.float64] = np.polynomial.chebyshev.chebval(np.cos(angle), _COSINE_TERMS)
     taps /= taps.sum()
     return taps
+
+
+def polyphase_rows(taps: NDArray[np.float64], decimation: int) -> NDArray[np.float64]:
+    """The taps as [phases, decimation], oldest sample first, with zeros in front to fill the first row."""
+    return np.pad(taps, (-len(taps) % decimation, 0)).reshape(-1, decimation)
