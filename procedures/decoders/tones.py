@@ -1,0 +1,146 @@
+"""Which tone sounds when, on a three-wire line (JPS6119186B2)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from procedures.decoders.errors import NoSignal
+from procedures.decoders.noise import as_phasors, level_noise_density
+
+# A sounding tone stops when it falls to this share of its threshold.
+_RELEASE = 0.8
+# A threshold taken from the capture is this share of the tone's own highest sustained level...
+_SHARE_OF_LEVEL = 0.5
+# ...but clear of the noise, and of the spurs that the loudest tone leaves in other channels.
+_NOISE_SIGMAS = 4.0
+_SHARE_OF_LOUDEST = 0.01
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A stretch in which one tone leads, or in which none sounds (``tone`` is None)."""
+
+    tone: str | None
+    start_s: float
+    end_s: float
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """A stretch in which several tones sound at once."""
+
+    tones: tuple[str, ...]
+    start_s: float
+    end_s: float
+
+
+def segment_tones(
+    time_s: ArrayLike,
+    levels: ArrayLike,
+    names: Sequence[str],
+    *,
+    thresholds_v: ArrayLike | None = None,
+    min_duration_s: float = 0.005,
+) -> list[Segment]:
+    """Divide the whole capture among the tones and silence.
+
+    ``levels`` is [tone, output], as magnitudes or phasors. ``thresholds_v`` is one level, or one for each
+    tone; without it they come from the capture, and NoSignal is raised if no tone ever sounds. Where several
+    sound, the one furthest above its threshold leads: ``find_overlaps`` shows the others. A stretch shorter
+    than ``min_duration_s`` is shared between its neighbours.
+    """
+    times, strengths, shortest = _strengths(time_s, levels, names, thresholds_v, min_duration_s)
+    leader = np.where(strengths.any(axis=0), strengths.argmax(axis=0), -1)
+    runs = _runs(leader)
+    lasting = [run for run in runs if run[1] - run[0] >= shortest]
+    starts: list[tuple[int, int]] = []
+    previous_stop = 0
+    for start, stop in lasting or [max(runs, key=lambda run: run[1] - run[0])]:
+        if not starts or starts[-1][0] != leader[start]:
+            starts.append((int(leader[start]), (previous_stop + start) // 2 if starts else 0))
+        previous_stop = stop
+    ends = [start for _, start in starts[1:]] + [len(times) - 1]
+    return [
+        Segment(names[tone] if tone >= 0 else None, float(times[start]), float(times[end]))
+        for (tone, start), end in zip(starts, ends, strict=True)
+    ]
+
+
+def find_overlaps(
+    time_s: ArrayLike,
+    levels: ArrayLike,
+    names: Sequence[str],
+    *,
+    thresholds_v: ArrayLike | None = None,
+    min_duration_s: float = 0.005,
+) -> list[Overlap]:
+    """The stretches, of ``min_duration_s`` or more, with two or more tones. Arguments as ``segment_tones``."""
+    times, strengths, shortest = _strengths(time_s, levels, names, thresholds_v, min_duration_s)
+    several = np.count_nonzero(strengths, axis=0) > 1
+    return [
+        Overlap(
+            tuple(name for name, heard in zip(names, strengths[:, start:stop], strict=True) if heard.any()),
+            float(times[start]),
+            float(times[min(stop, len(times) - 1)]),
+        )
+        for start, stop in _runs(several)
+        if several[start] and stop - start >= shortest
+    ]
+
+
+def _strengths(
+    time_s: ArrayLike,
+    levels: ArrayLike,
+    names: Sequence[str],
+    thresholds_v: ArrayLike | None,
+    min_duration_s: float,
+) -> tuple[NDArray[np.float64], NDArray[np.float64], int]:
+    """The times; each tone's level over its threshold, or 0 while it is silent; the fewest outputs that last."""
+    times = np.asarray(time_s, dtype=np.float64)
+    rows = np.asarray(levels)
+    if rows.ndim != 2 or len(rows) != len(names) or not len(names):
+        raise ValueError(f"expected a row of levels for each of {len(names)} tones, not shape {rows.shape}")
+    if not 0 <= min_duration_s < np.inf:
+        raise ValueError(f"min_duration_s must be 0 or more, not {min_duration_s}")
+    magnitudes = np.array([np.abs(as_phasors(row, len(times))) for row in rows])
+    if not times[-1] > times[0]:
+        raise ValueError("time_s must increase")
+    shortest = int(np.clip(min_duration_s * (len(times) - 1) / (times[-1] - times[0]), 1, len(times)))
+
+    if thresholds_v is None:
+        thresholds = _choose_thresholds(magnitudes, shortest)
+    else:
+        thresholds = np.asarray(thresholds_v, dtype=np.float64).reshape(-1)
+        if len(thresholds) not in (1, len(names)) or not (np.isfinite(thresholds) & (thresholds > 0)).all():
+            raise ValueError("thresholds_v must be one positive level, or one for each tone")
+    strengths = np.array([_smoothed(row, shortest // 4) for row in magnitudes]) / thresholds[:, None]
+    outputs = np.arange(len(times))
+    for row in strengths:
+        last_decided = np.maximum.accumulate(np.where((row >= 1) | (row < _RELEASE), outputs, 0))
+        row *= row[last_decided] >= 1
+    if thresholds_v is None and not strengths.any():
+        raise NoSignal("none of the tones stands above the noise")
+    return times, strengths, shortest
+
+
+def _choose_thresholds(magnitudes: NDArray[np.float64], shortest: int) -> NDArray[np.float64]:
+    # A block's median ignores the splatter of another tone's edge.
+    size = min(max(shortest, 32), magnitudes.shape[1])
+    blocks = magnitudes[:, : magnitudes.shape[1] // size * size].reshape(len(magnitudes), -1, size)
+    sustained = np.median(blocks, axis=2).max(axis=1)
+    floor = _NOISE_SIGMAS * np.sqrt([level_noise_density(row) for row in magnitudes])
+    floor = np.maximum(floor, _SHARE_OF_LOUDEST * sustained.max())
+    return np.where(sustained > 1.25 * floor, np.maximum(_SHARE_OF_LEVEL * sustained, floor), np.inf)
+
+
+def _smoothed(row: NDArray[np.float64], reach: int) -> NDArray[np.float64]:
+    sums = np.concatenate(([0], np.cumsum(np.pad(row, reach, mode="reflect"))))
+    size = 2 * reach + 1
+    return (sums[size:] - sums[:-size]) / size
+
+
+def _runs(labels: NDArray[np.generic]) -> list[tuple[int, int]]:
+    edges = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)]
+    return list(zip(edges[:-1], edges[1:], strict=True))
