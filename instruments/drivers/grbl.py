@@ -136,7 +136,10 @@ class GrblCarriage:
             return round(self._geometry.home_position_m + x_m, 9), round(self._geometry.home_gap_m + z_m, 9)
 
     def stop(self) -> None:
+        """Safe from any thread: a wait in another one ends with `Cancelled`."""
+        self._session.interrupt.set()
         with self._lock:
+            self._session.interrupt.clear()
             self._require_open()
             try:
                 status = self._session.halt()
@@ -146,6 +149,7 @@ class GrblCarriage:
             self._target_m = self._machine_m(status)
 
     def close(self) -> None:
+        self._session.interrupt.set()
         with self._lock:
             if self._closed:
                 return

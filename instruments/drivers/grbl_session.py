@@ -43,6 +43,7 @@ class GrblSession:
     def __init__(self, link: VisaLink, cancel: threading.Event | None) -> None:
         self._link = link
         self._cancel = cancel
+        self.interrupt = threading.Event()  # cancels the wait of whichever thread is using the session
         self.in_step = False  # no reply is outstanding
         self.homed = False
         self._deaf = False  # homing, or stopped by a limit: only a reset is acted on
@@ -50,10 +51,12 @@ class GrblSession:
 
     def command(self, line: str, busy_s: float = 0.0) -> list[str]:
         """Send a line and return what precedes its `ok`, which motion may delay by `busy_s`."""
+        if busy_s and self._cancelled():
+            raise Cancelled("The run was aborted.")
         with self._exchange(line):
             self._deaf = line == "$H"
             self._link.write(line.encode("ascii") + b"\n")
-            lines = []
+            lines: list[str] = []
             for reply in self._replies(busy_s + self._link.timeout_s, cancellable=busy_s > 0):
                 self._raise_if_stopped(reply, line)
                 if reply == "ok":
@@ -114,11 +117,14 @@ class GrblSession:
             ) from error
         self.in_step = True
 
+    def _cancelled(self) -> bool:
+        return self.interrupt.is_set() or (self._cancel is not None and self._cancel.is_set())
+
     def _replies(self, seconds: float, cancellable: bool = False) -> Iterator[str]:
         deadline = time.monotonic() + seconds
         while True:
             late = time.monotonic() >= deadline
-            if cancellable and self._cancel is not None and self._cancel.is_set():
+            if cancellable and self._cancelled():
                 self._link.write(b"\x18" if self._deaf else b"!")
                 raise Cancelled("The run was aborted while the carriage was moving.")
             if reply := self._link.poll_line():
