@@ -1,7 +1,7 @@
 """What the emulated generators share: two channels, the commands common to both makers, and the faults."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -58,7 +58,7 @@ class Channel:
         return Playing(Sine(self.frequency_hz, self.span_v / 2, math.radians(self.phase_deg)), self.since_s)
 
 
-class GeneratorEmulator(ABC):
+class GeneratorEmulator(LoopbackServer):
     """A SCPI socket in front of `Outputs`. Set `closing` to give generator-hang-at-close its chance."""
 
     IDENTITY: ClassVar[str]
@@ -71,9 +71,9 @@ class GeneratorEmulator(ABC):
     ARBITRARY_WORD: ClassVar[str]
 
     def __init__(self, clock: Clock, port: int = 0) -> None:
+        super().__init__(port)
         self.closing = False
         self._clock = clock
-        self._server = LoopbackServer(type(self).__name__, port, self._serve)
         self._faults = ArmedFaults("generator-")
         self._errors = ErrorQueue()
         self._built_in = Table(np.linspace(-1.0, 1.0, 250))
@@ -87,13 +87,7 @@ class GeneratorEmulator(ABC):
 
     @property
     def address(self) -> str:
-        return f"TCPIP0::{HOST}::{self._server.port}::SOCKET"
-
-    def start(self) -> None:
-        self._server.start()
-
-    def close(self) -> None:
-        self._server.close()
+        return f"TCPIP0::{HOST}::{self.port}::SOCKET"
 
     def inject(self, name: str, after: int = 0) -> None:
         """Arm a fault. It lets `after` signals be switched on, and strikes at the next."""

@@ -35,12 +35,12 @@ class _Aborted(Exception):
     """A reset or an alarm ended the line that was being carried out."""
 
 
-class GrblEmulator:
+class GrblEmulator(LoopbackServer):
     """A Grbl port in front of `Axes`."""
 
     def __init__(self, clock: Clock, port: int = 0) -> None:
+        super().__init__(port)
         self._clock = clock
-        self._server = LoopbackServer("GrblEmulator", port, self._serve)
         self._faults = ArmedFaults("stage-")
         self._settings = Settings()
         self._switches_mm = (-self._settings.travel_mm - _OVERTRAVEL_MM, _OVERTRAVEL_MM)
@@ -54,13 +54,7 @@ class GrblEmulator:
 
     @property
     def address(self) -> str:
-        return f"ASRLsocket://{HOST}:{self._server.port}::INSTR"
-
-    def start(self) -> None:
-        self._server.start()
-
-    def close(self) -> None:
-        self._server.close()
+        return f"ASRLsocket://{HOST}:{self.port}::INSTR"
 
     def inject(self, name: str, after: int = 0) -> None:
         """Arm a fault. It lets `after` moves pass, and strikes half-way through the next."""

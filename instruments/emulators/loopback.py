@@ -6,7 +6,7 @@ import socket
 import struct
 import sys
 import threading
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 
 HOST = "127.0.0.1"
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
@@ -44,18 +44,18 @@ class Client:
         raise Disconnected
 
 
-class LoopbackServer:
-    def __init__(self, name: str, port: int, serve: Callable[[Client], None]) -> None:
+class LoopbackServer(ABC):
+    def __init__(self, port: int = 0) -> None:
         self.port = port
-        self._name = name
-        self._serve = serve
         self._running: tuple[threading.Thread, socket.socket] | None = None
 
     def start(self) -> None:
         listener = socket.create_server((HOST, self.port))
         self.port = listener.getsockname()[1]
         closing, closer = socket.socketpair()
-        thread = threading.Thread(target=self._run, args=(listener, closing), name=self._name, daemon=True)
+        thread = threading.Thread(
+            target=self._run, args=(listener, closing), name=type(self).__name__, daemon=True
+        )
         self._running = thread, closer
         thread.start()
 
@@ -64,6 +64,10 @@ class LoopbackServer:
             (thread, closer), self._running = self._running, None
             closer.close()
             thread.join(5.0)
+
+    @abstractmethod
+    def _serve(self, client: Client) -> None:
+        """Talk to one client until it goes."""
 
     def _run(self, listener: socket.socket, closing: socket.socket) -> None:
         with listener, closing:

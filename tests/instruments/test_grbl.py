@@ -14,7 +14,7 @@ from instruments.emulators.grbl import GrblEmulator
 from instruments.emulators.planner import Dynamics, Planner
 from instruments.errors import Cancelled, RigError
 from instruments.roles import CarriageLimits, Leg
-from tests.instruments.visa_bench import Terminal, VirtualClock, port_of, running, socket_address
+from tests.instruments.visa_bench import Terminal, VirtualClock, running, socket_address
 
 
 @pytest.fixture
@@ -34,7 +34,7 @@ def emulator(clock):
 
 
 def opened(emulator, cancel=None):
-    address = socket_address(port_of(emulator))
+    address = socket_address(emulator.port)
     return contextlib.closing(open_carriage(address, CarriageGeometry(), timeout_s=5.0, cancel=cancel))
 
 

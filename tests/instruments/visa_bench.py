@@ -1,7 +1,6 @@
 """A virtual clock, a scripted instrument and a plain client, for the generator and Grbl tests."""
 
 import contextlib
-import re
 import socket
 import threading
 import time
@@ -32,10 +31,6 @@ def running(emulator):
         emulator.close()
 
 
-def port_of(emulator):
-    return int(re.search(r"127\.0\.0\.1:+(\d+)", emulator.address)[1])
-
-
 def socket_address(port):
     """Grbl's tests mostly use this form too, as pyserial takes 0.3 s to close a socket."""
     return f"TCPIP0::127.0.0.1::{port}::SOCKET"
@@ -48,16 +43,16 @@ def transcript(*exchanges):
     expected = b"".join(sent for sent, _ in script)
     received = bytearray()
 
-    def serve(client):
-        while True:
-            received.extend(client.receive())
-            while script and received.startswith(
-                expected[: len(expected) - sum(len(s) for s, _ in script[1:])]
-            ):
-                client.send(script.pop(0)[1])
+    class Scripted(LoopbackServer):
+        def _serve(self, client):
+            while True:
+                received.extend(client.receive())
+                while script and received.startswith(
+                    expected[: len(expected) - sum(len(s) for s, _ in script[1:])]
+                ):
+                    client.send(script.pop(0)[1])
 
-    server = LoopbackServer("transcript", 0, serve)
-    with running(server):
+    with running(Scripted()) as server:
         yield socket_address(server.port)
     assert bytes(received) == expected
 
@@ -66,7 +61,7 @@ class Terminal:
     """Some other program's connection to an emulator."""
 
     def __init__(self, emulator):
-        self._socket = socket.create_connection(("127.0.0.1", port_of(emulator)), timeout=10)
+        self._socket = socket.create_connection(("127.0.0.1", emulator.port), timeout=10)
         self._lines = self._socket.makefile("rb")
 
     def send(self, data):
