@@ -183,11 +183,9 @@ class NiDaq:
             source, first = f"/{device}/Ctr2InternalOutput", _TICKS_MIN - 1
         clock = (source, analog.rate_hz / divisor, _whole_transfers(analog.buffer_samples / divisor))
         if wanted.encoder:
-            encoder = self._prepare(
-                "encoder", clock, lambda t: _clocked(self._add_encoder(t, "ctr1"), *clock)
-            )
+            encoder = self._follower("encoder", lambda task: self._add_encoder(task, "ctr1"), clock)
         if wanted.lines:
-            lines = self._prepare("lines", clock, lambda t: _clocked(self._add_lines(t), *clock))
+            lines = self._follower("lines", self._add_lines, clock)
         for task in (divider, encoder, lines):
             if task is not None:
                 started.append(task)
@@ -229,6 +227,16 @@ class NiDaq:
             self._tasks[job] = self._link.new_task(self._card.device, job)
             self._prepared[job] = (settings, configure(self._tasks[job]))
         return self._prepared[job][1]
+
+    def _follower(self, job: str, configure: Callable[[Any], Any], clock: tuple[str, float, int]) -> Any:
+        """The task of a job that follows the analog clock. A new rate needs no new task."""
+        if job not in self._prepared:
+            self._prepare(job, None, configure)
+        timed_by, task = self._prepared.pop(job)
+        if timed_by != clock:
+            _clocked(task, *clock)
+        self._prepared[job] = (clock, task)
+        return task
 
     def _add_analog(self, task: Any, wanted: Acquisition) -> AnalogTask:
         channels = [

@@ -6,49 +6,15 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Future, wait
 from typing import Any, TypeVar
 
-import grpc
 import nidaqmx
 from nidaqmx.system import Device, System
 
+from instruments.drivers.ni_channel import DeadlineChannel
 from instruments.drivers.ni_errors import INVALID_TASK, DaqFailure, no_answer, translate
 from instruments.errors import RigError
 from instruments.roles import Identity
 
 T = TypeVar("T")
-
-_CHANNEL_OPTIONS = (
-    ("grpc.max_receive_message_length", -1),
-    ("grpc.enable_http_proxy", 0),
-    ("grpc.enable_retries", 0),
-    # Otherwise a new link would inherit an old link's connection, or its wait before reconnecting.
-    ("grpc.use_local_subchannel_pool", 1),
-)
-
-
-class _DeadlineChannel:
-    """A gRPC channel that adds the deadline which nidaqmx leaves out.
-
-    Every nidaqmx task asks its channel for some 400 methods, so each is bound only when it is first called.
-    """
-
-    def __init__(self, server: str) -> None:
-        self._channel = grpc.insecure_channel(f"dns:///{server}", _CHANNEL_OPTIONS)
-        self._bound: dict[str, Any] = {}
-        self.deadline = threading.local()
-
-    def unary_unary(self, method: str, **codecs: Any) -> Callable[..., Any]:
-        def call(request: Any, metadata: Any = None) -> Any:
-            if method not in self._bound:
-                self._bound[method] = self._channel.unary_unary(method, **codecs)
-            return self._bound[method](request, metadata=metadata, timeout=self.deadline.seconds)
-
-        return call
-
-    def unary_stream(self, method: str, **codecs: Any) -> Any:
-        return self._channel.unary_stream(method, **codecs)
-
-    def close(self) -> None:
-        self._channel.close()
 
 
 class DaqLink:
@@ -61,7 +27,7 @@ class DaqLink:
                 raise RigError(f"DAQ server {server!r} is not host:port. NI's server uses port 31763.")
         self.server = server
         self.timeout_s = timeout_s
-        self._channel = None if server is None else _DeadlineChannel(server)
+        self._channel = None if server is None else DeadlineChannel(server)
         self._closed = False
 
     def call(self, doing: str, work: Callable[[], T], extra_s: float = 0.0) -> T:
