@@ -1,8 +1,21 @@
 """Records for tests."""
 
+import math
 from datetime import UTC, date, datetime, timedelta
 
-from reports.record import Instrument, Job, Measurement, Record, Site
+from reports.record import (
+    Chart,
+    HeatMap,
+    Instrument,
+    Job,
+    Mark,
+    Measurement,
+    Record,
+    Section,
+    Series,
+    Site,
+    Table,
+)
 from reports.store import new_run_id
 
 START = datetime(2026, 3, 2, 9, 30, tzinfo=UTC)
@@ -64,3 +77,49 @@ def keep(store, *args, **changes):
     store.begin(opening(record))
     store.finish(record)
     return record
+
+
+def exhibits():
+    x = [n * 2.0 for n in range(500)]
+    gaps = [10, 15, 20, 25, 30]
+    rows = [[math.tanh(math.sin(at * math.pi / 200) * 40 / gap) * 200 / gap for at in x] for gap in gaps]
+    along = {"x_label": "Position (mm)"}
+    return [
+        Chart(
+            title="Level along the track",
+            y_label="Level (mV)",
+            series=[
+                Series(label=f"gap {gap} mm", x=x, y=[abs(each) for each in row])
+                for gap, row in zip(gaps, rows, strict=True)
+            ],
+            marks=[
+                Mark(axis="y", at=25, label="limit", limit=True),
+                Mark(axis="x", at=400, label="crossing 2"),
+            ],
+            note="Each null is a crossing.",
+            **along,
+        ),
+        HeatMap(
+            title="Signed level",
+            y_label="Gap (mm)",
+            value_label="mV",
+            x=x,
+            y=gaps,
+            values=rows,
+            signed=True,
+            **along,
+        ),
+        Table(
+            title="Crossings", columns=["No.", "Error (mm)"], rows=[["1", "0.02"], ["2", "1.52"]], flagged=[1]
+        ),
+    ]
+
+
+def section(procedure="phase-reversal", **changes):
+    fields = {
+        "title": "Phase reversal",
+        "method": "The antenna is swept along the crossed pair, both ways, at five gaps.",
+        "fixture": "crossed-pair",
+        "exhibits": exhibits(),
+    }
+    return Section(procedure=procedure, **fields | changes)

@@ -1,0 +1,225 @@
+"""The station's signing key, and the public keys that it trusts.
+
+Both are under `keys/` in the data folder: `station.pem` holds the private key and its certificates, and
+`trusted/` one public file for each accepted signer, the station's own past keys included.
+"""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+from cryptography import x509
+from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
+from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes, PublicKeyTypes
+from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat, pkcs12
+
+from reports import disk
+from reports.errors import NotUsable, StoreError
+from reports.glyphs import printable
+
+LARGEST_KEY_FILE = 1_000_000
+OWN_KEY_YEARS = 30
+_UNREADABLE = (ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion)
+
+
+class PasswordNeeded(NotUsable):
+    """The key file is protected, and the password is absent or wrong."""
+
+
+@dataclass(frozen=True)
+class SigningKey:
+    private: PrivateKeyTypes
+    chain: list[x509.Certificate]  # the key's own certificate first
+
+    @property
+    def name(self) -> str:
+        return holder(self.chain[0])
+
+    @property
+    def fingerprint(self) -> str:
+        return fingerprint(self.private.public_key())
+
+    @property
+    def public_pem(self) -> bytes:
+        return self.chain[0].public_bytes(Encoding.PEM)
+
+
+def fingerprint(key: PublicKeyTypes) -> str:
+    """SHA-256 of the public key in DER, in hexadecimal."""
+    return hashlib.sha256(key.public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)).hexdigest()
+
+
+def holder(certificate: x509.Certificate) -> str:
+    names = certificate.subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)
+    return str(names[0].value) if names else certificate.subject.rfc4514_string()
+
+
+def valid_at(certificate: x509.Certificate, when: datetime) -> bool:
+    return certificate.not_valid_before_utc <= when <= certificate.not_valid_after_utc
+
+
+def station_key(folder: Path, station: str) -> SigningKey:
+    """The key in use. The first call makes one, named after `station`."""
+    path = folder / "keys" / "station.pem"
+    if not path.exists():
+        with _changing(folder):
+            if not path.exists():
+                _install(folder, _new_key(station))
+    try:
+        data = path.read_bytes()
+        return SigningKey(
+            serialization.load_pem_private_key(data, None), x509.load_pem_x509_certificates(data)
+        )
+    except (OSError, *_UNREADABLE) as error:
+        raise StoreError(
+            f"Can't read the signing key {path}. Check its permissions, restore it from a backup, "
+            "or install another with `looprig certificate key import`."
+        ) from error
+
+
+def import_key(folder: Path, files: Sequence[Path], password: str | None = None) -> SigningKey:
+    """Sign from now on with the factory's key: one PKCS #12 file, or PEM files with a key and certificates."""
+    names = " and ".join(map(str, files))
+    secret = password.encode("utf-8") if password else None
+    keys, certificates = [], []
+    for path in files:
+        private, found = _read_private(path, secret)
+        keys += [private] if private else []
+        certificates += found
+    if len(keys) != 1:
+        raise NotUsable(f"Found {len(keys)} private keys in {names}. Give one key and its certificate.")
+    (private,) = keys
+    if not isinstance(private, ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey) or private.key_size < (
+        2048 if isinstance(private, rsa.RSAPrivateKey) else 256
+    ):
+        raise NotUsable(f"The key in {names} must be RSA of at least 2048 bits or ECDSA of at least 256.")
+    own = [each for each in certificates if each.public_key() == private.public_key()]
+    if not own:
+        raise NotUsable(f"No certificate in {names} belongs to the private key. Add the file that has it.")
+    if not valid_at(own[0], datetime.now(UTC)):
+        raise NotUsable(
+            f"The certificate in {names} is valid only from {own[0].not_valid_before_utc:%Y-%m-%d} "
+            f"to {own[0].not_valid_after_utc:%Y-%m-%d}. Use a current one."
+        )
+    key = SigningKey(private, list(dict.fromkeys([own[0], *certificates])))
+    with _changing(folder):
+        _install(folder, key)
+    return key
+
+
+def trust(folder: Path, file: Path) -> str:
+    """Accept another station's signatures, and return its key's fingerprint."""
+    key = read_public(file)
+    with _changing(folder):
+        _add_trusted(folder, key)
+    return fingerprint(key)
+
+
+def trusted(folder: Path) -> set[str]:
+    """The fingerprints that this data folder accepts. Creates nothing."""
+    return {fingerprint(read_public(path)) for path in (folder / "keys" / "trusted").glob("*.pem")}
+
+
+def read_public(path: Path) -> PublicKeyTypes:
+    """Read an X.509 certificate or a bare public key, in PEM or DER. Of a chain, the first counts."""
+    data = _read(path)
+    for load_certificate in (x509.load_pem_x509_certificate, x509.load_der_x509_certificate):
+        with suppress(*_UNREADABLE):
+            return load_certificate(data).public_key()
+    for load_key in (serialization.load_pem_public_key, serialization.load_der_public_key):
+        with suppress(*_UNREADABLE):
+            return load_key(data)
+    raise NotUsable(
+        f"{path} holds no certificate or public key. Use the file that "
+        "`looprig certificate key export` writes on the signing station."
+    )
+
+
+def _read(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(LARGEST_KEY_FILE + 1)
+    except OSError as error:
+        raise NotUsable(f"Can't read the key file {path}: {error.strerror}.") from error
+    if len(data) > LARGEST_KEY_FILE:
+        raise NotUsable(f"{path} is over 1 MB, so it is not a key file.")
+    # PEM as Windows editors and mail programs leave it.
+    for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"):
+        with suppress(UnicodeError):
+            if "-----BEGIN" in (text := data.decode(encoding)):
+                return "\n".join(line.strip() for line in text.splitlines()).encode("utf-8")
+    return data
+
+
+def _read_private(path: Path, secret: bytes | None) -> tuple[PrivateKeyTypes | None, list[x509.Certificate]]:
+    data = _read(path)
+    locked = PasswordNeeded(f"Can't open the key in {path}: the password is wrong or missing.")
+    if b"-----BEGIN" in data:
+        private, certificates = None, []
+        with suppress(*_UNREADABLE):
+            certificates = x509.load_pem_x509_certificates(data)
+        if b"PRIVATE KEY-----" in data:
+            encrypted = b"ENCRYPTED" in data
+            try:
+                private = serialization.load_pem_private_key(data, secret if encrypted else None)
+            except _UNREADABLE as error:
+                raise (locked if encrypted else NotUsable(f"The key in {path} is damaged.")) from error
+        return private, certificates
+    with suppress(*_UNREADABLE):
+        return None, [x509.load_der_x509_certificate(data)]
+    with suppress(*_UNREADABLE):
+        return serialization.load_der_private_key(data, None), []
+    if not data.startswith(b"\x30"):
+        raise NotUsable(f"{path} is not a PKCS #12 (.p12, .pfx), PEM or DER file.")
+    try:
+        private, own, others = pkcs12.load_key_and_certificates(data, secret)
+    except _UNREADABLE as error:
+        raise locked from error
+    return private, [own, *others] if own else others
+
+
+def _new_key(station: str) -> SigningKey:
+    private = ec.generate_private_key(ec.SECP256R1())
+    common = f"looprig {printable(station)}".strip().encode("utf-8")[:64].decode("utf-8", "ignore")
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, common)])
+    now = datetime.now(UTC)
+    usage = x509.KeyUsage(True, True, *[False] * 7)  # digital signature and non-repudiation only
+    certificate = (
+        x509.CertificateBuilder(name, name, private.public_key(), x509.random_serial_number())
+        .not_valid_before(now - timedelta(days=2))
+        .not_valid_after(now + timedelta(days=365 * OWN_KEY_YEARS))
+        .add_extension(usage, critical=True)
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(private.public_key()), critical=False)
+        .sign(private, hashes.SHA256())
+    )
+    return SigningKey(private, [certificate])
+
+
+@contextmanager
+def _changing(folder: Path) -> Iterator[None]:
+    from filelock import FileLock
+
+    keys = folder / "keys"
+    with disk.saving("keys", keys):
+        (keys / "trusted").mkdir(parents=True, exist_ok=True)
+        with FileLock(keys / "lock", timeout=30):
+            yield
+        disk.flush_folders(keys, folder)
+
+
+def _add_trusted(folder: Path, key: PublicKeyTypes) -> None:
+    with disk.replacing(folder / "keys" / "trusted" / f"{fingerprint(key)[:16]}.pem") as scratch:
+        scratch.write_bytes(key.public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo))
+
+
+def _install(folder: Path, key: SigningKey) -> None:
+    _add_trusted(folder, key.private.public_key())
+    plain = serialization.NoEncryption()
+    pem = key.private.private_bytes(Encoding.PEM, serialization.PrivateFormat.PKCS8, plain)
+    with disk.replacing(folder / "keys" / "station.pem", mode=0o600) as scratch:
+        scratch.write_bytes(pem + b"".join(each.public_bytes(Encoding.PEM) for each in key.chain))
