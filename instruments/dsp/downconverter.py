@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from instruments.dsp import spectral_bank
 from instruments.dsp.lowpass import lowpass_taps, polyphase_rows
-from instruments.dsp.matrix_bank import MatrixBank
+from instruments.dsp.matrix_bank import MatrixBank, convenient_decimation
 from instruments.dsp.oscillator import Oscillators
 
 _OUTPUT_RATE_X_BANDWIDTH = 5
-_MOST_TONES = 4096
+_MOST_TONES = 1024
 _MOST_CHANNELS = 1024
 _MOST_DECIMATION = 1_000_000
 _MOST_DECIMATION_X_TONES = 8_000_000
@@ -188,7 +188,7 @@ def _decimation(rate_hz: float, bandwidth_hz: float, tones: int) -> int:
             f"bandwidth_hz of {bandwidth_hz:g} is too narrow for {rate_hz:g} S/s: "
             f"use at least {narrowest_hz:g} Hz and average the phasors"
         )
-    return max(int(rate_hz // (_OUTPUT_RATE_X_BANDWIDTH * bandwidth_hz)), 1)
+    return convenient_decimation(max(int(rate_hz // (_OUTPUT_RATE_X_BANDWIDTH * bandwidth_hz)), 1))
 
 
 def _samples(block: ArrayLike) -> NDArray[Any]:

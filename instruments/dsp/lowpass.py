@@ -33,7 +33,7 @@ def lowpass_taps(rate_hz: float, bandwidth_hz: float) -> NDArray[np.float64]:
     count = math.ceil(span)
     angle = (np.arange(count) - (count - 1) / 2) * (2 * np.pi / span)
     # cos(kθ) is the k-th Chebyshev polynomial of cos θ.
-    taps: NDArray[np.float64] = np.polynomial.chebyshev.chebval(np.cos(angle), _COSINE_TERMS)
+    taps = np.asarray(np.polynomial.chebyshev.chebval(np.cos(angle), _COSINE_TERMS), np.float64)
     taps /= taps.sum()
     return taps
 

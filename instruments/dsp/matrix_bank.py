@@ -6,7 +6,12 @@ one product gives every phase of every tone, and a sum along diagonals gives the
 Long rows go through two stages. The low-pass pulse is so smooth that its pieces are all combinations of
 three to six shapes. The first stage, the only one at the input rate, projects each piece of a row on those
 shapes; the second combines the projections into the phases.
+
+Every shape is even or odd about the middle of its piece, and so is its product with a cosine or a sine. With
+several tones it pays to fold each piece into its even and odd halves first, which halves the first stage.
 """
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,8 +22,15 @@ _SHORTEST_PIECE = 80
 _MOST_PIECES = 20
 # Bound on the change that the two-stage form may make to the response, at any frequency: -94 dB.
 _STAGING_ERROR = 2e-5
-# A chunk and its intermediate results stay in a core's level 2 cache.
-_CHUNK_FLOATS = 160_000
+# Folding takes about as long as this many multiplications for each sample.
+_FOLDING_COST = 28
+# Large enough to hide numpy's cost for each call, small enough to stay in the processor's cache.
+_CHUNK_FLOATS = 1_000_000
+
+
+def convenient_decimation(most: int) -> int:
+    """`most`, or under 1 % less where that lets long rows be cut into pieces."""
+    return most - most % _MOST_PIECES if most > 100 * _MOST_PIECES else most
 
 
 class MatrixBank:
@@ -27,16 +39,19 @@ class MatrixBank:
     def __init__(self, lowpass: NDArray[np.float64], cycles_per_sample: NDArray[np.float64]) -> None:
         self._phases, decimation = lowpass.shape
         self._tones = len(cycles_per_sample)
-        self._shapes: NDArray[np.float32] | None = None
+        self._first_stage: _FirstStage | None = None
+        floats_per_row = decimation + 2 * self._tones * self._phases
+        # Time counts from the start of the newest row, where the oscillator's phase is taken.
+        samples = np.arange(lowpass.size) - (lowpass.size - decimation)
         if decimation < _SHORTEST_PIECE:
-            mixer = _mixer(cycles_per_sample, np.arange(lowpass.size) - (lowpass.size - decimation))
-            self._weights = _planes(mixer.reshape(-1, *lowpass.shape) * lowpass).reshape(-1, decimation)
-            floats_per_row = decimation + len(self._weights)
+            weights = _mixer(cycles_per_sample, samples).reshape(-1, *lowpass.shape) * lowpass
         else:
-            most = min(_MOST_PIECES, decimation // _SHORTEST_PIECE)
-            self._pieces = max(count for count in range(1, most + 1) if decimation % count == 0)
-            self._shapes, self._weights = _two_stages(lowpass, self._pieces, cycles_per_sample)
-            floats_per_row = decimation + len(self._shapes) * self._pieces + 2 * self._tones * self._phases
+            self._first_stage = _FirstStage(lowpass, cycles_per_sample)
+            weights = self._first_stage.second_stage(samples, cycles_per_sample)
+            floats_per_row += self._first_stage.floats_per_row
+        newest_first = weights[:, ::-1]
+        planes = np.stack([newest_first.real, newest_first.imag], axis=1, dtype=np.float32)
+        self._weights = planes.reshape(self._tones, 2 * self._phases, -1)
         # Products of a few rows are slow, so the cache gives way unless the rows are huge.
         self.chunk_rows = max(_CHUNK_FLOATS // floats_per_row, min(64, 2_000_000 // decimation), 1)
 
@@ -47,50 +62,87 @@ class MatrixBank:
         store = np.empty((2 * tones * phases, width), np.float32)
         store[:, count:] = 0
         products = store[:, :count]
-        if self._shapes is None:
-            np.matmul(self._weights, rows.T, out=products)
+        if self._first_stage is None:
+            np.matmul(self._weights.reshape(len(store), -1), rows.T, out=products)
         else:
-            projections = np.empty((len(self._shapes), self._pieces, count), np.float32)
-            pieces = rows.reshape(count, self._pieces, -1).transpose(1, 2, 0)
-            np.matmul(self._shapes, pieces, out=projections.transpose(1, 0, 2))
-            np.matmul(
-                self._weights, projections.reshape(tones, -1, count), out=products.reshape(tones, -1, count)
-            )
+            np.matmul(self._weights, self._first_stage.project(rows), out=products.reshape(tones, -1, count))
         # Reading lines one element short delays each phase by one output more than the last.
         diagonals = store.reshape(2 * tones, -1)[:, :-phases].reshape(tones, 2, phases, width - 1)
-        planes = diagonals.sum(axis=2)
+        planes = np.ones(phases, np.float32) @ diagonals
         outputs = np.empty((tones, width - 1), np.complex64)
         outputs.real, outputs.imag = planes[:, 0], planes[:, 1]
         return outputs
 
 
-def _mixer(cycles_per_sample: NDArray[np.float64], samples: NDArray[np.int_]) -> NDArray[np.complex128]:
+class _FirstStage:
+    """Projects each piece of a row on the pulse's shapes, multiplied by each tone's cosine and sine."""
+
+    def __init__(self, lowpass: NDArray[np.float64], cycles_per_sample: NDArray[np.float64]) -> None:
+        self._phases, decimation = lowpass.shape
+        most = min(_MOST_PIECES, decimation // _SHORTEST_PIECE)
+        self._pieces = max(count for count in range(1, most + 1) if decimation % count == 0)
+        self._tones, length = len(cycles_per_sample), decimation // self._pieces
+        shapes, self._is_even, self._amounts = _shapes(lowpass.reshape(-1, length))
+
+        mixed = (_mixer(cycles_per_sample, np.arange(length) - (length - 1) / 2)[:, None] * shapes).swapaxes(
+            0, 1
+        )
+        is_even = self._is_even[:, None, None]
+        even, odd = np.where(is_even, mixed.real, mixed.imag), np.where(is_even, mixed.imag, mixed.real)
+        # [tones, shapes, even or odd, samples]
+        matrix = np.stack([even, odd], axis=2, dtype=np.float32).swapaxes(0, 1).reshape(-1, 2, length)
+        self._folds = len(matrix) > _FOLDING_COST
+        self.floats_per_row = 2 * len(matrix) * self._pieces + self._folds * decimation
+        if self._folds:
+            # The middle sample of an odd length lies in both halves.
+            matrix[..., length // 2] /= 1 + length % 2
+            self._matrix = matrix[..., : (length + 1) // 2].swapaxes(0, 1)[:, None].copy()
+        else:
+            self._matrix = matrix.reshape(-1, length)
+
+    def second_stage(
+        self, samples: NDArray[np.int_], cycles_per_sample: NDArray[np.float64]
+    ) -> NDArray[np.complex128]:
+        """The weight of each projection in each phase: [tones, phases, projections]."""
+        middles = samples.reshape(len(self._amounts), -1).mean(axis=1)
+        mixed = _mixer(cycles_per_sample, middles)[:, :, None] * self._amounts
+        # An even shape's even projection is the real part; an odd shape's is the imaginary part.
+        weights = mixed[..., None] * np.where(self._is_even[:, None], [1, 1j], [1j, 1])
+        by_piece = weights.reshape(self._tones, self._phases, self._pieces, -1)
+        return by_piece.swapaxes(2, 3).reshape(self._tones, self._phases, -1)
+
+    def project(self, rows: NDArray[np.float32]) -> NDArray[np.float32]:
+        """[count, decimation] samples to [tones, projections, count]."""
+        count = len(rows)
+        pieces = rows.reshape(count, self._pieces, -1).swapaxes(0, 1)
+        projections = np.empty((self._tones * len(self._is_even), 2, self._pieces, count), np.float32)
+        if self._folds:
+            half = self._matrix.shape[-1]
+            halves = np.empty((3, self._pieces, count, half), np.float32)
+            even, odd, mirrored = halves
+            # Copying first is quicker: numpy adds contiguous arrays in vector registers.
+            odd[:], mirrored[:] = pieces[..., :half], pieces[..., : -half - 1 : -1]
+            np.add(odd, mirrored, out=even)
+            odd -= mirrored
+            np.matmul(self._matrix, halves[:2].swapaxes(2, 3), out=projections.transpose(1, 2, 0, 3))
+        else:
+            by_piece = projections.reshape(-1, self._pieces, count).swapaxes(0, 1)
+            np.matmul(self._matrix, pieces.swapaxes(1, 2), out=by_piece)
+        return projections.reshape(self._tones, -1, count)
+
+
+def _mixer(cycles_per_sample: NDArray[np.float64], samples: NDArray[Any]) -> NDArray[np.complex128]:
     return np.exp(-2j * np.pi * np.outer(cycles_per_sample, samples))
 
 
-def _planes(weights: NDArray[np.complex128]) -> NDArray[np.float32]:
-    """Complex [tones, phases, n] as real [tones, 2, phases, n], newest phase first."""
-    return np.stack([weights.real[:, ::-1], weights.imag[:, ::-1]], axis=1, dtype=np.float32)
-
-
-def _two_stages(
-    lowpass: NDArray[np.float64], pieces: int, cycles_per_sample: NDArray[np.float64]
-) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
-    """The first stage's matrix, shared by all pieces, and the second stage's matrix for each tone."""
-    phases, decimation = lowpass.shape
-    tones, length = len(cycles_per_sample), decimation // pieces
-    cut = lowpass.reshape(-1, length)
-    shapes = np.linalg.svd(cut, full_matrices=False).Vh
+def _shapes(cut: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.bool_], NDArray[np.float64]]:
+    """The fewest shapes that make up the rows of `cut`, whether each is even, and its amount in each row."""
+    even = np.linalg.svd(cut + cut[:, ::-1], full_matrices=False)
+    odd = np.linalg.svd(cut - cut[:, ::-1], full_matrices=False)
+    strongest = np.argsort(-np.r_[even.S, odd.S])
+    shapes = np.r_[even.Vh, odd.Vh][strongest]
     amounts = cut @ shapes.T
     rank = 1
     while np.abs(cut - amounts[:, :rank] @ shapes[:rank]).sum() > _STAGING_ERROR * cut.sum():
         rank += 1
-
-    first = _mixer(cycles_per_sample, np.arange(length))[:, None] * shapes[:rank]
-    starts = np.arange(len(cut)) * length - (lowpass.size - decimation)
-    mixed = _mixer(cycles_per_sample, starts)[:, :, None] * amounts[:, :rank]
-    second = mixed.reshape(tones, phases, pieces, rank).swapaxes(2, 3).reshape(tones, phases, -1)
-    return (
-        np.stack([first.real, first.imag], axis=1, dtype=np.float32).reshape(-1, length),
-        _planes(np.concatenate([second, 1j * second], axis=2)).reshape(tones, 2 * phases, -1),
-    )
+    return shapes[:rank], strongest[:rank] < len(even.S), amounts[:, :rank]

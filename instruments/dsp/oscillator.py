@@ -6,7 +6,7 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
-_TABLE_OUTPUTS = 1024
+_TABLE_OUTPUTS = 2048
 
 
 class Oscillators:

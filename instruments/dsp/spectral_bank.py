@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 _FRAME_ROWS = 64
 # SciPy transforms several frames at once in vector registers; fewer than this are slow.
 _FEWEST_FRAMES = 4
-_CHUNK_FLOATS = 160_000
+_CHUNK_FLOATS = 640_000
 
 
 def suits(decimation: int, tones: int) -> bool:
     """Whether the FFT measures faster than matrix products, given a long block."""
     smooth = 30**9 % decimation == 0
-    return tones >= 12 and 4 <= decimation <= 400 and smooth
+    return tones >= 16 and 20 <= decimation <= 400 and smooth
 
 
 class SpectralBank:

@@ -25,8 +25,11 @@ SETTINGS = {
     "two stages": (1e6, [50e3, 100_000.7], 2e3),
     "two stages, prime decimation": (999_983.3, [123_456.789], 1_570.0),
     "two stages, in pieces": (500e3, [40_000.3, 80e3, 200_001.0], 100.0),
+    "two stages, very narrow": (2e6, [77_777.7], 19.99),
+    "folded": (1e6, MANY_TONES[6:14], 2e3),
+    "folded, odd pieces": (1e6, MANY_TONES[5:15], 823.0),
     "fft": (1e6, MANY_TONES, 2e3),
-    "fft, short rows": (1e6, MANY_TONES, 33e3),
+    "fft, short rows": (1e6, MANY_TONES, 9.6e3),
 }
 every_path = pytest.mark.parametrize("setting", SETTINGS.values(), ids=SETTINGS)
 
@@ -135,6 +138,15 @@ def test_every_path_matches_plain_float64(setting):
     np.testing.assert_allclose(core.process(samples)[0], plain(core, samples[0]), rtol=0, atol=2e-5 * 32768)
 
 
+@pytest.mark.parametrize("name", ["folded", "fft"])
+def test_chunks_within_a_long_block_join_up(name):
+    core, samples = Downconverter(*SETTINGS[name]), noise(1, 1_500_000)
+    whole = core.process(samples)
+    core.reset()
+    pieces = in_blocks(core, samples, range(10_007, 1_500_000, 10_007))
+    np.testing.assert_allclose(whole, pieces, rtol=0, atol=2e-5 * 32768)
+
+
 @pytest.mark.parametrize("count", [1, 56, 57, 58, 114, 300])
 def test_the_fft_matches_the_matrix_for_any_number_of_rows(count):
     lowpass, cycles = polyphase_rows(lowpass_taps(1e6, 10e3), 20), np.array(MANY_TONES) / 1e6
@@ -210,7 +222,7 @@ def test_an_image_in_the_transition_band_ripples_about_the_right_phasor():
 
 
 def test_phase_holds_through_an_hour_of_samples():
-    # 100,003 is prime, so the tone repeats each second and at no shorter time, and no block ends on an output.
+    # 100,003 is prime, so the tone repeats each second and no sooner.
     rate_hz, tone_hz = 100_003, 31_417
     second = np.cos(2 * np.pi * (tone_hz * np.arange(rate_hz) % rate_hz) / rate_hz + 1).astype(np.float32)
     core = Downconverter(rate_hz, [tone_hz], 200)
@@ -251,7 +263,7 @@ def test_nothing_accumulates_in_a_stream():
         ((1e5, [1e3], -1), "bandwidth_hz must be a finite number"),
         ((1e5, [1e3], 20_001), "too wide .* at most 20000 Hz"),
         ((1e5, [1e3], 1e-300), "too narrow .* at least 0.02 Hz"),
-        ((1e5, [], 100), "1 to 4096 tones"),
+        ((1e5, [], 100), "1 to 1024 tones"),
         ((1e5, 1e3, 100), "list of frequencies"),
         ((1e5, "123", 100), "list of frequencies"),
         ((1e5, [1e3, float("nan")], 100), "tones_hz must be a finite number"),
