@@ -191,6 +191,9 @@ class _Panel:
                 style["linestyle"] = _DASHES[index // len(_COLOURS) % len(_DASHES)]
                 style["drawstyle"] = "steps-post" if series.style == "steps" else "default"
             (line,) = axes.plot(series.x[:count], np.array(series.y[:count], float), **style)
+            if series.filled:
+                for piece in np.ma.clump_unmasked(np.ma.masked_invalid(line.get_ydata())):
+                    axes.fill(series.x[piece], series.y[piece], color=style["color"], alpha=0.35, linewidth=0)
             if series.label:
                 handles.append(line)
         if names:

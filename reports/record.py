@@ -42,6 +42,7 @@ class Series(Part):
     x: list[float]
     y: list[float | None]  # None breaks the line
     style: Literal["line", "points", "steps"] = "line"
+    filled: bool = False  # each unbroken piece is the outline of a shape, such as a bar
 
 
 class Mark(Part):
