@@ -19,9 +19,9 @@ from instruments.dsp import Downconverter
 
 RATE_HZ, BANDWIDTH_HZ = 1e6, 2e3
 AMPLITUDE = 400
+REPEATS = 50
 TIMES_SCIPY = {2: 15, 8: 20}
 TIMES_GNURADIO = {2: 4, 8: 6}
-GNURADIO_BUFFERS = {"default buffers": None, "1 MB buffers": 1 << 18}
 
 
 def spread_tones_hz(count):
@@ -81,12 +81,11 @@ def beside_peers(tones, taps, gnuradio_python):
     )
     ours = 10 * len(block) / ours_s
     rows = [(name, len(block) / s, TIMES_SCIPY[tones]) for name, s in zip(peers, theirs_s, strict=True)]
-    for label, buffer in GNURADIO_BUFFERS.items():
-        gnuradio = run_gnuradio(gnuradio_python, floats, taps, RATE_HZ, tones_hz, core.decimation, buffer)
-        if gnuradio:
-            name = f"GNU Radio {gnuradio['version']}, {label}"
-            check_amplitudes(name, gnuradio["amplitudes"])
-            rows.append((name, 1 / gnuradio["seconds"], TIMES_GNURADIO[tones]))
+    gnuradio = run_gnuradio(gnuradio_python, floats, taps, RATE_HZ, tones_hz, core.decimation)
+    if gnuradio:
+        check_amplitudes("GNU Radio", gnuradio["amplitudes"])
+        name = f"GNU Radio {gnuradio['version']}, filters alone"
+        rows.append((name, 1 / gnuradio["filters_s"], TIMES_GNURADIO[tones]))
 
     print(f"\n{tones} tones at 1 MS/s, 2 kHz bandwidth\n  {'Downconverter':<38}{ours / 1e6:7.1f} MS/s")
     met = [
@@ -97,9 +96,29 @@ def beside_peers(tones, taps, gnuradio_python):
         )
         for name, rate, goal in rows
     ]
-    if not gnuradio:
+    if gnuradio:
+        rate = 1 / gnuradio["graph_s"]
+        print(f"  {'GNU Radio, whole flow graph':<38}{rate / 1e6:7.1f} MS/s   ratio {ours / rate:5.1f}")
+    else:
         print(f"  GNU Radio not measured: {gnuradio_python} cannot import it")
     return all(met)
+
+
+def first_stage_alone():
+    """The bare products of the first stage, which no tuning of the code around them can beat."""
+    print("\nThe first stage's matrix products alone")
+    for tones, (length, columns) in {2: (100, 24), 8: (50, 48)}.items():
+        rows, matrix = np.ones((4000, length), np.float32), np.ones((length, columns), np.float32)
+        seconds = min(
+            fastest_s(partial(repeat, np.matmul, rows, matrix), partial(repeat, np.matmul, matrix.T, rows.T))
+        )
+        rate = REPEATS * rows.size / seconds
+        print(f"  {tones} tones, {columns} multiplications a sample: {rate / 1e6:.0f} MS/s")
+
+
+def repeat(function, *arguments):
+    for _ in range(REPEATS):
+        function(*arguments)
 
 
 def full_card():
@@ -168,6 +187,7 @@ def main():
     )
     with threadpool_limits(1):
         met = [beside_peers(tones, taps, gnuradio_python) for tones in TIMES_SCIPY]
+        first_stage_alone()
         met += [full_card(), scaling()]
         survey()
     return 0 if all(met) else 1

@@ -10,39 +10,52 @@ import time
 import numpy as np
 from gnuradio import blocks, filter, gr
 
+RUNS = 5
+TIMED_SAMPLES = 20_000_000
 
-def run(job, samples, count, make_filter, make_sink):
-    """CPU seconds in all threads to take `count` samples through each tone's filter, and the sinks."""
-    graph = gr.top_block()
-    source, head = blocks.vector_source_f(samples, True), blocks.head(gr.sizeof_float, count)
-    if job["buffer_samples"]:
-        source.set_min_output_buffer(job["buffer_samples"])
-        head.set_min_output_buffer(job["buffer_samples"])
+
+def run(job, source, count, make_sink):
+    """Filter `count` samples for each tone: CPU seconds in the filters, in the whole graph, and the sinks."""
+    graph, head = gr.top_block(), blocks.head(gr.sizeof_float, count)
     graph.connect(source, head)
-    chains = [[*make_filter(tone_hz), make_sink()] for tone_hz in job["tones_hz"]]
-    for chain in chains:
-        graph.connect(head, *chain)
+    filters = [
+        filter.freq_xlating_fir_filter_fcf(job["decimation"], job["taps"], tone_hz, job["rate_hz"])
+        for tone_hz in job["tones_hz"]
+    ]
+    sinks = [make_sink() for _ in filters]
+    for block, sink in zip(filters, sinks, strict=True):
+        graph.connect(head, block, sink)
     start = time.process_time()
     graph.run()
-    return time.process_time() - start, [chain[-1] for chain in chains]
+    graph_s = time.process_time() - start
+    # GNU Radio's own counters leave out the source and the scheduler. Subtracting the time of a graph without
+    # filters does not work: the difference is smaller than the scheduler's scatter.
+    return sum(block.pc_work_time_total() for block in filters) / gr.high_res_timer_tps(), graph_s, sinks
 
 
 def main():
     job = json.load(sys.stdin)
-    samples, count = np.load(job["samples"]).tolist(), job["count"]
-
-    def xlating(tone_hz):
-        return [filter.freq_xlating_fir_filter_fcf(job["decimation"], job["taps"], tone_hz, job["rate_hz"])]
-
-    def fastest(make_filter, item_size):
-        return min(
-            run(job, samples, count, make_filter, lambda: blocks.null_sink(item_size))[0] for _ in range(3)
+    # Zeros are the cheapest source, and take as long to filter as a signal.
+    timed = [
+        run(
+            job,
+            blocks.null_source(gr.sizeof_float),
+            TIMED_SAMPLES,
+            lambda: blocks.null_sink(gr.sizeof_gr_complex),
         )
-
-    seconds = fastest(xlating, gr.sizeof_gr_complex) - fastest(lambda tone_hz: [], gr.sizeof_float)
-    _, sinks = run(job, samples, len(samples), xlating, blocks.vector_sink_c)
-    phasors = [np.mean(sink.data()[20:]) for sink in sinks]
-    result = {"version": gr.version(), "seconds": seconds / count, "amplitudes": np.abs(phasors).tolist()}
+        for _ in range(RUNS)
+    ]
+    filters_s, graph_s, _ = zip(*timed, strict=True)
+    if min(filters_s) <= 0:
+        sys.exit("this GNU Radio was built without performance counters")
+    samples = np.load(job["samples"])
+    *_, sinks = run(job, blocks.vector_source_f(samples.tolist()), len(samples), blocks.vector_sink_c)
+    result = {
+        "version": gr.version(),
+        "filters_s": min(filters_s) / TIMED_SAMPLES,
+        "graph_s": min(graph_s) / TIMED_SAMPLES,
+        "amplitudes": [float(abs(np.mean(sink.data()[20:]))) for sink in sinks],
+    }
     print(json.dumps(result))
 
 

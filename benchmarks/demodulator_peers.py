@@ -46,10 +46,16 @@ def upfirdn_demodulator(taps, rate_hz, tones_hz, decimation, outputs, *, split):
     return demodulate
 
 
-def run_gnuradio(python, samples, taps, rate_hz, tones_hz, decimation, buffer_samples):
+def run_gnuradio(python, samples, taps, rate_hz, tones_hz, decimation):
     """What demodulator_gnuradio.py prints, or None if `python` has no GNU Radio."""
-    # ControlPort is GNU Radio's remote-control server.
-    environment = {**os.environ, "GR_CONF_CONTROLPORT_ON": "False"}
+    environment = {
+        **os.environ,
+        # ControlPort is GNU Radio's remote-control server.
+        "GR_CONF_CONTROLPORT_ON": "False",
+        "GR_CONF_PERFCOUNTERS_EXPORT": "False",
+        "GR_CONF_PERFCOUNTERS_ON": "True",
+        "GR_CONF_PERFCOUNTERS_CLOCK": "thread",
+    }
     try:
         subprocess.run([python, "-c", "import gnuradio"], check=True, capture_output=True)
     except (OSError, subprocess.CalledProcessError):
@@ -59,12 +65,10 @@ def run_gnuradio(python, samples, taps, rate_hz, tones_hz, decimation, buffer_sa
         np.save(path, samples)
         job = {
             "samples": str(path),
-            "count": 20 * len(samples),
             "taps": (2 * taps).tolist(),
             "rate_hz": rate_hz,
             "tones_hz": tones_hz,
             "decimation": decimation,
-            "buffer_samples": buffer_samples,
         }
         done = subprocess.run(
             [python, Path(__file__).with_name("demodulator_gnuradio.py")],

@@ -98,7 +98,7 @@ class _FirstStage:
             matrix[..., length // 2] /= 1 + length % 2
             self._matrix = matrix[..., : (length + 1) // 2].swapaxes(0, 1)[:, None].copy()
         else:
-            self._matrix = matrix.reshape(-1, length)
+            self._matrix = np.asfortranarray(matrix.reshape(-1, length))
 
     def second_stage(
         self, samples: NDArray[np.int_], cycles_per_sample: NDArray[np.float64]
@@ -114,6 +114,9 @@ class _FirstStage:
     def project(self, rows: NDArray[np.float32]) -> NDArray[np.float32]:
         """[count, decimation] samples to [tones, projections, count]."""
         count = len(rows)
+        if self._pieces == 1 and not self._folds:
+            # AVX-512 kernels run a thin product quicker this way round.
+            return (rows @ self._matrix.T).T.reshape(self._tones, -1, count)
         pieces = rows.reshape(count, self._pieces, -1).swapaxes(0, 1)
         projections = np.empty((self._tones * len(self._is_even), 2, self._pieces, count), np.float32)
         if self._folds:
