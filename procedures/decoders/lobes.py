@@ -19,6 +19,7 @@ _SHORTEST_LOBE_OUTPUTS = 5
 _SHARE_OF_NEIGHBOUR = 0.2
 _SHARE_OF_STRONGEST = 0.03
 _LEAST_COHERENCE = 0.6
+_UNSTEADY = "the phase is not steady: there is no carrier, or it is not locked to its reference"
 
 
 @dataclass(frozen=True)
@@ -77,8 +78,16 @@ def find_axis(clear: NDArray[np.complex128]) -> float:
     turned = loud * np.exp(-1j * axis)
     in_phase, wander = np.mean(turned.real**2), np.var(turned.imag)
     if in_phase - wander < _LEAST_COHERENCE * (in_phase + wander):
-        raise NoSignal("the phase is not steady: there is no carrier, or it is not locked to its reference")
+        raise NoSignal(_UNSTEADY)
     return axis
+
+
+def check_null(quadrature: NDArray[np.float64], before: Lobe, at: int, after: Lobe) -> None:
+    """Raise NoSignal if the sign changed because the phase swung round the null instead of through it."""
+    leakage = min(abs(quadrature[before.top]), abs(quadrature[after.top]))
+    nearby = quadrature[max(0, at - _SHORTEST_LOBE_OUTPUTS) : at + _SHORTEST_LOBE_OUTPUTS]
+    if abs(np.median(nearby)) - leakage > 0.5 * max(abs(before.peak_v), abs(after.peak_v)):
+        raise NoSignal(_UNSTEADY)
 
 
 def find_lobes(in_phase: NDArray[np.float64]) -> list[Lobe]:

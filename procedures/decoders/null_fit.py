@@ -15,18 +15,18 @@ from procedures.decoders.errors import NoSignal
 from procedures.decoders.noise import as_phasors, noise_density
 
 _LONGEST_REACH_M = 0.25
-_REACH_PER_SPACING = 0.45
+_REACH_PER_SPACING = 0.55
 _TEMPLATE_POINTS = 401
 # A null's width is its plateau over its slope.
-_WINDOW_PER_WIDTH = 1.8
+_WINDOW_PER_WIDTH = 2.3
 _NARROWEST_PER_WIDTH = 0.15
 _NARROWING = 0.7
 _FEWEST_SAMPLES = 16
 _RESIDUAL_BINS = 40
 # Of the columns in _Shape.terms, these many are fitted; the rest show whether they were enough.
 _FITTED = 6
-# Chi-squared with two degrees of freedom exceeds this once in 400 fits.
-_MISFIT_CHI2 = 12.0
+# Chi-squared with two degrees of freedom exceeds this once in 1000 fits.
+_MISFIT_CHI2 = 14.0
 # No fit is trusted beyond this share of the null's width.
 _FLOOR_PER_WIDTH = 1e-5
 
@@ -68,11 +68,16 @@ class _Shape:
         return np.interp(offsets, self._grid, self._curve)
 
     def terms(self, offsets: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Gain, shift, offset, two changes of width and a tilt; then two changes of symmetry."""
+        """Gain, shift, pitch, two changes of width and a tilt; then an offset and a bow.
+
+        A pitched coil picks up the field along the track. That peaks at the null much as the slope does, but
+        has wider skirts: the pitch term follows the difference, as computed for gaps of 10 to 30 mm.
+        """
         curve, slope = self.curve(offsets), np.interp(offsets, self._grid, self._slopes)
         square = offsets * offsets
-        columns = (curve, slope, np.ones_like(curve), offsets * slope, square * offsets * slope, offsets)
-        return np.stack((*columns, square, square * square), axis=1)
+        pitch = curve * curve / (1 + square / 6)
+        fitted = (curve, slope, pitch, offsets * slope, square * offsets * slope, offsets)
+        return np.stack((*fitted, np.ones_like(curve), square), axis=1)
 
 
 def fit_nulls(

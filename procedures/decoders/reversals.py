@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from procedures.decoders.errors import NoSignal
-from procedures.decoders.lobes import Lobe, clear_of_noise, find_axis, find_lobes, strong_lobes
+from procedures.decoders.lobes import Lobe, check_null, clear_of_noise, find_axis, find_lobes, strong_lobes
 from procedures.decoders.noise import as_phasors, noise_density
 from procedures.decoders.zero_timing import Zero, time_zero
 
@@ -74,8 +74,8 @@ def find_reversals(
     density = max(noise_density(signal), least_density)
     clear = clear_of_noise(signal, density, int((smoothing_s or 0) / step_s))
     axis = find_axis(clear)
-    clear_in_phase = (clear * np.exp(-1j * axis)).real
-    lobes = strong_lobes(find_lobes(clear_in_phase), threshold_v)
+    clear *= np.exp(-1j * axis)
+    lobes = strong_lobes(find_lobes(clear.real), threshold_v)
     if not lobes:
         raise NoSignal(
             "no carrier stands above the noise"
@@ -91,13 +91,14 @@ def find_reversals(
         before.top + int(np.argmax(before.peak_v * in_phase_sums[before.top : after.top + 1]))
         for before, after in flanks
     ]
-    room = np.diff([0, *guesses, len(signal)])
+    spacings = np.diff([-len(signal), *guesses, 2 * len(signal)])
     zeros = []
     for index, (guess, (before, after)) in enumerate(zip(guesses, flanks, strict=True)):
+        check_null(clear.imag, before, guess, after)
         nearby = signal[max(0, guess - _NOISE_REACH) : guess + _NOISE_REACH]
         local_density = max(noise_density(nearby), least_density)
-        zero = time_zero(sums, guess, int(min(room[index : index + 2])), local_density)
-        zeros.append(_allow_for_doubt(zero, clear_in_phase, before, after))
+        zero = time_zero(sums, guess, int(min(spacings[index : index + 2])), local_density)
+        zeros.append(_allow_for_doubt(zero, clear.real, before, after))
 
     if lobes[0].peak_v < 0:
         axis += np.pi

@@ -12,7 +12,7 @@ from procedures.decoders.noise import as_phasors, level_noise_density
 # A sounding tone stops when it falls to this share of its threshold.
 _RELEASE = 0.8
 # A threshold taken from the capture is this share of the tone's own highest sustained level...
-_SHARE_OF_LEVEL = 0.5
+_SHARE_OF_LEVEL = 0.15
 # ...but clear of the noise, and of the spurs that the loudest tone leaves in other channels.
 _NOISE_SIGMAS = 4.0
 _SHARE_OF_LOUDEST = 0.01
@@ -48,8 +48,8 @@ def segment_tones(
 
     ``levels`` is [tone, output], as magnitudes or phasors. ``thresholds_v`` is one level, or one for each
     tone; without it they come from the capture, and NoSignal is raised if no tone ever sounds. Where several
-    sound, the one furthest above its threshold leads: ``find_overlaps`` shows the others. A stretch shorter
-    than ``min_duration_s`` is shared between its neighbours.
+    sound the loudest leads, or the one furthest above its given threshold: ``find_overlaps`` shows the
+    others. A stretch shorter than ``min_duration_s`` is shared between its neighbours.
     """
     times, strengths, shortest = _strengths(time_s, levels, names, thresholds_v, min_duration_s)
     leader = np.where(strengths.any(axis=0), strengths.argmax(axis=0), -1)
@@ -97,7 +97,7 @@ def _strengths(
     thresholds_v: ArrayLike | None,
     min_duration_s: float,
 ) -> tuple[NDArray[np.float64], NDArray[np.float64], int]:
-    """The times; each tone's level over its threshold, or 0 while it is silent; the fewest outputs that last."""
+    """The times; each tone's claim to lead, which is 0 while it is silent; the fewest outputs that last."""
     times = np.asarray(time_s, dtype=np.float64)
     rows = np.asarray(levels)
     if rows.ndim != 2 or len(rows) != len(names) or not len(names):
@@ -115,14 +115,17 @@ def _strengths(
         thresholds = np.asarray(thresholds_v, dtype=np.float64).reshape(-1)
         if len(thresholds) not in (1, len(names)) or not (np.isfinite(thresholds) & (thresholds > 0)).all():
             raise ValueError("thresholds_v must be one positive level, or one for each tone")
-    strengths = np.array([_smoothed(row, shortest // 4) for row in magnitudes]) / thresholds[:, None]
+    smoothed = np.array([_smoothed(row, shortest // 4) for row in magnitudes])
+    strengths = smoothed / thresholds[:, None]
     outputs = np.arange(len(times))
     for row in strengths:
         last_decided = np.maximum.accumulate(np.where((row >= 1) | (row < _RELEASE), outputs, 0))
         row *= row[last_decided] >= 1
-    if thresholds_v is None and not strengths.any():
+    if thresholds_v is not None:
+        return times, strengths, shortest
+    if not strengths.any():
         raise NoSignal("none of the tones stands above the noise")
-    return times, strengths, shortest
+    return times, np.where(strengths > 0, smoothed, 0), shortest
 
 
 def _choose_thresholds(magnitudes: NDArray[np.float64], shortest: int) -> NDArray[np.float64]:

@@ -1,26 +1,40 @@
 """Time one zero of the in-phase part, with no drawing and at an unknown speed.
 
-The transition's width is read from the capture and sets the window. The curve fitted there has even terms
-as well as odd ones, because unequal neighbours, a fade or acceleration make it lopsided. The window narrows
-until the fit explains the samples. Everything is counted in outputs; output k spans k to k + 1.
+The transition's width is read from the capture and sets the window. The samples there are folded about a
+trial zero. Their odd half gives the transition's shape s(u). Their even half holds the zero's offset, mixed
+with whatever makes the curve lopsided: unequal neighbours, a fade, a pitched coil, acceleration. The even
+half is fitted by ever more cautious models, until one explains it. Everything is counted in outputs, and
+output k spans k to k + 1.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-_BINS_A_SIDE = 16
-_NARROWEST = 5
-_NARROWING = 0.75
-_WINDOW_PER_WIDTH = 1.0
-_BEND = 1.2
-# Powers of tanh(_BEND * offset / window): those fitted, then one that shows whether they were enough.
-_POWERS = (0, 1, 2, 3, 5, 4)
+_BINS_A_SIDE = 20
+_NARROWEST = 6
+_WIDE_PER_WIDTH = 1.9
+_WIDE_PER_SPACING = 0.58
+_NARROW_PER_WIDTH = 0.8
+_NARROWING = 0.7
 # Misfits too small to matter, as shares of the swing across the window. An odd one hardly moves the zero.
-_EVEN_FLOOR = 5e-5
-_ODD_FLOOR = 5e-3
+_EVEN_FLOOR = 1e-3
+_ODD_FLOOR = 1e-2
+_ZERO_FLOOR = 3e-4
+# Chi-squared with one degree of freedom exceeds this once in 2000 fits.
+_MISFIT_CHI2 = 12.0
+
+
+class _Even(Enum):
+    """The terms that are fitted, beside a constant, to the even half."""
+
+    NEIGHBOURS_AND_FADE = auto()  # s' and u·s
+    PITCH_AND_FADE = auto()  # s² and u·s
+    CURVATURE = auto()  # about u²; for a narrow window
 
 
 @dataclass(frozen=True)
@@ -29,27 +43,24 @@ class Zero:
     uncertainty: float
 
 
-def time_zero(sums: NDArray[np.complex128], guess: int, reach: int, density: float) -> Zero | None:
+def time_zero(sums: NDArray[np.complex128], guess: int, spacing: int, density: float) -> Zero | None:
     """The zero near output ``guess``, or None if the signal does not pass cleanly through one.
 
-    ``sums[k]`` is the sum of the first k phasors. No more than ``reach`` outputs on each side are used.
+    ``sums[k]`` is the sum of the first k phasors. The next zero is ``spacing`` outputs away.
     """
-    reach = min(reach, guess, len(sums) - 1 - guess)
+    room = min(guess, len(sums) - 1 - guess)
+    reach = min(spacing, room)
     if reach < _NARROWEST:
         return None
-    window = max(_NARROWEST, _WINDOW_PER_WIDTH * _width(sums, guess, reach, density))
-    while True:
-        narrowest = window * _NARROWING < _NARROWEST
-        zero, fits = _fit(sums, guess, window, density)
-        if zero is not None and abs(zero.at - guess) > max(1, window / 40):
-            zero, fits = _fit(sums, round(zero.at), window, density)
-        if zero is not None:
-            if fits or narrowest:
-                return zero
-            guess = round(zero.at)
-        if narrowest:
-            return None
-        window *= _NARROWING
+    zero = None
+    widest = min(_WIDE_PER_SPACING * spacing, 0.95 * room)
+    for window, even in _attempts(_width(sums, guess, reach, density), widest):
+        zero, fits = _fit(sums, guess, window, even, density)
+        if zero is not None and abs(zero.at - guess) > max(0.75, window / 100):
+            zero, fits = _fit(sums, round(zero.at), window, even, density)
+        if fits:
+            break
+    return zero
 
 
 def _width(sums: NDArray[np.complex128], centre: int, reach: int, density: float) -> float:
@@ -57,63 +68,114 @@ def _width(sums: NDArray[np.complex128], centre: int, reach: int, density: float
 
     The contrast grows as h on the slope and stops growing on the plateau, whatever their levels.
     """
-    halves = np.rint(np.geomspace(_NARROWEST, reach, 2 + int(12 * np.log(reach / _NARROWEST)))).astype(int)
+    halves = np.rint(np.geomspace(_NARROWEST, reach, 2 + int(24 * np.log(reach / _NARROWEST)))).astype(int)
     contrast = np.abs(sums[centre + halves] + sums[centre - halves] - 2 * sums[centre]) / (2 * halves)
     merit = (contrast - 4 * np.sqrt(density / (2 * halves))) / np.sqrt(halves)
     return float(halves[np.argmax(merit)])
 
 
+def _attempts(width: float, widest: float) -> Iterator[tuple[float, _Even]]:
+    window = min(_WIDE_PER_WIDTH * width, widest)
+    if window >= max(1.2 * width, 1.5 * _NARROWEST):
+        yield window, _Even.NEIGHBOURS_AND_FADE
+        yield window, _Even.PITCH_AND_FADE
+    window = _NARROW_PER_WIDTH * width
+    while window > _NARROWEST:
+        yield window, _Even.CURVATURE
+        window *= _NARROWING
+    yield _NARROWEST, _Even.CURVATURE
+
+
+@dataclass(frozen=True)
+class _OddBasis:
+    """Odd curves on one side's bins at ``offsets``, which end at 1: orthonormal, with their slopes."""
+
+    offsets: NDArray[np.float64]
+    bent: NDArray[np.float64]
+    curves: NDArray[np.float64]
+    slopes: NDArray[np.float64]
+    slopes_at_zero: NDArray[np.float64]
+
+
 @cache
-def _design(side: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """An orthonormal basis over 2 × ``side`` bins, and the map from its weights to the fitted powers'."""
-    bent = np.tanh(_BEND * (np.arange(-side, side) + 0.5) / side)
-    basis, triangle = np.linalg.qr(bent[:, None] ** np.array(_POWERS))
-    return basis, np.linalg.inv(triangle[:-1, :-1])
+def _odd_basis(side: int, wide: bool) -> _OddBasis:
+    bend = 2.0 if wide else 1.0
+    offsets = (np.arange(side) + 0.5) / side
+    bent = np.tanh(bend * offsets)
+    powers = np.array([1, 3, 5, 7] if wide else [1, 3])
+    curves, triangle = np.linalg.qr(bent[:, None] ** powers)
+    inverse = np.linalg.inv(triangle)
+    slopes = bend * (1 - bent[:, None] ** 2) * powers * bent[:, None] ** (powers - 1)
+    return _OddBasis(offsets, bent, curves, slopes @ inverse, bend * inverse[0])
+
+
+@cache
+def _smooth_curves(count: int) -> NDArray[np.float64]:
+    return np.linalg.qr(np.polynomial.legendre.legvander(np.linspace(-1, 1, count), 7))[0]
+
+
+def _roughness(bins: NDArray[np.float64]) -> float:
+    """What a smooth curve leaves unexplained, as the variance of one bin in a folded half."""
+    curves = _smooth_curves(len(bins))
+    left = bins - curves @ (bins @ curves)
+    return float(left @ left) / (len(bins) - curves.shape[1]) / 2
 
 
 def _fit(
-    sums: NDArray[np.complex128], centre: int, window: float, density: float
+    sums: NDArray[np.complex128], centre: int, window: float, model: _Even, density: float
 ) -> tuple[Zero | None, bool]:
     """The fitted curve's zero, if it has a clear one, and whether the curve explains the samples."""
-    window = min(window, centre, len(sums) - 1 - centre)
-    if window < _NARROWEST:
+    if min(centre, len(sums) - 1 - centre) < int(window):
         return None, False
     size = max(1, int(window / _BINS_A_SIDE))
     side = int(window / size)
     bins = np.diff(sums[centre - side * size : centre + side * size + 1 : size]) / size
+    # Leakage is the same on both sides, so the chord between them lies along the in-phase axis.
     chord = bins[side:].mean() - bins[:side].mean()
     if chord == 0:
         return None, False
-    swing = abs(chord)
-    in_phase = (bins * np.conj(chord)).real / swing
-    basis, to_powers = _design(side)
-    weights = basis.T @ in_phase
-    c0, c1, c2, c3, c5 = to_powers @ weights[:-1]
+    in_phase, quadrature = (bins / chord).real, (bins / chord).imag
+    # Interference within the band is noise that the density misses. Unlike a misfit, it shows in quadrature too.
+    variance = density / (2 * size * abs(chord) ** 2)
+    rough = min(_roughness(in_phase), _roughness(quadrature))
+    if rough > variance * (1 + 4 / np.sqrt(side - 4)):
+        variance = rough
+    after, before = in_phase[side:], in_phase[side - 1 :: -1]
+    odd, even = (after - before) / 2, (after + before) / 2
 
-    variance = density / size + (_EVEN_FLOOR * swing) ** 2
-    if c1 < 5 * np.sqrt(variance) * np.linalg.norm(to_powers[1]) or abs(c0) > 0.3 * c1:
-        return None, False
-    root = -c0 / c1
-    for _ in range(3):
-        slope = c1 + root * (2 * c2 + root * (3 * c3 + 5 * c5 * root**2))
-        if slope < c1 / 4 or abs(root) > 0.5:
-            return None, False
-        root -= (c0 + root * (c1 + root * (c2 + root * (c3 + c5 * root**2)))) / slope
-    if abs(root) > 0.5:
+    basis = _odd_basis(side, model is not _Even.CURVATURE)
+    weights = odd @ basis.curves
+    shape, slopes, slope = basis.curves @ weights, basis.slopes @ weights, basis.slopes_at_zero @ weights
+    if slope < max(0.3, 4 * np.sqrt(variance) * np.linalg.norm(basis.slopes_at_zero)):
         return None, False
 
-    left = in_phase - basis @ weights
-    spare = side - 3
-    even = np.sum((left + left[::-1]) ** 2) / 4 / spare
-    odd = np.sum((left - left[::-1]) ** 2) / 4 / spare
-    chance = 1 + 5 * np.sqrt(2 / spare)
+    # The last term is not fitted: it shows whether the others were enough.
+    faded, squared, bowed = basis.offsets * shape, shape * shape, slope - slopes
+    terms = {
+        _Even.NEIGHBOURS_AND_FADE: (bowed, faded, squared),
+        _Even.PITCH_AND_FADE: (squared, faded, bowed),
+        _Even.CURVATURE: (basis.bent**2, basis.bent**4),
+    }[model]
+    curves, triangle = np.linalg.qr(np.column_stack((np.ones(side), *terms)))
+    to_value = np.linalg.inv(triangle)[0]
+    estimator = curves[:, :-1] @ to_value[:-1]
+    sensitivity = estimator @ slopes
+    shift = -(estimator @ even) / sensitivity
+    if sensitivity < slope / 2 or abs(shift) > 0.3:
+        return None, False
+
+    even = even + shift * slopes
+    even_weights = even @ curves
+    even_left = np.sum((even - curves @ even_weights) ** 2) / (side - len(even_weights))
+    odd_left = np.sum((odd - shape) ** 2) / (side - len(weights))
+    chance = 1 + 6 * np.sqrt(2 / (side - len(even_weights)))
+    doubt = abs(even_weights[-1] * to_value[-1]) if even_weights[-1] ** 2 > _MISFIT_CHI2 * variance else 0.0
     fits = (
-        weights[-1] ** 2 < 12 * variance
-        and even < chance * variance
-        and odd < chance * variance + (_ODD_FLOOR * swing) ** 2
+        doubt < _ZERO_FLOOR
+        and even_left < chance * variance + _EVEN_FLOOR**2
+        and odd_left < chance * variance + _ODD_FLOOR**2
     )
     if not fits:
-        variance = max(variance, even, weights[-1] ** 2)
-    outputs_per_unit = side * size / _BEND
-    spread = np.sqrt(variance) * np.linalg.norm(to_powers[0]) / slope
-    return Zero(float(centre + np.arctanh(root) * outputs_per_unit), float(spread * outputs_per_unit)), fits
+        variance = max(variance, even_left)
+    spread = np.sqrt(variance * (estimator @ estimator) + doubt**2) / sensitivity
+    return Zero(float(centre + shift * side * size), float(spread * side * size)), bool(fits)
