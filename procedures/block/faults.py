@@ -1,0 +1,104 @@
+"""The unit's answer to each fault that a relay injects."""
+
+import numpy as np
+
+from fixtures.block import Drawing
+from instruments.errors import RigError
+from procedures.block import charts
+from procedures.block.acquire import Injection, injections
+from procedures.block.journey import Journey, Lapse, counted
+from procedures.capture import Capture
+from procedures.procedure import Evidence, Figure, Findings, Quantity, largest
+from procedures.tolerances import rectangular
+from reports.record import Table
+
+QUANTITIES = (
+    Quantity("block_fault_false_clears", "Times that an occupied block showed clear under a fault"),
+    Quantity("block_fault_response_max_ms", "From losing the check signal to showing occupied", "ms"),
+    Quantity("block_faults_unreported", "Faults that raised no alarm"),
+    Quantity("block_fault_output_errors", "Changes of occupancy missed or extra under a fault"),
+)
+_CONTACT_SKEW_MS = 1.0  # between a relay's working contact and its spare one
+
+
+def _injected_s(capture: Capture, fault: Injection) -> float:
+    edges_s, closed = capture.edges_s("fault_contact"), capture.line("fault_contact")
+    if closed[0] or not closed[-1]:
+        raise RigError(
+            f"The line `fault_contact` did not follow relay `{fault.relay}`, so the fault cannot be timed. "
+            "Check the relay's spare contact, and wiring.clocked in the fixture file."
+        )
+    return float(edges_s[0])
+
+
+def _response(journey: Journey, block: int, injected_s: float) -> Figure:
+    capture, where = journey.capture, journey.label
+    position_m = float(journey.drawing.boundaries_m[block : block + 2].mean())
+    clear = capture.line(journey.lines[block])
+    if not clear[capture.slow_time_s < injected_s - _CONTACT_SKEW_MS / 1e3].all():
+        return Figure(None, where=f"{where}: the block was not clear beforehand", position_m=position_m)
+    if clear[-1]:
+        return Figure(None, where=f"{where}: the block still showed clear at the end", position_m=position_m)
+    budget = {
+        "sampling of the lines": rectangular(1e3 / capture.slow_rate_hz),
+        "relay contacts": rectangular(_CONTACT_SKEW_MS),
+    }
+    occupied_s = float(capture.edges_s(journey.lines[block], rising=False)[-1])
+    return Figure((occupied_s - injected_s) * 1e3, budget, where, position_m)
+
+
+def judge(drawing: Drawing, evidence: Evidence) -> Findings:
+    false_clears: list[Lapse] = []
+    unreported: list[Lapse] = []
+    errors: list[Lapse] = []
+    responses, rows, flagged, journeys = [], [], [], []
+    for index, fault in enumerate(injections(drawing)):
+        capture = evidence.captures[f"fault-{fault.relay}"]
+        injected_s = _injected_s(capture, fault)
+        deaf = (
+            (fault.block, injected_s) if fault.block is not None and fault.kind == "receiver_dead" else None
+        )
+        journey = Journey(capture, drawing, deaf)
+        journeys.append(journey)
+        wrong, differences = journey.false_clears(), journey.missed + journey.extra
+        false_clears += wrong
+        errors += differences
+
+        alarms_s = journey.alarms_s()
+        alarm = "none" if not alarms_s.size else "before the fault" if alarms_s[0] < injected_s else "raised"
+        if alarm != "raised":
+            unreported.append(Lapse(f"{journey.label}: alarm {alarm}"))
+        response = ""
+        if fault.block is not None and fault.silences:
+            responses.append(_response(journey, fault.block, injected_s))
+            response = "no" if responses[-1].value is None else f"{responses[-1].value:.1f} ms"
+        held = np.flatnonzero([not capture.line(line)[-1] for line in journey.lines]) + 1
+        route = " to ".join(str(block + 1) for block in fault.stops)
+        rows.append(
+            [journey.label, route, response, alarm, ", ".join(map(str, held)) or "none", str(len(wrong))]
+        )
+        if wrong or differences or alarm != "raised" or response == "no":
+            flagged.append(index)
+    table = Table(
+        title="Injected faults",
+        columns=[
+            "Fault",
+            "Vehicle's blocks",
+            "Occupied after",
+            "Alarm",
+            "Occupied at the end",
+            "False clears",
+        ],
+        rows=rows,
+        flagged=flagged,
+        note="The vehicle stands still once its transmitter is dead. If it moved on, the next block would "
+        "show clear with the vehicle in it: this system cannot detect a silent vehicle.",
+    )
+    figures = {
+        "block_fault_false_clears": counted(false_clears),
+        "block_fault_response_max_ms": largest(responses),
+        "block_faults_unreported": counted(unreported),
+        "block_fault_output_errors": counted(errors),
+    }
+    usual = next(journey for journey in journeys if journey.capture.name == "fault-cable_break_2")
+    return Findings(figures, [charts.occupancy(journeys[flagged[0]] if flagged else usual), table])
