@@ -34,6 +34,7 @@ class Capture:
     # Dictionaries with `label` and `time_s`, and `relays` or `inputs` where they apply. The time is how far
     # the capture had been read: the event came no earlier. Only a clocked line can time an event closely.
     events: tuple[Mapping[str, Any], ...]
+    zero_m: float = 0.0  # where the encoder was zeroed: its scale error grows from there
 
     @cached_property
     def time_s(self) -> Floats:

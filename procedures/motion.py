@@ -11,6 +11,13 @@ def run_up_m(speed_m_s: float, limits: CarriageLimits) -> float:
     return speed_m_s**2 / (2 * limits.acceleration_m_s2)
 
 
+def fastest(start: tuple[float, float], position_m: float, gap_m: float, limits: CarriageLimits) -> Leg:
+    """The straight move that keeps both axes just within their speeds."""
+    along, up = abs(position_m - start[0]), abs(gap_m - start[1])
+    gap_bound = 0.99 * limits.gap_speed_max_m_s * math.hypot(along, up) / up if up else math.inf
+    return Leg(position_m, gap_m, min(limits.speed_max_m_s, gap_bound))
+
+
 def duration_s(start: tuple[float, float], legs: Sequence[Leg], limits: CarriageLimits) -> float:
     """Exact for one leg. For several it leaves out the ramps between them."""
     total = 0.0

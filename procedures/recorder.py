@@ -46,6 +46,8 @@ class Listen:
 class Recorder:
     """Time passes in a capture only through `wait` and `travel`."""
 
+    capture: Capture  # once it has ended
+
     def __init__(self, session: "Session", name: str, listen: Listen, stack: ExitStack) -> None:
         self._session, self._name, self._listen = session, name, listen
         divisor = round(listen.rate_hz / listen.slow_rate_hz)
@@ -147,7 +149,7 @@ class Recorder:
                 Trace(self._name, signals, listen.tones_hz, time_s, position_m, newest, listen.reference)
             )
 
-    def finish(self, notes: Mapping[str, Any]) -> Capture:
+    def finish(self, notes: Mapping[str, Any]) -> None:
         core = self._core
         self._session.motion_s += self.time_s
         capture = Capture(
@@ -165,6 +167,7 @@ class Recorder:
             slow_start_s=self._stream.slow_first / self._rate_hz,
             slow_rate_hz=self._rate_hz / self._divisor,
             events=tuple(self._events),
+            zero_m=self._session.zero_m,
         )
         # Judging what would be read back from the store makes a replay exact.
-        return Capture.from_stored(*capture.stored())
+        self.capture = Capture.from_stored(*capture.stored())

@@ -12,7 +12,7 @@ from instruments.errors import Cancelled, RigError
 from instruments.roles import CarriageLimits, Leg, Waveform
 from procedures.bench import Bench
 from procedures.capture import Capture
-from procedures.motion import duration_s
+from procedures.motion import duration_s, fastest
 from procedures.recorder import Listen, Recorder
 from procedures.watcher import Operator, Watcher
 
@@ -63,6 +63,16 @@ class Session:
         self.zero_m = self.position_m
         self.watcher.carriage(self.position_m, self.gap_m)
 
+    def mount(self, fixture: Fixture, *, ask: bool) -> None:
+        """Have a fixture put on the bench. Unless `ask`, a real bench is taken to hold it already."""
+        if self.bench.mount is not None:
+            self.bench.mount(fixture)
+        elif ask:
+            self.goto(self.position_m, self.limits.gap_m[1])
+            self.ask(f"Mount and connect “{fixture.name}”, then stand clear of the carriage.", ("Ready",))
+        self.fixture = fixture
+        self.watcher.mounted(fixture)
+
     def play(self, first: Waveform | None, second: Waveform | None = None, *, summed: bool = False) -> None:
         self.check_abort()
         self.bench.generator.play(first, second, summed=summed)
@@ -98,7 +108,7 @@ class Session:
         """Move there as fast as the carriage can, and settle."""
         self.check_abort()
         if (position_m, gap_m) != (self.position_m, self.gap_m):
-            legs = [Leg(position_m, gap_m, self.limits.speed_max_m_s)]
+            legs = [fastest((self.position_m, self.gap_m), position_m, gap_m, self.limits)]
             self.motion_s += self.start(legs)
             self.dwell(SETTLE_S)
             self.arrived(legs[-1], self.zero_m + self.bench.daq.travel_m())
@@ -125,11 +135,12 @@ class Session:
     def capture(self, name: str, listen: Listen, **notes: Any) -> Iterator[Recorder]:
         """Stream and demodulate while the block runs. The capture is kept only if the block ends cleanly.
 
-        `name` is unique in the procedure, and `notes` are JSON values for the judge.
+        `name` is unique in the procedure, and `notes` are JSON values for the judge. Afterwards the
+        recorder's `capture` holds the result.
         """
         self.check_abort()
         with ExitStack() as stack:
             recorder = Recorder(self, name, listen, stack)
             yield recorder
-            capture = recorder.finish(notes)
-        self._keep(capture)
+            recorder.finish(notes)
+        self._keep(recorder.capture)

@@ -16,7 +16,7 @@ class Tolerances(Spec):
     """Each is the half-width of a rectangular distribution, from a calibration or a data sheet."""
 
     home_mm: float = Field(0.015, gt=0, le=5)  # the home switch against the track's zero
-    encoder_ppm: float = Field(10.0, gt=0, le=1e4)
+    encoder_ppm: float = Field(5.0, gt=0, le=1e4)
     gap_mm: float = Field(0.02, gt=0, le=5)
     timebase_ppm: float = Field(50.0, gt=0, le=1e4)
     gain_db: float = Field(0.03, gt=0, le=3)  # each DAQ channel

@@ -1,0 +1,248 @@
+"""A plan run on a bench, as one OpenHTF test.
+
+OpenHTF sequences the phases, provides their plugs and runs the teardown. Aborts are cooperative, since a
+phase that OpenHTF kills can outlive the run and switch an output back on. A stage is judged on a second
+thread while the carriage gets on with the next.
+"""
+
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from instruments.errors import Cancelled, RigError
+from procedures import self_test
+from procedures.bench import Bench
+from procedures.capture import Capture
+from procedures.htf import htf, new_test
+from procedures.plan import OPERATOR_CHECKS, OWN_PHASES, Plan, Planned
+from procedures.plan_file import Check
+from procedures.plugs import plug_for, with_plug
+from procedures.procedure import Figure, Stage
+from procedures.results import Results
+from procedures.session import Session
+from procedures.user_phase import LoadedPhase, describe_failure
+from procedures.watcher import Operator, StageInfo, Watcher
+from reports.record import Measurement
+
+_NO_TIMEOUT_S = 30 * 86400  # every instrument call has its own deadline, and a prompt may wait
+
+
+class Examination:
+    """After `run`, `stopped` is what cut it short, if anything did. The caller then makes the bench safe."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        bench: Bench,
+        watcher: Watcher,
+        operator: Operator,
+        abort: threading.Event,
+        keep: Callable[[str, Capture], None],
+        raw_folder: Path | None,
+    ) -> None:
+        self._plan, self._watcher, self._abort = plan, watcher, abort
+        self._keep, self._raw_folder = keep, raw_folder
+        self._session = Session(bench, watcher, operator, abort, self._captured)
+        self.results = Results(plan, bench.tolerances)
+        self.self_test: list[Measurement] = []
+        self.times_s: dict[str, tuple[float, float]] = {}
+        self.stopped: BaseException | None = None
+        self.openhtf_passed = False
+        self.stages: list[StageInfo] = []
+        self._stage = self._steps_done = 0
+        self._captures: dict[str, Capture] = {}
+        self._barred: set[str] = set()
+        self._judge = ThreadPoolExecutor(1, "judge")
+        self._judging: list[Future[None]] = []
+        self._in_user_phase = False
+        self._plug = plug_for(self._session)
+        self._phases = self._sequence()
+
+    def run(self, serial: str) -> None:
+        teardown = htf.PhaseOptions(name="rest", timeout_s=_NO_TIMEOUT_S)(
+            lambda: self._guarded(self._session.rest)
+        )
+        test = new_test(self._plan.name, htf.PhaseGroup(main=self._phases, teardown=[teardown]))
+        records: list[Any] = []
+        test.add_output_callbacks(records.append)
+        ended = threading.Event()
+        threading.Thread(target=self._break_user_phase, args=(test, ended), daemon=True).start()
+        try:
+            self.openhtf_passed = test.execute(lambda: serial)
+        finally:
+            ended.set()
+            self._judge.shutdown()
+        if self._abort.is_set():
+            self.stopped = self.stopped or Cancelled()
+        elif self.stopped is None and (
+            self._in_user_phase or records[0].outcome.name not in ("PASS", "FAIL")
+        ):
+            details = "; ".join(f"{each.code}: {each.description}" for each in records[0].outcome_details)
+            self.stopped = RigError(
+                f"`{self.stages[self._stage].title}` did not complete ({records[0].outcome.name}"
+                f"{': ' + details if details else ''}). Check that phase and the plugs that it uses."
+            )
+
+    def _sequence(self) -> list[Any]:
+        plan = self._plan
+        phases = [
+            self._stage_phase(OPERATOR_CHECKS, check.name, 1, partial(self._check, check))
+            for check in plan.checks
+        ]
+        if plan.procedures:
+            scope = self_test.Scope.of(plan.procedures)
+            steps = len(scope.carriers_hz)
+            phases.append(self._stage_phase(self_test.NAME, "Self-test", steps, partial(self._prove, scope)))
+        for planned in plan.procedures:
+            for stage in planned.stages:
+                acquire = partial(self._acquire, planned, stage)
+                phases.append(self._stage_phase(planned.name, stage.title, stage.captures, acquire))
+        for user in plan.phases:
+            values: dict[str, list[object]] = {}
+            phases.append(self._stage_phase(OWN_PHASES, user.name, 1, self._enter_user_phase))
+            phases.append(self._user_phase(user, values))
+            phases.append(self._phase(f"{user.name}: judge", partial(self._leave_user_phase, user, values)))
+        phases.append(self._verdict_phase())
+        return phases
+
+    def _phase(self, name: str, work: Callable[[], None]) -> Any:
+        return htf.PhaseOptions(name=name, timeout_s=_NO_TIMEOUT_S)(lambda: self._guarded(work))
+
+    def _guarded(self, work: Callable[[], object]) -> Any:
+        try:
+            work()
+        except Exception as error:
+            self.stopped = self.stopped or error
+            return htf.PhaseResult.STOP
+        return htf.PhaseResult.CONTINUE
+
+    def _stage_phase(self, procedure: str, title: str, steps: int, work: Callable[[], None]) -> Any:
+        """A phase that the watcher sees as a stage, and whose time counts towards its procedure's."""
+        index, session = len(self.stages), self._session
+        self.stages.append(StageInfo(procedure, title, steps))
+
+        def staged() -> None:
+            session.check_abort()
+            self._stage, self._steps_done = index, 0
+            self._watcher.progress(index, 0)
+            wall, cpu, session.motion_s, session.waiting_s = time.monotonic(), time.thread_time(), 0.0, 0.0
+            work()
+            # An emulated bench takes no time to move, so its motion is added to our own computing.
+            virtual = session.bench.mount is not None
+            spent = (
+                session.motion_s + time.thread_time() - cpu
+                if virtual
+                else time.monotonic() - wall - session.waiting_s
+            )
+            before = self.times_s.get(procedure, (0.0, 0.0))
+            self.times_s[procedure] = before[0] + spent, before[1] + session.motion_s
+            self._watcher.progress(index, steps)
+
+        return self._phase(f"{procedure}: {title}", staged)
+
+    def _captured(self, capture: Capture) -> None:
+        self._keep(f"{self.stages[self._stage].procedure}/{capture.name}", capture)
+        self._captures[capture.name] = capture
+        self._steps_done += 1
+        self._watcher.progress(self._stage, min(self._steps_done, self.stages[self._stage].steps))
+
+    def _found(self, name: str, figure: Figure) -> None:
+        self.results.add(self._plan.judge(name, figure))
+        self._watcher.measured(self.results.by_name[name])
+
+    def _check(self, check: Check) -> None:
+        passed = self._session.ask(check.question, ("PASS", "FAIL")) == "PASS"
+        self._found(
+            check.name, Figure(int(passed), where=f"the operator answered {'PASS' if passed else 'FAIL'}")
+        )
+
+    def _prove(self, scope: self_test.Scope) -> None:
+        self.self_test = self_test.self_test(self._session, scope)
+        self_test.refuse_failures(self.self_test)
+
+    def _acquire(self, planned: Planned, stage: Stage) -> None:
+        session = self._session
+        if planned.name in self._barred:
+            return
+        if stage is planned.stages[0]:
+            self._captures = {}
+            session.raw_folder = self._raw_folder and self._raw_folder / planned.name
+            session.mount(planned.fixture, ask=len(self._plan.procedures) > 1)
+        stage.acquire(session)
+        session.rest()
+        if self._steps_done != stage.captures:
+            raise RuntimeError(
+                f"stage `{stage.title}` took {self._steps_done} captures, not {stage.captures}"
+            )
+
+        def judge(captures: dict[str, Capture]) -> None:
+            for measurement in self.results.judge(planned, stage, captures):
+                self._watcher.measured(measurement)
+
+        self._judging.append(self._judge.submit(judge, dict(self._captures)))
+        for judging in self._judging:
+            if stage.gate or judging.done():
+                judging.result()
+        if self.results.bars(stage):
+            self._barred.add(planned.name)
+
+    def _enter_user_phase(self) -> None:
+        self._session.raw_folder = None
+        self._in_user_phase = True
+
+    def _user_phase(self, user: LoadedPhase, values: dict[str, list[object]]) -> Any:
+        inner = with_plug(user.watched(values), self._plug)
+
+        def call(state: Any) -> None:
+            try:
+                result = inner(state)
+            except (RigError, Cancelled):
+                raise
+            except Exception as error:
+                raise RigError(
+                    f"Phase `{user.name}` failed at {describe_failure(error, user.file)}."
+                ) from None
+            if result not in (None, htf.PhaseResult.CONTINUE):
+                raise RigError(
+                    f"Phase `{user.name}` in {user.file} returned {result!r}. Return nothing, and let a "
+                    "measurement fail the unit."
+                )
+
+        outer = htf.PhaseDescriptor.wrap_or_copy(inner, requires_state=True)
+        # OpenHTF passes the plugs by name; `inner` fetches them again for itself.
+        outer.func = lambda state, **_: self._guarded(lambda: call(state))
+        return outer
+
+    def _leave_user_phase(self, user: LoadedPhase, values: dict[str, list[object]]) -> None:
+        self._in_user_phase = False
+        self._session.rest()
+        for name, seen in values.items():
+            self._found(name, user.figure(name, seen))
+
+    def _break_user_phase(self, test: Any, ended: threading.Event) -> None:
+        """A user's phase need not look at the abort flag, so OpenHTF is asked to end it."""
+        while not ended.wait(0.2):
+            if self._abort.is_set() and self._in_user_phase:
+                test.abort_from_sig_int()
+                return
+
+    def _verdict_phase(self) -> Any:
+        """OpenHTF validates every required measurement too, and a PASS needs it to agree."""
+        declared = [
+            htf.Measurement(name).in_range(self._plan.limits[name].low, self._plan.limits[name].high)
+            for name in self._plan.required
+        ]
+
+        def collect(test: Any) -> None:
+            for judging in self._judging:
+                judging.result()
+            for name, measurement in self.results.by_name.items():
+                if measurement.value is not None:
+                    test.measurements[name] = measurement.value
+
+        options = htf.PhaseOptions(name="verdicts", timeout_s=_NO_TIMEOUT_S)
+        return htf.measures(*declared)(options(lambda test: self._guarded(lambda: collect(test))))

@@ -1,0 +1,142 @@
+"""A plan ready to run: its procedures with their settings, fixtures and stages, and a limit for everything."""
+
+import importlib
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from fixtures.datafile import InputError, parse, suggest
+from fixtures.drawing import Fixture, fixture_from, load_fixture
+from procedures.plan_file import Check, PlanFile, plan_path, read_plan
+from procedures.procedure import Figure, Needs, Procedure, Quantity, Stage
+from procedures.verdicts import Limit, judged
+from reports.record import DecisionRule, Measurement
+
+if TYPE_CHECKING:
+    from procedures.user_phase import LoadedPhase
+
+OPERATOR_CHECKS, OWN_PHASES = "operator checks", "own phases"  # in place of a procedure's name
+SERIAL_LENGTH_MAX = 200
+
+
+@dataclass(frozen=True)
+class Planned:
+    name: str
+    procedure: Procedure[Any, Any]
+    fixture: Fixture
+    stages: Sequence[Stage]
+    needs: Needs
+
+
+@dataclass(frozen=True)
+class Plan:
+    source: str
+    name: str
+    revision: str
+    decision_rule: DecisionRule
+    serial_pattern: str
+    procedures: tuple[Planned, ...]
+    checks: tuple[Check, ...]
+    phases: tuple["LoadedPhase", ...]
+    required: Mapping[str, tuple[str, Quantity]]  # by name, in the order of the run, with the procedure
+    limits: Mapping[str, Limit]
+    data: dict[str, Any]  # for the record: `plan_from` makes the same plan of it
+
+    def judge(self, name: str, figure: Figure | None) -> Measurement:
+        return judged(*self.required[name], figure, self.limits[name], self.decision_rule)
+
+    def check_serial(self, serial: str) -> None:
+        if not serial.strip() or len(serial) > SERIAL_LENGTH_MAX:
+            raise InputError(
+                f"The serial must have 1 to {SERIAL_LENGTH_MAX} characters. Scan or type it again."
+            )
+        if not re.fullmatch(self.serial_pattern, serial, re.DOTALL):
+            raise InputError(
+                f"The serial {serial!r} does not match `{self.serial_pattern}`, the serial_pattern of plan "
+                f"{self.name}. Scan or type it again."
+            )
+
+
+def load_plan(name: str) -> Plan:
+    """A built-in plan by its name, or a plan file by its path."""
+    path = plan_path(name)
+    return plan_from(read_plan(path), str(path))
+
+
+def plan_from(data: Mapping[str, Any], source: str, given: Iterable[tuple[Quantity, Limit]] = ()) -> Plan:
+    """`given` are results of a user's phases that were measured earlier."""
+    spec = parse(PlanFile, data, source)
+    resolved = spec.model_dump(mode="json", exclude={"extends"})
+    procedures = []
+    for name, table in spec.procedures.items():
+        planned, resolved["procedures"][name] = _planned(name, table, source)
+        procedures.append(planned)
+
+    limits = dict(spec.limits)
+    required = [(OPERATOR_CHECKS, Quantity(check.name, check.question)) for check in spec.checks]
+    limits.update({check.name: Limit(low=1, high=1) for check in spec.checks})
+    required += [
+        (p.name, quantity) for p in procedures for stage in p.stages for quantity in stage.quantities
+    ]
+    phases: list[LoadedPhase] = []
+    if spec.phases:
+        from procedures.user_phase import load_phase
+
+        phases = [load_phase(entry, source) for entry in spec.phases]
+    for phase in phases:
+        required += [(OWN_PHASES, quantity) for quantity in phase.quantities]
+        limits = {**phase.limits, **limits}
+    for quantity, limit in given:
+        required.append((OWN_PHASES, quantity))
+        limits[quantity.name] = limit
+
+    names = [quantity.name for _, quantity in required]
+    if not names:
+        raise InputError(
+            f'{source}: the plan measures nothing. Add a line such as extends = ["phase-reversal"].'
+        )
+    known = {*names, *(quantity.name for p in procedures for quantity in p.procedure.quantities)}
+    problems = [
+        f"limits.{n}: unknown measurement. {suggest(n, known)}" for n in spec.limits if n not in known
+    ]
+    problems += [f"limits.{n}: is missing. Give `low`, `high` or both." for n in names if n not in limits]
+    problems += [f"`{n}` is measured twice. Rename one." for n in sorted(set(names)) if names.count(n) > 1]
+    if problems:
+        raise InputError("\n".join(f"{source}: {problem}" for problem in problems))
+    return Plan(
+        source=source,
+        name=spec.name,
+        revision=spec.revision,
+        decision_rule=spec.decision_rule,
+        serial_pattern=spec.serial_pattern,
+        procedures=tuple(procedures),
+        checks=spec.checks,
+        phases=tuple(phases),
+        required={quantity.name: (procedure, quantity) for procedure, quantity in required},
+        limits=limits,
+        data=resolved,
+    )
+
+
+def _planned(name: str, table: Mapping[str, Any], source: str) -> tuple[Planned, dict[str, Any]]:
+    """One procedure of a plan, and its table with every default filled in."""
+    within = f"procedures.{name}"
+    procedure: Procedure[Any, Any] = importlib.import_module(f"procedures.{name.replace('-', '_')}").PROCEDURE
+    fixture = (
+        fixture_from(table["fixture"], source, f"{within}.fixture")
+        if "fixture" in table
+        else load_fixture(name)
+    )
+    if fixture.system != name:
+        raise InputError(
+            f"{source}: {within}.fixture: `{fixture.name}` is for {fixture.system}. Name one for {name}."
+        )
+    settings = parse(procedure.settings, {k: v for k, v in table.items() if k != "fixture"}, source, within)
+    try:
+        planned = Planned(
+            name, procedure, fixture, procedure.stages(settings, fixture), procedure.needs(settings, fixture)
+        )
+    except ValueError as error:
+        raise InputError(f"{source}: {within}.{str(error).rstrip('.')}.") from None
+    return planned, {"fixture": fixture.model_dump(mode="json"), **settings.model_dump(mode="json")}

@@ -1,0 +1,77 @@
+"""The `looprig` command."""
+
+import argparse
+import importlib
+import io
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from rig.commands.status import BAD_INPUT, STATUS
+
+_COMMANDS = ("run", "defects", "runs", "replay", "verify", "certificate", "export")
+
+# Errors that carry a finished message, by where they are defined, so that none need be imported to start.
+_EXPECTED = {
+    "fixtures.datafile.InputError": BAD_INPUT,
+    "reports.errors.NotUsable": BAD_INPUT,
+    "reports.errors.StoreError": STATUS["ERROR"],
+    "instruments.errors.RigError": STATUS["ERROR"],
+}
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print(f"looprig {version('looprig')}")
+        parser.exit()
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="looprig",
+        description="Acceptance tests for inductive-radio position equipment.",
+        epilog="Exit status: 0 PASS, 1 FAIL, 2 bad input, 3 ERROR, 4 INCONCLUSIVE, 130 ABORTED.",
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name in _COMMANDS:
+        importlib.import_module(f"rig.commands.{name}").register(commands)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    # The matrices here are small: BLAS threads only spin, and could change a sum's last bit in a replay.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    debug = bool(os.environ.get("LOOPRIG_DEBUG"))
+    if debug:
+        logging.basicConfig()
+        logging.getLogger("rig").setLevel(logging.DEBUG)
+    try:
+        options = _parser().parse_args(arguments)
+        return int(options.run(options))
+    except KeyboardInterrupt:
+        return STATUS["ABORTED"]
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return STATUS["ERROR"]
+    except Exception as error:
+        if debug:
+            logging.exception("looprig failed")
+        for kind in type(error).__mro__:
+            if (status := _EXPECTED.get(f"{kind.__module__}.{kind.__name__}")) is not None:
+                print(f"looprig: {error}", file=sys.stderr)
+                return status
+        # Left to Python this would be status 1, which means that the unit failed.
+        print(
+            f"looprig itself failed ({type(error).__name__}: {error}). Set LOOPRIG_DEBUG=1, run it again, "
+            "and report what it prints.",
+            file=sys.stderr,
+        )
+        return STATUS["ERROR"]
