@@ -104,6 +104,8 @@
 )
 #let exhibit(e) = if e.kind == "plot" {
   block(breakable: false, above: 1.1em, image(bytes(sys.inputs.at(e.input)), format: "svg", width: 100%))
+} else if e.kind == "undrawn" {
+  block[#strong(e.title) could not be drawn. Its figures are in the attached record.]
 } else {
   block(above: 1.4em, below: 0.6em, sticky: true, strong(e.title))
   set text(if e.columns.len() > 8 { 6.5pt } else { 7.5pt })

@@ -269,8 +269,8 @@ class _Panel:
             axes.set_yticks(sorted(heat.y), [f"{y:.5g}" for y in sorted(heat.y)])
         bar.figure.colorbar(mesh, cax=bar, ticks=MaxNLocator(5))
         bar.yaxis.set_minor_locator(NullLocator())
-        bar.set_ylabel(textwrap.fill(self.text(heat.value_label, 56), 28), va="bottom")
-        bar.yaxis.set_label_coords(0.86 / 0.12, 0.5)
+        bar.set_ylabel(textwrap.fill(self.text(heat.value_label, 56), 28), va="top")
+        bar.yaxis.set_label_coords(5, 0.5)
         bar.set_title("", y=1)
 
     def _cells(self, table: Table) -> Iterator[tuple[float, int, str, dict[str, Any]]]:

@@ -66,7 +66,7 @@ def shown(measurement: Measurement) -> Shown:
     value, spread = _decimal(measurement.value), _decimal(measurement.uncertainty)
     limits = _decimal(measurement.low), _decimal(measurement.high)
     for extra in range(700):
-        low, high = (limit and _significant(limit, 7 + extra) for limit in limits)
+        low, high = (None if limit is None else _significant(limit, 7 + extra) for limit in limits)
         if value is None:
             return Shown("", "", _text(low), _text(high))
         if spread:

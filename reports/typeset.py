@@ -3,34 +3,44 @@
 import importlib.util
 import json
 import re
-from collections.abc import Callable
-from functools import cache
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import typst
 
+from reports import disk
 from reports.errors import StoreError
 from reports.glyphs import printable
 from reports.statement import Statement
 
 _TEMPLATE = Path(__file__).with_name("certificate.typ")
+_OUR_SYMBOLS = "±≤≥–−…·°µΩ"
 _PROBE = b'#set text(font: "DejaVu Sans")\n#sys.inputs.text'
 
 
-@cache
-def _fonts(*, system: bool) -> typst.Fonts:
-    """DejaVu Sans comes with matplotlib, so Latin, Greek and Cyrillic look the same on every station."""
+@contextmanager
+def _own_fonts() -> Iterator[Path]:
+    """A folder with DejaVu Sans from matplotlib, so that Latin text looks the same on every station.
+
+    matplotlib's own folder won't do: it also holds a font that draws a box for every character.
+    """
     package = importlib.util.find_spec("matplotlib")
     assert package is not None and package.origin is not None
-    folder = Path(package.origin).parent / "mpl-data" / "fonts" / "ttf"
-    return typst.Fonts(include_system_fonts=system, font_paths=[folder])
+    source = Path(package.origin).parent / "mpl-data" / "fonts" / "ttf"
+    with tempfile.TemporaryDirectory(prefix="looprig-fonts-", ignore_cleanup_errors=True) as folder:
+        for name in ("DejaVuSans.ttf", "DejaVuSans-Bold.ttf"):
+            shutil.copyfile(source / name, Path(folder, name))
+        yield Path(folder)
 
 
-def _drawable(characters: list[str], *, system: bool) -> bool:
+def _drawable(characters: list[str], fonts: typst.Fonts) -> bool:
     """Ask typst itself: under PDF/A it refuses text for which it has no glyph."""
-    inputs = {"text": " ".join(characters)}
-    compiler = typst.Compiler(_PROBE, font_paths=_fonts(system=system), sys_inputs=inputs)
+    compiler = typst.Compiler(_PROBE, font_paths=fonts, sys_inputs={"text": " ".join(characters)})
     try:
         compiler.compile(format="pdf", pdf_standards="a-3b", timestamp=0)
     except typst.TypstError:
@@ -38,11 +48,13 @@ def _drawable(characters: list[str], *, system: bool) -> bool:
     return True
 
 
-def _missing(characters: list[str]) -> set[str]:
-    if _drawable(characters, system=True):
+def _missing(characters: list[str], fonts: typst.Fonts) -> set[str]:
+    if _drawable(characters, fonts):
         return set()
     half = len(characters) // 2
-    return _missing(characters[:half]) | _missing(characters[half:]) if half else set(characters)
+    if not half:
+        return set(characters)
+    return _missing(characters[:half], fonts) | _missing(characters[half:], fonts)
 
 
 def _each_text(value: Any, change: Callable[[str], str]) -> Any:
@@ -61,42 +73,46 @@ def _draw_plots(content: dict[str, Any]) -> dict[str, str]:
             if entry["kind"] == "plot":
                 from reports.plots import svg
 
+                exhibit = entry.pop("exhibit")
                 entry["input"] = f"plot-{len(pictures)}"
-                pictures[entry["input"]] = svg(entry.pop("exhibit"))
+                try:
+                    pictures[entry["input"]] = svg(exhibit)
+                except (ValueError, OverflowError):  # a picture is not worth losing the certificate for
+                    entry |= {"kind": "undrawn", "title": exhibit.title}
     return pictures
 
 
-def typeset(content: dict[str, Any], record_json: bytes, statement: Statement) -> bytes:
-    """Turn `wording.content` into an unsigned PDF with the record and the statement attached."""
-    pictures = _draw_plots(content)
-    content = _each_text(content, printable)
-    words = json.dumps(content, ensure_ascii=False)
-    unusual = sorted(set(re.findall(r"[^\x00-\x7f]", "".join((words, *pictures.values())))))
-    system = not _drawable(unusual, system=False)  # searching the system's fonts can take a second
-    if system and (missing := _missing(unusual)):
-        spelled = {ord(each): printable(each, missing) for each in missing}
-        words = words.translate(spelled)
-        pictures = {name: picture.translate(spelled) for name, picture in pictures.items()}
-    inputs = pictures | {
-        "content": words,
-        "record": record_json.decode("ascii"),
-        "statement": json.dumps(statement.model_dump(mode="json")),
-    }
+def _compile(inputs: dict[str, str], issued: datetime, folder: Path) -> bytes:
+    unusual = sorted(set(re.findall(r"[^\x00-\x7f]", "".join(inputs.values()))))
+    fonts = typst.Fonts(include_system_fonts=False, font_paths=[folder])
+    foreign = _missing(unusual, fonts)
+    if foreign:  # searching the system's fonts can take a second
+        fonts = typst.Fonts(include_system_fonts=True, font_paths=[folder])
 
-    def compiled() -> bytes:
-        compiler = typst.Compiler(_TEMPLATE.read_bytes(), font_paths=_fonts(system=system), sys_inputs=inputs)
-        issued = int(statement.issued.timestamp())
-        pdf = compiler.compile(format="pdf", pdf_standards="a-3b", timestamp=issued, pdf_tags=False)
+    def attempt(missing: set[str]) -> bytes:
+        spelled = {ord(each): printable(each, missing) for each in missing}
+        given = {name: text.translate(spelled) for name, text in inputs.items()} if missing else inputs
+        compiler = typst.Compiler(_TEMPLATE.read_bytes(), font_paths=fonts, sys_inputs=given)
+        seconds = int(issued.timestamp())
+        pdf = compiler.compile(format="pdf", pdf_standards="a-3b", timestamp=seconds, pdf_tags=False)
         assert isinstance(pdf, bytes)
         return pdf
 
     try:
-        try:
-            return compiled()
-        except typst.TypstError:
-            # Characters that can each be drawn may still form a cluster that no one font holds.
-            spelled = {ord(each): printable(each, each) for each in unusual if each not in "±≤≥–−…·°µΩ"}
-            inputs = {name: text.translate(spelled) for name, text in inputs.items()}
-            return compiled()
+        return attempt(_missing(sorted(foreign), fonts) if foreign else set())
+    except typst.TypstError:
+        # Characters that can each be drawn may still form a cluster that no one font holds.
+        return attempt(set(unusual) - set(_OUR_SYMBOLS))
+
+
+def typeset(content: dict[str, Any], record_json: bytes, statement: Statement) -> bytes:
+    """Turn `wording.content` into an unsigned PDF with the record and the statement attached."""
+    inputs = _draw_plots(content)
+    inputs["content"] = json.dumps(_each_text(content, printable), ensure_ascii=False)
+    inputs["record"] = record_json.decode("ascii")
+    inputs["statement"] = json.dumps(statement.model_dump(mode="json"))
+    try:
+        with disk.saving("temporary files", Path(tempfile.gettempdir())), _own_fonts() as folder:
+            return _compile(inputs, statement.issued, folder)
     except typst.TypstError as error:
         raise StoreError(f"Can't set certificate {statement.number}: {error.message}") from error

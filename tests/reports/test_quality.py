@@ -1,0 +1,100 @@
+from datetime import timedelta
+
+import numpy as np
+import pytest
+
+from reports import control, plots, quality
+from reports.errors import NotUsable
+from reports.record import Job
+from reports.store import Query, Store
+from tests.reports.samples import START, finished, keep, measurement, opening
+
+NAME = "crossing_error_max_mm"
+
+
+@pytest.fixture(scope="module")
+def factory(tmp_path_factory):
+    both = [measurement(value=1.4, verdict="FAIL"), measurement("level_mv", None, "FAIL")]
+    with Store(tmp_path_factory.mktemp("factory")) as store:
+        keep(store, "A", "PASS", 0)
+        keep(store, "B", "ERROR", 1, measurements=both)
+        keep(store, "B", "PASS", 2)
+        keep(store, "C", "FAIL", 3)
+        keep(store, "D", "FAIL", 4, measurements=both)
+        keep(store, "D", "FAIL", 5, measurements=both)
+        keep(store, "E", "INCONCLUSIVE", 6)
+        keep(store, "F", "ABORTED", 7)
+        keep(store, "C", "PASS", 2880)
+        keep(store, "G", "PASS", 2881)
+        keep(store, "A", "FAIL", -5, simulated=True)
+        keep(store, "H", "FAIL", 8, replay_of="earlier")
+        for minute in (9, 10):
+            keep(store, minute=minute, job=Job(serial="R", reference_unit=True))
+        store.begin(opening(finished("I")))
+        yield store
+
+
+def test_each_real_unit_counts_once_by_its_first_judged_run(factory):
+    found = quality.first_pass_yield(factory)
+    assert (found.passed, found.failed, found.inconclusive, found.errors, found.aborted) == (3, 2, 1, 1, 1)
+    assert (found.first_pass, found.final) == (3 / 6, 4 / 6)
+    assert [(each.units, each.passed) for each in found.days] == [(5, 2), (1, 1)]
+
+
+def test_a_retest_is_no_first_pass_in_a_later_period(factory):
+    assert quality.first_pass_yield(factory, Query(since=START + timedelta(days=1))).units == 1
+    assert quality.first_pass_yield(factory, Query(serial_part="c")).first_pass == 0
+
+
+def test_training_runs_are_seen_only_when_asked_for(factory):
+    found = quality.first_pass_yield(factory, Query(population="training"))
+    assert (found.units, found.failed) == (1, 1)
+
+
+def test_pareto(factory):
+    found = quality.pareto(factory)
+    assert [(each.name, each.units, each.cumulative) for each in found.causes] == [
+        (NAME, 2, 2 / 3),
+        ("level_mv", 1, 1),
+    ]
+
+
+def test_capability_takes_first_runs_in_order(factory):
+    found = quality.capability(factory, NAME)
+    assert [(each.serial, each.value) for each in found.recent] == [
+        *[("A", 0.31), ("B", 0.31), ("C", 1.52), ("D", 1.4), ("E", 0.99), ("G", 0.31)]
+    ]
+    mean_range = (0 + 1.21 + 0.12 + 0.41 + 0.68) / 5
+    assert found.cpk == pytest.approx((1 - 4.84 / 6) / (3 * mean_range / 1.128), rel=1e-3)
+    assert sum(found.bin_counts) == 6
+    assert quality.capability(factory, NAME, retests=True).count == 8
+    unread = quality.capability(factory, "level_mv")
+    assert (unread.count, unread.unread, unread.cpk, unread.exhibits()) == (0, 1, None, [])
+    steady = quality.capability(factory, NAME, Query(population="reference"))
+    assert (steady.count, steady.cpk, steady.out_of_control) == (2, None, [])
+
+
+def test_every_figure_can_be_drawn(factory):
+    figures = quality.first_pass_yield(factory), quality.pareto(factory), quality.capability(factory, NAME)
+    drawn = [plots.svg(each) for figure in figures for each in figure.exhibits()]
+    assert len(drawn) == 5
+    assert "Fewer than 30" in drawn[3]
+
+
+def test_an_empty_store_has_no_yield_rather_than_a_perfect_one(store):
+    assert quality.first_pass_yield(store).first_pass is None
+    assert quality.pareto(store).exhibits() == []
+    with pytest.raises(NotUsable, match=NAME):
+        quality.capability(store, NAME)
+
+
+def test_a_shift_lowers_ppk_but_not_cpk():
+    values = np.random.default_rng(1).normal(10, 0.1, 20_000) + np.repeat([-0.2, 0.2], 10_000)
+    recent = [control.Reading("a", "", START, 10.29), control.Reading("b", "", START, 10.31)]
+    words = {"name": "", "title": "", "unit": ""}
+    found = control.study(
+        **words, values=values, limits=(9.4, 11.0), limits_changed=False, unread=0, recent=recent
+    )
+    assert found.cpk == pytest.approx(0.6 / 0.3, rel=0.02)
+    assert found.ppk == pytest.approx(0.6 / 3 / np.hypot(0.1, 0.2), rel=0.02)
+    assert found.out_of_control == recent[1:]
