@@ -1,0 +1,153 @@
+"""The unit's own speed meter against the reference decoder: its reversal pulses, gate and overspeed alarm."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fixtures.field import Floats
+from procedures.outputs import compare
+from procedures.procedure import Figure, Quantity, largest
+from procedures.speed.passes import Pass
+from procedures.speed.section import Section
+from procedures.tolerances import rectangular
+
+# A pass this close to the overspeed threshold may rightly be flagged either way.
+ALARM_DOUBT = 0.005
+# How far from its crossing an edge still answers it, as shares of the distance between the crossings.
+_EARLY, _LATE = 0.05, 0.2
+
+COLUMNS = ("Missed", "Extra", "Latest (mm)", "Reading error (%)", "Wrong alarms")
+
+
+@dataclass(frozen=True)
+class Quantities:
+    missed: Quantity
+    extra: Quantity
+    late: Quantity
+    reading: Quantity
+    alarm: Quantity
+
+    @property
+    def all(self) -> tuple[Quantity, ...]:
+        return self.missed, self.extra, self.late, self.reading, self.alarm
+
+    def wired(self, section: Section) -> tuple[Quantity, ...]:
+        lines = section.drawing.wiring.clocked
+        edges = "gate" in lines or "reversal" in lines
+        present = (edges, edges, edges, "gate" in lines, "overspeed" in lines)
+        return tuple(quantity for quantity, wired in zip(self.all, present, strict=True) if wired)
+
+
+MOVED = Quantities(
+    Quantity("speed_outputs_missed", "Reversal pulses and gate edges missed, moved passes"),
+    Quantity("speed_outputs_extra", "Extra reversal pulses and gate edges, moved passes"),
+    Quantity("speed_outputs_late_mm", "Travel between a reversal and the unit's edge, moved passes", "mm"),
+    Quantity("speed_reading_error_max_pct", "Speed from the unit's gate, moved passes", "%"),
+    Quantity("speed_alarm_errors", "Overspeed alarms missed or false, moved passes"),
+)
+PLAYED = Quantities(
+    Quantity("full_speed_missed", "Reversal pulses and gate edges missed, played passes"),
+    Quantity("full_speed_extra", "Extra reversal pulses and gate edges, played passes"),
+    Quantity("full_speed_late_mm", "Travel between a reversal and the unit's edge, played passes", "mm"),
+    Quantity("full_speed_reading_error_max_pct", "Speed from the unit's gate, played passes", "%"),
+    Quantity("full_speed_alarm_errors", "Overspeed alarms missed or false, played passes"),
+)
+
+
+def judge_pass(section: Section, one: Pass, names: Quantities) -> dict[Quantity, Figure]:
+    """A figure for each quantity that the fixture's wiring allows."""
+    wired, lines = names.wired(section), section.drawing.wiring.clocked
+    if one.reference is None:
+        return dict.fromkeys(wired, Figure(None, where=f"{one.label}: {one.why_not}"))
+    first_s, second_s = one.reference.first_s, one.reference.second_s
+    early_s, late_s = _EARLY * (second_s - first_s), _LATE * (second_s - first_s)
+    answers = {
+        label: compare(events_s, _edges_s(one, line, rising), early_s=early_s, late_s=late_s)
+        for label, line, rising, events_s in (
+            ("reversal pulse", "reversal", True, [first_s, second_s]),
+            ("gate opening", "gate", True, [first_s]),
+            ("gate closing", "gate", False, [second_s]),
+        )
+        if line in lines
+    }
+    sample_s = rectangular(0.5 / one.capture.slow_rate_hz)
+    mm_per_s = one.speed_m_s * 1e3
+    decoder_s = one.reference.uncertainty_m_s / one.reference.speed_m_s * (second_s - first_s)
+    late_budget = {"line sampling": sample_s * mm_per_s, "noise": decoder_s * mm_per_s}
+    delays = [
+        Figure(abs(delay_s) * mm_per_s, late_budget, f"{one.label}: {label} {delay_s * 1e3:+.2f} ms")
+        for label, answer in answers.items()
+        for delay_s in answer.delays_s[~np.isnan(answer.delays_s)].tolist()
+    ]
+    figures = {
+        names.missed: _count(one, {label: answer.missed_s.size for label, answer in answers.items()}),
+        names.extra: _count(one, {label: answer.extra_s.size for label, answer in answers.items()}),
+        names.late: largest(delays, f"{one.label}: the unit answered neither crossing"),
+    }
+    if "gate" in lines:
+        stretch_s = answers["gate closing"].delays_s[0] - answers["gate opening"].delays_s[0]
+        figures[names.reading] = _reading(section, one, second_s - first_s + float(stretch_s), sample_s)
+    if "overspeed" in lines:
+        due = [second_s] if one.speed_m_s > section.overspeed_m_s else []
+        alarm = compare(due, _edges_s(one, "overspeed", True), early_s=early_s, late_s=late_s)
+        counts = {"missed alarm": alarm.missed_s.size, "false alarm": alarm.extra_s.size}
+        figures[names.alarm] = _count(one, counts if can_judge_alarm(section, one.speed_m_s) else {})
+    return {quantity: figures[quantity] for quantity in wired}
+
+
+def can_judge_alarm(section: Section, speed_m_s: float) -> bool:
+    return abs(speed_m_s / section.overspeed_m_s - 1) > ALARM_DOUBT
+
+
+def overall(judged: Sequence[Mapping[Quantity, Figure]]) -> dict[Quantity, Figure]:
+    """Counts are added up over the passes. Of the others, the worst stands."""
+    figures = {}
+    for quantity in judged[0]:
+        each = [figures_of_pass[quantity] for figures_of_pass in judged]
+        worst = largest(each)
+        if not quantity.unit and worst.value is not None:
+            total = sum(figure.value or 0 for figure in each)
+            worst = Figure(total, where=f"most in {worst.where}" if total else f"in {len(each)} passes")
+        figures[quantity] = worst
+    return figures
+
+
+def cells(figures: Mapping[Quantity, Figure], names: Quantities) -> list[str]:
+    """A table's cells under COLUMNS."""
+    shown = []
+    for quantity, places in zip(names.all, (0, 0, 2, 3, 0), strict=True):
+        value = figures[quantity].value if quantity in figures else None
+        shown.append(
+            f"{value:.{places}f}" if value is not None else "none" if quantity in figures else "not wired"
+        )
+    return shown
+
+
+def is_outside(
+    figures: Mapping[Quantity, Figure], limits: Mapping[str, tuple[float | None, float | None]]
+) -> bool:
+    return any(
+        figure.value is None or ((high := limits[quantity.name][1]) is not None and figure.value > high)
+        for quantity, figure in figures.items()
+    )
+
+
+def _edges_s(one: Pass, line: str, rising: bool) -> Floats:
+    edges_s = one.capture.edges_s(line, rising=rising)
+    return edges_s[(edges_s >= one.window_s[0]) & (edges_s < one.window_s[1])]
+
+
+def _count(one: Pass, counts: Mapping[str, int]) -> Figure:
+    found = ", ".join(f"{label} × {count}" for label, count in counts.items() if count)
+    return Figure(sum(counts.values()), where=f"{one.label}: {found}")
+
+
+def _reading(section: Section, one: Pass, gate_s: float, sample_s: float) -> Figure:
+    if math.isnan(gate_s):
+        return Figure(None, where=f"{one.label}: the gate did not open and close at the crossings")
+    speed_m_s, km_h = one.distance_m / gate_s, section.drawing.km_h
+    budget = {**one.budget_pct, "line sampling": 100 * math.sqrt(2) * sample_s / gate_s}
+    where = f"{one.label}: {km_h(speed_m_s):.2f} km/h for {km_h(one.speed_m_s):.2f}"
+    return Figure(abs(one.error_pct(speed_m_s)), budget, where)

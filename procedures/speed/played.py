@@ -1,0 +1,196 @@
+"""Passes too fast for the carriage, played through the antenna at rest from the measured coupling."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from instruments.roles import Leg
+from procedures.capture import Capture
+from procedures.procedure import Evidence, Figure, Findings, Quantity, Stage
+from procedures.session import Session
+from procedures.speed import exciter, meter
+from procedures.speed.coupling_map import CouplingMap, coupling_map, length_m
+from procedures.speed.passes import Pass, decode, line_budget_pct
+from procedures.speed.section import SETTLE_S, Section
+from procedures.speed.settings import Setup
+from procedures.tolerances import rectangular
+from reports.record import Chart, Mark, Series, Table
+
+_LEAST_S = 0.25  # of listening, so that a fast pass is heard several times
+_OUTPUTS_A_NULL = 30
+FEWEST_OUTPUTS_A_NULL = 10
+_SAMPLES_A_GATE = 2000
+_MISFIT = 0.02  # RMS, of the exciter against the waveform
+
+
+@dataclass(frozen=True)
+class Play:
+    setup: Setup
+    forward: bool
+    beats: int
+    loop_s: float
+    speed_m_s: float
+
+
+def plays(section: Section) -> list[Play]:
+    """Every speed once, in alternate directions, and the highest both ways in every setup that can be played.
+
+    Arrangement (c) cannot be: reversing the antenna's current would reverse its reference too.
+    """
+    plain = dict.fromkeys(setup.plain() for setup in section.settings.setups if setup.arrangement != "c")
+    setups = list(filter(section.receives, plain))
+    if not (setups and section.settings.played_km_h):
+        return []
+    *slower, top = sorted(set(section.settings.played_km_h))
+    wanted = [(setups[0], km_h, index % 2 == 0) for index, km_h in enumerate(slower)]
+    wanted += [(setup, top, forward) for setup in setups for forward in (True, False)]
+    planned = []
+    for setup, km_h, forward in wanted:
+        beat_hz = exciter.beat_hz(section, setup)
+        beats = max(1, math.floor(beat_hz * section.drawing.km_h(length_m(section)) / km_h + 1e-6))
+        planned.append(Play(setup, forward, beats, beats / beat_hz, length_m(section) * beat_hz / beats))
+    return planned
+
+
+def null_s(section: Section, play: Play) -> float:
+    return section.nulls(section.settings.played_gap_mm / 1e3).width_m / play.speed_m_s
+
+
+def bandwidth_hz(section: Section, play: Play) -> float:
+    """Wide enough to resolve a null, and narrow enough to keep the other carrier out."""
+    wanted_hz = max(500.0, _OUTPUTS_A_NULL / 5 / null_s(section, play))
+    room_hz = section.settings.rate_hz / 2 - section.drawing.transmitter.f2_hz
+    return min(float(round(wanted_hz, -2)), exciter.beat_hz(section, play.setup) / 4.5, room_hz / 2.5)
+
+
+def stage(section: Section) -> Stage:
+    acquire, judge = partial(_acquire, section), partial(_judge, section)
+    return Stage("Played passes", meter.PLAYED.wired(section), acquire, judge, 1 + len(plays(section)))
+
+
+def _acquire(section: Section, session: Session) -> None:
+    planned, gap_m = plays(section), section.settings.played_gap_mm / 1e3
+    setup = planned[0].setup
+    session.play(exciter.waveform(section, setup))
+    session.goto(section.rest_m, gap_m)
+    leg = Leg(section.rest_m + length_m(section), gap_m, section.settings.mapping_speed_m_s)
+    mapped = section.move(session, "map", setup, section.listen(setup, ["antenna_current", "crossed"]), leg)
+    measured = coupling_map(section, mapped)
+    session.goto(section.rest_m, gap_m)
+    for index, play in enumerate(planned, 1):
+        # Just under 1, as the waveform may overshoot between the map's points.
+        second = 0.999 * (measured if play.forward else measured.backwards()).values
+        first = second if play.setup.arrangement == "a" else exciter.STEADY
+        section.select(session, play.setup)
+        session.play(exciter.loop(section, play.setup, play.beats, first, second))
+        slow_rate_hz = _SAMPLES_A_GATE * play.speed_m_s / (section.second_m - section.first_m)
+        listen = section.listen(play.setup, play.setup.lines, bandwidth_hz(section, play), slow_rate_hz)
+        with session.capture(f"played {index}", listen, setup=play.setup.model_dump()) as recorder:
+            # The loop is already running, so it takes two to be sure of a whole one.
+            recorder.wait(2 * SETTLE_S + max(2 * play.loop_s, _LEAST_S))
+
+
+def _judge(section: Section, evidence: Evidence) -> Findings:
+    exciter.confirm(section, evidence.captures["map"])
+    measured, km_h = coupling_map(section, evidence.captures["map"]), section.drawing.km_h
+    everything, rows, flagged = [], [], []
+    summaries: list[tuple[Play, dict[Quantity, Figure]]] = []
+    for play, capture in zip(plays(section), evidence.named("played"), strict=True):
+        passes = _passes(section, evidence, play, capture, measured if play.forward else measured.backwards())
+        judged = [meter.judge_pass(section, one, meter.PLAYED) for one in passes]
+        everything += judged
+        figures = meter.overall(judged)
+        summaries.append((play, figures))
+        if meter.is_outside(figures, evidence.limits):
+            flagged.append(len(rows))
+        read = [km_h(one.reference.speed_m_s) for one in passes if one.reference]
+        played = f"{km_h(play.speed_m_s):.2f} {'forward' if play.forward else 'back'}"
+        reference = f"{np.mean(read):.2f}" if read else "none"
+        rows.append(
+            [play.setup.label, played, reference, str(len(passes)), *meter.cells(figures, meter.PLAYED)]
+        )
+    table = Table(
+        title="The unit's outputs against the reference decoder: played passes",
+        columns=["Arrangement", "Played (km/h)", "Reference (km/h)", "Passes", *meter.COLUMNS],
+        rows=rows,
+        flagged=flagged,
+        note=f"The carriage stood still. The coupling measured at {section.settings.mapping_speed_m_s:g} m/s "
+        f"and a gap of {section.settings.played_gap_mm:g} mm was played through the antenna on unmodulated "
+        "carriers. Speeds are at full scale; millimetres are on the test track.",
+    )
+    figures = meter.overall(everything)
+    charts = [_lateness(section, evidence, summaries)] if meter.PLAYED.late in figures else []
+    return Findings({quantity.name: figure for quantity, figure in figures.items()}, [table, *charts])
+
+
+def _passes(
+    section: Section, evidence: Evidence, play: Play, capture: Capture, shape: CouplingMap
+) -> list[Pass]:
+    """Each whole loop in a capture."""
+    gap_m = section.settings.played_gap_mm / 1e3
+    distance_m = section.nulls(gap_m).distance_m
+    budget = line_budget_pct(section, evidence, play.setup, gap_m)
+    budget["timebase"] = rectangular(evidence.tolerances.timebase_ppm * 1e-4)
+    label = f"{play.setup.label}, played at {section.drawing.km_h(play.speed_m_s):.0f} km/h"
+    label += " forward" if play.forward else " back"
+    start_s = SETTLE_S + (_loop_start_s(section, play, capture, shape) - SETTLE_S) % play.loop_s
+    passes = []
+    while (end_s := start_s + play.loop_s) <= capture.time_s[-1]:
+        reference, why_not = decode(
+            capture, distance_m, slice(*np.searchsorted(capture.time_s, [start_s, end_s]))
+        )
+        passes.append(
+            Pass(capture, label, (start_s, end_s), play.speed_m_s, distance_m, reference, why_not, budget)
+        )
+        start_s = end_s
+    return passes
+
+
+def _loop_start_s(section: Section, play: Play, capture: Capture, shape: CouplingMap) -> float:
+    """When a loop began, by the exciter. Raises RigError unless it carried this shape at this speed."""
+    time_s, size = capture.time_s, shape.values.size
+    first_loop = np.interp(
+        time_s[0] + np.arange(size) * play.loop_s / size, time_s, np.abs(capture.phasor("exciter", 0))
+    )
+    likeness = np.fft.irfft(np.fft.rfft(first_loop) * np.fft.rfft(np.abs(shape.values)).conj())
+    start_s = float(time_s[0] + np.argmax(likeness) * play.loop_s / size)
+    expected = shape.at((time_s - start_s) / play.loop_s)
+    if play.setup.arrangement == "b":
+        exciter.confirm_level(section, capture, 1, exciter.STEADY)
+    for tone in (0, 1) if play.setup.arrangement == "a" else (0,):
+        heard = capture.phasor("exciter", tone) / (section.settings.drive_v / 2)
+        # The generator's clock is not the DAQ's, so the carrier's phase turns steadily.
+        strong = np.abs(expected) > 0.5
+        turning = np.polyfit(time_s[strong], np.unwrap(np.angle((heard * expected.conj())[strong])), 1)
+        model = expected * np.exp(1j * np.polyval(turning, time_s))
+        gain = np.vdot(model, heard).real / np.vdot(model, model).real
+        misfit = np.linalg.norm(heard - gain * model) / np.linalg.norm(model)
+        if misfit > _MISFIT or not 0.89 < gain < 1.12:
+            what = f"a pass unlike the one sent ({misfit:.1%} misfit, at {gain:.0%} of its level)"
+            raise exciter.undelivered(capture, what)
+    return start_s
+
+
+def _lateness(
+    section: Section, evidence: Evidence, summaries: Sequence[tuple[Play, dict[Quantity, Figure]]]
+) -> Chart:
+    series = [
+        Series(
+            label=setup.label,
+            x=[section.drawing.km_h(play.speed_m_s) for play, _ in summaries if play.setup == setup],
+            y=[figures[meter.PLAYED.late].value for play, figures in summaries if play.setup == setup],
+            style="points",
+        )
+        for setup in dict.fromkeys(play.setup for play, _ in summaries)
+    ]
+    limit = evidence.limits[meter.PLAYED.late.name][1]
+    return Chart(
+        title="How late the unit answers: played passes",
+        x_label="Speed at full scale (km/h)",
+        y_label="Travel on the test track (mm)",
+        series=series,
+        marks=[] if limit is None else [Mark(axis="y", at=limit, label="limit", limit=True)],
+    )
