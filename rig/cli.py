@@ -10,12 +10,13 @@ from collections.abc import Sequence
 
 from rig.commands.status import BAD_INPUT, STATUS
 
-_COMMANDS = ("run", "defects", "runs", "replay", "verify", "certificate", "export")
+_COMMANDS = ("run", "defects", "runs", "replay", "verify", "certificate", "export", "inspect")
 
 # Errors that carry a finished message, by where they are defined, so that none need be imported to start.
 _EXPECTED = {
     "fixtures.datafile.InputError": BAD_INPUT,
     "reports.errors.NotUsable": BAD_INPUT,
+    "instruments.recordings.errors.RecordingError": BAD_INPUT,
     "reports.errors.StoreError": STATUS["ERROR"],
     "instruments.errors.RigError": STATUS["ERROR"],
 }

@@ -1,0 +1,236 @@
+"""Where the samples lie in a delimited file, and what each column is, judged from its first lines."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from instruments.recordings.cells import Dialect, clock_s, sniff
+from instruments.recordings.errors import Unreadable
+from instruments.recordings.headings import (
+    Heading,
+    Settings,
+    is_setting,
+    parse_heading,
+    parse_settings,
+    unit_of,
+)
+from instruments.recordings.model import MOST_CHANNELS
+
+# Tektronix puts a label, its value and its unit to the left of each time and voltage.
+_SIDE_COLUMNS = 3
+_SIDE_ROWS = 40
+_MOST_SETTING_ROWS = 200
+
+
+@dataclass(frozen=True)
+class Column:
+    """`seconds` is what one unit of a time column is worth. An index is an axis without it."""
+
+    at: int
+    heading: Heading
+    settings: Settings
+    is_axis: bool = False
+    seconds: float | None = None
+
+
+@dataclass(frozen=True)
+class Layout:
+    dialect: Dialect
+    first_line: int
+    width: int
+    columns: list[Column]
+    clocks: list[int]
+
+
+def find_layout(lines: list[str], warnings: list[str]) -> Layout:
+    dialect = sniff(lines)
+    rows = [dialect.split(line) for line in lines]
+    width = max(map(len, rows))
+    if width > MOST_CHANNELS:
+        raise Unreadable(
+            f"It has {width} columns. Save one sample in each row, and a channel in each column."
+        )
+    grid = [row + [""] * (width - len(row)) for row in rows]
+    grid = [[""] * width if is_comment(row) and index else row for index, row in enumerate(grid)]
+    numeric = np.array([[dialect.is_number(cell) or clock_s(cell) is not None for cell in r] for r in grid])
+    worded = ~numeric & np.array([[dialect.number(cell) is None for cell in row] for row in grid])
+
+    sides = _side_blocks(grid, numeric)
+    for side in sides:
+        numeric[:, side : side + _SIDE_COLUMNS] = worded[:, side : side + _SIDE_COLUMNS] = False
+    first, places = _body(numeric, worded, [len(row) for row in rows])
+    above = [row + [""] * (width - len(row)) for row in rows[:first] if any(row)][-_MOST_SETTING_ROWS:]
+    if dialect.delimiter is None:
+        above = [[*row[1:], ""] if row[0] in ("#", "%") else row for row in above]
+    body = grid[first:]
+    clocks = [at for at in places if any(clock_s(row[at]) is not None for row in body[:20])]
+
+    settings = parse_settings(above, dialect)
+    headings = _headings(above, places)
+    columns = []
+    for at, heading in zip(places, headings, strict=True):
+        if side_at := [side for side in sides if side < at]:
+            beside = [row[side_at[-1] : side_at[-1] + _SIDE_COLUMNS] for row in grid[:_SIDE_ROWS]]
+            own, is_time = parse_settings(beside, dialect), at == side_at[-1] + _SIDE_COLUMNS
+            columns.append(Column(at, heading, own, is_time, 1.0 if is_time else None))
+        elif at in clocks:
+            columns.append(Column(at, heading, settings, True, 1.0))
+        else:
+            values = [
+                dialect.number(row[at]) for row, ok in zip(body, numeric[first:, at], strict=True) if ok
+            ]
+            leads = at == places[0] and len(places) > 1
+            columns.append(_role(Column(at, heading, settings), np.array(values, float), leads, warnings))
+    _report_unread(worded[first:], places, above, warnings)
+    body_width = max(places[-1] + 1, int(np.median([len(row) for row in rows[first:] if any(row)])))
+    if any(map(any, (row[body_width:] for row in above[-1:]))):
+        body_width = max(body_width, max(at for at, cell in enumerate(above[-1]) if cell) + 1)
+    return Layout(dialect, first, body_width, _named(columns), clocks)
+
+
+def is_comment(row: list[str]) -> bool:
+    return row[0].startswith(("#", "%", "//")) and row[0].upper() != "#N/A"
+
+
+def _side_blocks(grid: list[list[str]], numeric: np.ndarray) -> list[int]:
+    """The columns at which settings stand beside the samples."""
+    return [
+        at
+        for at in range(len(grid[0]) - _SIDE_COLUMNS - 1)
+        if not numeric[:, at].any()
+        and any(
+            numeric[index, at + _SIDE_COLUMNS : at + _SIDE_COLUMNS + 2].all() and is_setting(row[at])
+            for index, row in enumerate(grid[:_SIDE_ROWS])
+        )
+    ]
+
+
+def _body(numeric: np.ndarray, worded: np.ndarray, widths: list[int]) -> tuple[int, list[int]]:
+    """The first row of samples, and the columns that hold them."""
+    # Rows of settings have a label; if every row has words, one column is of remarks.
+    pure = numeric.any(axis=1) & ~worded.any(axis=1)
+    typical = pure if pure.sum() >= max(1, numeric.any(axis=1).sum() // 20) else numeric.any(axis=1)
+    if not typical.any():
+        raise Unreadable(
+            "It has no rows of numbers. Save plain numbers, one sample in each row, with units in the headings."
+        )
+    later = np.flatnonzero(typical)[typical.sum() // 2 :]
+    usual = numeric[later].mean(axis=0) >= 0.5
+    if not usual.any():
+        raise Unreadable("Its numbers do not line up in columns. Save one sample in each row.")
+    whole = np.flatnonzero(numeric[:, usual].all(axis=1) & ~worded[:, usual].any(axis=1))
+    first = int(whole[0] if len(whole) else later[0])
+    # A row or two of numbers before a line of headings belongs to the settings.
+    titles = np.flatnonzero(worded[:, usual].all(axis=1))
+    for title in titles[titles > first][:2]:
+        before = np.count_nonzero(whole < title)
+        if usual.sum() > 1 and before <= 2 and len(whole) > 3 * before:
+            first = int(whole[before])
+    # Leading rows with empty or bad cells are samples too, if a first column leads up to the rest.
+    lead = int(np.argmax(usual))
+    while first and numeric[first - 1, lead] and widths[first - 1] > np.flatnonzero(usual)[-1]:
+        first -= 1
+    found = numeric[first:].sum(axis=0)
+    return first, np.flatnonzero(usual | (found > worded[first:].sum(axis=0) + 1)).tolist()
+
+
+def _headings(above: list[list[str]], places: list[int]) -> list[Heading]:
+    """Names from the last row of the header, or from the one before if the last holds units."""
+    candidates = [[row[at] for at in places] for row in above[-2:] if not is_setting(row[0])]
+    if not candidates or is_setting(above[-1][0]) or sum(map(bool, candidates[-1])) < len(places) - 1:
+        return [Heading()] * len(places)
+    last = candidates[-1]
+    if len(places) > 1 and not any(last[1:]):
+        return [Heading()] * len(places)
+    units = [unit_of(cell) for cell in last]
+    bracketed = all(cell[:1] in "([" for cell in last)
+    known = sum(
+        bool(unit and (len(cell) > 1 or cell in "sV")) for cell, unit in zip(last, units, strict=True)
+    )
+    if not bracketed and 2 * known <= sum(map(bool, last)):
+        return [parse_heading(cell) for cell in last]
+    names = candidates[0] if len(candidates) == 2 and all(candidates[0][1:]) else [""] * len(places)
+    if _is_scope_label(names[0]):
+        names = [""] * len(places)
+    headings = []
+    for name, cell, unit in zip(names, last, units, strict=True):
+        base, factor = unit or (cell.strip("()[]"), 1.0)
+        name = "index" if cell.lower() == "sequence" else name
+        headings.append(Heading(name or cell, name, base, factor))
+    return headings
+
+
+def _is_scope_label(cell: str) -> bool:
+    """Whether a row that starts with this cell is one of a scope's settings, and not the columns' names."""
+    return cell.casefold().startswith(("source", "horizontal", "vertical", "software", "model", "serial"))
+
+
+def _role(column: Column, values: np.ndarray, leads: bool, warnings: list[str]) -> Column:
+    """Decide whether a column is a time, an index or a channel."""
+    heading = column.heading
+    with np.errstate(all="ignore"):
+        steps = np.diff(values)
+        rising = len(steps) >= 2 and bool((steps >= 0).all() and steps.any())
+        counts = len(steps) >= 1 and bool(np.median(steps) == 1 and (values == np.rint(values)).all())
+        steady = rising and bool(np.median(np.abs(steps - np.median(steps))) <= 0.05 * np.median(steps))
+        steady = steady and bool(np.mean(steps > 0) > 0.9)
+    name = heading.name.casefold()
+    if heading.unit == "s":
+        return replace(column, is_axis=True, seconds=heading.factor)
+    if heading.is_index and (rising or counts):
+        return replace(column, is_axis=True)
+    if heading.is_time and (rising or counts or len(name) > 1):
+        # Whole numbers with no unit may be samples, milliseconds or anything else.
+        whole = bool((values == np.rint(values)).all())
+        return replace(column, is_axis=True, seconds=None if whole else 1.0)
+    if leads and not heading.unit and rising and counts:
+        return replace(column, is_axis=True)
+    if leads and not heading.unit and steady and not (values == np.rint(values)).all():
+        warnings.append(
+            f"Column {column.at + 1} rises steadily, so it was taken as time in seconds. "
+            "Head it 'Time (s)' or 'Time (ms)' to be sure."
+        )
+        return replace(column, is_axis=True, seconds=1.0)
+    return column
+
+
+def _named(columns: list[Column]) -> list[Column]:
+    """Give channels the names and units that the settings list, where their own headings have none."""
+    channels = [column for column in columns if not column.is_axis]
+    if not channels:
+        raise Unreadable("It has a column of times, but none of samples. Save the channels too.")
+    named = {}
+    for index, column in enumerate(channels):
+        heading = column.heading
+        peers = [each.at for each in channels if each.settings is column.settings]
+        alike = sum(each.heading.name == heading.name for each in channels) > 1
+        sources, units = (
+            [cell for cell in row if cell] for row in (column.settings.sources, column.settings.units)
+        )
+        generic = alike or heading.name.casefold() in ("", "voltage", "volt", "volts", "value")
+        if generic and len(sources) == len(peers):
+            heading = replace(heading, name=sources[peers.index(column.at)])
+        if not heading.unit and len(units) == len(peers):
+            text = units[peers.index(column.at)].rpartition(":")[2]
+            unit, factor = unit_of(text) or (text, 1.0)
+            heading = replace(heading, unit=unit, factor=factor)
+        named[column.at] = replace(
+            column, heading=replace(heading, name=heading.name or heading.text or str(index))
+        )
+    # An index beside a time adds nothing.
+    spare = {
+        (before if before.seconds is None else after).at
+        for before, after in pairwise(columns)
+        if before.is_axis and after.is_axis
+    }
+    return [named.get(column.at, column) for column in columns if column.at not in spare]
+
+
+def _report_unread(
+    worded: np.ndarray, places: list[int], above: list[list[str]], warnings: list[str]
+) -> None:
+    for at in np.flatnonzero(worded.mean(axis=0) > 0.25):
+        if at not in places:
+            name = f" ({above[-1][at][:40]!r})" if above and above[-1][at] else ""
+            warnings.append(f"Column {at + 1}{name} does not hold plain numbers, and was left out.")
