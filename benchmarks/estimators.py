@@ -21,7 +21,7 @@ from procedures.decoders.two_carrier import discriminate
 from tests.procedures import decoder_signals as signals
 
 GAPS_M = (0.01, 0.02, 0.03)
-SNRS_DB = (10, 20, 30, 40, 60)
+SNRS_DB = (10, 20, 30, 40, 50, 60)
 SPEED_M_S = 0.5
 MOST_SCATTER = 1.2
 MOST_BIAS_M = 0.02e-3
@@ -89,6 +89,25 @@ def crossing_row(gap_m, snr_db, passes):
     return row + (f"  MISSED: {', '.join(missed)}" if missed else "")
 
 
+def departure_row(snr_db, passes):
+    """The worst null's bias, with two crossings moved 3 mm, 3° of pitch and 0.3 mm less gap."""
+    rng = np.random.default_rng(snr_db)
+    time_s, position_m = signals.travel(0.1, 1.2, SPEED_M_S)
+    biases, scores = [], []
+    for gap_m in GAPS_M:
+        drawing, unit = signals.line(gap_m), signals.line(gap_m - 0.3e-3, signals.MOVED_CROSSINGS_M, -3)
+        errors = []
+        for _ in range(passes):
+            phasors = signals.received(rng, unit.curve(position_m), snr_db)
+            found_m = np.interp(find_reversals(time_s, phasors).times_s, time_s, position_m)
+            fits = fit_nulls(position_m, phasors, drawing.curve, drawing.nulls_m, found_m)
+            errors.append([[fit.position_m for fit in fits] - unit.nulls_m, found_m - unit.nulls_m])
+            scores.append(errors[-1][0] / [fit.uncertainty_m for fit in fits])
+        biases.append(np.abs(np.mean(errors, axis=0)).max(axis=1))
+    drawn, blind = np.max(biases, axis=0) * 1e6
+    return f"{snr_db:4d} | {drawn:15.1f} {np.sqrt(np.mean(np.square(scores))):5.2f} | {blind:13.1f}"
+
+
 def speed_row(gap_m, snr_db, passes):
     """Both carriers on the crossed line, m = 2, with the clocks 30 ppm apart."""
     rng = np.random.default_rng([round(gap_m * 1e3), snr_db, 1])
@@ -131,8 +150,8 @@ def sweep(trials):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--passes", type=int, default=150, help="noisy passes for each row")
-    parser.add_argument("--trials", type=int, default=240, help="random recordings decoded blind")
+    parser.add_argument("--passes", type=int, default=120, help="noisy passes for each row")
+    parser.add_argument("--trials", type=int, default=180, help="random recordings decoded blind")
     options = parser.parse_args()
     started = time.process_time()
     if options.passes > 1:
@@ -143,6 +162,9 @@ def main():
         for gap_m in GAPS_M:
             for snr_db in SNRS_DB:
                 print(crossing_row(gap_m, snr_db, options.passes), flush=True)
+        print("\nA unit unlike its drawing.\n SNR | drawing bias µm     z | blind bias µm")
+        for snr_db in (30, 40, 50, 60):
+            print(departure_row(snr_db, options.passes // 5 + 1), flush=True)
         print(f"\nSpeed over 0.3 m, from two carriers.\n{'':18} | {'blind':16} | patents' circuit")
         print(" gap  SNR bound ppm" + "| scatter bias ppm " * 2)
         for gap_m in GAPS_M:

@@ -59,7 +59,7 @@ def _probe(series: NDArray[np.complex128]) -> NDArray[np.complex128]:
         np.ascontiguousarray(sliding_window_view(series, _PROBE_TAPS)[::stride]) @ _probe_taps()
     )
     # Digital silence says nothing about the noise that comes with a signal.
-    return probed[probed != 0]
+    return probed[np.flatnonzero(probed)]
 
 
 @cache

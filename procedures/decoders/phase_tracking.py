@@ -20,7 +20,8 @@ def derotated(series: NDArray[np.complex128], rad_per_output: float) -> NDArray[
     # An outer product of two short ramps is much cheaper than an exponential for every output.
     side = int(np.sqrt(len(series))) + 1
     ramp = -1j * rad_per_output * np.arange(side)
-    return series * np.outer(np.exp(ramp * side), np.exp(ramp)).ravel()[: len(series)]
+    turn: NDArray[np.complex128] = np.outer(np.exp(ramp * side), np.exp(ramp)).ravel()
+    return series * turn[: len(series)]
 
 
 def strongest_line(series: NDArray[np.complex128]) -> tuple[float, float]:

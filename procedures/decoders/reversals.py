@@ -115,7 +115,7 @@ def find_reversals(
 
 
 def _allow_for_doubt(zero: Zero | None, in_phase: NDArray[np.float64], before: Lobe, after: Lobe) -> Zero:
-    """Widen the uncertainty of a zero that was passed several times, and stand in for one that was not seen."""
+    """Widen the uncertainty of a zero passed several times, and stand in for one that was not seen."""
     if zero is None:
         between = in_phase[before.top : after.top + 1]
         last = np.flatnonzero(between / before.peak_v >= 0.25)[-1]

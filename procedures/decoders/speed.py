@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from numpy.typing import ArrayLike
 
 from procedures.decoders.errors import NoSignal
-from procedures.decoders.reversals import find_reversals
+from procedures.decoders.reversals import Reversals, find_reversals
 
 _WORST_RELATIVE_UNCERTAINTY = 0.01
 
@@ -29,14 +29,18 @@ def measure_speed(
     threshold_v: float | None = None,
     smoothing_s: float | None = None,
 ) -> Speed:
+    """``find_reversals``, whose options these are, and then ``speed_between``."""
+    found = find_reversals(time_s, discriminated, threshold_v=threshold_v, smoothing_s=smoothing_s)
+    return speed_between(found, distance_m)
+
+
+def speed_between(found: Reversals, distance_m: float) -> Speed:
     """Divide the distance between two nulls, taken as exact, by the time between them.
 
-    The options are those of ``find_reversals``. Raises NoSignal unless there are exactly two reversals and
-    both could be timed.
+    Raises NoSignal unless there are exactly two reversals and both could be timed.
     """
     if not 0 < distance_m < math.inf:
         raise ValueError(f"the distance between the crossings must be positive, not {distance_m} m")
-    found = find_reversals(time_s, discriminated, threshold_v=threshold_v, smoothing_s=smoothing_s)
     if len(found) != 2:
         raise NoSignal(f"a speed needs exactly two phase reversals, and the capture has {len(found)}")
     first_s, second_s = (float(time) for time in found.times_s)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -76,7 +77,7 @@ def find_overlaps(
     thresholds_v: ArrayLike | None = None,
     min_duration_s: float = 0.005,
 ) -> list[Overlap]:
-    """The stretches, of ``min_duration_s`` or more, with two or more tones. Arguments as ``segment_tones``."""
+    """The lasting stretches with two or more tones. The arguments are those of ``segment_tones``."""
     times, strengths, shortest = _strengths(time_s, levels, names, thresholds_v, min_duration_s)
     several = np.count_nonzero(strengths, axis=0) > 1
     return [
@@ -139,11 +140,11 @@ def _choose_thresholds(magnitudes: NDArray[np.float64], shortest: int) -> NDArra
 
 
 def _smoothed(row: NDArray[np.float64], reach: int) -> NDArray[np.float64]:
-    sums = np.concatenate(([0], np.cumsum(np.pad(row, reach, mode="reflect"))))
+    sums: NDArray[np.float64] = np.concatenate(([0], np.cumsum(np.pad(row, reach, mode="reflect"))))
     size = 2 * reach + 1
     return (sums[size:] - sums[:-size]) / size
 
 
 def _runs(labels: NDArray[np.generic]) -> list[tuple[int, int]]:
     edges = [0, *(np.flatnonzero(labels[1:] != labels[:-1]) + 1).tolist(), len(labels)]
-    return list(zip(edges[:-1], edges[1:], strict=True))
+    return list(pairwise(edges))

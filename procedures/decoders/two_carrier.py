@@ -86,7 +86,8 @@ def measure_lock(time_s: ArrayLike, f1_phasors: ArrayLike, f2_phasors: ArrayLike
     blocks, centres = blocks[strong], centres[strong]
     blocks = blocks * np.exp(-0.5j * np.angle(np.sum(blocks**2)))
 
-    # Quadrature = drift × time × in-phase + offset × in-phase + leakage. Only a reversal tells the last two apart.
+    # Quadrature = drift × time × in-phase + offset × in-phase + leakage.
+    # Only a reversal tells the last two apart.
     terms = [blocks.real * centres, blocks.real]
     if blocks.real.min() < 0 < blocks.real.max():
         terms.append(np.full(len(blocks), np.abs(blocks).max()))

@@ -17,14 +17,14 @@ from numpy.typing import NDArray
 
 _BINS_A_SIDE = 20
 _NARROWEST = 6
-_WIDE_PER_WIDTH = 1.9
-_WIDE_PER_SPACING = 0.58
+_WIDE_PER_WIDTH = 1.8
+_WIDE_PER_SPACING = 0.55
 _NARROW_PER_WIDTH = 0.8
 _NARROWING = 0.7
 # Misfits too small to matter, as shares of the swing across the window. An odd one hardly moves the zero.
 _EVEN_FLOOR = 1e-3
 _ODD_FLOOR = 1e-2
-_ZERO_FLOOR = 3e-4
+_ZERO_FLOOR = 4e-4
 # Chi-squared with one degree of freedom exceeds this once in 2000 fits.
 _MISFIT_CHI2 = 12.0
 
@@ -103,9 +103,14 @@ def _odd_basis(side: int, wide: bool) -> _OddBasis:
     offsets = (np.arange(side) + 0.5) / side
     bent = np.tanh(bend * offsets)
     powers = np.array([1, 3, 5, 7] if wide else [1, 3])
-    curves, triangle = np.linalg.qr(bent[:, None] ** powers)
-    inverse = np.linalg.inv(triangle)
+    columns = bent[:, None] ** powers
     slopes = bend * (1 - bent[:, None] ** 2) * powers * bent[:, None] ** (powers - 1)
+    if wide:
+        # The plateau is not flat: it overshoots, or already falls towards the next null.
+        columns = np.column_stack((columns, offsets**5))
+        slopes = np.column_stack((slopes, 5 * offsets**4))
+    curves, triangle = np.linalg.qr(columns)
+    inverse = np.linalg.inv(triangle)
     return _OddBasis(offsets, bent, curves, slopes @ inverse, bend * inverse[0])
 
 
@@ -118,7 +123,7 @@ def _roughness(bins: NDArray[np.float64]) -> float:
     """What a smooth curve leaves unexplained, as the variance of one bin in a folded half."""
     curves = _smooth_curves(len(bins))
     left = bins - curves @ (bins @ curves)
-    return float(left @ left) / (len(bins) - curves.shape[1]) / 2
+    return float(left @ left / (len(bins) - curves.shape[1]) / 2)
 
 
 def _fit(
@@ -135,7 +140,7 @@ def _fit(
     if chord == 0:
         return None, False
     in_phase, quadrature = (bins / chord).real, (bins / chord).imag
-    # Interference within the band is noise that the density misses. Unlike a misfit, it shows in quadrature too.
+    # The density misses an interfering tone. Unlike a misfit, that shows in quadrature too.
     variance = density / (2 * size * abs(chord) ** 2)
     rough = min(_roughness(in_phase), _roughness(quadrature))
     if rough > variance * (1 + 4 / np.sqrt(side - 4)):

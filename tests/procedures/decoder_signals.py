@@ -13,6 +13,7 @@ from procedures.decoders.speed import measure_speed
 from procedures.decoders.two_carrier import discriminate, second_carrier_hz
 
 CROSSINGS_M = (0.2, 0.3, 0.5, 0.7, 0.8, 0.9, 1.1)
+MOVED_CROSSINGS_M = (0.2, 0.303, 0.5, 0.7, 0.797, 0.9, 1.1)
 SPEED_CROSSINGS_M = (0.5, 0.8)
 BANDWIDTH_HZ = 2e3
 RATE_HZ = 1e4
@@ -142,7 +143,8 @@ def random_trial(seed, most_samples=np.inf):
     measured = measure_speed(time_s, read, float(np.ptp(track.nulls_m)))
     return Trial(
         f"seed {seed}: {arrangement}, m {m}, f1 {f1:.0f} Hz, {rate_hz:.0f} S/s, {speed:.2f} m/s, "
-        f"gap {gap_m * 1e3:.0f} ± {bounce_m * 1e3:.0f} mm, {snr_db:.0f} dB, fade {depth:.2f}, idle {idle_s:.2f} s",
+        f"gap {gap_m * 1e3:.0f} ± {bounce_m * 1e3:.0f} mm, {snr_db:.0f} dB, "
+        f"fade {depth:.2f}, idle {idle_s:.2f} s",
         float(np.abs(np.sort(0.42 + gone if forwards else 0.88 - gone) - track.nulls_m).max()),
         measured.speed_m_s / speed - 1,
     )

@@ -3,15 +3,22 @@ import pytest
 
 from procedures.decoders.errors import NoSignal
 from procedures.decoders.null_fit import fit_nulls
-from tests.procedures.decoder_signals import CROSSINGS_M, line, noise, received, travel, true_density
+from tests.procedures.decoder_signals import (
+    CROSSINGS_M,
+    MOVED_CROSSINGS_M,
+    line,
+    noise,
+    received,
+    travel,
+    true_density,
+)
 
-MOVED_M = (0.2, 0.303, 0.5, 0.7, 0.797, 0.9, 1.1)
 DEPARTURES = {
     "none": (0, CROSSINGS_M, 0),
-    "moved": (0, MOVED_M, 0),
+    "moved": (0, MOVED_CROSSINGS_M, 0),
     "pitched": (0, CROSSINGS_M, 3),
     "gap": (0.3e-3, CROSSINGS_M, 0),
-    "all": (-0.3e-3, MOVED_M, -3),
+    "all": (-0.3e-3, MOVED_CROSSINGS_M, -3),
     "missing": (0, CROSSINGS_M[:4] + CROSSINGS_M[5:], 0),
 }
 
