@@ -132,9 +132,8 @@ def main() -> None:
             "Cpk, histogram and control chart, drawn",
             lambda: [plots.svg(each) for each in quality.capability(store, names[0]).exhibits()],
         )
-        print(
-            f"{'Peer: any query over JSON files (scaled)':<48}{peer_s(Path(scratch), record, count):8.3f} s CPU"
-        )
+        peer = peer_s(Path(scratch), record, count)
+        print(f"{'Peer: any query over JSON files (scaled)':<48}{peer:8.3f} s CPU")
 
 
 if __name__ == "__main__":

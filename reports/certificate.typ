@@ -142,9 +142,9 @@
 #if d.findings.len() > 0 {
   heading(level: 2, d.findings_heading)
   table(
-    columns: (1.1fr, 1fr, 1fr),
+    columns: (1.2fr, auto, 1.3fr),
     head("Measurement", "Result", "Where"),
-    ..d.findings.map(f => ([#strong(f.title) \ #small(f.name)], f.figures, f.where)).flatten(),
+    ..d.findings.map(f => ([#strong(f.title) \ #small(f.name)], f.figures.replace(", limit", "\nlimit"), f.where)).flatten(),
   )
   if d.more_findings > 0 [And #d.more_findings more, marked in the results that follow.]
 }
@@ -172,8 +172,8 @@
 }
 
 == Decision rule
-#d.rule The rule applies to every result, with the limits printed beside it. U is the expanded uncertainty
-with coverage factor k = 2, for a coverage probability of about 95 %.
+#d.rule The rule applies to every result for the unit, with the limits printed beside it. U is the expanded uncertainty
+with coverage factor k = 2, for a coverage probability of about 95 %. Counts have none.
 
 == Authorisation
 #facts((("Digital signature", d.signer), ("Approver", d.approval)))
@@ -188,7 +188,7 @@ with coverage factor k = 2, for a coverage probability of about 95 %.
 = Test equipment
 #if d.instruments.len() == 0 [No instrument was identified.] else {
   table(
-    columns: (auto, 1fr, auto, auto, auto),
+    columns: (auto, 2fr, 1fr, 1.1fr, auto),
     head("Role", "Instrument", "Serial number", "Firmware", "Calibration due"),
     ..d.instruments.flatten().map(wrapped),
   )

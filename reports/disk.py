@@ -1,4 +1,4 @@
-"""Writing files so that they survive a power cut."""
+"""Reading a file that a user names, and writing files so that they survive a power cut."""
 
 import os
 import secrets
@@ -6,7 +6,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from reports.errors import StoreError
+from reports.errors import NotUsable, StoreError
+
+
+def read_given(path: Path, what: str, largest_mb: int) -> bytes:
+    try:
+        if path.stat().st_size > largest_mb * 1_000_000:
+            raise NotUsable(f"{path} is over {largest_mb} MB, far larger than any {what}.")
+        with path.open("rb") as file:
+            return file.read(largest_mb * 1_000_000)
+    except OSError as error:
+        raise NotUsable(f"Can't read the {what} {path}: {error.strerror}.") from error
 
 
 @contextmanager

@@ -96,7 +96,7 @@ def _openhtf_record(record: Record) -> dict[str, Any]:
     """OpenHTF has no INCONCLUSIVE. It goes out as a marginal FAIL, since a marginal PASS would ship."""
     no_code = {"name": "", "docstring": None, "sourcecode": ""}
     times = {"start_time_millis": _millis(record.started), "end_time_millis": _millis(record.finished)}
-    phases = []
+    phases: list[dict[str, Any]] = []
     for name, results in _by_procedure(record).items():
         verdicts = {each.verdict for each in results}
         outcome = "PASS" if verdicts == {"PASS"} else "ERROR" if "NOT_MEASURED" in verdicts else "FAIL"

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from typing import Any, Literal, get_args
 
-from sqlalchemy import ColumnElement, FromClause, Select, func, select
+from sqlalchemy import ColumnElement, Executable, FromClause, Select, func, select
 
 from reports.errors import NotUsable
 from reports.record import Outcome, Record
@@ -122,7 +122,7 @@ def page(query: Query, *columns: Any) -> Select[Any]:
     return ordered.limit(query.limit).offset(query.offset)
 
 
-def summaries(query: Query) -> Select[Any]:
+def summaries(query: Query) -> Executable:
     """Select the fields of `RunSummary`, in its order."""
     run = page(query, runs).subquery()
     other = runs.alias()

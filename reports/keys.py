@@ -22,7 +22,7 @@ from reports import disk
 from reports.errors import NotUsable, StoreError
 from reports.glyphs import printable
 
-LARGEST_KEY_FILE = 1_000_000
+LARGEST_KEY_MB = 1
 OWN_KEY_YEARS = 30
 _UNREADABLE = (ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion)
 
@@ -83,7 +83,7 @@ def station_key(folder: Path, station: str) -> SigningKey:
 
 
 def import_key(folder: Path, files: Sequence[Path], password: str | None = None) -> SigningKey:
-    """Sign from now on with the factory's key: one PKCS #12 file, or PEM files with a key and certificates."""
+    """Sign from now on with the factory's key: PKCS #12, or a key and certificates in PEM or DER."""
     names = " and ".join(map(str, files))
     secret = password.encode("utf-8") if password else None
     keys, certificates = [], []
@@ -141,13 +141,7 @@ def read_public(path: Path) -> PublicKeyTypes:
 
 
 def _read(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(LARGEST_KEY_FILE + 1)
-    except OSError as error:
-        raise NotUsable(f"Can't read the key file {path}: {error.strerror}.") from error
-    if len(data) > LARGEST_KEY_FILE:
-        raise NotUsable(f"{path} is over 1 MB, so it is not a key file.")
+    data = disk.read_given(path, "key file", LARGEST_KEY_MB)
     # PEM as Windows editors and mail programs leave it.
     for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"):
         with suppress(UnicodeError):

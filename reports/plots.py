@@ -1,11 +1,13 @@
 """Drawing a record's exhibits. Safe to call from any thread."""
 
 import io
+import logging
 import textwrap
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -95,12 +97,16 @@ def _drawing() -> Iterator[None]:
 def _choose_fonts(exhibits: Sequence[Exhibit]) -> frozenset[str]:
     """Add the system's fonts to the style, and return the characters that even they lack."""
     installed = set(font_manager.get_font_names())
-    families = ["DejaVu Sans", *(name for name in _FALLBACK_FONTS if name in installed)]
-    matplotlib.rcParams["font.family"] = families
+    families = ["DejaVu Sans"]
     missing = {each for exhibit in exhibits for each in repr(exhibit) if not each.isascii()}
-    for family in families:
+    for family in ("DejaVu Sans", *(name for name in _FALLBACK_FONTS if name in installed)):
+        if missing and family not in families:
+            families.append(family)
+            # matplotlib would otherwise report each fallback that has no bold face.
+            logging.getLogger("matplotlib.font_manager").setLevel(logging.ERROR)
         font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties(family=[family])))
         missing = {each for each in missing if not font.get_char_index(ord(each))}
+    matplotlib.rcParams["font.family"] = families
     return frozenset(missing)
 
 
@@ -192,7 +198,8 @@ class _Panel:
                 style["drawstyle"] = "steps-post" if series.style == "steps" else "default"
             (line,) = axes.plot(series.x[:count], np.array(series.y[:count], float), **style)
             if series.filled:
-                for piece in np.ma.clump_unmasked(np.ma.masked_invalid(line.get_ydata())):
+                breaks = [-1, *(at for at in range(count) if series.y[at] is None), count]
+                for piece in (slice(before + 1, after) for before, after in pairwise(breaks)):
                     axes.fill(series.x[piece], series.y[piece], color=style["color"], alpha=0.35, linewidth=0)
             if series.label:
                 handles.append(line)
@@ -206,6 +213,8 @@ class _Panel:
         else:
             axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
             axes.margins(y=0.12)
+        if all(float(x).is_integer() for series in chart.series for x in series.x):
+            axes.xaxis.set_major_locator(MaxNLocator(9, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
         self._marks(chart, axes)
         if self.labels:
             options: dict[str, Any] = {
@@ -240,8 +249,15 @@ class _Panel:
             if mark.axis == "y":
                 axes.text(1, mark.at, label, transform=axes.get_yaxis_transform(), va="bottom", **style)
             else:
+                upright = 90 if len(mark.label) > 3 else 0
                 axes.text(
-                    mark.at, 1, label, transform=axes.get_xaxis_transform(), va="top", rotation=90, **style
+                    mark.at,
+                    1,
+                    label,
+                    transform=axes.get_xaxis_transform(),
+                    va="top",
+                    rotation=upright,
+                    **style,
                 )
         axes.autoscale_view()
 

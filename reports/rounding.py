@@ -74,7 +74,7 @@ def shown(measurement: Measurement) -> Shown:
             near_value, near_spread = _at(value, place), _at(spread, place)
         else:
             whole = value == value.to_integral_value()
-            near_value = _EXACT.normalize(value) if whole else _significant(value, 5 + extra)
+            near_value = _EXACT.normalize(value) if whole else _significant(value, 4 + extra)
             near_spread = None
         if _sides(near_value, near_spread, low, high) == _sides(value, spread, *limits):
             break

@@ -53,8 +53,7 @@ class _Signer(SimpleSigner):
     def __init__(self, key: SigningKey) -> None:
         self.chain = [x509.Certificate.load(each.public_bytes(Encoding.DER)) for each in key.chain]
         private = key.private.private_bytes(Encoding.DER, PrivateFormat.PKCS8, NoEncryption())
-        registry = SimpleCertificateStore()
-        registry.register_multiple(self.chain)
+        registry = SimpleCertificateStore.from_certs(self.chain)  # type: ignore[no-untyped-call]
         super().__init__(self.chain[0], keys.PrivateKeyInfo.load(private), registry)
 
     async def async_sign(self, *args: Any, **options: Any) -> Any:

@@ -12,13 +12,12 @@ from typing import Any
 
 from cryptography import x509
 
-from reports import keys, rows
-from reports.errors import NotUsable
+from reports import disk, keys, rows
 from reports.record import Record
 from reports.signing import envelope
 from reports.statement import RECORD_FILE, STATEMENT_FILE, Statement
 
-LARGEST_PDF = 200_000_000
+LARGEST_PDF_MB = 200
 _CHANGED = "The file was changed after it was signed."
 
 # pyHanko logs a traceback for each thing that it dislikes; `Rejected` says it in a sentence.
@@ -40,13 +39,7 @@ class Verified:
 
 def verify(path: Path, trusted: Collection[str]) -> Verified:
     """Return what the signed file says, or raise `Rejected`. `trusted` holds key fingerprints."""
-    try:
-        with path.open("rb") as file:
-            pdf = file.read(LARGEST_PDF + 1)
-    except OSError as error:
-        raise NotUsable(f"Can't read {path}: {error.strerror}.") from error
-    if len(pdf) > LARGEST_PDF:
-        raise NotUsable(f"{path} is over {LARGEST_PDF // 1_000_000} MB, far larger than any certificate.")
+    pdf = disk.read_given(path, "certificate", LARGEST_PDF_MB)
     with ThreadPoolExecutor(1) as thread:  # pyHanko needs a thread with no event loop
         try:
             return thread.submit(_verify, pdf, trusted).result()

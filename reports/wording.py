@@ -10,7 +10,7 @@ from reports.record import Instrument, Measurement, Record, Section, Table
 from reports.rounding import sentence, shown
 from reports.statement import Statement
 
-MOST_FINDINGS = 6
+MOST_FINDINGS = 5
 NOT_STATED = "not stated"
 
 _TITLES = {
@@ -114,7 +114,8 @@ def _emulation(choices: dict[str, Any]) -> str:
             value = [key if size is None else f"{key} = {size}" for key, size in value.items()]
         return (", ".join(map(words, value)) or "none") if isinstance(value, list) else str(value)
 
-    return "; ".join(f"{key.replace('_', ' ')}: {words(value)}" for key, value in choices.items())
+    made = {key.replace("_", " "): value for key, value in choices.items() if value is not None}
+    return "; ".join(f"{key}: {words(value)}" for key, value in made.items())
 
 
 def _notices(record: Record, statement: Statement) -> list[str]:
@@ -166,13 +167,12 @@ def _where(result: Measurement) -> str:
 
 def _result(result: Measurement) -> dict[str, str]:
     figures = shown(result)
-    spread = f"± {figures.uncertainty}" if figures.uncertainty else "exact"
     return {
         "title": result.title,
         "name": result.name,
         "where": _where(result),
         "value": figures.value or "–",
-        "uncertainty": spread if figures.value and result.uncertainty is not None else "–",
+        "uncertainty": f"± {figures.uncertainty}" if figures.uncertainty else "–",
         "limits": figures.limits,
         "unit": result.unit,
         "verdict": result.verdict.replace("_", " "),
@@ -186,7 +186,7 @@ def _instrument(instrument: Instrument, record: Record) -> list[str]:
         calibration = f"{calibration} (emulated)" if due else "emulated"
     elif due and due < record.started.date():
         calibration += " (EXPIRED)"
-    name = f"{instrument.maker} {instrument.model}".strip()
+    name = " ".join(dict.fromkeys((instrument.maker, instrument.model))).strip()
     return [instrument.role, name, instrument.serial, instrument.firmware, calibration]
 
 

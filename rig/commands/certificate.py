@@ -50,7 +50,7 @@ def register(commands: Commands) -> None:
         type=Path,
         nargs="+",
         metavar="FILE",
-        help=f"PKCS #12, or PEM key and certificate; a password is asked for, or read from {PASSWORD_VARIABLE}",
+        help=f"PKCS #12, or PEM key and certificate; any password is asked for, or is in {PASSWORD_VARIABLE}",
     )
     trust = add(key_actions, "trust", "accept certificates signed by another station", _trust)
     trust.add_argument("file", type=Path, metavar="FILE", help="that station's exported key")

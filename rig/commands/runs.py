@@ -68,6 +68,7 @@ def _when(text: str) -> date | datetime:
 
 def run(arguments: argparse.Namespace) -> int:
     from reports.store import Store
+    from rig.recovery import recover
 
     if arguments.data.is_file():
         raise NotUsable(f"--data must name a folder, but {arguments.data} is a file.")
@@ -76,6 +77,7 @@ def run(arguments: argparse.Namespace) -> int:
     found, total = [], 0
     if Store.exists(arguments.data):
         with Store(arguments.data) as store:
+            recover(store)
             found, total = store.runs(query), store.count(query)
     if arguments.json:
         print_json(

@@ -83,7 +83,7 @@ def test_one_emulated_instrument_marks_every_page(store):
 
 
 def test_any_text_is_printed_as_it_is_or_as_code_points(store):
-    serial = "#panic() *b* $x$ \x1d\u202e\udcff \U00016fe4"  # the last is a script that few systems have a font for
+    serial = "#panic() *b* $x$ \x1d\u202e\udcff \U00016fe4"  # few systems can draw the last
     chart = Chart(title="plot \U00016fe4", x_label="", y_label="", series=[])
     record = keep(store, serial, sections=[section(exhibits=[chart])])
     path = issue(store, record.run_id)
