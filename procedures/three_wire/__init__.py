@@ -1,0 +1,42 @@
+"""Acceptance of a three-wire section with its ground station and vehicle unit (JPS6119186B2)."""
+
+from fixtures.three_wire import Drawing
+from procedures.procedure import Needs, Procedure, Stage
+from procedures.three_wire import absent, breaks, information, margins, passive
+from procedures.three_wire.settings import Settings, Setup
+
+_PARTS = (passive, margins, absent, information, breaks)
+
+
+def _stages(settings: Settings, drawing: Drawing) -> list[Stage]:
+    setup = Setup(settings, drawing)
+    return [part.stage(setup) for part in _PARTS]
+
+
+def _needs(settings: Settings, drawing: Drawing) -> Needs:
+    setup = Setup(settings, drawing)
+    return Needs(
+        position_m=setup.outside_m,
+        gap_m=(min(*setup.gaps_m, setup.break_gap_m), max(*setup.gaps_m, setup.break_gap_m)),
+        speed_m_s=settings.speed_m_s,
+        carriers_hz=tuple(drawing.tones_hz.values()),
+        rate_hz=setup.rate_hz,
+        amplitude_v=settings.drive_v,
+    )
+
+
+PROCEDURE = Procedure(
+    title="Three-wire line",
+    method=(
+        "With the unit's amplifiers off, a generator drives the line and the coils at a low level, and each "
+        "transfer is measured against the drive. The amplifiers are then measured with their loops open, "
+        "which gives every loop's gain and phase. With the loops closed, the vehicle is driven in, along and "
+        "out at each gap, and relays break the line. The rig hears the tones on the amplifiers' outputs and "
+        "compares them, and the unit's own outputs, with the truth table of JPS6119186B2. Times run from a "
+        "relay's auxiliary contact. Silence counts only between two tones heard in the same capture."
+    ),
+    settings=Settings,
+    quantities=tuple(quantity for part in _PARTS for quantity in part.QUANTITIES),
+    stages=_stages,
+    needs=_needs,
+)

@@ -1,0 +1,232 @@
+"""Fault frequencies: each break made and mended by its relays, in an empty and an occupied section."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from fixtures.three_wire.drawing import GROUND_OUTPUTS, INFORMATION, TONES, VEHICLE_OUTPUTS
+from instruments.roles import Leg
+from procedures.procedure import Evidence, Figure, Findings, Quantity, Stage, largest
+from procedures.session import Session
+from procedures.three_wire.hearing import SILENCE, Hearing, counted, listed, listen
+from procedures.three_wire.settings import Setup, sending
+from procedures.tolerances import Tolerances, rectangular
+from reports.record import Chart, Mark, Series, Table
+
+QUANTITIES = (
+    Quantity("fault_state_errors", "Rows of the truth table with the wrong tone"),
+    Quantity("fault_output_errors", "Rows of the truth table with the wrong outputs"),
+    Quantity("fault_detection_max_ms", "Time from a break to its indication", "ms"),
+    Quantity("fault_permissive_max_ms", "Time for which a permissive tone outlasts a break", "ms"),
+    Quantity("fault_recovery_max_ms", "Time from a repair to normal working", "ms"),
+    Quantity("fault_silence_max_db", "Loudest tone, against its threshold, where silence is due", "dB"),
+)
+
+
+class Break(NamedTuple):
+    title: str
+    relays: tuple[str, ...]
+    tone: str  # what the patent says must follow
+
+
+BREAKS = {
+    "wire-1": Break("wire 1 open", ("break_1",), "f01"),
+    "wire-1p": Break("wire 1' open", ("break_1p",), "f02"),
+    "wire-2": Break("wire 2 open", ("break_2",), SILENCE),
+    "both-outers": Break("1 and 1' open", ("break_1", "break_1p"), SILENCE),
+    "winding-4": Break("winding 4 open", ("break_winding_4",), "f01"),
+    "winding-3": Break("winding 3 open", ("break_winding_3",), SILENCE),
+    "partial-1": Break("wire 1 resistive", ("partial_1",), "f01"),
+    "partial-1p": Break("wire 1' resistive", ("partial_1p",), "f02"),
+}
+
+_PERMISSIVE = (*INFORMATION, "fa")
+_SELECTED = INFORMATION[0], INFORMATION[-1]  # the likeliest to outlast a break in wire 1, and in wire 1'
+_SECTIONS = ("empty", "occupied")
+_JUDGED_S = 0.045  # of each state, after it has had `settle_s`
+_EDGE_S = 0.005  # the demodulator's filter sees this far ahead
+_HEALTHY = "healthy"
+
+
+def stage(setup: Setup) -> Stage:
+    captures = len(setup.settings.senders) * len(_SECTIONS) * len(_SELECTED)
+    return Stage("Injected breaks", QUANTITIES, partial(_acquire, setup), partial(_judge, setup), captures)
+
+
+def _acquire(setup: Setup, session: Session) -> None:
+    settings, gap_m, (from_m, to_m) = setup.settings, setup.break_gap_m, setup.outside_m
+    hold_s = settings.settle_s + _JUDGED_S + _EDGE_S
+    for sender, section, tone in product(settings.senders, _SECTIONS, _SELECTED):
+        session.goto(from_m, gap_m)
+        session.switch(sending(sender, tone))
+        session.dwell(settings.settle_s)
+        notes = {"sender": sender, "section": section, "tone": tone}
+        with session.capture(f"breaks/{sender}/{section}/{tone}", listen(setup), **notes) as recorder:
+            if section == "occupied":
+                recorder.travel(Leg(setup.middle_m, gap_m, settings.speed_m_s))
+            recorder.wait(2 * _JUDGED_S)
+            recorder.inputs(_HEALTHY)
+            for name, broken in product(settings.breaks, (True, False)):
+                label = name if broken else f"{name} mended"
+                recorder.switch(f"relays: {label}", dict.fromkeys(BREAKS[name].relays, broken))
+                recorder.wait(hold_s)
+                recorder.inputs(label)
+            if section == "occupied":
+                recorder.travel(Leg(to_m, gap_m, settings.speed_m_s))
+                from_m, to_m = to_m, from_m
+
+
+class _Row(NamedTuple):
+    """One state of the line in one capture."""
+
+    key: tuple[str, str, str]  # the line, the section and the sender: a row of the printed table
+    where: str
+    expected: tuple[str, set[str]]
+    seen: tuple[set[str], set[str]]
+    figures: dict[str, Figure]
+
+    @property
+    def wrong_tone(self) -> bool:
+        return self.seen[0] != {self.expected[0]}
+
+    @property
+    def wrong_outputs(self) -> bool:
+        return self.seen[1] != self.expected[1]
+
+
+def _rows(heard: Hearing, tolerances: Tolerances) -> Iterator[_Row]:
+    names, notes = heard.setup.settings.breaks, heard.capture.notes
+    occupied, settle_s = notes["section"] == "occupied", heard.setup.settings.settle_s
+    normal = notes["tone"] if occupied else "fa"
+    opened_s, mended_s = (
+        heard.contacts_s(rising=rising, count=len(names)).tolist() for rising in (True, False)
+    )
+
+    def row(line: str, title: str, label: str, tone: str, start_s: float) -> _Row:
+        outputs = (
+            set()
+            if tone == SILENCE
+            else {GROUND_OUTPUTS[tone], *([VEHICLE_OUTPUTS[tone]] if occupied else [])}
+        )
+        judged = start_s, start_s + _JUDGED_S
+        seen = heard.tones(*judged), heard.outputs(*judged) | heard.vehicle_outputs(label)
+        where = f"{title}, {notes['section']}, {notes['sender']} sends {notes['tone']}"
+        return _Row((line, notes["section"], notes["sender"]), where, (tone, outputs), seen, {})
+
+    before = row(_HEALTHY, _HEALTHY, _HEALTHY, normal, opened_s[0] - _EDGE_S - _JUDGED_S)
+    yield before
+    for name, open_s, mend_s in zip(names, opened_s, mended_s, strict=True):
+        title, _, tone = BREAKS[name]
+        broken = row(title, title, name, tone, open_s + settle_s)
+        after = row(_HEALTHY, f"after {title}", f"{name} mended", normal, mend_s + settle_s)
+        during, mending = (open_s, mend_s - _EDGE_S), (mend_s, mend_s + settle_s + _JUDGED_S)
+
+        shown_s = heard.last_s(~heard.shows_only(tone), *during)
+        permissive_s = heard.last_s(heard.shows_any(_PERMISSIVE), *during)
+        normal_s = heard.last_s(~heard.shows_only(normal), *mending)
+        figures = broken.figures
+        figures["fault_detection_max_ms"] = heard.duration(open_s, shown_s, broken.where, "never shown")
+        figures["fault_permissive_max_ms"] = heard.duration(open_s, permissive_s, broken.where, "it persists")
+        figures["fault_recovery_max_ms"] = heard.duration(mend_s, normal_s, after.where, "no recovery")
+        # On the way back, even a blip of the wrong permissive tone is a wrong-side failure.
+        for other in _PERMISSIVE:
+            if other != normal and heard.sounding[other][heard.between(*mending)].any():
+                after.seen[0].add(other)
+        if tone == SILENCE:
+            if all(each.seen[0] - {SILENCE} for each in (before, after)):
+                loudest_db = heard.loudest_db(open_s + settle_s, mend_s - _EDGE_S)
+                # It is the highest of many readings, so noise can only raise it.
+                budget = {"channel gain": rectangular(tolerances.gain_db)}
+                figures["fault_silence_max_db"] = Figure(loudest_db, budget, broken.where)
+            else:
+                why = "no tone was heard on both sides of it, so the silence shows nothing"
+                figures["fault_silence_max_db"] = Figure(None, where=f"{broken.where}: {why}")
+                if not broken.wrong_tone:
+                    broken.seen[0].add("unproven")
+        yield broken
+        yield after
+        before = after
+
+
+def _judge(setup: Setup, evidence: Evidence) -> Findings:
+    hearings = [Hearing(setup, capture) for capture in evidence.named("breaks/")]
+    rows = [row for heard in hearings for row in _rows(heard, evidence.tolerances)]
+    figures = {
+        "fault_state_errors": counted(
+            [
+                f"{row.where}: heard {listed(row.seen[0])}, not {row.expected[0]}"
+                for row in rows
+                if row.wrong_tone
+            ]
+        ),
+        "fault_output_errors": counted(
+            [
+                f"{row.where}: outputs {listed(row.seen[1])}, not {listed(row.expected[1])}"
+                for row in rows
+                if row.wrong_outputs
+            ]
+        ),
+    }
+    for name in (quantity.name for quantity in QUANTITIES if quantity.name not in figures):
+        figures[name] = largest(row.figures[name] for row in rows if name in row.figures)
+    story = next(heard for heard in hearings if heard.capture.notes["section"] == "occupied")
+    return Findings(figures, [_chart(story), _table(rows)])
+
+
+def _table(rows: list[_Row]) -> Table:
+    groups: dict[tuple[str, str, str], list[_Row]] = {}
+    for row in rows:
+        groups.setdefault(row.key, []).append(row)
+
+    def slowest(group: list[_Row], name: str) -> str:
+        figures = [row.figures[name] for row in group if name in row.figures]
+        value = largest(figures).value
+        return "" if not figures else "never" if value is None else f"{value:.0f}"
+
+    return Table(
+        title="Truth table: injected breaks",
+        columns=["Line", "Section", "Sender", "Expected", "Seen", "Shown (ms)", "Recovery (ms)"],
+        rows=[
+            [
+                *key,
+                "; ".join(dict.fromkeys(f"{row.expected[0]}: {listed(row.expected[1])}" for row in group)),
+                "; ".join(dict.fromkeys(f"{listed(row.seen[0])}: {listed(row.seen[1])}" for row in group)),
+                slowest(group, "fault_detection_max_ms"),
+                slowest(group, "fault_recovery_max_ms"),
+            ]
+            for key, group in groups.items()
+        ],
+        flagged=[
+            n
+            for n, group in enumerate(groups.values())
+            if any(r.wrong_tone or r.wrong_outputs for r in group)
+        ],
+        note=f"Tone, then outputs. Each row was tried with {_SELECTED[0]} and with {_SELECTED[1]} selected, and "
+        "the slower time is shown. Healthy covers the state before the first break and after every repair.",
+    )
+
+
+def _chart(heard: Hearing) -> Chart:
+    setup, capture, names = heard.setup, heard.capture, [SILENCE, *TONES]
+    x = [round(segment.start_s, 4) for segment in heard.segments] + [round(heard.segments[-1].end_s, 4)]
+    y: list[float | None] = [names.index(segment.tone or SILENCE) for segment in heard.segments]
+    inside_s = heard.time_s[setup.depth_m(capture.carriage_m) > 0]
+    opened_s = heard.contacts_s(rising=True, count=len(setup.settings.breaks))
+    events = {
+        "entry": inside_s[0],
+        **{BREAKS[name].title: at_s for name, at_s in zip(setup.settings.breaks, opened_s, strict=True)},
+        "exit": inside_s[-1],
+    }
+    return Chart(
+        title="Tone against time",
+        x_label="Time (s)",
+        y_label="Tone",
+        series=[Series(label="heard at the ground station", x=x, y=[*y, y[-1]], style="steps")],
+        marks=[Mark(axis="x", at=float(np.round(at_s, 4)), label=label) for label, at_s in events.items()],
+        y_names=names,
+        note=f"The {capture.notes['sender']} sends {capture.notes['tone']}. The vehicle enters, waits at "
+        "mid-section while each break is made and mended, and leaves.",
+    )

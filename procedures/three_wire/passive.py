@@ -1,0 +1,227 @@
+"""The line and the coils, driven at a low level with the unit's amplifiers off."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from fixtures.three_wire.drawing import DRIVEN_PORTS, INFORMATION, PORT_SIGNALS, TONES
+from instruments.roles import Leg, Sine
+from procedures.procedure import Evidence, Figure, Findings, Quantity, Stage, largest, smallest
+from procedures.session import Session
+from procedures.three_wire.ratios import DWELL_S, Ratio, listen, ratio
+from procedures.three_wire.settings import Setup
+from procedures.tolerances import rectangular
+from reports.record import Chart, Mark, Series, Table
+
+QUANTITIES = (
+    Quantity("mode_isolation_min_db", "Isolation between the line's modes", "dB"),
+    Quantity("coil_isolation_min_db", "Isolation between the vehicle's coils", "dB"),
+    Quantity("through_loss_max_db", "Loss from end to end of the line", "dB"),
+    Quantity("coupling_loss_max_db", "Loss between a coil and the line", "dB"),
+    Quantity("coupling_error_max_db", "Coil-to-line coupling against the drawing", "dB"),
+    Quantity("transfer_phase_error_max_deg", "Phase of the line's transfers against the drawing", "°"),
+)
+
+COUPLINGS = ((3, 6), (7, 4))
+SWEPT_TONE = INFORMATION[1]
+# The line's states: the break relay that is energised, if any, and how to say it.
+STATES = {"empty": "empty", "break_1": "wire 1 open", "break_1p": "wire 1' open", "occupied": "occupied"}
+_BIN_M = 0.025
+_S21 = Ratio(2)  # a matched port has half of `source` on it
+
+
+class Spot(NamedTuple):
+    """One capture at rest."""
+
+    state: str
+    port: int
+    tone: str
+
+    @property
+    def name(self) -> str:
+        return f"driven/{self.state}/{self.port}/{self.tone}"
+
+
+_SPOTS = (
+    *(Spot("empty", 3, tone) for tone in TONES),
+    Spot("empty", 13, "fa"),
+    *(Spot("empty", 7, tone) for tone in INFORMATION),
+    *(Spot(state, 3, tone) for state in ("break_1", "break_1p") for tone in TONES[:-1]),
+    *(Spot("occupied", port, tone) for port, _ in COUPLINGS for tone in INFORMATION),
+)
+
+
+def stage(setup: Setup) -> Stage:
+    captures = len(_SPOTS) + len(COUPLINGS) * len(setup.gaps_m)
+    acquire, judge = partial(_acquire, setup), partial(_judge, setup)
+    return Stage("Line and coils at low drive", QUANTITIES, acquire, judge, captures, gate=True)
+
+
+def _position_m(setup: Setup, state: str) -> float:
+    return setup.middle_m if state == "occupied" else setup.outside_m[0]
+
+
+def _acquire(setup: Setup, session: Session) -> None:
+    drive_v, tones_hz = setup.settings.drive_v, setup.drawing.tones_hz
+    signals = dict.fromkeys(PORT_SIGNALS.values(), drive_v)
+
+    def route(port: int, state: str = "") -> None:
+        relays = {f"drive_{each}": each == port for each in DRIVEN_PORTS}
+        session.switch(relays | {relay: relay == state for relay in ("break_1", "break_1p")})
+
+    for spot in _SPOTS:
+        session.goto(_position_m(setup, spot.state), setup.gaps_m[0])
+        route(spot.port, spot.state)
+        session.play(Sine(tones_hz[spot.tone], drive_v))
+        with session.capture(spot.name, listen(setup, signals, tones_hz[spot.tone])) as recorder:
+            recorder.wait(DWELL_S)
+
+    swept_hz = tones_hz[SWEPT_TONE]
+    session.play(Sine(swept_hz, drive_v))
+    for gap_m in setup.gaps_m:
+        session.goto(setup.outside_m[0], gap_m)
+        for (port, to), end_m in zip(COUPLINGS, reversed(setup.outside_m), strict=True):
+            route(port)
+            heard = listen(setup, {PORT_SIGNALS[to]: drive_v}, swept_hz)
+            with session.capture(f"coupling/{gap_m * 1e3:g}/{port}", heard) as recorder:
+                recorder.travel(Leg(end_m, gap_m, setup.settings.speed_m_s))
+
+
+@dataclass(frozen=True)
+class Transfers:
+    """The S21 that this stage's captures show."""
+
+    setup: Setup
+    evidence: Evidence
+
+    def at(self, state: str, path: tuple[int, int], tone: str) -> Ratio:
+        capture = self.evidence.captures[Spot(state, path[0], tone).name]
+        return _S21 * ratio(self.setup, capture, PORT_SIGNALS[path[1]])
+
+    def along(self, gap_m: float, path: tuple[int, int], *, inside: bool = True) -> dict[float, Ratio]:
+        """At `SWEPT_TONE`, by position: in the section's tested length, or on the whole track."""
+        capture = self.evidence.captures[f"coupling/{gap_m * 1e3:g}/{path[0]}"]
+        first_m, last_m = self.setup.inside_m if inside else self.setup.outside_m
+        width_m = max(_BIN_M, 20 * self.setup.settings.speed_m_s / capture.rate_hz, (last_m - first_m) / 200)
+        edges_m = np.linspace(first_m, last_m, max(1, round((last_m - first_m) / width_m)) + 1)
+        bins = np.digitize(capture.position_m, edges_m)
+        return {
+            float(edges_m[n - 1 : n + 1].mean()): _S21
+            * ratio(self.setup, capture, PORT_SIGNALS[path[1]], bins == n)
+            for n in range(1, edges_m.size)
+        }
+
+    @cached_property
+    def round_trips(self) -> dict[tuple[float, float], Ratio]:
+        """The product of both couplings at `SWEPT_TONE`, by position and gap."""
+        products = {}
+        for gap_m in self.setup.gaps_m:
+            down, up = (self.along(gap_m, path) for path in COUPLINGS)
+            products |= {(x, gap_m): down[x] * up[x] for x in down}
+        return products
+
+
+def _judge(setup: Setup, evidence: Evidence) -> Findings:
+    measured, tolerances, drawing = Transfers(setup, evidence), evidence.tolerances, setup.drawing
+
+    def words(state: str, path: tuple[int, int], tone: str) -> str:
+        return f"{path[0]} to {path[1]} at {drawing.tones_hz[tone] / 1e3:g} kHz, {STATES[state]}"
+
+    def losses(path: tuple[int, int], tones: tuple[str, ...]) -> list[Figure]:
+        return [
+            measured.at("empty", path, t).decibels(tolerances, words("empty", path, t), sign=-1)
+            for t in tones
+        ]
+
+    def phase_error(state: str, path: tuple[int, int], tone: str) -> Figure:
+        where = _position_m(setup, state), setup.gaps_m[0]
+        drawn = Ratio(complex(drawing.transfer(path, drawing.tones_hz[tone], *where, [state])))
+        return (measured.at(state, path, tone) / drawn).phase_error(tolerances, words(state, path, tone))
+
+    phases = [
+        *(phase_error("empty", path, "fa") for path in ((3, 12), (13, 4))),
+        *(phase_error(spot.state, (3, 4), spot.tone) for spot in _SPOTS if spot.state.startswith("break")),
+        *(phase_error("occupied", path, tone) for path in COUPLINGS for tone in INFORMATION),
+    ]
+    loss, error, swept_phases = zip(*_couplings(measured), strict=True)
+    figures = {
+        "mode_isolation_min_db": smallest(losses((3, 4), TONES)),
+        "coil_isolation_min_db": smallest(losses((7, 6), INFORMATION)),
+        "through_loss_max_db": largest(losses((3, 12), TONES) + losses((13, 4), ("fa",))),
+        "coupling_loss_max_db": largest(loss),
+        "coupling_error_max_db": largest(error),
+        "transfer_phase_error_max_deg": largest([*phases, *swept_phases]),
+    }
+    return Findings(figures, [_table(measured), _chart(measured)])
+
+
+def _couplings(measured: Transfers) -> Iterator[tuple[Figure, Figure, Figure]]:
+    """At each place: the loss, and the errors of size and of phase against the drawing."""
+    setup, tolerances = measured.setup, measured.evidence.tolerances
+    swept_hz = setup.drawing.tones_hz[SWEPT_TONE]
+    for gap_m in setup.gaps_m:
+        for path in COUPLINGS:
+            seen = measured.along(gap_m, path)
+            drawn, higher = (
+                setup.drawing.transfer(path, swept_hz, list(seen), gap)
+                for gap in (gap_m, gap_m + tolerances.gap_mm / 1e3)
+            )
+            for (x, value), expected, shift in zip(seen.items(), drawn, higher / drawn, strict=True):
+                where = f"{path[0]} to {path[1]} at {x * 1e3:.0f} mm, gap {gap_m * 1e3:g} mm"
+                gap = {"gap": rectangular(Ratio(shift).db)}
+                apart = value / Ratio(complex(expected))
+                yield (
+                    value.decibels(tolerances, where, sign=-1, position_m=x, more=gap),
+                    apart.decibels(tolerances, where, sign=-1 if apart.db < 0 else 1, position_m=x, more=gap),
+                    apart.phase_error(tolerances, where, x),
+                )
+
+
+def _table(measured: Transfers) -> Table:
+    def cell(state: str, path: tuple[int, int], tone: str) -> str:
+        if Spot(state, path[0], tone) not in _SPOTS:
+            return ""
+        value = measured.at(state, path, tone)
+        return f"{value.db:.1f} / {value.degrees:.0f}°"
+
+    paths = [
+        *(("empty", path) for path in ((3, 4), (7, 6), (3, 12), (13, 4))),
+        *((state, (3, 4)) for state in ("break_1", "break_1p")),
+        *(("occupied", path) for path in COUPLINGS),
+    ]
+    return Table(
+        title="Transfers with the amplifiers off, in dB and degrees",
+        columns=["Path", *TONES],
+        rows=[[f"{p[0]} to {p[1]}, {STATES[s]}", *(cell(s, p, tone) for tone in TONES)] for s, p in paths],
+        note="Transformers 3 and 4 are at the near end, 12 and 13 at the far end. Coil 6 is crossed and coil 7 "
+        f"plain. Occupied means mid-section at a gap of {measured.setup.settings.gaps_mm[0]:g} mm.",
+    )
+
+
+def _chart(measured: Transfers) -> Chart:
+    setup, series = measured.setup, []
+    for gap_m in setup.gaps_m:
+        for path in COUPLINGS:
+            seen = measured.along(gap_m, path, inside=False)
+            series.append(
+                Series(
+                    label=f"{path[0]} to {path[1]}, gap {gap_m * 1e3:g} mm",
+                    x=[round(x * 1e3, 1) for x in seen],
+                    y=[round(value.db, 2) if value.relative_noise < 0.1 else None for value in seen.values()],
+                )
+            )
+    marks = [Mark(axis="x", at=x * 1e3, label=end) for end, x in setup.drawing.outline().marks_m.items()]
+    most_db = measured.evidence.limits["coupling_loss_max_db"][1]
+    if most_db is not None:
+        marks.append(Mark(axis="y", at=-most_db, label="limit", limit=True))
+    return Chart(
+        title=f"Coupling between the coils and the line at {setup.drawing.tones_hz[SWEPT_TONE] / 1e3:g} kHz",
+        x_label="Position (mm)",
+        y_label="Transfer (dB)",
+        series=series,
+        marks=marks,
+        note=f"Judged from {setup.inside_m[0] * 1e3:g} to {setup.inside_m[1] * 1e3:g} mm.",
+    )
