@@ -71,7 +71,7 @@ def _checked(settings: Settings, drawing: Drawing) -> Section:
         )
     if drawing.wiring.clocked and not any(map(section.receives, settings.setups)):
         raise ValueError(
-            "setups: the fixture wires the receiver's outputs, but cannot set the receiver to any of these. Add "
+            "setups: the fixture wires the receiver's outputs, but cannot set it to any of these. Add "
             f"arrangement ({drawing.receiver.arrangement}) with m = {drawing.receiver.m}, or wire the relays"
         )
     _check_trials(section)

@@ -64,7 +64,8 @@ def _judge_speed(section: Section, moved: MovedPasses, evidence: Evidence) -> Fi
         figures[BIT_ERRORS.name] = (
             Figure(wrong, where=where) if enough else Figure(None, where=f"{fewest.label}: no data")
         )
-    rows, flagged = [], []
+    rows: list[list[str]] = []
+    flagged = []
     limit = evidence.limits[ERROR.name][1]
     for label, group in _by_setup(passes).items():
         error = largest(one.error() for one in group)
@@ -165,7 +166,7 @@ def _judge_overspeed(section: Section, moved: MovedPasses, evidence: Evidence) -
     rows, wrong = [], []
     for index, one in enumerate(passes):
         due = one.speed_m_s > section.overspeed_m_s
-        flag = one.reference and one.reference.speed_m_s > section.overspeed_m_s
+        flag = one.reference.speed_m_s > section.overspeed_m_s if one.reference else None
         if flag != due:
             wrong.append(index)
         words = {True: "overspeed", False: "clear", None: "no reading"}

@@ -12,14 +12,15 @@ from procedures.capture import Capture
 from procedures.procedure import Evidence, Figure, Findings, Quantity, Stage
 from procedures.session import Session
 from procedures.speed import exciter, meter
-from procedures.speed.coupling_map import CouplingMap, coupling_map, length_m
+from procedures.speed.coupling_map import POINTS, CouplingMap, coupling_map, length_m, strongest_m
 from procedures.speed.passes import Pass, decode, line_budget_pct
 from procedures.speed.section import SETTLE_S, Section
 from procedures.speed.settings import Setup
 from procedures.tolerances import rectangular
 from reports.record import Chart, Mark, Series, Table
 
-_LEAST_S = 0.25  # of listening, so that a fast pass is heard several times
+_LEAST_S = 0.45  # of listening, so that a fast pass is heard several times
+_RECOVERY_S = 0.1  # at least, for the unit, between one played section and the next
 _OUTPUTS_A_NULL = 30
 FEWEST_OUTPUTS_A_NULL = 10
 _SAMPLES_A_GATE = 2000
@@ -30,6 +31,7 @@ _MISFIT = 0.02  # RMS, of the exciter against the waveform
 class Play:
     setup: Setup
     forward: bool
+    plain_points: int
     beats: int
     loop_s: float
     speed_m_s: float
@@ -50,9 +52,20 @@ def plays(section: Section) -> list[Play]:
     planned = []
     for setup, km_h, forward in wanted:
         beat_hz = exciter.beat_hz(section, setup)
-        beats = max(1, math.floor(beat_hz * section.drawing.km_h(length_m(section)) / km_h + 1e-6))
-        planned.append(Play(setup, forward, beats, beats / beat_hz, length_m(section) * beat_hz / beats))
+        speed_m_s = km_h / section.drawing.km_h(1.0)
+        plain_points = math.ceil(POINTS * _plain_m(section, speed_m_s) / length_m(section))
+        loop_m = length_m(section) * (1 + plain_points / POINTS)
+        beats = math.floor(beat_hz * loop_m / speed_m_s + 1e-6)
+        planned.append(Play(setup, forward, plain_points, beats, beats / beat_hz, loop_m * beat_hz / beats))
     return planned
+
+
+def _plain_m(section: Section, speed_m_s: float) -> float:
+    """Track to add after the section. The nulls stay unevenly spaced, which shows where a loop begins."""
+    between_m = speed_m_s * _RECOVERY_S
+    if between_m <= 2 * section.margin_m:
+        return 0.0
+    return max(between_m, 1.5 * (section.second_m - section.first_m)) - 2 * section.margin_m
 
 
 def null_s(section: Section, play: Play) -> float:
@@ -79,10 +92,10 @@ def _acquire(section: Section, session: Session) -> None:
     leg = Leg(section.rest_m + length_m(section), gap_m, section.settings.mapping_speed_m_s)
     mapped = section.move(session, "map", setup, section.listen(setup, ["antenna_current", "crossed"]), leg)
     measured = coupling_map(section, mapped)
-    session.goto(section.rest_m, gap_m)
+    session.goto(strongest_m(section, measured), gap_m)
     for index, play in enumerate(planned, 1):
         # Just under 1, as the waveform may overshoot between the map's points.
-        second = 0.999 * (measured if play.forward else measured.backwards()).values
+        second = 0.999 * measured.run(play.forward, play.plain_points).values
         first = second if play.setup.arrangement == "a" else exciter.STEADY
         section.select(session, play.setup)
         session.play(exciter.loop(section, play.setup, play.beats, first, second))
@@ -96,10 +109,11 @@ def _acquire(section: Section, session: Session) -> None:
 def _judge(section: Section, evidence: Evidence) -> Findings:
     exciter.confirm(section, evidence.captures["map"])
     measured, km_h = coupling_map(section, evidence.captures["map"]), section.drawing.km_h
-    everything, rows, flagged = [], [], []
+    everything, flagged = [], []
+    rows: list[list[str]] = []
     summaries: list[tuple[Play, dict[Quantity, Figure]]] = []
     for play, capture in zip(plays(section), evidence.named("played"), strict=True):
-        passes = _passes(section, evidence, play, capture, measured if play.forward else measured.backwards())
+        passes = _passes(section, evidence, play, capture, measured.run(play.forward, play.plain_points))
         judged = [meter.judge_pass(section, one, meter.PLAYED) for one in passes]
         everything += judged
         figures = meter.overall(judged)

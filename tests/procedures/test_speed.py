@@ -1,0 +1,205 @@
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from fixtures.datafile import InputError
+from fixtures.drawing import BUILTIN, load_fixture
+from fixtures.units.parts import with_crossings
+from instruments.drivers.grbl import GrblCarriage
+from instruments.drivers.scpi_generator import ScpiGenerator
+from instruments.roles import Arbitrary
+from procedures.plan import load_plan
+from procedures.replay import replay
+
+SHORT = {
+    "setups": '[{ arrangement = "a" }]',
+    "gaps_mm": "[20]",
+    "speeds_m_s": "[1.0]",
+    "changing_gap_speed_m_s": "1.0",
+    "mapping_speed_m_s": "1.0",
+    "played_km_h": "[300]",
+}
+
+
+def short(**settings):
+    lines = "\n".join(f"{name} = {value}" for name, value in (SHORT | settings).items())
+    return f'format = 1\nname = "short"\nextends = "speed"\n[procedures.speed]\n{lines}\n'
+
+
+def fixture_until(tmp_path, table):
+    """The built-in fixture without this table and those after it."""
+    text = (BUILTIN / "speed.toml").read_text(encoding="utf-8")
+    (tmp_path / "unit.toml").write_text(text[: text.index(table)], encoding="utf-8")
+    return '"unit.toml"'
+
+
+def value(record, name):
+    return next(m.value for m in record.measurements if m.name == name)
+
+
+def failed(record):
+    return {m.name for m in record.measurements if m.verdict != "PASS"}
+
+
+def exhibit(record, title):
+    return next(e for e in record.sections[0].exhibits if title in e.title)
+
+
+def test_every_pass_reads_the_distance_as_built_and_a_replay_agrees(run_plan, store):
+    record = run_plan("speed", "speed-distance=0.2", seed=3)
+    assert record.outcome == "PASS"
+    drawing = load_fixture("speed")
+    built = drawing.model_copy(update={"crossed": with_crossings(drawing.crossed, [200, 500.2])})
+    chart = exhibit(record, "Speed error")
+    assert len(chart.series) == 5
+    for setup in chart.series:
+        assert sorted(setup.x) == [10, 10, 20, 20, 30, 30]
+        true = [
+            100 * (np.ptp(drawing.nulls_m(gap / 1e3)) / np.ptp(built.nulls_m(gap / 1e3)) - 1)
+            for gap in setup.x
+        ]
+        assert setup.y == pytest.approx(true, abs=0.01)
+
+    flags = [row[-1] for row in exhibit(record, "Overspeed").rows]
+    assert flags == ["clear", "clear", "overspeed", "overspeed"]
+
+    widening, narrowing, steady = (
+        [float(c) for c in row[1:]] for row in exhibit(record, "level method").rows
+    )
+    for phase, level in (widening, narrowing):
+        assert phase == pytest.approx(steady[0], abs=0.01)
+        assert abs(level) > 0.5
+    assert abs(steady[1]) < 0.1
+
+    played = exhibit(record, "decoder: played passes").rows
+    assert {round(float(row[1].split()[0])) for row in played} == {5, 40, 100, 200, 300}
+    for row in played:  # the played coupling is the measured one, so it has the built distance too
+        assert float(row[2]) == pytest.approx(float(row[1].split()[0]) * 300 / 300.2, rel=3e-4, abs=0.006)
+    assert replay(store, record.run_id).measurements == record.measurements
+
+
+@pytest.mark.parametrize(
+    ("defect", "name"),
+    [("speed-slow-receiver", "full_speed_late_mm"), ("speed-long-pulse", "full_speed_missed")],
+)
+def test_some_receivers_fail_only_at_full_speed(run_plan, defect, name):
+    record = run_plan(short(played_km_h="[200, 300]"), defect)
+    assert failed(record) == {name}
+    assert "played at 300 km/h" in next(m.where for m in record.measurements if m.name == name)
+
+
+def test_a_pulse_that_ends_before_the_second_crossing_is_not_failed_by_the_next_loop(run_plan):
+    assert run_plan(short(), "speed-long-pulse=30").outcome == "PASS"
+
+
+def test_a_slow_clock_raises_a_false_alarm(run_plan):
+    record = run_plan(short(), "speed-clock-error=-3")
+    assert failed(record) == {"speed_alarm_errors"}
+    assert "false alarm" in next(m.where for m in record.measurements if m.verdict == "FAIL")
+
+
+def test_the_drift_of_a_free_carrier_is_its_offset(run_plan):
+    record = run_plan(short(setups='[{ arrangement = "b", m = 4 }]'), "unlocked-carriers=-0.05")
+    assert record.outcome == "FAIL"
+    assert value(record, "carrier_drift_hz") == pytest.approx(0.05, abs=0.001)
+
+
+def test_an_odd_m_works_on_one_line_and_unwired_outputs_are_not_claimed(run_plan, tmp_path):
+    fixture = fixture_until(tmp_path, "[wiring.clocked]")
+    record = run_plan(short(fixture=fixture, setups='[{ arrangement = "a", m = 3 }]'), "speed-deaf-receiver")
+    assert record.outcome == "PASS"
+    assert value(record, "speed_error_max_pct") < 0.05
+    assert not [
+        m for m in record.measurements if re.match("full_speed|speed_(outputs|alarm|reading|harm)", m.name)
+    ]
+
+
+def test_a_receiver_is_judged_only_in_the_arrangements_that_it_can_be_set_to(run_plan, tmp_path):
+    fixture = fixture_until(tmp_path, "[wiring.relays]")
+    record = run_plan(short(fixture=fixture, setups='[{ arrangement = "c" }, { arrangement = "a" }]'))
+    assert record.outcome == "PASS"
+    assert [row[1] for row in exhibit(record, "decoder: moved passes").rows] == ["not judged", "9"]
+
+
+@pytest.mark.parametrize(
+    ("points", "spoil", "message"),
+    [
+        ((0, 200), lambda v: v + 0.002 * v**2, "rig's own second harmonic"),
+        ((0, 200), lambda v: v / 2, "dB from the plan's drive"),
+        ((20_000, 10**6), lambda v: v * np.linspace(0.7, 1, v.size), "a pass unlike the one sent"),
+    ],
+)
+def test_a_stimulus_that_was_not_delivered_is_the_rigs_error(run_plan, monkeypatch, points, spoil, message):
+    play = ScpiGenerator.play
+
+    def faulty(generator, first, *others, **options):
+        if isinstance(first, Arbitrary) and points[0] < first.volts.size < points[1]:
+            first = replace(first, volts=spoil(first.volts))
+        play(generator, first, *others, **options)
+
+    monkeypatch.setattr(ScpiGenerator, "play", faulty)
+    record = run_plan(short())
+    assert record.outcome == "ERROR"
+    assert message in record.message
+    assert "FAIL" not in {m.verdict for m in record.measurements}
+
+
+def test_a_carriage_that_runs_slow_is_the_rigs_error(run_plan, monkeypatch):
+    start = GrblCarriage.start
+
+    def slowly(carriage, legs):
+        start(carriage, [replace(leg, speed_m_s=0.98 * leg.speed_m_s) for leg in legs])
+
+    monkeypatch.setattr(GrblCarriage, "start", slowly)
+    record = run_plan(short())
+    assert record.outcome == "ERROR"
+    assert "0.980 m/s, not 1.000 m/s" in record.message
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"setups": '[{ arrangement = "b", m = 3 }]'}, "m = 3 is odd"),
+        (
+            {"setups": '[{ arrangement = "b", modulation = "psk", phases = 4 }]'},
+            "does not drop out with m = 2",
+        ),
+        ({"setups": '[{ arrangement = "b", m = 4, modulation = "psk", phases = 8 }]'}, "a multiple of 8"),
+        ({"setups": '[{ arrangement = "c", modulation = "am" }]'}, "no f1 to carry it"),
+        ({"setups": '[{ arrangement = "a", m = 6 }]'}, "cannot set it to any of these"),
+        ({"setups": '[{ arrangement = "c" }]'}, "played_km_h: a pass can be played only"),
+        ({"overspeed_trials_pct": "[0, 2]"}, "a trial on each side"),
+        ({"overspeed_trials_pct": "[]"}, "a trial on each side"),
+        ({"overspeed_trials_pct": "[0, 5.2]"}, "none from 4.2 to 5.8"),
+        ({"rate_hz": "100000"}, "rate_hz: is too low"),
+        ({"gaps_mm": "[100]"}, "Keep every gap within 75 mm"),
+        ({"changing_gap_mm": "[20, 20]"}, "does not change"),
+        (
+            {"setups": '[{ arrangement = "a", m = 4 }]', "played_km_h": "[600]", "played_gap_mm": "5"},
+            "too brief",
+        ),
+    ],
+)
+def test_a_plan_that_cannot_work_is_refused_with_the_reason(tmp_path, settings, message):
+    (tmp_path / "plan.toml").write_text(short(**settings), encoding="utf-8")
+    with pytest.raises(InputError, match=message):
+        load_plan(str(tmp_path / "plan.toml"))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("[200, 500]", "[200, 350, 500]", "exactly two crossings"),
+        ("uncrossed = 3", "", "wiring.analog.uncrossed"),
+        ("end_mm = 750", "end_mm = 400", "whole length"),
+        ("start_mm = 450", "start_mm = 200", "beyond first_loop"),
+        ('"a"\nm = 2', '"b"\nm = 3', "odd m"),
+    ],
+)
+def test_a_fixture_that_cannot_work_is_refused_with_the_reason(tmp_path, old, new, message):
+    text = (BUILTIN / "speed.toml").read_text(encoding="utf-8")
+    (tmp_path / "unit.toml").write_text(text.replace(old, new), encoding="utf-8")
+    with pytest.raises(InputError, match=message):
+        load_fixture("unit.toml", tmp_path)
