@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from rig.commands.status import BAD_INPUT, STATUS
 
-_COMMANDS = ("run", "defects", "runs", "replay", "verify", "certificate", "export", "inspect")
+_COMMANDS = ("run", "defects", "runs", "replay", "verify", "certificate", "export", "inspect", "analyze")
 
 # Errors that carry a finished message, by where they are defined, so that none need be imported to start.
 _EXPECTED = {

@@ -1,0 +1,112 @@
+"""The analyses that rest on the times of reversals: the times themselves, speed and point codes."""
+
+import numpy as np
+
+from instruments.recordings import RecordingError
+from instruments.recordings.model import Recording
+from procedures.analysis.answer import Answer, Options
+from procedures.analysis.baseband import Baseband, Window
+from procedures.analysis.joining import Joined, Phasors, join_reversals
+from procedures.analysis.tuning import has_carrier, require_carrier
+from procedures.decoders.errors import NoSignal
+from procedures.decoders.point_code import GUARD, Framing, find_codes
+from procedures.decoders.reversals import referenced
+from procedures.decoders.speed import speed_between
+from procedures.decoders.two_carrier import check_pair, discriminate, second_carrier_hz
+
+# Some 40 outputs across a crossing at 10 m/s, and room for a data link on f1.
+CROSSING_BANDWIDTH_HZ = 4e3
+
+
+def reversals(
+    recording: Recording, options: Options, signal: str, reference: str, carrier_hz: float
+) -> tuple[Answer, Baseband]:
+    channels = [recording.channel(signal), recording.channel(reference)]
+    baseband = Baseband(recording, channels, [carrier_hz], options, CROSSING_BANDWIDTH_HZ)
+
+    def refer(window: Window) -> Phasors:
+        require_carrier(window.phasors[1, 0], channels[1], carrier_hz)
+        return referenced(window.phasors[0, 0], window.phasors[1, 0])
+
+    found = join_reversals(baseband, refer, absolute=True).found
+    times_s, uncertainties_s = found.times_s.tolist(), found.uncertainties_s.tolist()
+    lines = [
+        f"Reversals: {len(found)}" if len(found) else "The carrier is there, and its phase never reverses."
+    ]
+    for number, (time_s, uncertainty_s) in enumerate(zip(times_s, uncertainties_s, strict=True), 1):
+        lines.append(f"{number:4d}  {time_s:.6f} s  ± {2e3 * uncertainty_s:.3f} ms")
+    values = {"reversals_s": times_s, "uncertainties_s": [2 * each for each in uncertainties_s]}
+    return Answer(values, lines, [(time_s, str(n)) for n, time_s in enumerate(times_s, 1)]), baseband
+
+
+def speed(
+    recording: Recording,
+    options: Options,
+    signal: str,
+    reference: str | None,
+    f1_hz: float,
+    m: int,
+    distance_m: float,
+) -> tuple[Answer, Baseband]:
+    joined, baseband = _two_carrier(recording, options, signal, reference, f1_hz, m, reference is None)
+    try:
+        measured = speed_between(joined.found, distance_m)
+    except NoSignal as error:
+        listed = ", ".join(f"{time_s:.4g}" for time_s in joined.found.times_s[:8])
+        advice = f" (at {listed} s; choose two with --start and --stop)" if len(joined.found) > 2 else ""
+        baseband.no_answer(f"{error}{advice}")
+    if any(measured.first_s < break_s < measured.second_s for break_s in joined.breaks_s):
+        baseband.warn("The speed holds only if no crossing was missed in the break between these two.")
+    speed_m_s, times_s = measured.speed_m_s, [measured.first_s, measured.second_s]
+    values = {"speed_m_s": speed_m_s, "uncertainty_m_s": 2 * measured.uncertainty_m_s, "reversals_s": times_s}
+    lines = [
+        f"Speed: {speed_m_s:.6g} m/s ± {2 * measured.uncertainty_m_s:.2g} ({3.6 * speed_m_s:.5g} km/h)",
+        f"{distance_m:g} m between the reversals at {times_s[0]:.6f} and {times_s[1]:.6f} s",
+    ]
+    return Answer(values, lines, list(zip(times_s, ("first", "second"), strict=True))), baseband
+
+
+def point_code(
+    recording: Recording, options: Options, signal: str, f1_hz: float, m: int, bits: int, framing: Framing
+) -> tuple[Answer, Baseband]:
+    joined, baseband = _two_carrier(recording, options, signal, None, f1_hz, m, f1_crossed=False)
+    times_s = joined.found.times_s
+    # A reversal lost in a break would make two short intervals read as a long one.
+    unbroken = np.split(times_s, np.searchsorted(times_s, joined.breaks_s))
+    codes = [code for part in unbroken for code in find_codes(part, bits, framing)]
+    lines = [f"{code.bits}  from {code.start_s:.6f} to {code.end_s:.6f} s" for code in codes] or [
+        f"No code of {bits} bits among {len(times_s)} reversals. "
+        f"A code needs {GUARD} plain intervals on each side."
+    ]
+    values = {"codes": [code.bits for code in codes], "reversals_s": times_s.tolist()}
+    events = [(each.start_s, str(each.bit)) for code in codes for each in code.decisions[GUARD - 1 : -GUARD]]
+    return Answer(values, lines, events), baseband
+
+
+def _two_carrier(
+    recording: Recording,
+    options: Options,
+    signal: str,
+    reference: str | None,
+    f1_hz: float,
+    m: int,
+    f1_crossed: bool,
+) -> tuple[Joined, Baseband]:
+    """f2 comes from the signal, and f1 from the reference if there is one."""
+    try:
+        check_pair(m, 1, f1_crossed)
+    except ValueError as error:
+        raise RecordingError(f"{error}.") from None
+    f2_hz = second_carrier_hz(f1_hz, m)
+    channels = [recording.channel(each) for each in (signal, reference) if each is not None]
+    baseband = Baseband(recording, channels, [f1_hz, f2_hz], options, CROSSING_BANDWIDTH_HZ)
+
+    def refer(window: Window) -> Phasors:
+        f1, f2, reference_f2 = window.phasors[-1, 0], window.phasors[0, 1], window.phasors[-1, 1]
+        # With f2 alone, the uncrossed line carries it too, and is the reference as it stands.
+        if reference is not None and np.abs(f1).mean() < 0.1 * np.abs(reference_f2).mean():
+            if has_carrier(reference_f2):
+                return referenced(f2, reference_f2)
+        return discriminate(f1, f2, m, f1_crossed)
+
+    return join_reversals(baseband, refer, absolute=False), baseband
