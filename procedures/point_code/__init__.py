@@ -1,0 +1,46 @@
+"""Plan `point-code`: a code read from the timing of crossings, beside a PSK data link (JPS6049386B2)."""
+
+from functools import partial
+
+from fixtures.point_code import Drawing
+from procedures.point_code import code, link, passes, unit_outputs
+from procedures.point_code.passes import Settings
+from procedures.procedure import Procedure, Stage
+
+
+def _stages(settings: Settings, drawing: Drawing) -> list[Stage]:
+    return [
+        Stage(
+            "Data link",
+            link.quantities(drawing),
+            partial(passes.send_data, settings, drawing),
+            partial(link.judge, settings, drawing),
+            captures=len(drawing.phases),
+        ),
+        Stage(
+            "Code under acceleration and braking",
+            (*code.QUANTITIES, *unit_outputs.quantities(drawing)),
+            partial(passes.change_speed, settings, drawing),
+            partial(code.judge, drawing),
+            captures=2 * passes.rounds(settings, drawing),
+        ),
+    ]
+
+
+PROCEDURE = Procedure(
+    title="Point code and data link",
+    method=(
+        "Start-stop frames are sent by differential PSK on the first carrier throughout, and the plain second "
+        "carrier is read against m times their difference. The carriage passes at a steady speed once for each "
+        "number of phases, and the bit error rate is judged by its upper 95 % confidence bound. It then passes "
+        "both ways with its mean speed stepped at every interval of the code, so that each is read under "
+        "acceleration and under braking. Margins are those of each interval's time to the thresholds of 1.5 and "
+        "0.75 times the one before. The envelope is the change of speed at which a bit would first be misread, "
+        "from where the encoder places the reversals. The unit's own outputs, where wired, are compared with "
+        "the reference decoder on every pass."
+    ),
+    settings=Settings,
+    quantities=(*link.QUANTITIES, *code.QUANTITIES, *unit_outputs.QUANTITIES),
+    stages=_stages,
+    needs=passes.needs,
+)

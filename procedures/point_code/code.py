@@ -1,0 +1,77 @@
+"""The code's figures: whether it was read, the margin to each threshold, and the envelope of speed changes."""
+
+from collections.abc import Sequence
+
+from fixtures.point_code import Drawing
+from procedures.point_code import unit_outputs
+from procedures.point_code.exhibits import exhibits
+from procedures.point_code.reading import Interval, Reading, read_pass
+from procedures.procedure import Evidence, Figure, Findings, Quantity, largest, smallest
+
+REVERSALS = Quantity("code_reversal_errors", "Reversals missing or extra, in the worst pass")
+READ = Quantity("code_read_errors", "Passes that did not give the drawn code")
+MARGINS = (
+    Quantity("code_margin_after_short_pct", "Margin to the threshold of 1.5", "%"),
+    Quantity("code_margin_after_long_pct", "Margin to the threshold of 0.75", "%"),
+)
+LOW = Quantity("code_envelope_low", "Hardest braking that reads true (ideal 0.667)")
+HIGH = Quantity("code_envelope_high", "Hardest acceleration that reads true (ideal 1.333)")
+QUANTITIES = (REVERSALS, READ, *MARGINS, LOW, HIGH)
+
+
+def judge(drawing: Drawing, evidence: Evidence) -> Findings:
+    readings = [read_pass(drawing, capture) for capture in evidence.captures.values()]
+    unread = [
+        Figure(None, where=f"{each.label}: {each.trouble or 'the reversals do not match the crossings'}")
+        for each in readings
+        if not each.intervals
+    ]
+    seen = [(each, interval) for each in readings for interval in each.intervals]
+    figures = {
+        REVERSALS.name: largest(_reversals(drawing, each) for each in readings),
+        READ.name: _read(drawing, readings),
+        LOW.name: largest(unread + [_breaking(each, i) for each, i in seen if not i.bit]),
+        HIGH.name: smallest(unread + [_breaking(each, i) for each, i in seen if i.bit]),
+    }
+    for previous, quantity in enumerate(MARGINS):
+        margins = [_margin(each, i) for each, i in seen if i.decision.previous == previous]
+        figures[quantity.name] = smallest(unread + margins)
+    return Findings(figures | unit_outputs.judge(drawing, readings), exhibits(drawing, readings))
+
+
+def _reversals(drawing: Drawing, reading: Reading) -> Figure:
+    counts = f"{sum(reading.tally)} reversals for {len(reading.tally)} crossings, {reading.label}"
+    wrong = [index for index, count in enumerate(reading.tally) if count != 1]
+    if not wrong:
+        return Figure(0, where=counts)
+    at_m = float(drawing.line.crossings_m[wrong[0]])
+    where = (
+        reading.trouble
+        or f"{reading.tally[wrong[0]] or 'none'} at crossing {wrong[0] + 1}, {at_m * 1e3:g} mm"
+    )
+    return Figure(sum(abs(count - 1) for count in reading.tally), {}, f"{where}: {counts}", at_m)
+
+
+def _read(drawing: Drawing, readings: Sequence[Reading]) -> Figure:
+    wrong = [each for each in readings if not each.right]
+    if not wrong:
+        return Figure(0, where=f"{drawing.code} in all {len(readings)} passes, mirrored on the way back")
+    got = ", ".join(code.bits for code in wrong[0].codes) or "no code"
+    return Figure(len(wrong), where=f"{got} for {wrong[0].expected}, {wrong[0].label}")
+
+
+def _where(reading: Reading, interval: Interval) -> str:
+    return f"the {'long' if interval.bit else 'short'} interval at {interval.position_m * 1e3:.0f} mm, {reading.label}"
+
+
+def _margin(reading: Reading, interval: Interval) -> Figure:
+    noise = 100 * interval.time_noise * interval.decision.ratio / interval.decision.threshold
+    where = f"speed × {interval.speed_factor:.2f} into {_where(reading, interval)}"
+    return Figure(100 * interval.margin, {"noise": noise}, where, interval.position_m)
+
+
+def _breaking(reading: Reading, interval: Interval) -> Figure:
+    factor = interval.breaking_factor
+    return Figure(
+        factor, {"noise": factor * interval.length_noise}, _where(reading, interval), interval.position_m
+    )
