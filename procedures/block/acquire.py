@@ -135,7 +135,7 @@ class Journeys:
             with self._powered(session, name, start_m, gap_mm, tones_hz, label=label) as recorder:
                 recorder.wait(2 * self._frame_s)
                 recorder.switch(label, {fault.relay: True})
-                recorder.wait(_ALARM * self._frame_s)
+                recorder.wait((_SETTLE if fault.block in fault.stops[1:] else _ALARM) * self._frame_s)
                 for block in fault.stops[1:]:
                     recorder.travel(Leg(parked_m(drawing, block), gap_mm / 1e3, speed))
                     recorder.wait((_ALARM if block == fault.block else _SETTLE) * self._frame_s)

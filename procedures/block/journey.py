@@ -95,7 +95,7 @@ class Journey:
 
     def alarms_s(self) -> Floats:
         raised = np.diff(self.capture.line("alarm").astype(np.int8), prepend=0) == 1
-        return self.capture.slow_time_s[raised]
+        return np.asarray(self.capture.slow_time_s[raised])
 
     def _compare(self, block: int) -> None:
         capture, line, radio = self.capture, self.lines[block], self.drawing.radio

@@ -4,7 +4,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from fixtures.block import Drawing
+from fixtures.block import ROOM_MM, Drawing
 from procedures.block import charts
 from procedures.block.journey import Journey, Lapse, counted
 from procedures.procedure import Evidence, Figure, Findings, Quantity, largest, smallest
@@ -43,14 +43,15 @@ def _order(journey: Journey, boundaries: list[int]) -> list[Lapse]:
 def _switching(journey: Journey) -> list[Lapse]:
     """A check signal must be off under the vehicle, and on again before its block is checked out."""
     capture, drawing = journey.capture, journey.drawing
+    spare_m = ROOM_MM / 4e3  # in the shortest blocks, a berth is a single point
     lapses = []
     for block, cable in enumerate(journey.reference.cables):
         first_m, last_m = drawing.berth_m(block)
-        inside = (capture.position_m >= first_m) & (capture.position_m <= last_m)
+        inside = (capture.position_m > first_m - spare_m) & (capture.position_m < last_m + spare_m)
         # An echo alone keeps its size. With the check signal it beats, by 0.7 of the weaker of the two.
         size_v = np.abs(journey.emf_v[block][inside])
         weaker_v = min(drawing.ground.check_mv / 1e3, float(size_v.mean()))
-        if size_v.std() > 0.35 * weaker_v:
+        if size_v.std() >= 0.35 * weaker_v:
             what = f"block {block + 1}'s echo beats with a check signal, or is missing,"
             lapses.append(journey.lapse(what, capture.time_s[inside][0]))
         for event in journey.reference.events:

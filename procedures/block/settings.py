@@ -7,11 +7,11 @@ from pydantic import Field
 from fixtures.datafile import Spec
 
 Gap = Annotated[float, Field(ge=1, le=200)]
-Speed = Annotated[float, Field(ge=0.05, le=10)]
+Speed = Annotated[float, Field(ge=0.1, le=10)]
 
 
 class Settings(Spec):
     gaps_mm: tuple[Gap, ...] = Field((10.0, 20.0, 30.0), min_length=1, max_length=10)
-    speeds_m_s: tuple[Speed, ...] = Field((0.3, 0.6, 1.1), min_length=1, max_length=10)
+    speeds_m_s: tuple[Speed, ...] = Field((0.4, 0.7, 1.1), min_length=1, max_length=10)
     setback_speed_m_s: Speed = 0.15
-    rate_hz: float = Field(160e3, ge=40e3, le=2e6)
+    rate_hz: float = Field(125e3, ge=40e3, le=2e6)

@@ -14,7 +14,7 @@ from procedures.decoders.fsk import Frames, read_frames
 Flags = NDArray[np.bool_]
 
 _WINDOW_BITS = 3
-_JAM_BITS = 6  # a check signal that merely goes on or off unsettles one window
+_LOST_BITS = 6  # without the check signal, jammed or silent, before a vehicle is remembered
 _PROOF_BITS = FRAME_BITS + 1  # a faint echo may show only once in a frame
 
 
@@ -22,7 +22,6 @@ _PROOF_BITS = FRAME_BITS + 1  # a faint echo may show only once in a frame
 class Cable:
     frames: Frames
     check: Flags  # a plain carrier, and nothing else
-    jammed: Flags  # something keyed, with or without the check signal
 
 
 @dataclass(frozen=True)
@@ -47,11 +46,7 @@ def read_cable(
     half = round(_WINDOW_BITS * per_bit / 2 - 0.5)
     carrier_v = np.abs(_centred_mean(emf_v, half))
     keyed = _centred_mean(np.abs(emf_v) ** 2, half) - carrier_v**2 > sensitivity_v**2
-    return Cable(
-        read_frames(time_s, emf_v, baud, sensitivity_v / 2),
-        check=~keyed & (carrier_v > check_v / 2),
-        jammed=_lasting(keyed, _JAM_BITS * per_bit),
-    )
+    return Cable(read_frames(time_s, emf_v, baud, sensitivity_v / 2), ~keyed & (carrier_v > check_v / 2))
 
 
 def follow(time_s: Floats, cables: Sequence[Cable], numbers: Sequence[int], baud: float) -> Occupancy:
@@ -62,7 +57,7 @@ def follow(time_s: Floats, cables: Sequence[Cable], numbers: Sequence[int], baud
     per_bit = 1 / (baud * (time_s[1] - time_s[0]))
     clear, events = [], []
     for block, cable in enumerate(cables):
-        entered = cable.jammed | _at(time_s, cable.frames.ends_s)
+        entered = _lasting(~cable.check, _LOST_BITS * per_bit) | _at(time_s, cable.frames.ends_s)
         left = np.zeros_like(entered)
         if block + 1 < len(cables):
             ahead = cables[block + 1].frames

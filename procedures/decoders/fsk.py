@@ -20,7 +20,7 @@ class Frames:
     numbers: NDArray[np.int64]
 
     def of(self, number: int) -> Floats:
-        return self.ends_s[self.numbers == number]
+        return np.asarray(self.ends_s[self.numbers == number])
 
 
 def read_frames(time_s: Floats, phasors: NDArray[np.complex128], baud: float, squelch_v: float) -> Frames:

@@ -1,0 +1,116 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from fixtures.datafile import InputError
+from fixtures.drawing import BUILTIN
+from instruments.errors import RigError
+from procedures.capture import Capture
+from procedures.plan import load_plan
+from procedures.procedure import Evidence
+from procedures.tolerances import Tolerances
+
+PLAN = """
+format = 1
+name = "short"
+revision = "1"
+extends = ["block"]
+[procedures.block]
+fixture = "three.toml"
+gaps_mm = [20]
+speeds_m_s = [1.0]
+"""
+
+
+@pytest.fixture(scope="module")
+def three_blocks(tmp_path_factory):
+    """A user's own shorter track with other numbers, run once: its plan, record and captures."""
+    from reports.record import Job
+    from reports.store import Store
+    from rig.emulation import Emulation
+    from rig.runner import Request, run
+
+    folder = tmp_path_factory.mktemp("block")
+    text = (BUILTIN / "block.toml").read_text(encoding="utf-8")
+    text = text.replace("[0, 350, 700, 1050, 1400]", "[100, 400, 750, 1050]").replace(
+        "[1, 2, 3, 4]", "[9, 0, 14]"
+    )
+    lines = [line for line in text.splitlines() if "_4 =" not in line]
+    (folder / "three.toml").write_text("\n".join(lines), encoding="utf-8")
+    (folder / "plan.toml").write_text(PLAN, encoding="utf-8")
+    plan = load_plan(str(folder / "plan.toml"))
+    with Store(folder / "data") as store:
+        record = run(
+            Request(plan, Job(serial="T-1"), Emulation(1), certify=False, keep_raw=False), store
+        ).record
+        stored = [store.load_capture(record.run_id, name) for name in store.capture_names(record.run_id)]
+    captures = [Capture.from_stored(*each) for each in stored]
+    return plan, record, {capture.name: capture for capture in captures if capture.line_numbers}
+
+
+def failures(three_blocks, stage, spoil):
+    """The names that do not pass when a stage is judged again on spoilt captures."""
+    plan, _, captures = three_blocks
+    limits = {name: (limit.low, limit.high) for name, limit in plan.limits.items()}
+    evidence = Evidence({name: spoil(capture) for name, capture in captures.items()}, Tolerances(), limits)
+    figures = plan.procedures[0].stages[stage].judge(evidence).figures
+    return {name for name, figure in figures.items() if plan.judge(name, figure).verdict != "PASS"}
+
+
+def held(line, level, between_m=(-1, 9)):
+    def spoil(capture):
+        bit = np.uint8(1 << capture.line_numbers[line])
+        there = (capture.carriage_m > between_m[0]) & (capture.carriage_m < between_m[1])
+        forced = capture.line_bits | bit if level else capture.line_bits & ~bit
+        return replace(capture, line_bits=np.where(there, forced, capture.line_bits))
+
+    return spoil
+
+
+def test_three_blocks_pass_with_their_own_numbers(three_blocks):
+    _, record, _ = three_blocks
+    assert record.outcome == "PASS", [m for m in record.measurements if m.verdict != "PASS"]
+    tables = {exhibit.title: exhibit for exhibit in record.sections[0].exhibits}
+    assert [row[2].split()[0] for row in tables["Signals with the vehicle at rest"].rows] == ["9", "0", "14"]
+    for row, boundary_mm in zip(tables["Check-in and check-out"].rows, (400, 750), strict=True):
+        # At 1 m/s a frame is 16 mm, and the rear antenna is 150 mm behind the front one.
+        assert -15 < float(row[2]) - boundary_mm < 32
+        assert 32 < float(row[3]) - 150 - boundary_mm < 72
+
+
+def test_a_millisecond_of_clear_under_the_vehicle_fails(three_blocks):
+    blink = held("clear_2", True, (0.500, 0.501))
+    assert failures(three_blocks, 1, blink) >= {"block_false_clears", "block_outputs_extra"}
+    assert "block_fault_false_clears" in failures(three_blocks, 2, blink)
+
+
+def test_an_output_that_never_clears_fails(three_blocks):
+    assert "block_outputs_missed" in failures(three_blocks, 1, held("clear_3", False))
+    assert "block_fault_response_max_ms" in failures(three_blocks, 2, held("clear_3", False))
+
+
+@pytest.mark.parametrize("level", [False, True])
+def test_a_stuck_alarm_fails(three_blocks, level):
+    assert failures(three_blocks, 2, held("alarm", level)) == {"block_faults_unreported"}
+
+
+def test_silent_cables_fail_every_stage(three_blocks):
+    def silence(capture):
+        return replace(capture, phasors=0 * capture.phasors)
+
+    assert len(failures(three_blocks, 0, silence)) == 6
+    assert failures(three_blocks, 1, silence) >= {"block_order_errors", "block_switch_errors"}
+    assert "block_fault_output_errors" in failures(three_blocks, 2, silence)
+
+
+def test_an_unwired_fault_contact_is_the_rigs_fault(three_blocks):
+    with pytest.raises(RigError, match="fault_contact"):
+        failures(three_blocks, 2, held("fault_contact", False))
+
+
+def test_a_rate_too_low_for_the_carriers_is_refused(tmp_path):
+    path = tmp_path / "plan.toml"
+    path.write_text(PLAN.replace('fixture = "three.toml"', "rate_hz = 100000"), encoding="utf-8")
+    with pytest.raises(InputError, match=r"rate_hz.*at least 122000"):
+        load_plan(str(path))
