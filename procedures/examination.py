@@ -20,11 +20,11 @@ from procedures.capture import Capture
 from procedures.htf import htf, new_test
 from procedures.plan import OPERATOR_CHECKS, OWN_PHASES, Plan, Planned
 from procedures.plan_file import Check
-from procedures.plugs import plug_for, with_plug
+from procedures.plugs import plug_for
 from procedures.procedure import Figure, Stage
 from procedures.results import Results
 from procedures.session import Session
-from procedures.user_phase import LoadedPhase, describe_failure
+from procedures.user_phase import LoadedPhase
 from procedures.watcher import Operator, StageInfo, Watcher
 from reports.record import Measurement
 
@@ -77,7 +77,7 @@ class Examination:
             ended.set()
             self._judge.shutdown()
         if self._abort.is_set():
-            self.stopped = self.stopped or Cancelled()
+            self.stopped = Cancelled() if self._in_user_phase else self.stopped or Cancelled()
         elif self.stopped is None and (
             self._in_user_phase or records[0].outcome.name not in ("PASS", "FAIL")
         ):
@@ -86,6 +86,14 @@ class Examination:
                 f"`{self.stages[self._stage].title}` did not complete ({records[0].outcome.name}"
                 f"{': ' + details if details else ''}). Check that phase and the plugs that it uses."
             )
+        elif self.stopped is None:
+            # OpenHTF only logs a plug that fails to tear down, and passes the run.
+            for entry in records[0].log_records:
+                if entry.message.startswith(("Exception calling tearDown", "Killed tearDown")):
+                    first, *rest = entry.message.splitlines()
+                    self.stopped = RigError(
+                        f"{first} {''.join(rest[-1:])}. Make its instrument safe by hand."
+                    )
 
     def _sequence(self) -> list[Any]:
         plan = self._plan
@@ -104,7 +112,7 @@ class Examination:
         for user in plan.phases:
             values: dict[str, list[object]] = {}
             phases.append(self._stage_phase(OWN_PHASES, user.name, 1, self._enter_user_phase))
-            phases.append(self._user_phase(user, values))
+            phases.append(user.as_phase(values, self._plug, self._guarded))
             phases.append(self._phase(f"{user.name}: judge", partial(self._leave_user_phase, user, values)))
         phases.append(self._verdict_phase())
         return phases
@@ -193,29 +201,6 @@ class Examination:
     def _enter_user_phase(self) -> None:
         self._session.raw_folder = None
         self._in_user_phase = True
-
-    def _user_phase(self, user: LoadedPhase, values: dict[str, list[object]]) -> Any:
-        inner = with_plug(user.watched(values), self._plug)
-
-        def call(state: Any) -> None:
-            try:
-                result = inner(state)
-            except (RigError, Cancelled):
-                raise
-            except Exception as error:
-                raise RigError(
-                    f"Phase `{user.name}` failed at {describe_failure(error, user.file)}."
-                ) from None
-            if result not in (None, htf.PhaseResult.CONTINUE):
-                raise RigError(
-                    f"Phase `{user.name}` in {user.file} returned {result!r}. Return nothing, and let a "
-                    "measurement fail the unit."
-                )
-
-        outer = htf.PhaseDescriptor.wrap_or_copy(inner, requires_state=True)
-        # OpenHTF passes the plugs by name; `inner` fetches them again for itself.
-        outer.func = lambda state, **_: self._guarded(lambda: call(state))
-        return outer
 
     def _leave_user_phase(self, user: LoadedPhase, values: dict[str, list[object]]) -> None:
         self._in_user_phase = False

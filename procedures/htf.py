@@ -30,11 +30,13 @@ def _import() -> Any:
     try:
         with _undisturbed():
             import openhtf
+            import openhtf.util.configuration
             import openhtf.util.console_output
             import openhtf.util.validators
     finally:
         signal.signal = install
     openhtf.util.console_output.CLI_QUIET = True
+    openhtf.util.configuration.CONF.load(plug_teardown_timeout_s=30, _override=False)  # else it is endless
     return openhtf
 
 

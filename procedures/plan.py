@@ -119,10 +119,16 @@ def plan_from(data: Mapping[str, Any], source: str, given: Iterable[tuple[Quanti
     )
 
 
+def procedure_named(system: str) -> Procedure[Any, Any]:
+    module = importlib.import_module(f"procedures.{system.replace('-', '_')}")
+    procedure: Procedure[Any, Any] = module.PROCEDURE
+    return procedure
+
+
 def _planned(name: str, table: Mapping[str, Any], source: str) -> tuple[Planned, dict[str, Any]]:
     """One procedure of a plan, and its table with every default filled in."""
     within = f"procedures.{name}"
-    procedure: Procedure[Any, Any] = importlib.import_module(f"procedures.{name.replace('-', '_')}").PROCEDURE
+    procedure = procedure_named(name)
     fixture = (
         fixture_from(table["fixture"], source, f"{within}.fixture")
         if "fixture" in table

@@ -82,7 +82,7 @@ def read_plan(path: Path, depth: int = 0) -> dict[str, Any]:
     if type(data.get("revision")) is int:
         data["revision"] = str(data["revision"])
     own = parse(PlanFile, data, path)
-    data = own.model_dump(mode="json", exclude_unset=True, exclude={"extends"}) | {"revision": own.revision}
+    data = {key: value for key, value in data.items() if key != "extends"} | {"revision": own.revision}
     for system, settings in data.get("procedures", {}).items():
         if system not in systems():
             raise InputError(f"{path}: procedures.{system}: unknown procedure. {suggest(system, systems())}")

@@ -6,7 +6,8 @@ in `plans/three-wire.toml`. Capturing and judging are kept apart so that a store
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 from fixtures.datafile import Spec
@@ -17,6 +18,8 @@ from reports.record import Exhibit
 
 if TYPE_CHECKING:
     from procedures.session import Session
+
+_COVERAGE = 0.9545  # of k = 2
 
 SettingsT = TypeVar("SettingsT", bound=Spec)
 DrawingT = TypeVar("DrawingT", bound=Fixture)
@@ -48,16 +51,35 @@ class Figure:
 
 def largest(figures: Iterable[Figure], otherwise: str = "nothing could be measured") -> Figure:
     """The worst of figures that must stay low. One without a value is worse than any."""
-    return max(figures, key=lambda f: _rank(f.value, 1), default=Figure(None, where=otherwise))
+    return _worst(list(figures), 1) or Figure(None, where=otherwise)
 
 
 def smallest(figures: Iterable[Figure], otherwise: str = "nothing could be measured") -> Figure:
     """The worst of figures that must stay high."""
-    return max(figures, key=lambda f: _rank(f.value, -1), default=Figure(None, where=otherwise))
+    return _worst(list(figures), -1) or Figure(None, where=otherwise)
 
 
-def _rank(value: float | None, sign: int) -> float:
-    return math.inf if value is None or math.isnan(value) else sign * value
+def _worst(figures: list[Figure], sign: int) -> Figure | None:
+    """The worst of n readings that differ only by noise is worse than the truth.
+
+    So its "noise" term is widened until all n intervals hold together (Šidák's correction). Rivals are
+    the readings that noise could have put first.
+    """
+
+    def rank(figure: Figure) -> float:
+        return math.inf if figure.value is None or math.isnan(figure.value) else sign * figure.value
+
+    worst = max(figures, key=rank, default=None)
+    if worst is None or not math.isfinite(rank(worst)) or not (noise := worst.budget.get("noise", 0.0)) > 0:
+        return worst
+    rivals = sum(
+        rank(worst) - rank(f) <= 2.5 * math.hypot(noise, f.budget.get("noise", 0.0)) for f in figures
+    )
+    if rivals < 2:
+        return worst
+    k = NormalDist().inv_cdf((1 + _COVERAGE ** (1 / rivals)) / 2)
+    widening = max(noise * math.sqrt(k**2 / 4 - 1), worst.budget.get("worst of many", 0.0))
+    return replace(worst, budget={**worst.budget, "worst of many": widening})
 
 
 @dataclass(frozen=True)

@@ -95,10 +95,12 @@ def self_test(session: Session, scope: Scope) -> list[Measurement]:
             figures[key].append(figure)
     session.rest()
     limits = _limits(session.bench.tolerances)
-    return [
+    results = (
         judged(NAME, quantity, largest(figures[key]), Limit(high=limits[key]), "simple")
         for key, (quantity, _) in _CHECKS.items()
-    ]
+    )
+    # These are checks against fixed limits, with no budget of their own.
+    return [result.model_copy(update={"uncertainty": None}) for result in results]
 
 
 def refuse_failures(results: Sequence[Measurement]) -> None:

@@ -8,6 +8,7 @@ import functools
 import math
 import numbers
 import runpy
+import time
 import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -15,9 +16,10 @@ from pathlib import Path
 from typing import Any
 
 from fixtures.datafile import InputError, parse, suggest
-from instruments.errors import RigError
+from instruments.errors import Cancelled, RigError
 from procedures.htf import htf
 from procedures.plan_file import UserPhase
+from procedures.plugs import RigPlug, with_plug
 from procedures.procedure import Figure, Quantity
 from procedures.verdicts import Limit
 
@@ -31,8 +33,40 @@ class LoadedPhase:
     limits: Mapping[str, Limit]  # from its `in_range` validators; the plan's own come first
     uncertainty: Mapping[str, float]
 
-    def watched(self, values: dict[str, list[object]]) -> Any:
-        """A copy of the phase that appends to `values` whatever it sets, and is never skipped or repeated."""
+    def as_phase(
+        self,
+        values: dict[str, list[object]],
+        plug: type[RigPlug],
+        guarded: Callable[[Callable[[], None]], Any],
+    ) -> Any:
+        """The phase for one run. It appends to `values` whatever it sets, and `guarded` takes its errors."""
+        inner = with_plug(self._watched(values), plug)
+        outer = htf.PhaseDescriptor.wrap_or_copy(inner, requires_state=True)
+        # OpenHTF passes the plugs by name; `inner` fetches them again for itself.
+        outer.func = lambda state, **_: guarded(lambda: self._call(inner, state))
+        return outer
+
+    def _call(self, phase: Any, state: Any) -> None:
+        began = time.monotonic()
+        try:
+            result = phase(state)
+        except (RigError, Cancelled):
+            raise
+        except (Exception, SystemExit) as error:  # OpenHTF ends a phase with a SystemExit too
+            raise RigError(f"Phase `{self.name}` failed at {_describe(error, self.file)}.") from None
+        if result not in (None, htf.PhaseResult.CONTINUE):
+            raise self._misbehaved(
+                f"returned {result!r}. Return nothing, and let a measurement fail the unit"
+            )
+        # OpenHTF looks at its clock only every three seconds.
+        if time.monotonic() - began > (phase.options.timeout_s or math.inf):
+            raise self._misbehaved(f"took over its timeout of {phase.options.timeout_s:g} s. Find out why")
+
+    def _misbehaved(self, problem: str) -> RigError:
+        return RigError(f"Phase `{self.name}` in {self.file} {problem}.")
+
+    def _watched(self, values: dict[str, list[object]]) -> Any:
+        """A copy of the phase that is never skipped or repeated."""
         phase = htf.PhaseDescriptor.wrap_or_copy(self.descriptor)
         phase.options = htf.PhaseOptions(
             name=self.name, timeout_s=phase.options.timeout_s, requires_state=phase.options.requires_state
@@ -46,19 +80,13 @@ class LoadedPhase:
         return phase
 
     def figure(self, name: str, values: list[object]) -> Figure:
-        problem = None
         if len(values) != 1:
-            problem = f"set `{name}` {len(values)} times. Set each measurement exactly once"
-        elif (
-            isinstance(values[0], bool)
-            or not isinstance(values[0], numbers.Real)
-            or not math.isfinite(values[0])
-        ):
-            problem = f"set `{name}` to {values[0]!r:.60}. Set it to a finite number"
-        else:
-            budget = {"stated in the plan": self.uncertainty[name] / 2} if name in self.uncertainty else {}
-            return Figure(float(values[0]), budget)
-        raise RigError(f"Phase `{self.name}` in {self.file} {problem}.")
+            raise self._misbehaved(f"set `{name}` {len(values)} times. Set each measurement exactly once")
+        value = values[0]
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+            raise self._misbehaved(f"set `{name}` to {value!r:.60}. Set it to a finite number")
+        budget = {"stated in the plan": self.uncertainty[name] / 2} if name in self.uncertainty else {}
+        return Figure(float(value), budget)
 
 
 def _noting(declared: Any, values: list[object]) -> Callable[[object], object]:
@@ -73,7 +101,7 @@ def _noting(declared: Any, values: list[object]) -> Callable[[object], object]:
     return note
 
 
-def describe_failure(error: BaseException, file: str) -> str:
+def _describe(error: BaseException, file: str) -> str:
     lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
     return f"{file}{f', line {lines[-1]}' if lines else ''}: {type(error).__name__}: {error}"
 
@@ -86,7 +114,7 @@ def load_phase(entry: UserPhase, source: str) -> LoadedPhase:
     try:
         names = runpy.run_path(entry.file, run_name="looprig_phases")
     except (Exception, SystemExit) as error:
-        raise InputError(f"{source}: phases.file: {describe_failure(error, entry.file)}. Mend it.") from None
+        raise InputError(f"{source}: phases.file: {_describe(error, entry.file)}. Mend it.") from None
     phases = {name: value for name, value in names.items() if isinstance(value, htf.PhaseDescriptor)}
     if entry.function not in phases or not phases[entry.function].measurements:
         raise InputError(

@@ -152,6 +152,7 @@ class Record(Part):
     bench: dict[str, Any] = {}  # the bench file's content, with the tolerances behind the uncertainties
     instruments: list[Instrument] = []
     self_test: list[Measurement] = []  # the rig's own checks: failing one is ERROR, never FAIL
+    self_test_motion_s: float = 0.0  # without homing, whose length depends on where the carriage was left
     measurements: list[Measurement] = []
     sections: list[Section] = []
     replay_of: str | None = None  # set on a second judgement of that run's captures

@@ -41,6 +41,7 @@ class EmulatedBench:
             gain_db=allowed.gain_db,
             phase_deg=allowed.phase_deg,
             generator_db=allowed.generator_db,
+            flawless=emulation.flawless,
         )
         self.world = World(built, emulation.seed, emulation.defects, emulation.pace)
         self.generator = self.world.generator = GENERATORS[emulation.generator](self.world)

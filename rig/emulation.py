@@ -19,6 +19,7 @@ class Emulation:
     rig_faults: tuple[str, ...] = ()
     pace: float | None = None  # times the real clock; None runs flat out
     generator: str = "keysight"
+    flawless: bool = False  # a rig with no errors of its own and a tenth of the noise, to compare with
 
 
 def known_defects(among: Iterable[str] | None = None) -> dict[str, tuple[str, Defect]]:

@@ -41,7 +41,9 @@ def recover(store: Store) -> list[Record]:
         # NotUsable: it ended by itself between the listing and the lock.
         with suppress(Timeout, NotUsable), alive(store, record.run_id):
             if store.record(record.run_id).outcome is None:
-                message = f"The run was cut off by a kill, a crash or a power cut. {_make_safe(record)}Test the unit again."
+                message = (
+                    f"The run was cut off by a kill or a power cut. {_make_safe(record)}Test the unit again."
+                )
                 ending = {"outcome": "ABORTED", "message": message, "finished": datetime.now(UTC)}
                 store.finish(record.model_copy(update=ending))
                 closed.append(store.record(record.run_id))

@@ -16,6 +16,7 @@ from procedures.capture import Capture
 from procedures.examination import Examination
 from procedures.fitness import check_fitness
 from procedures.plan import Plan
+from procedures.self_test import NAME as SELF_TEST
 from procedures.verdicts import outcome_of
 from procedures.watcher import Operator, Watcher
 from reports.errors import NotUsable, StoreError
@@ -168,6 +169,7 @@ class _Attempt:
             measurements = list(exam.results.by_name.values())
             sections = exam.results.sections(exam.times_s)
             ending |= {"measurements": measurements, "self_test": exam.self_test, "sections": sections}
+            ending["self_test_motion_s"] = exam.times_s.get(SELF_TEST, (0.0, 0.0))[1]
         outcome: Outcome = outcome_of(measurements)
         message = ""
         if stopped is not None:

@@ -26,15 +26,20 @@ PHASE = Quantity("antenna_phase_error_deg", "Antenna phase against the drawing",
 SWEPT = (COUNT, ERROR, DRIFT, HYSTERESIS, STEP, DEPTH, LEVEL, PHASE)
 
 _DB_PER_NEPER = 20 / math.log(10)
+# A crossing that is out of place bends the curve that is fitted: this much of its error is in doubt.
+_MISFIT = 0.003
 
 
 def line(settings: Settings, drawing: Drawing, evidence: Evidence) -> Findings:
     capture, allowed = evidence.captures["line"], evidence.tolerances
-    levels = np.abs(capture.phasor("line_current"))
-    volts, drawn_v = max(float(levels.mean()), 1e-9), line_volts(settings, drawing)
-    independent = levels.size * capture.noise_bandwidth_hz / capture.rate_hz
+    phasors = capture.phasor("line_current")
+    # Outputs this far apart share no noise, so their product holds the carrier's power alone, however weak.
+    lag = math.ceil(8 * capture.rate_hz / capture.noise_bandwidth_hz)
+    power = abs(np.mean(phasors[lag:] * np.conj(phasors[:-lag])))
+    volts, drawn_v = max(math.sqrt(power), 1e-9), line_volts(settings, drawing)
+    independent = phasors.size * capture.noise_bandwidth_hz / capture.rate_hz
     budget = {
-        "noise": _DB_PER_NEPER * float(levels.std()) / volts / math.sqrt(independent),
+        "noise": _DB_PER_NEPER * float(np.abs(phasors).std()) / volts / math.sqrt(independent),
         "generator": rectangular(allowed.generator_db),
         "gain": rectangular(allowed.gain_db),
     }
@@ -83,6 +88,7 @@ class _Judge:
                 error_mm, noise_mm = p.error[index] * 1e3, p.noise[index] * 1e3
                 budget = {
                     "noise": noise_mm,
+                    "fit": _MISFIT * abs(error_mm),
                     "home switch": rectangular(self._allowed.home_mm),
                     "encoder": scale_mm,
                     "leakage": self._leakage_mm(p.leakage[index]),

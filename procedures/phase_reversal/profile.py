@@ -25,7 +25,7 @@ class Null:
     gain_noise: float  # relative, and so in radians too
     step_error_rad: float
     step_noise_rad: float
-    depth: float  # the level at the null over the plateau's
+    depth: float  # the level at the null over the sweep's peak
     depth_noise: float
     leakage_m: float  # how far from the null the signal grows as large as the leakage
 
@@ -65,6 +65,7 @@ def read_profile(capture: Capture, per_henry: complex, coupling: Coupling, drawn
         near = coupling_h[distance <= max(reach_m, distance.min())]
         return complex(near.mean()), reversals.noise_v / np.sqrt(near.size)
 
+    peak_h = float(np.abs(coupling(position_m, gap_mm / 1e3)).max())
     nulls = {}
     # Where two reversals lie nearest to one crossing, the closer comes last and is kept.
     for fit in sorted(fits, key=lambda fit: -abs(fit.position_m - fit.drawn_m)):
@@ -81,8 +82,8 @@ def read_profile(capture: Capture, per_henry: complex, coupling: Coupling, drawn
             gain_noise=centre_noise / flank,
             step_error_rad=abs(float(np.angle(-after * np.conj(before)))),
             step_noise_rad=float(np.hypot(before_noise, after_noise)) / flank,
-            depth=leakage / reversals.plateau_v,
-            depth_noise=centre_noise / reversals.plateau_v,
+            depth=leakage / (peak_h * abs(fit.gain)),
+            depth_noise=centre_noise / (peak_h * abs(fit.gain)),
             leakage_m=leakage / flank * STEP_REACH_M,
         )
     return Profile(*seen, found_m, nulls)

@@ -48,7 +48,7 @@ def register(commands: Commands) -> None:
 
 
 @contextmanager
-def _stop_on_signals() -> Iterator[threading.Event]:
+def stop_on_signals() -> Iterator[threading.Event]:
     """However often Ctrl-C is pressed, it only asks the run to stop: the teardown is never cut short."""
     abort = threading.Event()
     names = (
@@ -59,7 +59,7 @@ def _stop_on_signals() -> Iterator[threading.Event]:
     numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
     # Under nohup a hang-up is ignored, and stays so.
     numbers = [n for n in numbers if n.name != "SIGHUP" or signal.getsignal(n) is not signal.SIG_IGN]
-    before = {number: signal.signal(number, lambda *_: abort.is_set() or abort.set()) for number in numbers}
+    before = {number: signal.signal(number, lambda *_: abort.set()) for number in numbers}
     try:
         yield abort
     finally:
@@ -82,7 +82,7 @@ def _bench(options: argparse.Namespace, plan: "Plan") -> "BenchFile | Emulation"
 
 
 def _run(options: argparse.Namespace) -> int:
-    with _stop_on_signals() as abort:
+    with stop_on_signals() as abort:
         from procedures.plan import load_plan
         from reports.record import Job
         from reports.store import Store

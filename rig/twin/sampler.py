@@ -20,6 +20,7 @@ class FrontEnd:
     clock_ratio: float  # the true rate over the nominal one
     gains: Phasors  # of each channel
     noise: np.random.Generator
+    noise_scale: float = 1.0
 
 
 class Sampler:
@@ -40,7 +41,7 @@ class Sampler:
         self.step_samples = max(1, int(longest_step_s * rate_hz + 1e-6))
         self.step_s = self.step_samples / self._rate_hz
         noise_v = np.hypot(_PICKUP_V_RTHZ * np.sqrt(rate_hz / 2), _CONVERTER_NOISE * np.array(ranges_v))
-        self._noise_v = noise_v.astype(np.float32)[:, None]
+        self._noise_v = (front.noise_scale * noise_v).astype(np.float32)[:, None]
         self._bases: dict[float, NDArray[np.float32]] = {}
         self._made = self._taken = 0
         self._volts: list[NDArray[np.float32]] = [np.empty((len(channels), 0), dtype=np.float32)]

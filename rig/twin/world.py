@@ -38,6 +38,7 @@ class Construction:
     gain_db: float
     phase_deg: float
     generator_db: float
+    flawless: bool = False  # then those errors are zero, and noise and harmonics a tenth
 
 
 def unit_for(drawing: Fixture, defects: Mapping[str, float | None], seed: int) -> Unit:
@@ -60,12 +61,13 @@ class World:
         self._built, self._seed, self._defects, self._pace = built, seed, defects, pace
         self._due = 0.0  # on the real clock, when the present should be reached
         rng = np.random.default_rng([seed, 0])
+        residue = 0.1 if built.flawless else 1.0
 
         def within(half_width: float) -> float:
-            return float(rng.uniform(-half_width, half_width))
+            return 0.0 if built.flawless else float(rng.uniform(-half_width, half_width))
 
         def harmonic(dbc: float) -> complex:
-            return complex(10 ** ((dbc + within(3)) / 20) * np.exp(1j * within(np.pi)))
+            return complex(residue * 10 ** ((dbc + within(3)) / 20) * np.exp(1j * within(np.pi)))
 
         self._home_m = built.home_position_m + within(built.home_m)
         self._home_gap_m = built.home_gap_m + within(built.gap_m)
@@ -75,7 +77,7 @@ class World:
             for _ in range(8)
         ]
         noise = np.random.Generator(np.random.SFC64([seed, 1]))
-        self._front = FrontEnd(1 + within(built.timebase_ppm) * 1e-6, np.array(gains), noise)
+        self._front = FrontEnd(1 + within(built.timebase_ppm) * 1e-6, np.array(gains), noise, residue)
         self._stages = [
             Distortion(10 ** (within(built.generator_db) / 20), harmonic(-72), harmonic(-74))
             for _ in range(2)

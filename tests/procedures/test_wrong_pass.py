@@ -1,0 +1,155 @@
+"""Each way in which bare OpenHTF gives a wrong PASS, tried here through a user's phase."""
+
+import math
+import textwrap
+import threading
+
+import pytest
+
+from fixtures.datafile import InputError
+from procedures.plan import load_plan
+from procedures.procedure import Figure, Quantity, largest, smallest
+from procedures.replay import replay
+from procedures.verdicts import Limit, decide, judged, outcome_of
+from reports.record import Job
+from rig.emulation import Emulation
+from rig.runner import Request, run
+
+PLAN = 'format = 1\nname = "own"\n[[phases]]\nfile = "own.py"\nfunction = "check"\n'
+IN_RANGE = '@htf.measures(htf.Measurement("x").in_range(0, 1))'
+
+
+@pytest.fixture
+def own(tmp_path):
+    def own(body, decorators=IN_RANGE, plan=PLAN, arguments="test"):
+        head = "import time\nimport openhtf as htf\nfrom procedures.plugs import RigPlug\n"
+        source = f"{head}{decorators}\ndef check({arguments}):\n{textwrap.indent(body, '    ')}\n"
+        (tmp_path / "own.py").write_text(source, encoding="utf-8")
+        (tmp_path / "own.toml").write_text(plan, encoding="utf-8")
+        return tmp_path / "own.toml"
+
+    return own
+
+
+@pytest.mark.parametrize(
+    ("body", "decorators", "outcome"),
+    [
+        ("test.measurements.x = 0.5", IN_RANGE, "PASS"),
+        ("test.measurements.x = 2", IN_RANGE, "FAIL"),
+        ("pass", IN_RANGE, "ERROR"),
+        ("test.measurements.x = 2\nreturn htf.PhaseResult.SKIP", IN_RANGE, "ERROR"),
+        ("test.measurements.x = 2\nreturn htf.PhaseResult.REPEAT", IN_RANGE, "ERROR"),
+        ("test.measurements.x = 0.5\nreturn htf.PhaseResult.FAIL_AND_CONTINUE", IN_RANGE, "ERROR"),
+        ("test.measurements.x = 2\ntest.measurements.x = 0.5", IN_RANGE, "ERROR"),
+        ("test.measurements.x = 2", f"@htf.PhaseOptions(run_if=lambda: False)\n{IN_RANGE}", "FAIL"),
+        ("test.measurements.x = 1.04", IN_RANGE.replace(".in_range", ".with_precision(1).in_range"), "FAIL"),
+        (
+            "test.measurements.x = 1.2",
+            IN_RANGE.replace(".in_range", ".with_transform(lambda v: v / 2).in_range"),
+            "PASS",
+        ),
+        ("test.measurements.x = float('inf')", IN_RANGE.replace("0, 1", "0"), "ERROR"),
+        ("test.measurements.x = float('nan')", IN_RANGE, "ERROR"),
+        ("test.measurements.x = True", IN_RANGE, "ERROR"),
+        ("test.measurements.x = [0.5]", IN_RANGE, "ERROR"),
+        ("test.measurements.x = 0.5\nraise SystemExit", IN_RANGE, "ERROR"),
+    ],
+)
+def test_only_one_finite_value_inside_its_limits_passes(own, run_plan, body, decorators, outcome):
+    assert run_plan(own(body, decorators)).outcome == outcome
+
+
+def test_an_exception_is_an_error_that_names_its_line(own, run_plan):
+    record = run_plan(own("test.measurements.x = 0.5\n1 / 0"))
+    assert record.outcome == "ERROR"
+    assert "own.py, line 7: ZeroDivisionError" in record.message
+
+
+@pytest.mark.parametrize("method", ["__init__", "tearDown"])
+def test_a_plug_that_raises_is_an_error(own, run_plan, method):
+    plug = f"class Meter(htf.BasePlug):\n    def {method}(self):\n        raise OSError('stuck')\n"
+    plan = own(
+        "test.measurements.x = 0.5", f"{plug}@htf.plug(meter=Meter)\n{IN_RANGE}", arguments="test, meter"
+    )
+    record = run_plan(plan)
+    assert record.outcome == "ERROR"
+    assert "stuck" in record.message
+
+
+def test_a_phase_that_overruns_its_timeout_is_an_error(own, run_plan):
+    plan = own("time.sleep(0.3)\ntest.measurements.x = 0.5", f"@htf.PhaseOptions(timeout_s=0.1)\n{IN_RANGE}")
+    assert run_plan(plan).outcome == "ERROR"
+
+
+def test_a_phase_that_ignores_the_abort_is_ended(own, store):
+    abort = threading.Event()
+    plan = load_plan(
+        str(
+            own(
+                "rig.session._abort.set()\nwhile True: time.sleep(0.01)",
+                f"@htf.plug(rig=RigPlug)\n{IN_RANGE}",
+                arguments="test, rig",
+            )
+        )
+    )
+    request = Request(plan, Job(serial="1"), Emulation(), certify=False)
+    assert run(request, store, abort=abort).record.outcome == "ABORTED"
+
+
+def test_a_marginal_value_is_inconclusive_and_replays_without_the_phases_file(own, run_plan, store, tmp_path):
+    record = run_plan(own("test.measurements.x = 0.95", plan=PLAN + "uncertainty = { x = 0.1 }\n"))
+    (tmp_path / "own.py").unlink()
+    assert record.outcome == "INCONCLUSIVE"
+    assert replay(store, record.run_id).measurements == record.measurements
+
+
+def test_a_plan_or_a_measurement_that_could_not_fail_is_refused(own):
+    with pytest.raises(InputError, match=r"limits\.x: is missing"):
+        load_plan(str(own("pass", '@htf.measures("x")')))
+    with pytest.raises(InputError, match="measures nothing"):
+        load_plan(str(own("pass", plan='format = 1\nname = "empty"\n')))
+
+
+@pytest.mark.parametrize(("answer", "outcome"), [("PASS", "PASS"), ("FAIL", "FAIL"), (None, "ERROR")])
+def test_a_visual_check_takes_the_operators_word_and_never_passes_unattended(own, store, answer, outcome):
+    class Answering:
+        def ask(self, question, choices):
+            return answer
+
+    plan = own("pass", plan='format = 1\nname = "look"\n[[checks]]\nname = "label"\nquestion = "Legible?"\n')
+    request = Request(load_plan(str(plan)), Job(serial="1"), Emulation(), certify=False)
+    assert run(request, store, operator=Answering() if answer else None).record.outcome == outcome
+
+
+@pytest.mark.parametrize(
+    ("value", "guarded", "simple"),
+    [
+        (0.75, "PASS", "PASS"),
+        (0.76, "INCONCLUSIVE", "PASS"),
+        (1.0, "INCONCLUSIVE", "PASS"),
+        (1.25, "INCONCLUSIVE", "FAIL"),
+        (1.26, "FAIL", "FAIL"),
+        (-0.8, "INCONCLUSIVE", "PASS"),
+        (-1.3, "FAIL", "FAIL"),
+    ],
+)
+def test_decision_rules(value, guarded, simple):
+    assert [decide(value, 0.25, Limit(low=-1, high=1), rule) for rule in ("guard-band", "simple")] == [
+        guarded,
+        simple,
+    ]
+
+
+@pytest.mark.parametrize(
+    "figure", [None, Figure(None), Figure(math.inf), Figure(math.nan), Figure(5.0, {"noise": math.nan})]
+)
+def test_nothing_but_a_finite_result_with_a_finite_uncertainty_passes(figure):
+    assert outcome_of([judged("p", Quantity("q", "Q"), figure, Limit(low=0), "simple")]) != "PASS"
+
+
+def test_a_missing_figure_is_the_worst():
+    for pick in (largest, smallest):
+        assert pick([Figure(1.0), Figure(None), Figure(-1.0)]).value is None
+        assert math.isnan(pick([Figure(1.0), Figure(math.nan)]).value)
+        assert pick([]).value is None
+    assert outcome_of([]) == "ERROR"

@@ -1,0 +1,19 @@
+import pytest
+
+from rig.emulated_bench import EmulatedBench
+from rig.emulation import Emulation
+from tests.plans import QUICK
+
+
+@pytest.fixture
+def quick(tmp_path):
+    path = tmp_path / "quick.toml"
+    path.write_text(QUICK, encoding="utf-8")
+    return path
+
+
+@pytest.fixture
+def bench():
+    """An emulated bench that outlives the runs on it, as a real one does."""
+    with EmulatedBench(Emulation()) as emulated:
+        yield emulated

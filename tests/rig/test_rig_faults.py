@@ -1,0 +1,165 @@
+"""A bad rig is ERROR: bounded, safe, stored, explained, and no obstacle to the next run."""
+
+import errno
+import socket
+import threading
+
+import pytest
+
+from procedures.plan import load_plan
+from procedures.raw import RawWriter
+from procedures.watcher import Watcher
+from reports.errors import StoreError
+from reports.record import Job
+from rig.bench_file import load_bench
+from rig.connection import holding
+from rig.emulation import RIG_FAULTS
+from rig.runner import Request, run
+from rig.twin import sampler
+from tests.plans import QUICK, is_safe, write_bench
+
+IMPATIENT = {"generator": {"timeout_s": 1.0}, "daq": {"timeout_s": 1.5}}
+
+
+@pytest.fixture
+def attempt(bench, quick, store, tmp_path):
+    def attempt(watcher=None, abort=None, keep_raw=False, **changes):
+        config = load_bench(write_bench(tmp_path / "bench.toml", bench.config, **changes))
+        request = Request(load_plan(str(quick)), Job(serial="R-1"), config, keep_raw, certify=False)
+        return run(request, store, watcher, abort=abort).record
+
+    return attempt
+
+
+@pytest.mark.parametrize("fault", RIG_FAULTS)
+def test_a_fault_is_an_error_with_the_bench_safe_and_the_next_run_passes(fault, bench, attempt, store):
+    bench.inject(fault)
+    bench.generator.closing = True
+    record = attempt(**IMPATIENT)
+    assert record.outcome == "ERROR"
+    assert len(record.message) > 40
+    assert "itself failed" not in record.message
+    assert "NOT BE SAFE" not in record.message
+    assert store.record(record.run_id) == record
+    assert is_safe(bench)
+    assert attempt().outcome == "PASS"
+
+
+def test_a_generator_that_hangs_at_close_spoils_a_run_in_which_everything_passed(run_plan):
+    record = run_plan(QUICK, rig_faults=["generator-hang-at-close"])
+    assert {m.verdict for m in record.measurements} == {"PASS"}
+    assert record.outcome == "ERROR"
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"generator": {"serial": "MY123"}}, "generator.serial"),
+        ({"daq": {"serial": "1A2B"}}, "daq.serial"),
+        ({"daq": {"calibration_due": "2020-01-31"}}, "ran out on 2020-01-31"),
+        ({"carriage": {"calibration_due": "2020-01-31"}}, "carriage.calibration_due"),
+        ({"daq": {"encoder_step_um": 1.0, "device": "Dev7"}}, "Dev7"),
+    ],
+)
+def test_an_instrument_that_cannot_be_vouched_for_blocks_the_run(attempt, store, changes, words):
+    record = attempt(**changes)
+    assert (record.outcome, store.capture_names(record.run_id)) == ("ERROR", [])
+    assert words in record.message
+
+
+def test_every_unreachable_instrument_is_named_at_once(attempt):
+    with socket.socket() as unused:  # bound but not listening, so connections are refused
+        unused.bind(("127.0.0.1", 0))
+        port = unused.getsockname()[1]
+        record = attempt(
+            generator={"address": f"TCPIP0::127.0.0.1::{port}::SOCKET"},
+            carriage={"address": f"ASRLsocket://127.0.0.1:{port}::INSTR"},
+            daq={"server": f"127.0.0.1:{port}"},
+        )
+    assert record.outcome == "ERROR"
+    assert all(word in record.message.lower() for word in ("generator", "carriage", "dev1", "dev2")), (
+        record.message
+    )
+
+
+@pytest.mark.parametrize(
+    ("tolerance", "check"),
+    [
+        ({"gain_db": 1e-4}, "loopback_gain_spread_db"),
+        ({"phase_deg": 1e-4}, "loopback_phase_spread_deg"),
+        ({"generator_db": 1e-4}, "loopback_gain_error_db"),
+        ({"timebase_ppm": 1.0}, "clock_offset_ppm"),
+        ({"distortion_dbc": -90}, "distortion_dbc"),
+        ({"noise_uv_rthz": 1.0}, "noise_floor_uv_rthz"),
+    ],
+)
+def test_a_rig_worse_than_its_bench_file_says_fails_the_self_test(attempt, tolerance, check):
+    record = attempt(tolerances=tolerance)
+    assert record.outcome == "ERROR"
+    assert check in [m.name for m in record.self_test if m.verdict == "FAIL"]
+    assert {m.verdict for m in record.measurements} == {"NOT_MEASURED"}
+
+
+def test_the_self_test_measures_the_noise_that_the_twin_adds(attempt):
+    noise = next(m.value for m in attempt().self_test if m.name == "noise_floor_uv_rthz")
+    assert noise == pytest.approx(sampler._PICKUP_V_RTHZ * 1e6, rel=0.2)
+
+
+def test_a_clipped_capture_is_never_judged(run_plan, tmp_path):
+    from fixtures.drawing import BUILTIN
+
+    hot = (
+        (BUILTIN / "phase-reversal.toml").read_text(encoding="utf-8").replace("gain_db = 40", "gain_db = 75")
+    )
+    (tmp_path / "hot.toml").write_text(hot, encoding="utf-8")
+    record = run_plan(QUICK + 'fixture = "hot.toml"\n')
+    assert record.outcome == "ERROR"
+    assert "clipped on `antenna`" in record.message
+
+
+def test_two_runs_cannot_hold_one_bench(attempt, bench):
+    with holding(bench.config):
+        record = attempt()
+    assert (record.outcome, record.instruments) == ("ERROR", [])
+    assert "in use" in record.message
+
+
+def test_an_abort_in_mid_sweep_leaves_the_bench_safe(attempt, bench):
+    abort = threading.Event()
+
+    class Impatient(Watcher):
+        live = True
+
+        def trace(self, trace):
+            if trace.capture.startswith("sweep") and trace.position_m[-1] > 0.4:
+                assert not is_safe(bench)
+                abort.set()
+
+    record = attempt(Impatient(), abort)
+    assert record.outcome == "ABORTED"
+    assert is_safe(bench)
+    assert attempt().outcome == "PASS"
+
+
+def test_a_disk_that_fills_during_a_capture_is_an_error(attempt, bench, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(RawWriter, "write", full)
+    record = attempt(keep_raw=None)
+    assert record.outcome == "ERROR"
+    assert "Free space" in record.message
+    assert is_safe(bench)
+
+
+def test_a_pass_that_cannot_be_stored_is_an_error_now_and_never_a_pass_later(attempt, store, monkeypatch):
+    def full(_):
+        raise StoreError("database or disk is full")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(store, "finish", full)
+        record = attempt()
+    assert record.outcome == "ERROR"
+    assert "could not be saved" in record.message
+    attempt()
+    assert store.record(record.run_id).outcome == "ABORTED"
