@@ -1,0 +1,133 @@
+"""Random emulated units whose true values are known, and how the tester judged them."""
+
+import tempfile
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from procedures.plan import Plan, plan_from, procedure_named
+from procedures.verdicts import Limit, decide
+from reports.record import Job, Measurement, Record
+from reports.store import Store
+from rig.emulation import Emulation, known_defects
+from rig.runner import Request, run
+from rig.twin.world import unit_for
+
+_DEFECT_COUNT_ODDS = (0.15, 0.7, 0.15)  # of none, one and two
+_SIZELESS_WEIGHT = 0.3  # such a defect is far from any limit, so it teaches less
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`truth` comes from the unit as built where its model can give it, and otherwise from a flawless rig."""
+
+    seed: int
+    system: str
+    defects: Mapping[str, float | None]
+    outcome: str
+    message: str
+    measurements: list[Measurement]
+    truth: Mapping[str, float | None]  # None: even a flawless rig finds nothing to measure
+
+
+def draw_defects(system: str, rng: np.random.Generator) -> dict[str, float | None]:
+    """Sizes run from nothing to a little past the default, and so straddle the limits."""
+    defects = [defect for _, defect in known_defects([system]).values()]
+    weights = np.array([_SIZELESS_WEIGHT if defect.size is None else 1.0 for defect in defects])
+    count = min(len(defects), int(rng.choice(3, p=_DEFECT_COUNT_ODDS)))
+    chosen: dict[str, float | None] = {}
+    for index in rng.choice(len(defects), count, replace=False, p=weights / weights.sum()):
+        defect = defects[index]
+        chosen[defect.name] = None
+        if defect.size is not None:
+            low, high = defect.sizes
+            size = defect.size * rng.uniform(0, 1.2) * (rng.choice([-1, 1]) if low < 0 < high else 1)
+            chosen[defect.name] = float(f"{np.clip(size, low, high):.4g}")
+    return chosen
+
+
+def trial(plan_data: Mapping[str, Any], seed: int) -> Trial:
+    """One random unit of one of the plan's systems. It takes plain data, so that it can run in any process."""
+    system = list(plan_data["procedures"])[seed % len(plan_data["procedures"])]
+    plan = _only(plan_data, system)
+    emulation = Emulation(seed, draw_defects(system, np.random.default_rng([seed, 2])))
+    record = _examine(plan, emulation)
+    unit = unit_for(plan.procedures[0].fixture, emulation.defects, seed)
+    truth: Mapping[str, float | None]
+    if hasattr(unit, "true_values"):
+        truth = {name: float(v) for name, v in unit.true_values(plan.data["procedures"][system]).items()}
+    else:
+        reference = _examine(plan, replace(emulation, flawless=True))
+        truth = {m.name: m.value for m in reference.measurements if m.verdict != "NOT_MEASURED"}
+    return Trial(
+        seed, system, emulation.defects, str(record.outcome), record.message, record.measurements, truth
+    )
+
+
+def _only(data: Mapping[str, Any], system: str) -> Plan:
+    names = {quantity.name for quantity in procedure_named(system).quantities}
+    part = {
+        "procedures": {system: data["procedures"][system]},
+        "limits": {name: limit for name, limit in data["limits"].items() if name in names},
+    }
+    return plan_from({**data, **part, "checks": [], "phases": []}, data["name"])
+
+
+def _examine(plan: Plan, emulation: Emulation) -> Record:
+    request = Request(
+        replace(plan, serial_pattern=".+"), Job(serial="trial"), emulation, False, certify=False
+    )
+    with tempfile.TemporaryDirectory() as folder, Store(folder) as store:
+        return run(request, store).record
+
+
+@dataclass
+class Tally:
+    """Each list holds the units concerned, as the arguments that make `looprig run` build them again."""
+
+    units: int = 0
+    outside_limits: int = 0
+    well_inside: int = 0  # by twice the uncertainty, in every result
+    outcomes: Counter[str] = field(default_factory=Counter)
+    escapes: list[str] = field(default_factory=list)  # outside its limits, yet PASS
+    false_rejects: list[str] = field(default_factory=list)  # well inside, yet FAIL
+    errors: list[str] = field(default_factory=list)
+    intervals: Counter[str] = field(default_factory=Counter)  # by measurement
+    held: Counter[str] = field(default_factory=Counter)  # those that hold the true value
+
+    @property
+    def coverage_pct(self) -> float | None:
+        return 100 * self.held.total() / self.intervals.total() if self.intervals else None
+
+
+def tally(trials: Iterable[Trial]) -> Tally:
+    total = Tally()
+    for each in trials:
+        defects = "".join(f" --defect {n}{'' if s is None else f'={s:g}'}" for n, s in each.defects.items())
+        label = f"{each.system} --seed {each.seed}{defects}"
+        total.units += 1
+        total.outcomes[each.outcome] += 1
+        if each.outcome == "ERROR" or not each.truth:
+            total.errors.append(f"{label}: {each.message or 'the flawless rig gave no result'}")
+            continue
+        known = [(m, each.truth[m.name]) for m in each.measurements if m.name in each.truth]
+        if not all(_inside(m, true, 0) for m, true in known):
+            total.outside_limits += 1
+            total.escapes += [label] * (each.outcome == "PASS")
+        elif all(_inside(m, true, 2) for m, true in known):
+            total.well_inside += 1
+            total.false_rejects += [label] * (each.outcome == "FAIL")
+        for m, true in known:
+            if true is not None and m.value is not None and m.uncertainty:
+                total.intervals[m.name] += 1
+                total.held[m.name] += abs(m.value - true) <= m.uncertainty
+    return total
+
+
+def _inside(measurement: Measurement, true: float | None, uncertainties: float) -> bool:
+    limit = Limit(low=measurement.low, high=measurement.high)
+    margin = uncertainties * (measurement.uncertainty or 0.0)
+    return true is not None and decide(true, margin, limit, "guard-band") == "PASS"

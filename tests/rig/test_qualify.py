@@ -1,0 +1,52 @@
+import json
+
+import pytest
+
+from procedures.procedure import Figure, Quantity
+from procedures.verdicts import Limit, judged
+from rig.qualification.population import Trial, tally
+from rig.qualification.repeatability import _of
+
+
+def reading(value, uncertainty=0.1, **limit):
+    figure = Figure(value, {"all": uncertainty / 2})
+    return judged("p", Quantity("q", "Q"), figure, Limit(**(limit or {"high": 1.0})), "guard-band")
+
+
+def test_a_seeded_sample_has_no_escape_and_no_false_reject(looprig, store):
+    status, out, _ = looprig("qualify", "--repeats", 3, "--units", 16, "--jobs", 1, "--json")
+    result = json.loads(out)
+    drawn = result["population"]
+    assert (status, drawn["escapes"], drawn["false_rejects"], drawn["errors"]) == (0, [], [], [])
+    assert min(drawn["outside_limits"], drawn["well_inside"]) >= 3
+    assert drawn["coverage_pct"] >= 90  # of about 120 intervals; the documented command takes 2,300
+    assert all(each["readings"] == 3 and each["capable"] for each in result["repeatability"])
+    assert {run.population for run in store.runs()} <= {"reference", "training"}
+
+
+@pytest.mark.parametrize(
+    ("value", "true", "escapes", "false_rejects", "held"),
+    [
+        (0.5, 0.55, 0, 0, 1),
+        (0.8, 1.01, 1, 0, 0),
+        (0.8, None, 1, 0, 0),
+        (1.2, 0.75, 0, 1, 0),
+        (1.2, 0.9, 0, 0, 0),
+    ],
+)
+def test_the_tally_notices_wrong_verdicts(value, true, escapes, false_rejects, held):
+    measured = reading(value)
+    total = tally([Trial(1, "p", {}, measured.verdict, "", [measured], {"q": true})])
+    assert (len(total.escapes), len(total.false_rejects), total.held.total()) == (
+        escapes,
+        false_rejects,
+        held,
+    )
+
+
+def test_repeatability_is_six_deviations_over_the_tolerance():
+    two_sided = _of([reading(value, low=-1, high=1) for value in (0.3, 0.5, 0.7)])
+    one_sided = _of([reading(value) for value in (0.49, 0.5, 0.51)])
+    assert (two_sided.share_pct, two_sided.capable) == (pytest.approx(60), False)
+    assert (one_sided.share_pct, one_sided.capable) == (pytest.approx(6), True)
+    assert not _of([reading(0.5), reading(0.5), reading(None)]).capable
