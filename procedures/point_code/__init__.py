@@ -35,7 +35,7 @@ PROCEDURE = Procedure(
         "number of phases, and the bit error rate is judged by its upper 95 % confidence bound. It then passes "
         "both ways with its mean speed stepped at every interval of the code, so that each is read under "
         "acceleration and under braking. Margins are those of each interval's time to the thresholds of 1.5 and "
-        "0.75 times the one before. The envelope is the change of speed at which a bit would first be misread, "
+        "0.75 times the one before. The envelope is the change of speed at which a bit would first be lost, "
         "from where the encoder places the reversals. The unit's own outputs, where wired, are compared with "
         "the reference decoder on every pass."
     ),

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from fixtures.point_code import Drawing
+from procedures.decoders.point_code import ENVELOPE
 from procedures.point_code import unit_outputs
 from procedures.point_code.exhibits import exhibits
 from procedures.point_code.reading import Interval, Reading, read_pass
@@ -30,8 +31,8 @@ def judge(drawing: Drawing, evidence: Evidence) -> Findings:
     figures = {
         REVERSALS.name: largest(_reversals(drawing, each) for each in readings),
         READ.name: _read(drawing, readings),
-        LOW.name: largest(unread + [_breaking(each, i) for each, i in seen if not i.bit]),
-        HIGH.name: smallest(unread + [_breaking(each, i) for each, i in seen if i.bit]),
+        LOW.name: largest(unread + [_breaking(each, i, ENVELOPE[0]) for each, i in seen]),
+        HIGH.name: smallest(unread + [_breaking(each, i, ENVELOPE[1]) for each, i in seen]),
     }
     for previous, quantity in enumerate(MARGINS):
         margins = [_margin(each, i) for each, i in seen if i.decision.previous == previous]
@@ -70,8 +71,9 @@ def _margin(reading: Reading, interval: Interval) -> Figure:
     return Figure(100 * interval.margin, {"noise": noise}, where, interval.position_m)
 
 
-def _breaking(reading: Reading, interval: Interval) -> Figure:
-    factor = interval.breaking_factor
+def _breaking(reading: Reading, interval: Interval, ideal: float) -> Figure:
+    """The change of speed at which this interval would be misread, or refused as no interval at all."""
+    factor = ideal * interval.stretch
     return Figure(
         factor, {"noise": factor * interval.length_noise}, _where(reading, interval), interval.position_m
     )

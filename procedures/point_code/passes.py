@@ -149,9 +149,7 @@ def change_speed(settings: Settings, drawing: Drawing, session: Session) -> None
 
 
 def _legs(session: Session, crossings_m: Floats, means_m_s: Floats, end_m: float, gap_m: float) -> list[Leg]:
-    limits = session.limits
-    cruising = speeds.cruising_speeds_m_s(np.abs(np.diff(crossings_m)), means_m_s, limits.acceleration_m_s2)
-    cruising = np.minimum(cruising, limits.speed_max_m_s)
+    cruising = speeds.cruising_speeds_m_s(np.abs(np.diff(crossings_m)), means_m_s, session.limits)
     changes = np.flatnonzero(np.diff(cruising))
     legs = [Leg(float(crossings_m[index + 1]), gap_m, float(cruising[index])) for index in changes]
     return [*legs, Leg(end_m, gap_m, float(cruising[-1]))]

@@ -39,9 +39,9 @@ class Interval:
         return self.length_ratio / self.decision.ratio
 
     @property
-    def breaking_factor(self) -> float:
-        """The change of speed at which the ratio of times would meet the threshold."""
-        return self.length_ratio / self.decision.threshold
+    def stretch(self) -> float:
+        """The ratio of lengths over the ideal one. It scales both ends of the envelope of speed changes."""
+        return self.length_ratio * (1 + self.decision.previous) / (1 + self.bit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,5 +151,6 @@ def _check_motion(drawing: Drawing, capture: Capture) -> None:
     for index in np.flatnonzero((np.abs(asked - 1) > 1e-9) & (np.abs(got / asked - 1) > _FOLLOWING)):
         raise RigError(
             f"In capture `{capture.name}` the carriage changed its mean speed by a factor of {got[index]:.3f} at "
-            f"{crossings_m[index + 1] * 1e3:g} mm, where the plan asks for {asked[index]:.3f}. Lower top_speed_m_s."
+            f"{crossings_m[index + 1] * 1e3:g} mm, where the plan asks for {asked[index]:.3f}. "
+            "Check the carriage for slip, or lower top_speed_m_s."
         )

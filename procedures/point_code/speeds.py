@@ -6,9 +6,11 @@ import numpy as np
 
 from fixtures.field import Floats
 from fixtures.point_code import Drawing
+from instruments.roles import CarriageLimits
 
 _RUN = 4  # intervals after which acceleration gives way to braking, which bounds the speeds for any code
 _STEPS = 8  # in one pass: the carriage takes only a dozen legs at once
+_RAMPS_MAX = 0.8  # of an interval's length
 
 
 def crossings_m(drawing: Drawing, direction: str) -> Floats:
@@ -42,15 +44,20 @@ def mean_speeds_m_s(
     return np.asarray(speeds * top_m_s / speeds.max())
 
 
-def cruising_speeds_m_s(lengths_m: Floats, means_m_s: Floats, acceleration_m_s2: float) -> Floats:
-    """The speeds to ask for, given that the ramp between two intervals falls within the faster one.
+def cruising_speeds_m_s(lengths_m: Floats, means_m_s: Floats, limits: CarriageLimits) -> Floats:
+    """The speeds to ask for, all scaled down as far as the carriage needs to keep the means in proportion.
 
-    A ramp from u to v costs (v − u)² / 2av more than cruising at v. Where the carriage cannot make that up,
-    the result falls short, and the judge sees so from the encoder.
+    The ramp between two intervals falls within the faster one. From u to v it takes (v² − u²) / 2a of the
+    length, and (v − u)² / 2av longer than cruising at v.
     """
-    speeds = means_m_s
-    for _ in range(8):
-        beside = np.pad(speeds, 1, mode="edge")
-        squares = sum(np.maximum(speeds - other, 0) ** 2 for other in (beside[:-2], beside[2:]))
-        speeds = means_m_s * np.minimum(1 + squares / (2 * acceleration_m_s2 * lengths_m), 1.25)
-    return speeds
+    room = 2 * limits.acceleration_m_s2 * lengths_m
+    while True:
+        speeds = means_m_s
+        for _ in range(30):
+            beside = np.pad(speeds, 1, mode="edge")
+            ends = np.minimum([beside[:-2], beside[2:]], speeds)
+            speeds = means_m_s * np.minimum(1 + ((speeds - ends) ** 2).sum(axis=0) / room, 2)
+        ramps = (speeds**2 - ends**2).sum(axis=0) / room
+        if ramps.max() <= _RAMPS_MAX and speeds.max() <= limits.speed_max_m_s:
+            return speeds
+        means_m_s = 0.95 * means_m_s

@@ -34,7 +34,7 @@ def quantities(drawing: Drawing) -> tuple[Quantity, ...]:
 
 def _since_setting_off(capture: Capture, line: str) -> Floats:
     edges_s = capture.edges_s(line)
-    return edges_s[edges_s >= capture.events[-1]["time_s"]]
+    return edges_s[edges_s >= float(capture.events[-1]["time_s"])]
 
 
 def words(capture: Capture) -> list[tuple[float, str]]:
