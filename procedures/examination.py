@@ -58,6 +58,7 @@ class Examination:
         self._barred: set[str] = set()
         self._judge = ThreadPoolExecutor(1, "judge")
         self._judging: list[Future[None]] = []
+        self._judge_wait_s = 0.0
         self._in_user_phase = False
         self._plug = plug_for(self._session)
         self._phases = self._sequence()
@@ -130,27 +131,36 @@ class Examination:
 
     def _stage_phase(self, procedure: str, title: str, steps: int, work: Callable[[], None]) -> Any:
         """A phase that the watcher sees as a stage, and whose time counts towards its procedure's."""
-        index, session = len(self.stages), self._session
+        index = len(self.stages)
         self.stages.append(StageInfo(procedure, title, steps))
 
         def staged() -> None:
-            session.check_abort()
+            self._session.check_abort()
             self._stage, self._steps_done = index, 0
             self._watcher.progress(index, 0)
-            wall, cpu, session.motion_s, session.waiting_s = time.monotonic(), time.thread_time(), 0.0, 0.0
-            work()
-            # An emulated bench takes no time to move, so its motion is added to our own computing.
-            virtual = session.bench.mount is not None
-            spent = (
-                session.motion_s + time.thread_time() - cpu
-                if virtual
-                else time.monotonic() - wall - session.waiting_s
-            )
-            before = self.times_s.get(procedure, (0.0, 0.0))
-            self.times_s[procedure] = before[0] + spent, before[1] + session.motion_s
+            self._timed(procedure, work)
             self._watcher.progress(index, steps)
 
         return self._phase(f"{procedure}: {title}", staged)
+
+    def _timed(self, procedure: str, work: Callable[[], None]) -> None:
+        session = self._session
+        session.motion_s = session.waiting_s = self._judge_wait_s = 0.0
+        wall, cpu = time.monotonic(), time.thread_time()
+        work()
+        spent = time.monotonic() - wall - session.waiting_s
+        if spent < session.motion_s:  # the bench is on a virtual clock: add our own computing to its motion
+            spent = session.motion_s + self._judge_wait_s + time.thread_time() - cpu
+        before = self.times_s.get(procedure, (0.0, 0.0))
+        self.times_s[procedure] = before[0] + spent, before[1] + session.motion_s
+
+    def _collect(self, *, wait: bool = True) -> None:
+        """Raise whatever a judge has raised."""
+        began = time.monotonic()
+        for judging in self._judging:
+            if wait or judging.done():
+                judging.result()
+        self._judge_wait_s += time.monotonic() - began
 
     def _captured(self, capture: Capture) -> None:
         self._keep(f"{self.stages[self._stage].procedure}/{capture.name}", capture)
@@ -192,9 +202,7 @@ class Examination:
                 self._watcher.measured(measurement)
 
         self._judging.append(self._judge.submit(judge, dict(self._captures)))
-        for judging in self._judging:
-            if stage.gate or judging.done():
-                judging.result()
+        self._collect(wait=stage.gate)
         if self.results.bars(stage):
             self._barred.add(planned.name)
 
@@ -223,8 +231,7 @@ class Examination:
         ]
 
         def collect(test: Any) -> None:
-            for judging in self._judging:
-                judging.result()
+            self._timed(self.stages[-1].procedure, self._collect)
             for name, measurement in self.results.by_name.items():
                 if measurement.value is not None:
                     test.measurements[name] = measurement.value

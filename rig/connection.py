@@ -20,7 +20,7 @@ from instruments.drivers.grbl_geometry import CarriageGeometry
 from instruments.drivers.ni_daq import open_daq
 from instruments.drivers.ni_link import DaqLink
 from instruments.drivers.ni_switchboard import open_switchboard
-from instruments.errors import RigError
+from instruments.errors import Cancelled, RigError
 from instruments.roles import Identity
 from procedures.bench import Bench
 from reports.record import Instrument
@@ -165,6 +165,8 @@ class Connection:
             return opener()
         except RigError as error:
             self.problems.append(str(error))
+        except Cancelled:
+            self.problems.append("Connecting was aborted.")
         return None
 
     def _opened(self, role: str, identity: Identity, due: date | None, *closers: Callable[[], None]) -> None:

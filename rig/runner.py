@@ -1,5 +1,6 @@
 """One run from start to certificate: take the bench, examine the unit, make the bench safe, store the record."""
 
+import importlib
 import logging
 import shutil
 import threading
@@ -111,6 +112,8 @@ class _Attempt:
                     stack.enter_context(holding(config))
                 connection = Connection(config, self._abort)
                 stack.callback(lambda: troubles.extend(connection.close()) if connection else None)
+                if self._abort.is_set():
+                    raise Cancelled
                 if objections := connection.problems + connection.objections(date.today()):
                     raise RigError("\n".join(objections))
             except (RigError, Cancelled) as error:
@@ -124,6 +127,8 @@ class _Attempt:
                 plan, connection.bench, self._watcher, self._operator, self._abort, self._keep, raw
             )
             self._watcher.started(record, exam.stages)
+            if self._request.certify and emulated is None:
+                threading.Thread(target=_load_typesetting).start()
             exam.run(record.job.serial)
             if emulated is not None:
                 emulated.generator.closing = True
@@ -183,6 +188,12 @@ class _Attempt:
             outcome = "ERROR"
         lines = dict.fromkeys(line for line in (message, *troubles) if line)
         return record.model_copy(update={**ending, "outcome": outcome, "message": "\n".join(lines)})
+
+
+def _load_typesetting() -> None:
+    """These take a second to import, which costs nothing while a real carriage is homing."""
+    for name in ("certificate", "plots", "typeset", "signing"):
+        importlib.import_module(f"reports.{name}")
 
 
 def _explain(error: BaseException) -> str:
