@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,7 +12,7 @@ from instruments.recordings.errors import Unreadable
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
 _CLOCK = re.compile(r"(?:[\d./-]{6,10}[ T])?(\d?\d):(\d\d):(\d\d(?:[.,]\d+)?)(?:Z|[+-]\d\d:?\d\d)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}' ]\d{{3}})+([^\d{mark}]\d*)?") for mark in ".,"}
-_TYPOGRAPHY = str.maketrans("−–\xa0\u202f’", "--  '")
+_TYPOGRAPHY = str.maketrans("−–’", "--'")
 _MISSING = frozenset({"", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---"})
 _LONGEST_NUMBER = 64
 
@@ -36,7 +37,7 @@ class Dialect:
         """The cell's value, NaN if it is marked as missing, or None if it is text."""
         if self.decimal == "." and len(cell) <= _LONGEST_NUMBER and _NUMBER.fullmatch(cell):
             return float(cell)
-        cell = cell.translate(_TYPOGRAPHY)
+        cell = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY)
         if cell.lower() in _MISSING:
             return math.nan
         if len(cell) > _LONGEST_NUMBER:

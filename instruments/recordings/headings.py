@@ -1,6 +1,7 @@
 """What the words above and beside a table's numbers mean: names, units, the rate and the length."""
 
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -37,7 +38,7 @@ _QUANTITY = re.compile(r"(?:[^:]{1,20}:)? *([+-]?[\d.,]{1,30}(?:[eE][+-]?\d{1,3}
 
 def unit_of(text: str) -> tuple[str, float] | None:
     """The SI unit that `text` is a multiple of, and the multiple."""
-    text = text.strip(" ()[]")
+    text = text.strip(" ()[]").replace(" ", "")
     for word, letter in _WORDS.items():
         text = re.sub(f"^{word}", letter, text, flags=re.IGNORECASE)
     for base, spellings in _BASES.items():
@@ -69,7 +70,8 @@ class Heading:
 
 def parse_heading(text: str) -> Heading:
     """Split a unit from a name: CH1 (mV), Time [ms], t/us, time_s, Time in ms, CH1V."""
-    text = text.lstrip("#% ")[:200] or text[:200]
+    text = unicodedata.normalize("NFKC", text[:200])
+    text = text.lstrip("#% ") or text
     for pattern in (
         r"(.*?)\s*[(\[]([^()\[\]]+)[)\]]",
         r"(.+?)(?: in |\s*[/_,]\s*| )([^\s/_,]+)",

@@ -1,5 +1,6 @@
 """Where the samples lie in a delimited file, and what each column is, judged from its first lines."""
 
+import re
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -59,7 +60,7 @@ def find_layout(lines: list[str], warnings: list[str]) -> Layout:
     sides = _side_blocks(grid, numeric)
     for side in sides:
         numeric[:, side : side + _SIDE_COLUMNS] = worded[:, side : side + _SIDE_COLUMNS] = False
-    first, places = _body(numeric, worded, [len(row) for row in rows])
+    first, places = _body(numeric, worded, rows)
     above = [row + [""] * (width - len(row)) for row in rows[:first] if any(row)][-_MOST_SETTING_ROWS:]
     if dialect.delimiter is None:
         above = [[*row[1:], ""] if row[0] in ("#", "%") else row for row in above]
@@ -106,7 +107,7 @@ def _side_blocks(grid: list[list[str]], numeric: np.ndarray) -> list[int]:
     ]
 
 
-def _body(numeric: np.ndarray, worded: np.ndarray, widths: list[int]) -> tuple[int, list[int]]:
+def _body(numeric: np.ndarray, worded: np.ndarray, rows: list[list[str]]) -> tuple[int, list[int]]:
     """The first row of samples, and the columns that hold them."""
     # Rows of settings have a label; if every row has words, one column is of remarks.
     pure = numeric.any(axis=1) & ~worded.any(axis=1)
@@ -127,9 +128,17 @@ def _body(numeric: np.ndarray, worded: np.ndarray, widths: list[int]) -> tuple[i
         before = np.count_nonzero(whole < title)
         if usual.sum() > 1 and before <= 2 and len(whole) > 3 * before:
             first = int(whole[before])
-    # Leading rows with empty or bad cells are samples too, if a first column leads up to the rest.
+    # Leading rows with empty or bad cells are samples too, if they start as one or lie under the headings.
     lead = int(np.argmax(usual))
-    while first and numeric[first - 1, lead] and widths[first - 1] > np.flatnonzero(usual)[-1]:
+    while first and len(rows[first - 1]) > np.flatnonzero(usual)[-1]:
+        label = rows[first - 1][0]
+        under_headings = first - 2 in titles and numeric[first - 1, usual].any()
+        is_label = is_setting(label) or _is_scope_label(label) or parse_heading(label).is_time
+        if not (
+            numeric[first - 1, lead]
+            or (under_headings and not is_label and not is_setting(rows[first - 2][0]))
+        ):
+            break
         first -= 1
     found = numeric[first:].sum(axis=0)
     return first, np.flatnonzero(usual | (found > worded[first:].sum(axis=0) + 1)).tolist()
@@ -155,9 +164,9 @@ def _headings(above: list[list[str]], places: list[int]) -> list[Heading]:
         names = [""] * len(places)
     headings = []
     for name, cell, unit in zip(names, last, units, strict=True):
-        base, factor = unit or (cell.strip("()[]"), 1.0)
-        name = "index" if cell.lower() == "sequence" else name
-        headings.append(Heading(name or cell, name, base, factor))
+        base, factor = unit or (cell.strip("()[]-"), 1.0)
+        own = parse_heading("index" if cell.lower() == "sequence" else name)
+        headings.append(own if own.unit else Heading(own.text or cell, own.name, base, factor))
     return headings
 
 
@@ -183,8 +192,9 @@ def _role(column: Column, values: np.ndarray, leads: bool, warnings: list[str]) 
     if heading.is_time and (rising or counts or len(name) > 1):
         # Whole numbers with no unit may be samples, milliseconds or anything else.
         whole = bool((values == np.rint(values)).all())
-        return replace(column, is_axis=True, seconds=None if whole else 1.0)
-    if leads and not heading.unit and rising and counts:
+        in_unknown_unit = name.endswith((")", "]"))
+        return replace(column, is_axis=True, seconds=None if whole or in_unknown_unit else 1.0)
+    if leads and heading.unit != "V" and rising and counts:
         return replace(column, is_axis=True)
     if leads and not heading.unit and steady and not (values == np.rint(values)).all():
         warnings.append(
@@ -230,7 +240,10 @@ def _named(columns: list[Column]) -> list[Column]:
 def _report_unread(
     worded: np.ndarray, places: list[int], above: list[list[str]], warnings: list[str]
 ) -> None:
-    for at in np.flatnonzero(worded.mean(axis=0) > 0.25):
-        if at not in places:
-            name = f" ({above[-1][at][:40]!r})" if above and above[-1][at] else ""
-            warnings.append(f"Column {at + 1}{name} does not hold plain numbers, and was left out.")
+    """Leaving a column out changes the index of those after it."""
+    names = above[-1] if above and all(above[-1][at] for at in places) else [""] * worded.shape[1]
+    for at, name in enumerate(names):
+        is_name = bool(parse_heading(name).unit) and not re.search("[=:]", name)
+        if at not in places and (worded[:, at].mean() > 0.25 or (name and (at < places[-1] or is_name))):
+            called = f" ({name[:40]!r})" if name else ""
+            warnings.append(f"Column {at + 1}{called} does not hold plain numbers, and was left out.")

@@ -101,6 +101,8 @@ def _breaks(times: _Floats, start: int) -> tuple[list[int], float]:
     if usual > 0 and (alike.mean() >= 0.98 or np.count_nonzero(~alike) <= min(1, len(steps) // 4)):
         slack = np.where(quantum > 1.01 * usual, 1.01 * quantum, 0.01 * usual)
     else:
+        # Where rounding is coarser than the step most steps are 0, and only their mean tells its size.
+        usual = max(usual, np.minimum(steps, usual + quantum.max()).mean())
         slack = np.maximum(1.01 * quantum, min(high - low, abs(usual)))
     wrong = (steps < 0) | ((steps == 0) & (quantum < usual / 2))
     if wrong.any():

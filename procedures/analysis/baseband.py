@@ -113,7 +113,9 @@ class Baseband:
             if line_hz is None:
                 said.append(f"Channel {channel.name!r} shows no carrier at any frequency.")
             elif min(abs(line_hz - tone_hz) for tone_hz in self._tones_hz) > 3 * each.bin_hz:
-                said.append(f"The strongest carrier on channel {channel.name!r} is near {line_hz:.4g} Hz.")
+                said.append(
+                    f"The strongest carrier on channel {channel.name!r} is near {round(line_hz, -1):.0f} Hz."
+                )
         self.refuse(" ".join([*said, *self.warnings(), "Check the channels, the frequencies and the rate."]))
 
     def decoded(self, decode: Callable[[Window], T]) -> list[tuple[float, float, T | NoSignal]]:

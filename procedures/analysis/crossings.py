@@ -104,9 +104,9 @@ def _two_carrier(
     def refer(window: Window) -> Phasors:
         f1, f2, reference_f2 = window.phasors[-1, 0], window.phasors[0, 1], window.phasors[-1, 1]
         # With f2 alone, the uncrossed line carries it too, and is the reference as it stands.
-        if reference is not None and np.abs(f1).mean() < 0.1 * np.abs(reference_f2).mean():
-            if has_carrier(reference_f2):
-                return referenced(f2, reference_f2)
+        lacks_f1 = reference is not None and np.abs(f1).mean() < 0.1 * np.abs(reference_f2).mean()
+        if lacks_f1 and has_carrier(reference_f2):
+            return referenced(f2, reference_f2)
         return discriminate(f1, f2, m, f1_crossed)
 
     return join_reversals(baseband, refer, absolute=False), baseband

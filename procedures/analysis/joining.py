@@ -13,8 +13,8 @@ from procedures.decoders.reversals import Reversals, find_reversals
 
 Phasors = NDArray[np.complex128]
 
-# A window this much weaker than the strongest is off the line, or at rest on a crossing.
-_SHARE_OF_STRONGEST = 0.03
+# A window counts if it reaches this share of the strongest.
+_SHARE_IN_PHASE, _SHARE_IN_QUADRATURE = 0.03, 0.35
 _HEARD = 0.25
 _HEARD_BLOCKS = 512
 
@@ -55,12 +55,12 @@ def join_reversals(baseband: Baseband, refer: Callable[[Window], Phasors], absol
     strongest = max(
         (part for *_, part in results if isinstance(part, _Part)), key=lambda p: p.found.plateau_v
     )
-    least_v = 0 if baseband.options.threshold_v else _SHARE_OF_STRONGEST * strongest.found.plateau_v
+    automatic = baseband.options.threshold_v is None
     events: list[tuple[float, float]] = []
     breaks_s: list[float] = []
     previous, polarity, unheard = None, 0j, []
     for start_s, end_s, part in results:
-        if isinstance(part, NoSignal) or part.found.plateau_v < least_v:
+        if isinstance(part, NoSignal) or (automatic and _is_faint(part.found, strongest.found, absolute)):
             unheard.append(
                 (start_s, end_s, part if isinstance(part, NoSignal) else "the carrier is very weak")
             )
@@ -92,6 +92,14 @@ def join_reversals(baseband: Baseband, refer: Callable[[Window], Phasors], absol
     directions = np.where(np.arange(len(times_s)) % 2, 1, -1)
     found = replace(strongest.found, times_s=times_s, uncertainties_s=uncertainties_s, directions=directions)
     return Joined(found, breaks_s)
+
+
+def _is_faint(found: Reversals, strongest: Reversals, absolute: bool) -> bool:
+    """Whether a window is off the line, or at rest on a crossing, where only leakage in quadrature is left."""
+    in_quadrature = absolute and abs(math.cos(found.axis_rad - strongest.axis_rad)) < math.sqrt(0.5)
+    return (
+        found.plateau_v < (_SHARE_IN_QUADRATURE if in_quadrature else _SHARE_IN_PHASE) * strongest.plateau_v
+    )
 
 
 def report_unheard(baseband: Baseband, windows: list[tuple[float, float, NoSignal | str]]) -> None:

@@ -34,7 +34,8 @@ class Survey:
         power = self.power[lowest:]
         if not len(power) or not power.max() > _PROMINENCE * np.median(power):
             return None
-        return float(lowest + power.argmax()) * self.bin_hz
+        around = np.arange(len(power))[max(0, power.argmax() - 2) : power.argmax() + 3]
+        return float(lowest + np.average(around, weights=power[around])) * self.bin_hz
 
     def nearest_neighbour_hz(self, tone_hz: float, reach_hz: float) -> float:
         """How far off, up to `reach_hz`, the nearest foreign line is. Sidebands come in pairs; it does not."""

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def register(commands: Commands) -> None:
     about = "decode a recording from an oscilloscope or a logger"
     parser = commands.add_parser("analyze", help=about, description=about)
-    parser.set_defaults(run=_analyze)
+    parser.set_defaults(run=_analyze, threshold=None)
     kinds = parser.add_subparsers(title="analyses", metavar="ANALYSIS", dest="analysis", required=True)
 
     def add(name: str, about: str, signal: str) -> argparse.ArgumentParser:
@@ -46,6 +46,12 @@ def register(commands: Commands) -> None:
     address.add_argument("--auxiliary", required=True, metavar="CH", help="the antenna close behind it")
     address.add_argument("--comparison", required=True, metavar="CH", help="the antenna ahead of it")
     address.add_argument("--carrier", required=True, type=frequency, metavar="HZ")
+    address.add_argument(
+        "--variant",
+        choices=("flat", "upright", "level-only"),
+        default="flat",
+        help="of the reference antenna",
+    )
 
     tones = add("tones", "which tone sounds when", "the line or the antenna")
     tones.add_argument(
@@ -57,7 +63,7 @@ def register(commands: Commands) -> None:
 
     for kind in (reversals, speed, code, address, tones):
         add_recording(kind)
-        _add_overrides(kind)
+        _add_overrides(kind, has_threshold=kind is not address)
 
 
 def _add_pair(parser: argparse.ArgumentParser) -> None:
@@ -65,12 +71,13 @@ def _add_pair(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--m", required=True, type=_count, metavar="N", help="f2 is m*f1/(m-1)")
 
 
-def _add_overrides(parser: argparse.ArgumentParser) -> None:
+def _add_overrides(parser: argparse.ArgumentParser, has_threshold: bool) -> None:
     chosen = "(default: chosen from the capture)"
     parser.add_argument("--bandwidth", type=frequency, metavar="HZ", help=f"each side of a carrier {chosen}")
-    parser.add_argument(
-        "--threshold", type=positive, metavar="PEAK", help=f"the least level that counts {chosen}"
-    )
+    if has_threshold:
+        parser.add_argument(
+            "--threshold", type=positive, metavar="PEAK", help=f"the least level that counts {chosen}"
+        )
     parser.add_argument(
         "--start", type=_time, default=0.0, metavar="SECONDS", help="leave out what is earlier"
     )
@@ -128,7 +135,7 @@ def _analyze(arguments: argparse.Namespace) -> int:
 
 
 def _decode(recording: "Recording", given: argparse.Namespace) -> "tuple[Answer, Baseband]":
-    from procedures.analysis import crossings, tones
+    from procedures.analysis import address, crossings, tones
     from procedures.analysis.answer import Options
 
     common = recording, Options(given.bandwidth, given.threshold, given.start, given.stop), given.signal
@@ -140,8 +147,6 @@ def _decode(recording: "Recording", given: argparse.Namespace) -> "tuple[Answer,
         case "point-code":
             return crossings.point_code(*common, given.f1, given.m, given.bits, given.framing)
         case "address":
-            from procedures.analysis import address
-
-            return address.address(*common, given.auxiliary, given.comparison, given.carrier)
+            return address.address(*common, given.auxiliary, given.comparison, given.carrier, given.variant)
         case _:
             return tones.tones(*common, given.tone, given.shortest)
