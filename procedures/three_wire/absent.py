@@ -10,7 +10,7 @@ from fixtures.three_wire.drawing import INFORMATION
 from instruments.roles import Leg
 from procedures.procedure import Evidence, Figure, Findings, Quantity, Stage, largest, smallest
 from procedures.session import Session
-from procedures.three_wire.hearing import Hearing, counted, listen
+from procedures.three_wire.hearing import Flags, Hearing, counted, listen
 from procedures.three_wire.settings import Setup, sending
 from procedures.tolerances import Tolerances, rectangular
 from reports.record import Table
@@ -38,11 +38,11 @@ def _acquire(setup: Setup, session: Session) -> None:
     settings, tones = setup.settings, cycle(INFORMATION)
     for sender in settings.senders:
         session.goto(setup.outside_m[0], setup.gaps_m[0])
-        session.switch({"open_loops": True, **sending(sender, INFORMATION[0])})
+        session.switch(sending(sender, INFORMATION[0], closed=False))
         session.dwell(settings.settle_s)  # for the resonators to ring down
         with session.capture(f"start/{sender}", listen(setup), sender=sender) as recorder:
             recorder.wait(0.02)
-            recorder.switch("loops closed", {"open_loops": False})
+            recorder.switch("loops closed", {"close_loops": True})
             recorder.wait(settings.settle_s + _STEADY_S)
         for gap_m, way in product(setup.gaps_m, _WAYS):
             from_m, to_m = setup.outside_m[:: 1 if way == _WAYS[0] else -1]
@@ -77,12 +77,12 @@ def _judge_pass(heard: Hearing, tolerances: Tolerances) -> _Pass:
     def depth(at_s: float | None, what: str, otherwise: str) -> Figure:
         if at_s is None:
             return Figure(None, where=f"{what}, {where}: {otherwise}")
+        position_m = float(np.interp(at_s, time_s, capture.carriage_m))
         budget = {
             "timing": rectangular(1e3 * setup.settings.speed_m_s / capture.noise_bandwidth_hz),
             "home": rectangular(tolerances.home_mm),
-            "encoder": rectangular(tolerances.encoder_ppm * 1e-3 * setup.outside_m[1]),
+            "encoder": rectangular(tolerances.encoder_ppm * 1e-3 * (position_m - capture.zero_m)),
         }
-        position_m = float(np.interp(at_s, time_s, capture.carriage_m))
         return Figure(1e3 * float(np.interp(at_s, time_s, depth_m)), budget, f"{what}, {where}", position_m)
 
     def handover(stops_s: float | None, starts_s: float | None, what: str) -> Figure:
@@ -90,7 +90,7 @@ def _judge_pass(heard: Hearing, tolerances: Tolerances) -> _Pass:
             starts_s = None
         return heard.duration(stops_s or 0.0, starts_s, f"{what}, {where}", "the tones did not change over")
 
-    def first_s(flags: np.typing.NDArray[np.bool_]) -> float | None:
+    def first_s(flags: Flags) -> float | None:
         """After the middle."""
         times_s = time_s[flags & (time_s >= middle_s)]
         return float(times_s[0]) if times_s.size and times_s[0] > middle_s else None

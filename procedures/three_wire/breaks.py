@@ -13,7 +13,7 @@ from procedures.procedure import Evidence, Figure, Findings, Quantity, Stage, la
 from procedures.session import Session
 from procedures.three_wire.hearing import SILENCE, Hearing, counted, listed, listen
 from procedures.three_wire.settings import Setup, sending
-from procedures.tolerances import Tolerances, rectangular
+from procedures.tolerances import Tolerances
 from reports.record import Chart, Mark, Series, Table
 
 QUANTITIES = (
@@ -131,16 +131,21 @@ def _rows(heard: Hearing, tolerances: Tolerances) -> Iterator[_Row]:
         figures["fault_detection_max_ms"] = heard.duration(open_s, shown_s, broken.where, "never shown")
         figures["fault_permissive_max_ms"] = heard.duration(open_s, permissive_s, broken.where, "it persists")
         figures["fault_recovery_max_ms"] = heard.duration(mend_s, normal_s, after.where, "no recovery")
-        # On the way back, even a blip of the wrong permissive tone is a wrong-side failure.
-        for other in _PERMISSIVE:
-            if other != normal and heard.sounding[other][heard.between(*mending)].any():
-                after.seen[0].add(other)
+        # While the tones change over, even a blip of the wrong permissive one is a wrong-side failure.
+        for state, times in ((broken, during), (after, mending)):
+            for other in set(_PERMISSIVE) - {normal}:
+                if heard.sounding[other][heard.between(*times)].any():
+                    state.seen[0].add(other)
+                if (
+                    heard.reported[other][heard.between(*times)].any()
+                    and GROUND_OUTPUTS[other] not in state.seen[1]
+                ):
+                    state.seen[1].add(f"{GROUND_OUTPUTS[other]} at times")
         if tone == SILENCE:
             if all(each.seen[0] - {SILENCE} for each in (before, after)):
-                loudest_db = heard.loudest_db(open_s + settle_s, mend_s - _EDGE_S)
-                # It is the highest of many readings, so noise can only raise it.
-                budget = {"channel gain": rectangular(tolerances.gain_db)}
-                figures["fault_silence_max_db"] = Figure(loudest_db, budget, broken.where)
+                figures["fault_silence_max_db"] = heard.loudest(
+                    open_s + settle_s, during[1], tolerances, broken.where
+                )
             else:
                 why = "no tone was heard on both sides of it, so the silence shows nothing"
                 figures["fault_silence_max_db"] = Figure(None, where=f"{broken.where}: {why}")

@@ -14,6 +14,7 @@ from procedures.capture import Capture
 from procedures.decoders.tones import Segment, find_overlaps, segment_tones
 from procedures.procedure import Figure
 from procedures.recorder import Listen, range_for
+from procedures.three_wire.ratios import Ratio
 from procedures.three_wire.settings import Setup
 from procedures.tolerances import Tolerances, rectangular
 
@@ -48,7 +49,7 @@ class Hearing:
 
     @cached_property
     def _levels_v(self) -> Floats:
-        return np.abs([self.capture.phasor(self.signal, index) for index in range(len(TONES))])
+        return np.array([np.abs(self.capture.phasor(self.signal, index)) for index in range(len(TONES))])
 
     @cached_property
     def _thresholds_v(self) -> Floats:
@@ -161,10 +162,11 @@ class Hearing:
         }
         return Figure(float(levels_v[lowest]), budget, where, float(self.capture.position_m[during][lowest]))
 
-    def loudest_db(self, start_s: float, end_s: float) -> float:
-        """The highest level of any tone between these times, against its threshold."""
+    def loudest(self, start_s: float, end_s: float, tolerances: Tolerances, where: str) -> Figure:
+        """The highest level of any tone between these times, in decibels against its threshold."""
         shares = self._levels_v[:, self._during(start_s, end_s)] / self._thresholds_v[:, None]
-        return float(20 * np.log10(max(shares.max(), 1e-9)))
+        share = shares[np.argmax(shares.max(axis=1))]
+        return Ratio(float(share.max()), float(share.std()), 1).decibels(tolerances, where)
 
     def frequency_error(
         self, tone: str, start_s: float, end_s: float, tolerances: Tolerances, where: str

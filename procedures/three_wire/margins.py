@@ -41,10 +41,10 @@ def _acquire(setup: Setup, session: Session) -> None:
     drawing, drive_v = setup.drawing, setup.settings.drive_v
     most_v = drawing.levels.limit_v + drawing.levels.absent_limit_v
     signals = {"ground": most_v, "vehicle": most_v, "link": drive_v * abs(drawing.link.gain)}
-    session.switch({"open_loops": True, "drive_amplifiers": True})
+    session.switch({"drive_amplifiers": True})
     for sender in setup.settings.senders:
         for tone, resonator in drawing.resonators(sender == "vehicle").items():
-            session.switch(sending(sender, tone))
+            session.switch(sending(sender, tone, closed=False))
             for side in _SIDES:
                 frequency_hz = resonator.frequency_hz * (1 + side / (2 * resonator.q))
                 session.play(Sine(frequency_hz, drive_v))
@@ -52,7 +52,6 @@ def _acquire(setup: Setup, session: Session) -> None:
                 name = f"amplifiers/{sender}/{tone}/{side:+d}"
                 with session.capture(name, listen(setup, signals, frequency_hz)) as recorder:
                     recorder.wait(DWELL_S)
-    session.switch({"power": False})
 
 
 class Resonance(NamedTuple):

@@ -117,7 +117,7 @@ class Transfers:
     @cached_property
     def round_trips(self) -> dict[tuple[float, float], Ratio]:
         """The product of both couplings at `SWEPT_TONE`, by position and gap."""
-        products = {}
+        products: dict[tuple[float, float], Ratio] = {}
         for gap_m in self.setup.gaps_m:
             down, up = (self.along(gap_m, path) for path in COUPLINGS)
             products |= {(x, gap_m): down[x] * up[x] for x in down}

@@ -22,7 +22,7 @@ _IMAGE_MARGIN_HZ = 7e3  # from the highest tone to half the sample rate
 
 
 class Settings(Spec):
-    gaps_mm: tuple[Gap, ...] = Field((10.0, 15.0, 20.0), min_length=1, max_length=10)
+    gaps_mm: tuple[Gap, ...] = Field((10.0, 20.0), min_length=1, max_length=10)
     senders: tuple[Sender, ...] = Field(get_args(Sender), min_length=1)
     speed_m_s: float = Field(1.0, ge=0.05, le=5)
     inside_mm: float = Field(150.0, ge=0, le=5000)
@@ -100,7 +100,7 @@ class Setup:
         return np.minimum(position_m - start, end - position_m)
 
 
-def sending(sender: str, tone: str) -> dict[str, bool]:
+def sending(sender: str, tone: str, *, closed: bool = True) -> dict[str, bool]:
     """The relays that power the unit, with this end sending this information tone."""
     selected = {f"select_{each}": each == tone for each in INFORMATION}
-    return {"power": True, "vehicle_sends": sender == "vehicle", **selected}
+    return {"power": True, "close_loops": closed, "vehicle_sends": sender == "vehicle", **selected}
