@@ -14,7 +14,7 @@ from procedures.session import Session
 
 _OFF_S = 0.05
 # In frames:
-_START, _REST, _SETTLE, _ALARM = 8, 12, 4, 18
+_START, _REST, _SETTLE, _ALARM = 8, 12, 4, 22
 _SETBACK_M = 0.03  # how far the tail goes back into the block that it had left
 _SUPERVISED = ("cable_break", "receiver_dead", "check_dead")
 

@@ -11,7 +11,7 @@ from procedures.block.journey import decode_cable
 from procedures.decoders.block import follow
 from tests.fixtures.block_track import DRAWING, STEP_S, drive
 
-FORWARD_M_S, BACKWARD_M_S = 3.0, 0.25  # up to these, no delay can show
+FORWARD_M_S, BACKWARD_M_S = 3.0, 0.15  # up to these, no delay can show
 JAM_S, ECHO_S = 0.004, 0.07  # the longest that a faster vehicle goes unseen, nose first and tail first
 FAULTS = [name for name in DRAWING.wiring.relays if name != "power"]
 # Carriage positions at which the nose, the tail or the rear antenna is on a boundary.
@@ -120,6 +120,13 @@ def test_a_forward_run_is_safe_under_every_other_fault(fault):
     assert lapses(trip, trip.clear) == []
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_setting_back_slowly_at_the_largest_gap_is_safe_and_raises_no_alarm(seed):
+    trip = drive(0.53, [(0.46, 0.07 / BACKWARD_M_S)], gap_m=0.03, seed=seed)
+    assert lapses(trip, trip.clear) == []
+    assert not trip.alarm.any()
+
+
 def exposed(case):
     """The blocks that the unit and the reference both end by showing clear with the vehicle in them."""
     trip = case.trip()
@@ -128,18 +135,18 @@ def exposed(case):
 
 
 def test_hazard_a_vehicle_with_a_dead_transmitter_enters_the_next_block_unseen():
-    assert exposed(Case(0.3, [(0.6, 0.3)], "vehicle_transmitter_dead")) == ([1], True)
+    assert exposed(Case(0.3, [(0.6, 0.4)], "vehicle_transmitter_dead")) == ([1], True)
 
 
 def test_hazard_a_vehicle_that_is_silent_from_power_up_raises_no_alarm():
-    assert exposed(Case(0.3, [(0.3, 0.3)], "vehicle_transmitter_dead", (-1, np.inf))) == ([0], False)
+    assert exposed(Case(0.3, [(0.3, 0.5)], "vehicle_transmitter_dead", (-1, np.inf))) == ([0], False)
 
 
 @pytest.mark.parametrize(
     "fault", ["vehicle_receiver_dead", "transmitter_dead_1", "receiver_dead_2", "cable_break_2"]
 )
 def test_hazard_the_tail_backs_into_a_block_while_its_number_cannot_get_through(fault):
-    legs = [(0.45, 0.5), (0.45, 0.1)]
+    legs = [(0.45, 0.7), (0.45, 0.1)]
     assert exposed(Case(0.55, legs)) == ([], False)
     assert exposed(Case(0.55, legs, fault)) == ([0], True)
 
@@ -153,7 +160,7 @@ def test_hazard_a_fast_vehicle_outruns_detection(start_m, speed_m_s, longest_s):
 
 def test_hazard_with_the_rear_antenna_at_the_tail_a_dead_transmitter_checks_out_early():
     flush = DRAWING.model_copy(update={"vehicle": DRAWING.vehicle.model_copy(update={"tail_mm": -150.0})})
-    trip = drive(0.3, [(0.495, 0.2), (0.495, 0.2)], fault="transmitter_dead_1", drawing=flush)
+    trip = drive(0.3, [(0.495, 0.2), (0.495, 0.5)], fault="transmitter_dead_1", drawing=flush)
     assert [(block, end) for block, _, end in lapses(trip, trip.clear, flush)] == [(0, trip.time_s.size)]
     assert not trip.alarm[-1]
     assert lapses(trip, trip.clear) == []
