@@ -10,7 +10,24 @@ from collections.abc import Sequence
 
 from rig.commands.status import BAD_INPUT, STATUS
 
-_COMMANDS = ("run", "defects", "runs", "replay", "verify", "certificate", "export", "inspect", "analyze")
+_COMMANDS = (
+    "run",
+    "station",
+    "access",
+    "defects",
+    "runs",
+    "replay",
+    "qualify",
+    "verify",
+    "certificate",
+    "export",
+    "inspect",
+    "analyze",
+    "init",
+    "check",
+    "doctor",
+    "emulate",
+)
 
 # Errors that carry a finished message, by where they are defined, so that none need be imported to start.
 _EXPECTED = {

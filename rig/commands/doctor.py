@@ -1,0 +1,108 @@
+"""`looprig doctor`: check the install, the instruments and their wiring."""
+
+import argparse
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from rig.bringup.findings import Finding
+from rig.commands.options import Commands, add_data, add_json, print_json
+from rig.commands.run import stop_on_signals
+from rig.commands.status import BAD_INPUT, STATUS
+
+
+def register(commands: Commands) -> None:
+    parser = commands.add_parser("doctor", help="check the install, the instruments and their wiring")
+    parser.add_argument(
+        "--bench", type=Path, metavar="FILE", help="also open each instrument that this names"
+    )
+    parser.add_argument(
+        "--wiring", action="store_true", help="also step through relays and inputs; this moves the carriage"
+    )
+    parser.add_argument(
+        "--fixture",
+        metavar="FIXTURE",
+        help="with --wiring, trace the cables of this file or built-in fixture",
+    )
+    add_data(parser)
+    add_json(parser)
+
+    def checked(options: argparse.Namespace) -> int:
+        if (options.wiring and not options.bench) or (options.fixture and not options.wiring):
+            parser.error("--wiring needs --bench FILE, and --fixture needs --wiring")
+        return _examine(options)
+
+    parser.set_defaults(run=checked)
+
+
+@dataclass(frozen=True)
+class _Terminal:
+    """A run's prompts, without its progress bars."""
+
+    abort: threading.Event
+
+    def ask(self, question: str, choices: Sequence[str]) -> str:
+        from rig.terminal import Progress
+
+        with Progress(self.abort) as prompts:
+            return prompts.ask(question, choices)
+
+
+def _examine(options: argparse.Namespace) -> int:
+    from rig.bringup.install import check_install
+
+    findings: list[Finding] = []
+
+    def report(finding: Finding) -> None:
+        findings.append(finding)
+        label = finding.status.upper() if finding.status == "problem" else finding.status
+        # An instrument's own words may hold anything.
+        message = "".join(each if each.isprintable() else " " for each in finding.message)
+        print(
+            f"{label:8}{finding.subject:15}{message}",
+            file=sys.stderr if options.json else sys.stdout,
+            flush=True,
+        )
+
+    for finding in check_install(options.data, has_bench=options.bench is not None):
+        report(finding)
+    status = 0
+    if options.bench is None:
+        report(Finding("note", "bench", "No instrument was checked. Add --bench FILE."))
+    else:
+        try:
+            with stop_on_signals() as abort:
+                status = _bench(options, report, abort)
+        except ImportError as error:
+            report(Finding("problem", "bench", f"Not checked ({error}). Mend the install first."))
+    problems = sum(finding.status == "problem" for finding in findings)
+    status = status or (STATUS["ERROR"] if problems else 0)
+    if options.json:
+        print_json({"ok": status == 0, "findings": [asdict(finding) for finding in findings]})
+    elif status != STATUS["ABORTED"]:
+        print(f"\n{problems or 'No'} problem{'s' * (problems != 1)} found.")
+    return status
+
+
+def _bench(options: argparse.Namespace, report: Callable[[Finding], None], abort: threading.Event) -> int:
+    from fixtures.datafile import InputError
+    from fixtures.drawing import load_fixture
+    from instruments.errors import Cancelled
+    from rig.bench_file import load_bench
+    from rig.bringup.bench_check import check_bench
+
+    try:
+        config = load_bench(options.bench)
+        fixture = load_fixture(options.fixture) if options.fixture else None
+    except InputError as error:
+        for line in str(error).splitlines():
+            report(Finding("problem", "file", line))
+        return BAD_INPUT
+    try:
+        check_bench(config, report, abort, _Terminal(abort) if options.wiring else None, fixture)
+    except Cancelled:
+        report(Finding("note", "bench", "Stopped before the end."))
+        return STATUS["ABORTED"]
+    return 0
