@@ -1,0 +1,128 @@
+"""The station's bench: what it is, who has it, and how it was when last seen."""
+
+import threading
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from datetime import UTC, date, datetime
+from pathlib import Path
+from typing import Any, Protocol
+
+from fixtures.datafile import InputError
+from procedures.plan import Plan
+from reports.record import Instrument, Measurement
+from rig.bench_file import BenchFile, load_bench
+from rig.emulation import Emulation, check_rig_faults, known_defects, parse_defects
+from rig.station import views
+from rig.station.errors import Refused
+from rig.station.feed import Feed
+
+CALIBRATION_WARNING_DAYS = 30
+
+
+class Holder(Protocol):
+    def stop(self) -> None:
+        """Ask it to make the bench safe and let go."""
+
+
+@dataclass(frozen=True)
+class Training:
+    """What is built into the emulated bench, until it is changed or the station restarts."""
+
+    pace: float | None
+    defects: dict[str, float | None] = field(default_factory=dict)
+    rig_faults: tuple[str, ...] = ()
+
+
+class StationBench:
+    """Without a `file`, the bench is emulated. A file is read again each time that the bench is taken."""
+
+    def __init__(self, feed: Feed, file: Path | None, pace: float | None) -> None:
+        self._feed, self.file = feed, file
+        self.training = Training(pace)
+        self._turn = threading.Condition()
+        self._holder: Holder | None = None
+        self._busy = ""
+        self._closed = False
+        feed.publish(emulated=file is None or load_bench(file).emulator is not None, health={})
+
+    def take(self, holder: Holder, busy: str) -> None:
+        """`busy` is what others are told meanwhile."""
+        with self._turn:
+            if self._closed:
+                raise Refused("The station is shutting down.", 503)
+            if self._holder is not None:
+                raise Refused(self._busy, 409)
+            self._holder, self._busy = holder, busy
+
+    def let_go(self, **parts: Any) -> None:
+        """A screen that sees these parts finds the bench free."""
+        with self._turn:
+            self._holder = None
+            self._feed.publish(**parts)
+            self._turn.notify_all()
+
+    def close(self) -> None:
+        """Returns once the bench is safe and any run is stored."""
+        with self._turn:
+            self._closed, holder = True, self._holder
+        if holder is not None:
+            holder.stop()
+        with self._turn:
+            self._turn.wait_for(lambda: self._holder is None)
+
+    def setup(self, plan: Plan | None = None, serial: str = "") -> BenchFile | Emulation:
+        """An emulated unit is made from its serial, so a retest meets the same unit."""
+        if self.file is not None:
+            return load_bench(self.file)
+        training = self.training
+        for name in training.defects if plan else ():
+            system = known_defects()[name][0]
+            if plan and system not in [each.name for each in plan.procedures]:
+                raise InputError(
+                    f"The training defect is in the {system} unit, which plan {plan.name} does not test. "
+                    "Choose another plan, or have an engineer clear the defect on the Bench page."
+                )
+        return Emulation(zlib.crc32(serial.encode()), training.defects, training.rig_faults, training.pace)
+
+    def train(self, defect: str, rig_fault: str, pace: float | None) -> None:
+        if self.file is not None:
+            raise Refused(
+                "Only the station's own emulated bench takes defects. Start it without --bench.", 409
+            )
+        try:
+            defects = parse_defects([defect] if defect else [])
+            faults = check_rig_faults([rig_fault] if rig_fault else [])
+        except InputError as error:
+            raise Refused(str(error).removeprefix("--defect ").removeprefix("--rig-fault ")) from None
+        self.training = replace(self.training, pace=pace, defects=defects, rig_faults=faults)
+        self._feed.publish(training=bool(defects or faults))
+
+    def seen(
+        self, instruments: Sequence[Instrument], problems: Sequence[str], when: datetime | None = None
+    ) -> None:
+        self._note(
+            seen=views.local_time(when or datetime.now(UTC)),
+            instruments=[each.model_dump(mode="json") for each in instruments],
+            problems=list(problems),
+        )
+
+    def proved(self, results: Sequence[Measurement], when: datetime | None = None) -> None:
+        self._note(proved=views.local_time(when or datetime.now(UTC)), self_test=views.results(results))
+
+    def calibrations(self, today: date) -> dict[str, tuple[date, int]]:
+        """By role: when each is due, and in how many days."""
+        if self.file is None:
+            seen = self._feed.get("health").get("instruments", ())
+            due = {i["role"]: date.fromisoformat(i["calibration_due"]) for i in seen if i["calibration_due"]}
+        else:
+            config = load_bench(self.file)
+            due = {
+                "generator": config.generator.calibration_due,
+                "carriage": config.carriage.calibration_due,
+                "DAQ": config.daq.calibration_due,
+            }
+        return {role: (day, (day - today).days) for role, day in due.items()}
+
+    def _note(self, **news: Any) -> None:
+        self._feed.publish(health=self._feed.get("health") | news)

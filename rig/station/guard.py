@@ -1,0 +1,121 @@
+"""What every request passes before it reaches a route. Whatever is not listed as public needs credentials."""
+
+import ipaddress
+from collections.abc import Collection
+from urllib.parse import quote, urlsplit
+
+from starlette.concurrency import run_in_threadpool
+from starlette.datastructures import MutableHeaders
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import JSONResponse, PlainTextResponse, RedirectResponse, Response
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from reports.errors import StoreError
+from rig.station.accounts import Account, Accounts
+
+BODY_BYTES_MAX = 64_000
+_PUBLIC = ("/sign-in", "/setup", "/openapi.json")
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'self'; frame-ancestors 'none'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-store",
+}
+
+
+def cookie_name(request: Request) -> str:
+    """Browsers share cookies between ports, and two stations may run on one computer."""
+    return f"looprig_{request.scope['server'][1]}"
+
+
+def identify(request: Request, accounts: Accounts) -> Account | None:
+    """Tokens open the API only."""
+    scheme, _, secret = request.headers.get("authorization", "").partition(" ")
+    if scheme.lower() == "bearer":
+        return accounts.by_token(secret.strip()) if is_api(request) else None
+    session = request.cookies.get(cookie_name(request))
+    return accounts.by_session(session) if session else None
+
+
+def is_api(request: Request) -> bool:
+    return bool(request.scope["path"].startswith("/api/"))
+
+
+def wants_page(request: Request) -> bool:
+    return not is_api(request) and request.headers.get("sec-fetch-dest", "document") == "document"
+
+
+class Guard:
+    """`names` are the host names that the station answers to, besides IP addresses."""
+
+    def __init__(self, app: ASGIApp, accounts: Accounts, names: Collection[str]) -> None:
+        self._app, self._accounts = app, accounts
+        self._names = {"localhost", *(name.lower() for name in names)}
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_with_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                headers = MutableHeaders(scope=message)
+                for name, value in _HEADERS.items():
+                    headers.setdefault(name, value)
+            await send(message)
+
+        received = 0
+
+        async def receive_within_limit() -> Message:
+            nonlocal received
+            message = await receive()
+            received += len(message.get("body", b""))
+            if received > BODY_BYTES_MAX:
+                raise HTTPException(413, f"The request is over the limit of {BODY_BYTES_MAX:,} bytes.")
+            return message
+
+        request = Request(scope)
+        refusal = self._foreign(request) or await self._stranger(request)
+        await (refusal or self._app)(scope, receive_within_limit, send_with_headers)
+
+    def _foreign(self, request: Request) -> Response | None:
+        headers = request.headers
+        host = headers.get("host", "").lower()
+        if not self._is_ours(host):  # or else any site could point its own name at this address
+            return _refusal("The station does not answer to this name. Start it with --name NAME.", 403)
+        followed_link = request.method == "GET" and headers.get("sec-fetch-dest") == "document"
+        own_origins = (f"{request.scope['scheme']}://{host}", f"https://{host}")  # a proxy may add the TLS
+        if headers.get("origin", own_origins[0]).lower() not in own_origins or (
+            headers.get("sec-fetch-site") in ("cross-site", "same-site") and not followed_link
+        ):
+            return _refusal("Requests from other origins are refused.", 403)
+        return None
+
+    def _is_ours(self, host: str) -> bool:
+        try:
+            name = urlsplit(f"//{host}").hostname or ""
+            return name in self._names or ipaddress.ip_address(name) is not None
+        except ValueError:
+            return False
+
+    async def _stranger(self, request: Request) -> Response | None:
+        path = request.scope["path"]
+        request.state.account = None
+        if path in _PUBLIC or path.startswith("/static/"):
+            return None
+        try:
+            request.state.account = await run_in_threadpool(identify, request, self._accounts)
+        except StoreError as error:
+            return PlainTextResponse(str(error), 503)
+        if request.state.account is not None:
+            return None
+        if wants_page(request):
+            query = request.scope["query_string"].decode("latin-1")
+            back = quote(f"{path}?{query}" if query else path) if request.method == "GET" else "/"
+            return RedirectResponse("/sign-in" if back == "/" else f"/sign-in?next={back}", 303)
+        refusal = _refusal("Sign in, or send a token as `Authorization: Bearer TOKEN`.", 401)
+        refusal.headers["WWW-Authenticate"] = "Bearer"
+        return refusal
+
+
+def _refusal(message: str, status: int) -> Response:
+    return JSONResponse({"detail": message}, status)

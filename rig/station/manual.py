@@ -1,0 +1,251 @@
+"""An engineer's own control of the bench. It excludes runs, and always ends with the bench made safe."""
+
+import logging
+import queue
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from datetime import date
+from typing import Any
+
+from fixtures.datafile import InputError
+from instruments.errors import Cancelled, RigError
+from instruments.roles import Sine
+from procedures import self_test
+from procedures.plan import Plan
+from procedures.session import Session
+from procedures.watcher import Watcher
+from rig.connection import Connection, holding
+from rig.emulation import Emulation
+from rig.runner import Nobody
+from rig.station import views
+from rig.station.bench import StationBench
+from rig.station.errors import Refused
+from rig.station.feed import Feed
+from rig.station.spectrum import spectrum
+
+UNSEEN_S = 10.0  # since the engineer's page was last heard from
+IDLE_S = 300.0  # since the engineer last did anything
+_LOOK_S = 0.2
+_LOG = logging.getLogger(__name__)
+
+
+class Manual:
+    """One spell of control, on its own thread. It does one thing at a time and queues nothing behind it."""
+
+    def __init__(self, engineer: str, plan: Plan, bench: StationBench, feed: Feed) -> None:
+        if not plan.procedures:
+            raise Refused(f"Plan {plan.name} uses no fixture. Choose another.")
+        self.engineer, self._plan, self._bench, self._feed = engineer, plan, bench, feed
+        self._abort = threading.Event()
+        self._orders: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
+        self._free = threading.Lock()
+        self._free.acquire()
+        self._heard = self._used = time.monotonic()
+        self._why = "Control was released."
+        self._session: Session
+        self._listening: tuple[int, float, float] | None = None
+        self._state: dict[str, Any] = {
+            "engineer": engineer,
+            "doing": "Connecting",
+            "homed": False,
+            "tone": None,
+        }
+        self.ended = threading.Event()
+        bench.take(
+            self, f"{engineer} has manual control of the bench. Release it on the Bench page, or press Stop."
+        )
+        feed.publish(manual=self._state, manual_ended=None)
+        threading.Thread(target=self._hold, name="manual").start()
+        threading.Thread(target=self._watch, name="manual watchdog", daemon=True).start()
+
+    def stop(self) -> None:
+        self._abort.set()
+        self._orders.put(None)
+
+    def present(self) -> None:
+        self._heard = time.monotonic()
+
+    def home(self) -> None:
+        self._order("Homing", self._home)
+
+    def move(self, position_mm: float | None, gap_mm: float | None, *, relative: bool) -> None:
+        def move() -> None:
+            session = self._session
+            target_m = []
+            for what, asked, now_m, (low, high) in (
+                ("position", position_mm, session.position_m, session.limits.position_m),
+                ("gap", gap_mm, session.gap_m, session.limits.gap_m),
+            ):
+                target_m.append(now_m if asked is None else round(asked / 1e3 + relative * now_m, 9))
+                if not low <= target_m[-1] <= high:
+                    raise InputError(f"The {what} must stay from {low * 1e3:g} to {high * 1e3:g} mm.")
+            session.goto(*target_m)
+
+        if not self._state["homed"]:
+            raise Refused("Home the carriage first.", 409)
+        self._order("Moving", move)
+
+    def switch(self, relay: int, energised: bool) -> None:
+        def switch() -> None:
+            board = self._session.bench.switchboard
+            if relay not in board.relays:
+                raise InputError(f"This bench has no relay {relay}.")
+            board.switch({relay: energised})
+
+        self._order("Switching", switch)
+
+    def play(self, frequency_hz: float, amplitude_v: float) -> None:
+        """An amplitude of 0 switches the generator off."""
+
+        def play() -> None:
+            can = self._session.bench.generator.abilities
+            if (
+                frequency_hz > can.frequency_max_hz
+                or amplitude_v > can.amplitude_max_v
+                or 0 < amplitude_v < 1e-3
+            ):
+                raise InputError(
+                    f"The generator gives 0.001 to {can.amplitude_max_v:g} V peak, up to "
+                    f"{can.frequency_max_hz / 1e3:g} kHz."
+                )
+            if amplitude_v:
+                self._session.play(Sine(frequency_hz, amplitude_v))
+            else:
+                self._session.silence()
+            self._show(tone=[frequency_hz, amplitude_v] if amplitude_v else None)
+
+        self._order("Setting the generator", play)
+
+    def listen(self, channel: int, range_v: float, span_hz: float) -> None:
+        self._listening, self._used = (channel, range_v, span_hz), time.monotonic()
+
+    def mount(self, procedure: str) -> None:
+        self._order("Changing the fixture", lambda: self._mount(procedure))
+
+    def prove(self) -> None:
+        def prove() -> None:
+            self._session.rest()
+            self._show(tone=None)
+            results = self_test.self_test(self._session, self_test.Scope.of(self._plan.procedures))
+            self._bench.proved(results)
+            self._show(homed=True)
+            try:
+                self_test.refuse_failures(results)
+            except RigError as error:
+                raise InputError(str(error)) from None
+            self._show(note="The rig passed its self-test.")
+
+        self._order("Running the self-test", prove)
+
+    def _order(self, doing: str, work: Callable[[], None]) -> None:
+        if self._abort.is_set() or not self._free.acquire(blocking=False):
+            raise Refused("The bench is still busy with the last command.", 409)
+        self._heard = self._used = time.monotonic()
+        self._orders.put(lambda: self._obey(doing, work))
+
+    def _obey(self, doing: str, work: Callable[[], None]) -> None:
+        self._show(doing=doing, problem="", note="")
+        try:
+            work()
+        except InputError as error:
+            self._show(problem=str(error))
+        self._read_back()
+        self._used = time.monotonic()
+        self._free.release()
+        self._show(doing="")
+
+    def _watch(self) -> None:
+        """On a thread of its own, so that it also ends a move."""
+        while not self._abort.wait(_LOOK_S):
+            now = time.monotonic()
+            if now - self._heard > UNSEEN_S:
+                self._why = "Control ended because the engineer's page was closed or hidden."
+            elif now - self._used > IDLE_S:
+                self._why = f"Control ended after {IDLE_S / 60:g} minutes without a command."
+            else:
+                continue
+            self.stop()
+
+    def _hold(self) -> None:
+        problems: list[str] = []
+        troubles: list[str] = []
+        connection = None
+        try:
+            with ExitStack() as stack:
+                config = self._bench.setup()
+                if isinstance(config, Emulation):
+                    from rig.emulated_bench import EmulatedBench
+
+                    config = stack.enter_context(EmulatedBench(config)).config
+                else:
+                    stack.enter_context(holding(config))
+                connection = opened = Connection(config, self._abort)
+                stack.callback(lambda: troubles.extend(opened.close()))
+                self._bench.seen(opened.instruments, opened.problems + opened.objections(date.today()))
+                if any(each.emulated for each in opened.instruments):
+                    self._feed.publish(emulated=True)
+                self._session = Session(opened.bench, Watcher(), Nobody(), self._abort, lambda _: None)
+                self._serve()
+        except Cancelled:
+            pass
+        except (RigError, InputError) as error:
+            problems += str(error).splitlines()
+        except Exception as error:
+            _LOG.error("manual control failed", exc_info=error)
+            problems.append(f"looprig itself failed ({type(error).__name__}: {error}).")
+        finally:
+            self._abort.set()
+            if problems or troubles:
+                self._bench.seen(connection.instruments if connection else (), problems + troubles)
+            safe = "The outputs are off, the carriage is stopped and the relays are released."
+            text = "\n".join(problems + troubles) or f"{self._why} {safe}"
+            self.ended.set()
+            self._bench.let_go(
+                manual=None, spectrum=None, manual_ended={"text": text, "bad": bool(problems or troubles)}
+            )
+
+    def _serve(self) -> None:
+        self._show(fixtures=[each.name for each in self._plan.procedures])
+        self._obey("Connecting", lambda: self._mount(self._plan.procedures[0].name))
+        while not self._abort.is_set():
+            with suppress(queue.Empty):
+                if (order := self._orders.get(timeout=_LOOK_S)) is not None:
+                    order()
+            if self._listening and not self._abort.is_set():
+                self._feed.publish(spectrum=spectrum(self._session.bench.daq, *self._listening))
+                self._read_back()
+
+    def _home(self) -> None:
+        self._session.home()
+        self._show(homed=True)
+
+    def _mount(self, procedure: str) -> None:
+        planned = next((each for each in self._plan.procedures if each.name == procedure), None)
+        if planned is None:
+            raise InputError(f"Plan {self._plan.name} has no procedure {procedure!r}.")
+        self._session.rest()
+        self._session.mount(planned.fixture, ask=False)
+        wiring = planned.fixture.wiring
+        self._listening = next(iter(wiring.analog.values())), 10.0, 250e3
+        self._show(
+            fixture=procedure,
+            tone=None,
+            track=views.track(planned.fixture),
+            carrier_hz=next(iter(planned.needs.carriers_hz), 30e3),
+            wiring=wiring.model_dump(),
+        )
+
+    def _read_back(self) -> None:
+        session, board = self._session, self._session.bench.switchboard
+        place = {"position_mm": round(session.position_m * 1e3, 2), "gap_mm": round(session.gap_m * 1e3, 2)}
+        self._show(
+            carriage=place if self._state["homed"] else None,
+            contacts=list(board.contacts().items()),
+            inputs=board.inputs(),
+        )
+
+    def _show(self, **changes: Any) -> None:
+        self._state = self._state | changes
+        self._feed.publish(manual=self._state)

@@ -1,0 +1,103 @@
+"""What every route needs: the station, who is asking, and templates that escape all text."""
+
+import base64
+from collections.abc import AsyncIterator
+from pathlib import Path
+from time import monotonic
+from typing import Annotated, Any
+
+from fastapi import Depends, Request
+from fastapi.responses import HTMLResponse, StreamingResponse
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from starlette.concurrency import run_in_threadpool
+
+from reports import plots
+from reports.record import Exhibit
+from reports.rounding import shown
+from rig.station.accounts import Account
+from rig.station.errors import Refused
+from rig.station.guard import identify
+from rig.station.station import Station
+from rig.station.views import local_time
+
+
+def _picture(exhibit: Exhibit) -> str:
+    return f"data:image/svg+xml;base64,{base64.b64encode(plots.svg(exhibit).encode()).decode()}"
+
+
+_TEMPLATES = Environment(
+    loader=FileSystemLoader(Path(__file__).parent / "templates"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.filters |= {"local": local_time, "shown": shown, "picture": _picture}
+
+
+async def _station(request: Request) -> Station:
+    station: Station = request.app.state.station
+    return station
+
+
+async def _anyone(request: Request) -> Account:
+    account: Account = request.state.account
+    return account
+
+
+Here = Annotated[Station, Depends(_station)]
+Anyone = Annotated[Account, Depends(_anyone)]
+
+
+async def _tester(account: Anyone) -> Account:
+    if not account.may_run:
+        raise Refused(
+            "This token can only read."
+            if account.is_token
+            else "Only an operator or an engineer may do this.",
+            403,
+        )
+    return account
+
+
+def _having(role: str) -> Any:
+    async def check(account: Anyone) -> Account:
+        if role not in account.roles:
+            raise Refused(f"Only an {role} may do this.", 403)
+        return account
+
+    return Depends(check)
+
+
+Tester = Annotated[Account, Depends(_tester)]
+Engineer = Annotated[Account, _having("engineer")]
+Approver = Annotated[Account, _having("approver")]
+
+
+def page(request: Request, template: str, status: int = 200, /, **values: Any) -> HTMLResponse:
+    station: Station = request.app.state.station
+    common = {
+        "me": request.state.account,
+        "emulated": station.feed.get("emulated"),
+        "has_shared": station.settings.shared_url is not None,
+        "problem": "",
+    }
+    text = _TEMPLATES.get_template(f"{template}.html").render(common | values)
+    return HTMLResponse(text.encode(errors="backslashreplace"), status)
+
+
+def event_stream(request: Request, events: AsyncIterator[str]) -> StreamingResponse:
+    """It ends within seconds of the session or the token that opened it."""
+
+    async def while_allowed() -> AsyncIterator[str]:
+        checked = monotonic()
+        async for each in events:
+            if monotonic() - checked > 2:
+                if await run_in_threadpool(identify, request, request.app.state.station.accounts) is None:
+                    return
+                checked = monotonic()
+            yield each
+
+    return StreamingResponse(
+        while_allowed(), media_type="text/event-stream", headers={"X-Accel-Buffering": "no"}
+    )

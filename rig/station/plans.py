@@ -1,0 +1,72 @@
+"""The plans that a station offers. A request picks one by name, and never names a path."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from fixtures.datafile import InputError, suggest
+from procedures.plan import Plan, load_plan
+from procedures.plan_file import builtin_plans
+
+FOLDER = "plans"
+
+
+@dataclass(frozen=True)
+class Offer:
+    name: str
+    revision: str = ""
+    serial_pattern: str = ""
+    problem: str = ""  # why it cannot be run
+
+
+class Plans:
+    """A file goes by its name without `.toml`, and is read again for every run.
+
+    It hides a built-in plan of that name even when it cannot be read, so a slip in a file never brings
+    other limits into force.
+    """
+
+    def __init__(self, data: Path, named: Sequence[str] = ()) -> None:
+        self._folder = data / FOLDER
+        self._named: dict[str, str] = {}
+        self._builtin: dict[str, Offer] = {}
+        for each in named:
+            load_plan(each)
+            name, source = (
+                (each, each) if each in builtin_plans() else (Path(each).stem, str(Path(each).absolute()))
+            )
+            if self._named.setdefault(name, source) != source:
+                raise InputError(
+                    f"--plan {each}: another plan is also called {name}. Rename one of the files."
+                )
+        self.default = next(iter(self._named), "acceptance")
+
+    def _sources(self) -> dict[str, str]:
+        kept = {path.stem: str(path) for path in sorted(self._folder.glob("[!.]*.[tT][oO][mM][lL]"))}
+        found = dict(self._named)
+        for name, source in (*kept.items(), *((name, name) for name in builtin_plans())):
+            if found.get(name, name) == name:
+                found[name] = source
+        return found
+
+    def load(self, name: str) -> Plan:
+        sources = self._sources()
+        if name not in sources:
+            raise InputError(f"This station offers no plan {name!r}. {suggest(name, sources)}")
+        return load_plan(sources[name])
+
+    def offers(self) -> list[Offer]:
+        found = []
+        for name, source in self._sources().items():
+            if source == name and name not in self._builtin:
+                self._builtin[name] = _offer(name, source)
+            found.append(self._builtin[name] if source == name else _offer(name, source))
+        return found
+
+
+def _offer(name: str, source: str) -> Offer:
+    try:
+        plan = load_plan(source)
+    except InputError as error:
+        return Offer(name, problem=str(error))
+    return Offer(name, plan.revision, plan.serial_pattern)

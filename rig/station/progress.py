@@ -1,0 +1,53 @@
+"""How far a run has got, and how long it has left."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from procedures import self_test
+from procedures.plan import OPERATOR_CHECKS
+from procedures.watcher import StageInfo
+
+
+class Progress:
+    """`earlier_s` is what each stage took the last time. Without it, steps to come are taken to be like those done.
+
+    Time spent waiting for the operator is in neither.
+    """
+
+    def __init__(
+        self,
+        stages: Sequence[StageInfo],
+        earlier_s: Sequence[float] | None,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._stages, self._earlier_s, self._clock = stages, earlier_s, clock
+        self.spent_s = [0.0] * len(stages)
+        self._since = clock()
+
+    def waited(self, seconds: float) -> None:
+        self._since += seconds
+
+    def reached(self, stage: int, steps_done: int) -> dict[str, Any]:
+        now = self._clock()
+        self.spent_s[stage] += now - self._since
+        self._since = now
+        steps = [each.steps for each in self._stages]
+        done = [*steps[:stage], steps_done, *[0] * (len(steps) - stage - 1)]
+        left_s = None
+        if self._earlier_s is not None:
+            shares = [
+                1 - d / n if n else float(i > stage) for i, (d, n) in enumerate(zip(done, steps, strict=True))
+            ]
+            left_s = sum(share * seconds for share, seconds in zip(shares, self._earlier_s, strict=True))
+        else:
+            untypical = (OPERATOR_CHECKS, self_test.NAME)
+            typical = [i for i, each in enumerate(self._stages) if each.procedure not in untypical]
+            if (count := sum(done[i] for i in typical)) >= 2:
+                left_s = sum(self.spent_s[i] for i in typical) / count * (sum(steps) - sum(done))
+        return {
+            "stage": stage,
+            "steps_done": steps_done,
+            "fraction": round(sum(done) / max(1, sum(steps)), 4),
+            "left_s": None if left_s is None else round(left_s, 1),
+        }

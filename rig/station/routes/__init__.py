@@ -1,0 +1,1 @@
+"""The station's routes. Only those in `api` are a promise to other programs."""

@@ -1,0 +1,88 @@
+"""What the API takes and gives. Fields may be added in later releases, but never renamed or removed."""
+
+from datetime import datetime
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, StringConstraints
+
+from reports.record import Outcome, Verdict
+
+Text = Annotated[str, StringConstraints(strip_whitespace=True, max_length=500)]
+State = Outcome | Literal["RUNNING"]
+
+
+class NewRun(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    serial: Text
+    plan: Text | None = Field(
+        None, description="A name from `GET /api/plans`. Without it, the station's default."
+    )
+    operator: Text = Field("", description="Defaults to the token's name. A signed-in user cannot set it.")
+    customer: Text = ""
+    order: Text = ""
+    conditions: Text = ""
+    reference_unit: bool = Field(False, description="Leave the run out of production figures.")
+
+
+class Answer(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    prompt_id: Text
+    answer: Annotated[str, Field(max_length=500)]
+
+
+class Prompt(BaseModel):
+    prompt_id: str
+    question: str
+    choices: list[str] = Field(description="Empty when any text will do.")
+
+
+class Progress(BaseModel):
+    stage: str
+    fraction: float
+    left_s: float | None = Field(description="An estimate; null until there is one.")
+
+
+class Result(BaseModel):
+    name: str
+    procedure: str
+    value: float | None
+    unit: str
+    low: float | None
+    high: float | None
+    uncertainty: float | None = Field(description="Expanded, k = 2.")
+    verdict: Verdict
+    where: str
+
+
+class Listed(BaseModel):
+    run_id: str
+    serial: str
+    plan: str
+    outcome: State
+    simulated: bool = Field(description="True if any instrument was emulated: no real unit was tested.")
+    station: str
+    operator: str
+    started: datetime
+    finished: datetime | None
+
+
+class Run(Listed):
+    message: str = Field(description="What went wrong, and what to do.")
+    certificate: str | None = Field(description="The path to fetch it from, once it is issued.")
+    progress: Progress | None
+    prompt: Prompt | None = Field(description="The run waits until this is answered.")
+    measurements: list[Result]
+
+
+class OfferedPlan(BaseModel):
+    name: str
+    revision: str
+    serial_pattern: str
+    default: bool
+    problem: str = Field(description="Why it cannot be run, if it cannot.")
+
+
+class Problem(BaseModel):
+    detail: str

@@ -1,0 +1,143 @@
+"""Finding runs, opening one, countersigning it, and exporting many."""
+
+import hashlib
+from datetime import date
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Form, Request
+from fastapi.responses import RedirectResponse, Response, StreamingResponse
+
+from reports import certificate, exports, plots
+from reports.errors import Damaged, NotUsable
+from reports.store import Query, Store
+from rig.station import views
+from rig.station.errors import Refused
+from rig.station.pages import Approver, Here, page
+from rig.station.routes.filters import ROWS, Filters, Searched, find_run
+from rig.station.station import Station
+
+router = APIRouter()
+Kind = Literal["csv", "openhtf", "junit"]
+
+
+@router.get("/history")
+def history(request: Request, station: Here, filters: Searched) -> Response:
+    store = filters.records(station)
+    return page(
+        request,
+        "history",
+        filters=filters,
+        choices=filters.choices(store),
+        runs=store.runs(filters.one_page()),
+        total=store.count(filters.query()),
+        first=(filters.page - 1) * ROWS,
+    )
+
+
+def _download(store: Store, run_ids: list[str], kind: str, name: str) -> Response:
+    form = exports.FORMATS[kind]
+    return StreamingResponse(
+        exports.stream(map(store.record, run_ids), kind),
+        media_type=form.media_type,
+        headers={"Content-Disposition": f'attachment; filename="{name}.{form.extension}"'},
+    )
+
+
+@router.get("/export/{kind}")
+def export(station: Here, kind: Kind, filters: Searched) -> Response:
+    store = filters.records(station)
+    return _download(store, store.run_ids(filters.query()), kind, f"looprig-runs-{date.today()}")
+
+
+def _run(
+    request: Request, station: Station, run_id: str, filters: Filters, status: int = 200, problem: str = ""
+) -> Response:
+    store = filters.records(station)
+    record = find_run(store, run_id)
+    editions = store.editions(run_id)
+    return page(
+        request,
+        "run",
+        status,
+        record=record,
+        verdict=views.verdict(record, certified=bool(editions)) if record.outcome else None,
+        editions=editions,
+        attempts=store.runs(Query(serial=record.job.serial, limit=ROWS)),
+        where=Filters(store=filters.store),
+        problem=problem,
+    )
+
+
+@router.get("/runs/{run_id}")
+def run(request: Request, station: Here, run_id: str, filters: Searched) -> Response:
+    return _run(request, station, run_id, filters)
+
+
+@router.get("/runs/{run_id}/export/{kind}")
+def export_run(station: Here, run_id: str, kind: Kind, filters: Searched) -> Response:
+    store = filters.records(station)
+    return _download(store, [find_run(store, run_id).run_id], kind, run_id)
+
+
+@router.get("/runs/{run_id}/plots/{section}/{exhibit}")
+def plot(station: Here, run_id: str, section: int, exhibit: int, filters: Searched) -> Response:
+    try:
+        drawn = plots.svg(find_run(filters.records(station), run_id).sections[section].exhibits[exhibit])
+    except IndexError:
+        raise Refused(f"Run {run_id} has no such plot.", 404) from None
+    headers = {
+        "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:",
+        "Cache-Control": "private, max-age=3600",
+    }
+    return Response(drawn, media_type="image/svg+xml", headers=headers)
+
+
+def certificate_file(station: Station, store: Store, run_id: str, edition: int | None = None) -> Response:
+    """The newest edition, unless one is named. A run that ended without a certificate gets one now."""
+    record = find_run(store, run_id)
+    if record.outcome is None:
+        raise Refused(f"Run {run_id} has not ended, so it has no certificate yet.", 409)
+    if store is station.store and not store.editions(run_id):
+        certificate.issue(store, run_id)
+    found = [each for each in store.editions(run_id) if edition in (None, each.edition)]
+    if not found:
+        raise Refused(f"Run {run_id} has no such certificate in this store.", 404)
+    path = store.folder / found[-1].file
+    try:
+        pdf = path.read_bytes()
+    except OSError:
+        pdf = b""
+    if hashlib.sha256(pdf).hexdigest() != found[-1].sha256:
+        advice = (
+            "Restore it from a backup." if store is station.store else "Check the station's --archive folder."
+        )
+        raise Damaged(f"Certificate {found[-1].number} is missing or damaged at {path}. {advice}")
+    disposition = f'inline; filename="{found[-1].number}.pdf"'
+    return Response(pdf, media_type="application/pdf", headers={"Content-Disposition": disposition})
+
+
+@router.get("/runs/{run_id}/certificate")
+def newest_certificate(station: Here, run_id: str, filters: Searched) -> Response:
+    return certificate_file(station, filters.records(station), run_id)
+
+
+@router.get("/runs/{run_id}/certificate/{edition}")
+def earlier_certificate(station: Here, run_id: str, edition: int, filters: Searched) -> Response:
+    return certificate_file(station, filters.records(station), run_id, edition)
+
+
+@router.post("/runs/{run_id}/countersign")
+def countersign(
+    request: Request, station: Here, me: Approver, run_id: str, password: Annotated[str, Form()] = ""
+) -> Response:
+    """The password is asked for again, as a screen left signed in must not be able to sign."""
+    find_run(station.store, run_id)
+    try:
+        station.accounts.check_password(me.name, password)
+        if not any(each.approver == me.name for each in station.store.editions(run_id)[-1:]):
+            certificate.countersign(station.store, run_id, me.name)
+    except Refused as error:
+        return _run(request, station, run_id, Filters(), error.status, str(error))
+    except NotUsable as error:
+        return _run(request, station, run_id, Filters(), 409, str(error))
+    return RedirectResponse(f"/runs/{run_id}", 303)

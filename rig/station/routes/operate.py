@@ -1,0 +1,36 @@
+"""The screen on which units are tested, and the live feed behind every screen."""
+
+from datetime import date
+from typing import Literal
+
+from fastapi import APIRouter, Request
+from fastapi.responses import Response
+
+from fixtures.datafile import InputError
+from rig.station.bench import CALIBRATION_WARNING_DAYS
+from rig.station.feed import event
+from rig.station.live_run import PARTS
+from rig.station.pages import Here, event_stream, page
+
+router = APIRouter()
+
+_EVERYWHERE = ("run", "prompt", "manual", "emulated", "training")
+_PARTS = {"other": (), "test": (*PARTS, "verdict"), "bench": ("health", "spectrum", "manual_ended")}
+
+
+@router.get("/")
+def operate(request: Request, station: Here) -> Response:
+    try:
+        due = station.bench.calibrations(date.today())
+    except InputError:
+        due = {}  # a scan, or the Bench page, says what is wrong with the file
+    soon = {role: day for role, (day, days) in due.items() if days <= CALIBRATION_WARNING_DAYS}
+    return page(request, "test", plans=station.plans.offers(), default=station.plans.default, soon=soon)
+
+
+@router.get("/live")
+async def live(
+    request: Request, station: Here, screen: Literal["other", "test", "bench"] = "other"
+) -> Response:
+    updates = station.feed.follow({*_EVERYWHERE, *_PARTS[screen]})
+    return event_stream(request, (event(update) async for update in updates))

@@ -1,0 +1,114 @@
+"""Starting, stopping and answering runs. A run lives on its own thread, and needs no browser."""
+
+import gc
+import logging
+import threading
+from contextlib import suppress
+from typing import Any
+
+from fixtures.datafile import InputError
+from reports.errors import NotUsable, StoreError
+from reports.record import Job, Record
+from reports.store import Query, Store, new_run_id
+from rig import runner
+from rig.recovery import recover
+from rig.station import views
+from rig.station.bench import StationBench
+from rig.station.errors import Refused
+from rig.station.feed import Feed
+from rig.station.live_run import PARTS, LiveRun
+from rig.station.plans import Plans
+
+_LOG = logging.getLogger(__name__)
+
+
+class Runs:
+    def __init__(self, store: Store, plans: Plans, bench: StationBench, feed: Feed) -> None:
+        self._store, self._plans, self._bench, self._feed = store, plans, bench, feed
+        self._current: LiveRun | None = None
+        self._lock = threading.Lock()
+        self._stage_times_s: dict[tuple[str, float | None], list[float]] = {}
+        self.last: runner.Ended | None = None  # it may be an ERROR that could not be stored
+        recover(store)
+        self._recall()
+
+    def start(self, plan_name: str, job: Job) -> str:
+        """Returns the run's id once it is in the store. The verdict before it goes, even if this is refused."""
+        key = plan_name, self._bench.training.pace
+        live = LiveRun(new_run_id(), self._feed, self._stage_times_s.get(key))
+        self._bench.take(live, "A run is in progress. Wait for it to end, or stop it.")
+        about = {"run_id": live.run_id, "serial": job.serial, "plan": plan_name, "operator": job.operator}
+        with self._lock:
+            self._current = live
+            self._feed.publish(**dict.fromkeys(PARTS), verdict=None, run=about | {"stopping": False})
+        threading.Thread(target=self._conduct, args=(live, key, job), name="run").start()
+        live.settled.wait()
+        if live.refusal is not None:
+            raise live.refusal
+        return live.run_id
+
+    def abort(self, run_id: str) -> None:
+        """Does nothing unless that very run is in progress, so a late or repeated request is harmless."""
+        with self._lock:
+            if self._current is not None and self._current.run_id == run_id:
+                self._current.stop()
+                self._feed.publish(run=self._feed.get("run") | {"stopping": True})
+
+    def answer(self, run_id: str, prompt_id: str, answer: str) -> None:
+        live = self._current
+        if live is None or live.run_id != run_id:
+            raise Refused("That run is not in progress, so the answer was not used.", 409)
+        live.answer(prompt_id, answer)
+
+    def _conduct(self, live: LiveRun, key: tuple[str, float | None], job: Job) -> None:
+        verdict: dict[str, Any] | None = None
+        try:
+            plan = self._plans.load(key[0])
+            plan.check_serial(job.serial)
+            request = runner.Request(plan, job, self._bench.setup(plan, job.serial), run_id=live.run_id)
+            ended = self.last = runner.run(request, self._store, live, live, live.abort)
+            verdict = views.verdict(
+                ended.record, certified=ended.certificate is not None, trouble=ended.trouble
+            )
+            self._note_health(ended.record)
+            if ended.record.outcome == "PASS":
+                self._stage_times_s[key] = live.timing.spent_s
+        except InputError as error:
+            live.refusal = Refused(str(error))
+            verdict = views.bare_verdict("NOT STARTED", job.serial, str(error))
+        except BaseException as error:  # a user's phase may even call sys.exit
+            message = str(error)
+            if not isinstance(error, StoreError):
+                _LOG.error("run %s failed", live.run_id, exc_info=error)
+                message = (
+                    f"looprig itself failed ({type(error).__name__}: {error}). Test the unit again, and "
+                    "report what the station printed."
+                )
+            live.refusal = Refused(message, 503)
+            verdict = views.bare_verdict("ERROR", job.serial, message)
+            with suppress(Exception):  # failing that, the next run closes it
+                recover(self._store)
+        finally:
+            with self._lock:
+                self._current = None
+                self._bench.let_go(**dict.fromkeys(PARTS), run=None, verdict=verdict)
+            live.settled.set()
+        gc.collect()  # a run's captures sit in reference cycles, and would otherwise pile up over several runs
+
+    def _note_health(self, record: Record) -> None:
+        problems = record.message.splitlines() if record.outcome == "ERROR" else []
+        self._bench.seen(record.instruments, problems, record.finished)
+        if record.self_test:
+            self._bench.proved(record.self_test, record.started)
+
+    def _recall(self) -> None:
+        """After a restart, show how the last run ended."""
+        for each in self._store.runs(Query(limit=20)):
+            if each.replay_of is None and each.outcome != "RUNNING":
+                with suppress(NotUsable):
+                    record = self._store.record(each.run_id)
+                    certified = self._store.certificate(each.run_id) is not None
+                    self._feed.publish(verdict=views.verdict(record, certified=certified))
+                    if bool(record.emulation) == (self._bench.file is None):
+                        self._note_health(record)
+                return

@@ -1,0 +1,30 @@
+// The instruments as they were last seen, their calibration dates, and the last self-test.
+import { $, badge, html, say } from "./dom.js";
+import { on, state } from "./link.js";
+
+const ROLES = ["generator", "carriage", "switchboard", "DAQ"];
+const calibration = JSON.parse($("health").dataset.calibration);
+
+function dueCell(due) {
+  if (!due) return [];
+  const days = Math.round((Date.parse(due) - Date.parse(calibration.today)) / 86400e3);
+  if (days < 0) return [`${due} `, badge("FAIL", "OVERDUE")];
+  return days <= calibration.warning_days ? [`${due} `, badge("INCONCLUSIVE", `${days} days left`)] : [due];
+}
+
+on(["health"], () => {
+  const { seen, instruments = [], problems = [], proved, self_test: results = [] } = state.health;
+  $("seen").textContent = seen ? `as last seen, ${seen}` : "checked at every run, and when an engineer takes control";
+  say("problems", problems.join("\n"));
+  $("instruments").replaceChildren(...ROLES.map((role) => {
+    const found = instruments.find((each) => each.role === role);
+    const model = found ? [`${found.maker} ${found.model} `, found.emulated ? html("span", { class: "tag" }, "emulated") : ""] : [];
+    const link = found ? badge("PASS", "ANSWERED") : seen ? badge("ERROR", "NO ANSWER") : badge("NOT_MEASURED", "NOT TRIED");
+    const cells = [[role], model, [found?.serial ?? ""], [link], dueCell(calibration.due[role] ?? found?.calibration_due)];
+    return html("tr", {}, ...cells.map((cell, index) => html("td", index === 1 ? {} : { class: "tight" }, ...cell)));
+  }));
+  $("proved").textContent = proved ?? "none yet; every run begins with one";
+  $("self-test").replaceChildren(...results.map((each) =>
+    html("tr", each.verdict === "PASS" ? {} : { class: "flagged" },
+      html("td", {}, each.title, html("small", {}, each.where)), html("td", {}, each.figures), html("td", { class: "tight" }, badge(each.verdict)))));
+});

@@ -1,0 +1,59 @@
+// The verdict, with what is wrong and where.
+import { $, html, say } from "./dom.js";
+import { drawTrack } from "./track.js";
+
+let shown = null, procedure = null;
+
+const placed = (finding) => finding.position_mm !== null && finding.procedure in shown.tracks;
+
+function draw() {
+  if (!shown) return;
+  const track = shown.tracks[procedure];
+  $("verdict-track").toggleAttribute("hidden", !track);
+  const findings = shown.findings.flatMap((each, index) =>
+    placed(each) && each.procedure === procedure ? [[index + 1, each.position_mm, each.verdict]] : []);
+  if (track) drawTrack($("verdict-track"), track, { findings, ruler: true });
+}
+
+function row(finding, index) {
+  const number = html("button", { "aria-label": `Show ${index + 1} on the track` }, String(index + 1));
+  number.disabled = !placed(finding);
+  number.addEventListener("click", () => {
+    procedure = finding.procedure;
+    draw();
+  });
+  const several = shown.findings.some((other) => other.procedure !== finding.procedure);
+  const title = `${several ? `${finding.procedure}: ` : ""}${finding.title}`;
+  const doubt = finding.verdict === "INCONCLUSIVE" ? " (too close to call)" : "";
+  const where = finding.where ? ` — ${finding.where}` : "";
+  return html("li", { "data-outcome": finding.verdict }, number, html("span", {}, html("b", {}, title), ` ${finding.figures}${doubt}${where}`));
+}
+
+export function showVerdict(verdict) {
+  shown = verdict;
+  $("verdict").hidden = !verdict;
+  $("outcome").textContent = verdict?.outcome ?? "";
+  if (!verdict) return;
+  const { outcome, findings, run_id: run } = verdict;
+  const key = outcome.replace(" ", "_");
+  $("verdict").dataset.outcome = key;
+  $("verdict").classList.toggle("explained", Boolean(verdict.message || findings.length));
+  $("verdict").querySelector("use").setAttribute("href", `#${key}`);
+  $("verdict-serial").textContent = verdict.serial;
+  $("simulated").hidden = !verdict.simulated;
+  $("meaning").textContent = verdict.meaning + (findings.length > 1 ? ` ${findings.length} findings:` : "");
+  say("message", verdict.message);
+  $("findings").replaceChildren(...findings.map(row));
+  procedure = findings.find(placed)?.procedure;
+  $("verdict").querySelector("footer").hidden = !run;
+  if (run) {
+    const tally = ["PASS", "FAIL", "INCONCLUSIVE"].includes(outcome) && `${verdict.passed} of ${verdict.required} passed`;
+    $("about").textContent = [tally, verdict.plan, verdict.finished.slice(0, 16), verdict.operator].filter(Boolean).join(" · ");
+    $("open-run").href = `/runs/${run}`;
+    $("certificate").href = `/runs/${run}/certificate`;
+    $("certificate").textContent = `${verdict.certified ? "" : "Issue "}${outcome === "PASS" ? "Certificate" : "Report"}`;
+  }
+  draw();
+}
+
+new ResizeObserver(draw).observe($("verdict-track"));

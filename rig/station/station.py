@@ -1,0 +1,86 @@
+"""Everything that one station holds."""
+
+import secrets
+import threading
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from reports.store import Store
+from rig.station.accounts import ROLES, Account, Accounts
+from rig.station.bench import StationBench
+from rig.station.errors import Refused
+from rig.station.feed import Feed
+from rig.station.manual import Manual
+from rig.station.plans import Plans
+from rig.station.runs import Runs
+
+
+@dataclass(frozen=True)
+class Settings:
+    data: Path
+    bench: Path | None = None
+    plans: Sequence[str] = ()
+    pace: float | None = None  # of the emulated bench; None is flat out
+    shared_url: str | None = None
+    archive: Path | None = None  # the shared store's files
+
+
+class Station:
+    """A context manager. Leaving it ends any run as ABORTED, with the bench safe."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.feed = Feed()
+        self.bench = StationBench(self.feed, settings.bench, settings.pace)
+        self.plans = Plans(settings.data.absolute(), settings.plans)
+        self.accounts = Accounts(settings.data)
+        self.store = Store(settings.data)
+        self.runs = Runs(self.store, self.plans, self.bench, self.feed)
+        self.manual: Manual | None = None
+        self.setup_code = None if self.accounts.users() else secrets.token_urlsafe(24)
+        self._setting_up, self._opening = threading.Lock(), threading.Lock()
+        self._shared: Store | None = None
+
+    def check_setup_code(self, code: str) -> None:
+        wanted = self.setup_code
+        if (
+            wanted is None
+            or self.accounts.users()
+            or not secrets.compare_digest(code.encode(), wanted.encode())
+        ):
+            raise Refused(
+                "This link has been used, or is from an earlier start. Sign in, or use the link that the "
+                "station printed last.",
+                403,
+            )
+
+    def set_up(self, code: str, name: str, password: str) -> Account:
+        with self._setting_up:
+            self.check_setup_code(code)
+            first = self.accounts.add_user(name, ROLES, password)
+            self.setup_code = None
+            return first
+
+    def records(self, *, shared: bool) -> Store:
+        """The shared store is opened when first wanted, so that a station starts and tests without it."""
+        url = self.settings.shared_url
+        if not shared:
+            return self.store
+        if url is None:
+            raise Refused("This station has no shared store. Start it with --shared URL.", 404)
+        with self._opening:
+            if self._shared is None:
+                self._shared = Store(self.settings.archive or self.settings.data / "shared", url=url)
+            return self._shared
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.bench.close()
+        self.feed.close()
+        for store in (self.store, self._shared):
+            if store is not None:
+                store.close()

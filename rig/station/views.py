@@ -1,0 +1,84 @@
+"""Records and fixtures as the data that screens draw."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import datetime
+from typing import Any
+
+from fixtures.datafile import InputError
+from fixtures.drawing import Fixture, fixture_from
+from reports.record import Measurement, Record
+from reports.rounding import sentence
+
+_MEANINGS = {
+    "PASS": "Every result is within its limits.",
+    "FAIL": "The unit is at fault. Set it aside.",
+    "INCONCLUSIVE": "A result is too close to its limit to call. Hold the unit for an engineer.",
+    "ERROR": "The rig is at fault, and the unit was not judged.",
+    "ABORTED": "The run was stopped, and the unit was not judged.",
+    "NOT STARTED": "The unit was not tested.",
+}
+
+
+def local_time(moment: datetime | None) -> str:
+    return f"{moment.astimezone():%Y-%m-%d %H:%M:%S}" if moment else ""
+
+
+def track(fixture: Fixture) -> dict[str, Any]:
+    """In millimetres, seen from above."""
+    outline = fixture.outline()
+    return {
+        "name": fixture.name,
+        "wires": [[label, (path[:, :2] * 1e3).round(1).tolist()] for label, path in outline.wires.items()],
+        "marks": [[label, float(x) * 1e3] for label, x in outline.marks_m.items()],
+        "breaks": {name: [float(x) * 1e3, float(y) * 1e3] for name, (x, y) in outline.breaks_m.items()},
+    }
+
+
+def results(measurements: Sequence[Measurement]) -> list[dict[str, Any]]:
+    return [
+        {
+            "verdict": each.verdict,
+            "procedure": each.procedure,
+            "title": each.title,
+            "figures": sentence(each),
+            "where": each.where,
+            "position_mm": None if each.position_m is None else each.position_m * 1e3,
+        }
+        for each in measurements
+    ]
+
+
+def bare_verdict(outcome: str, serial: str, message: str) -> dict[str, Any]:
+    """For an attempt that left no record."""
+    return {
+        "outcome": outcome,
+        "meaning": _MEANINGS[outcome],
+        "serial": serial,
+        "message": message,
+        "findings": [],
+        "tracks": {},
+    }
+
+
+def verdict(record: Record, *, certified: bool, trouble: str = "") -> dict[str, Any]:
+    outcome = record.outcome or "ERROR"
+    # What a faulty rig measured says nothing about the unit.
+    judged = record.measurements if outcome in ("FAIL", "INCONCLUSIVE") else []
+    wrong = [each for kind in ("FAIL", "INCONCLUSIVE") for each in judged if each.verdict == kind]
+    tracks = {}
+    for name in dict.fromkeys(each.procedure for each in wrong if each.position_m is not None):
+        with suppress(KeyError, InputError):  # the words still say where
+            tracks[name] = track(fixture_from(record.plan["procedures"][name]["fixture"], record.run_id))
+    return bare_verdict(outcome, record.job.serial, f"{record.message}\n{trouble}".strip()) | {
+        "run_id": record.run_id,
+        "plan": record.plan_name,
+        "operator": record.job.operator,
+        "finished": local_time(record.finished),
+        "simulated": record.is_simulated,
+        "certified": certified,
+        "findings": results(wrong),
+        "tracks": tracks,
+        "passed": sum(each.verdict == "PASS" for each in record.measurements),
+        "required": len(record.measurements),
+    }
