@@ -34,7 +34,9 @@ print(peak / 1e6, time.process_time(), file=sys.stderr)
 """
 OURS = f"""
 from rig.cli import main
-assert not main(["analyze", "reversals", sys.argv[1], "--signal=0", "--reference=1", "--carrier={CARRIER_HZ}", "--json"])
+options = ["--signal=0", "--reference=1", "--carrier={CARRIER_HZ}", "--json"]
+if status := main(["analyze", "reversals", sys.argv[1], *options]):
+    sys.exit(status)
 """
 PEERS = {
     "tdms": ("npTDMS, whole", "from nptdms import TdmsFile; TdmsFile.read(sys.argv[1])"),

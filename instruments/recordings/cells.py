@@ -35,6 +35,8 @@ class Dialect:
 
     def number(self, cell: str) -> float | None:
         """The cell's value, NaN if it is marked as missing, or None if it is text."""
+        if not cell:
+            return math.nan
         if self.decimal == "." and len(cell) <= _LONGEST_NUMBER and _NUMBER.fullmatch(cell):
             return float(cell)
         cell = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY)
@@ -89,7 +91,7 @@ def _decimal(cells: list[str], delimiter: str | None) -> str:
     dot, comma = Dialect(delimiter, "."), Dialect(delimiter, ",")
     with_comma = [cell for cell in cells if "," in cell and (dot.is_number(cell) or comma.is_number(cell))]
     if not with_comma:
-        return "."
+        return "," if delimiter == ";" and not any("." in cell for cell in cells) else "."
     if any(not dot.is_number(cell) for cell in with_comma):
         return ","
     if any("." in cell and dot.is_number(cell) for cell in cells):

@@ -37,7 +37,7 @@ def open_recording(path: Path, rate_hz: float | None = None) -> Iterator[Recordi
             if not any(channel.timing.rate_hz for channel in channels):
                 raise Unreadable(
                     "It does not say how fast it was sampled. Give the rate with --rate HZ. "
-                    f"Its channels are {recording.listing()}."
+                    + " ".join([f"Its channels are {recording.listing()}.", *recording.warnings])
                 )
         except Unreadable as error:
             raise RecordingError(f"{path}: {error}") from error

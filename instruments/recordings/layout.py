@@ -91,7 +91,8 @@ def find_layout(lines: list[str], warnings: list[str]) -> Layout:
 
 
 def is_comment(row: list[str]) -> bool:
-    return row[0].startswith(("#", "%", "//")) and row[0].upper() != "#N/A"
+    """A spreadsheet's errors, such as #DIV/0!, start like comments."""
+    return row[0].startswith(("#", "%", "//")) and not re.fullmatch(r"#(N/?[AV]|[\w/]+[!?])", row[0])
 
 
 def _side_blocks(grid: list[list[str]], numeric: np.ndarray) -> list[int]:

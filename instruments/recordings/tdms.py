@@ -16,7 +16,7 @@ from instruments.recordings.timeline import from_column, from_segments
 
 # npTDMS only logs these, and then gives values that may be wrong.
 _DOUBTS = {
-    "not a multiple of the chunk size": "A segment's length does not match its header, so its last samples may be wrong.",
+    "not a multiple of the chunk size": "A segment's length is not as its header says: samples may be wrong.",
     "Unsupported scale type": "A channel's scaling is of an unknown kind, so its values are unscaled.",
 }
 
@@ -82,7 +82,7 @@ def _group(tdms: SegmentedFile, group: Any, warnings: list[str]) -> Iterator[Cha
                     f"{name} of channel {each.name!r} changes partway through. "
                     "Save each capture in a file of its own."
                 )
-        timing = from_segments(_starts(history), _step_s(each), warnings)
+        timing = from_segments(_starts(tdms, each.path), _step_s(each), warnings)
         if clock is not None and len(each) <= len(clock) and not timing.rate_hz:
             timing = clocked
         label = str(each.properties.get("unit_string", ""))
@@ -105,14 +105,13 @@ def _step_s(channel: Any) -> float | None:
     return float(step) * factor if isinstance(step, int | float) and step != 1 and unit == "s" else None
 
 
-def _starts(history: dict[str, list[tuple[int, Any]]]) -> list[tuple[int, float]]:
-    """Each stamped sample's time after the channel's first stamp."""
-    stamps = [
-        (index, stamp) for index, stamp in history.get("wf_start_time", []) if hasattr(stamp, "seconds")
-    ]
+def _starts(tdms: SegmentedFile, path: str) -> list[tuple[int, float]]:
+    """Each stamped sample's time, counted from the file's first stamp to keep its precision."""
+    history = tdms.history[path]
+    origin = next((stamp.seconds for each in tdms.history.values() for _, stamp in _stamps(each)), 0)
     changes = [
-        (index, 0, (stamp.seconds - stamps[0][1].seconds) + stamp.second_fractions * 2.0**-64)
-        for index, stamp in stamps
+        (index, 0, (stamp.seconds - origin) + stamp.second_fractions * 2.0**-64)
+        for index, stamp in _stamps(history)
     ]
     changes += [(index, 1, float(offset)) for index, offset in history.get("wf_start_offset", [])]
     parts, starts = [0.0, 0.0], {}
@@ -120,6 +119,10 @@ def _starts(history: dict[str, list[tuple[int, Any]]]) -> list[tuple[int, float]
         parts[part] = value
         starts[index] = sum(parts)
     return [start for start in starts.items() if abs(start[1]) < 1e12]
+
+
+def _stamps(history: dict[str, list[tuple[int, Any]]]) -> list[tuple[int, Any]]:
+    return [(index, stamp) for index, stamp in history.get("wf_start_time", []) if hasattr(stamp, "seconds")]
 
 
 def _is_clock(channel: Any) -> bool:

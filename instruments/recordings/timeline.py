@@ -68,7 +68,8 @@ def from_column(
     if seconds is None:
         lost = np.diff(offsets) / step
         timing = Timing(None, tuple(zip(breaks, lost.tolist(), strict=True)))
-        rate_hz = rate_of(stated_step_s and stated_step_s * step)
+        # A column that does not count in ones may be a thinned index, or a time in some unit.
+        rate_hz = rate_of(stated_step_s) if math.isclose(step, 1, rel_tol=1e-6) else None
         return timing.at_rate(rate_hz) if rate_hz else timing
     step_s = step * seconds
     if stated_step_s and abs(stated_step_s / step_s - 1) <= doubt + 1e-6:

@@ -16,6 +16,8 @@ from procedures.decoders.two_carrier import check_pair, discriminate, second_car
 
 # Some 40 outputs across a crossing at 10 m/s, and room for a data link on f1.
 CROSSING_BANDWIDTH_HZ = 4e3
+# An uncertainty of this share of the time between a reversal's neighbours is worth a warning.
+_VAGUE = 0.02
 
 
 def reversals(
@@ -35,6 +37,13 @@ def reversals(
     ]
     for number, (time_s, uncertainty_s) in enumerate(zip(times_s, uncertainties_s, strict=True), 1):
         lines.append(f"{number:4d}  {time_s:.6f} s  ± {2e3 * uncertainty_s:.3f} ms")
+    spacings_s = np.diff([baseband.start_s, *times_s, baseband.end_s])
+    vague = np.flatnonzero(found.uncertainties_s > _VAGUE * (spacings_s[:-1] + spacings_s[1:]))
+    if len(vague):
+        baseband.warn(
+            f"Reversal {', '.join(map(str, vague[:20] + 1))} can't be timed well: the vehicle stopped on the "
+            "crossing, or the carrier was lost there."
+        )
     values = {"reversals_s": times_s, "uncertainties_s": [2 * each for each in uncertainties_s]}
     return Answer(values, lines, [(time_s, str(n)) for n, time_s in enumerate(times_s, 1)]), baseband
 
@@ -79,7 +88,7 @@ def point_code(
         f"A code needs {GUARD} plain intervals on each side."
     ]
     values = {"codes": [code.bits for code in codes], "reversals_s": times_s.tolist()}
-    events = [(each.start_s, str(each.bit)) for code in codes for each in code.decisions[GUARD - 1 : -GUARD]]
+    events = [(each.end_s, str(each.bit)) for code in codes for each in code.decisions[GUARD - 1 : -GUARD]]
     return Answer(values, lines, events), baseband
 
 

@@ -40,10 +40,9 @@ def tones(
         levels = np.abs(window.phasors[0]).astype(np.float64)
         for name, row in zip(names, levels, strict=True):
             baseband.trace.add(name, window.time_s, row)
-        segments, overlaps = (
-            decoder(window.time_s, levels, names, thresholds_v=options.threshold_v, min_duration_s=shortest_s)
-            for decoder in (segment_tones, find_overlaps)
-        )
+        heard, given_v = (window.time_s, levels, names), options.threshold_v
+        segments = segment_tones(*heard, thresholds_v=given_v, min_duration_s=shortest_s)
+        overlaps = find_overlaps(*heard, thresholds_v=given_v, min_duration_s=shortest_s)
         starts = np.searchsorted(window.time_s, [each.start_s for each in segments])
         peaks = np.maximum.reduceat(levels.max(axis=0), starts)
         return _Part(list(zip(segments, peaks.tolist(), strict=True)), overlaps)
@@ -63,7 +62,7 @@ def tones(
             f"{first.end_s:.4f} s. The loudest is listed."
         )
     lines = [f"{each.start_s:10.4f} to {each.end_s:10.4f} s  {each.tone or '(silence)'}" for each in segments]
-    events = [(each.start_s, each.tone or "silence") for each in segments]
+    events = [(each.end_s, each.tone or "silence") for each in segments]
     return Answer({"segments": [asdict(each) for each in segments]}, lines, events), baseband
 
 

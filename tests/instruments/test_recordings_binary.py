@@ -117,7 +117,7 @@ def test_later_stamps_show_a_gap(path):
 
 def test_a_rate_that_changes_is_refused(path):
     write_tdms(path, *([("a", np.zeros(10), {"wf_increment": step})] for step in (1e-3, 2e-3)))
-    with pytest.raises(RecordingError, match="wf_increment .* changes"):
+    with pytest.raises(RecordingError, match=r"wf_increment .* changes"):
         loaded(path)
 
 

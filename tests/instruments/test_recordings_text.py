@@ -160,6 +160,8 @@ def spoilt(line, replacement):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
+        (spoilt(2, "#REF!,0.8,1.0"), "line 2: '#REF!'"),
+        ("Sample Interval,4e-6\nTime,A\n" + rows("{us},{a}"), "--rate"),
         (spoilt(2, "about 0,0.8,1.0"), "line 2: 'about 0'"),
         (spoilt(2, "0,#DIV/0!,1.0"), "line 2: '#DIV/0!' in column 2"),
         (spoilt(20, "7.2e-5,oops,1.0"), "line 20: 'oops' in column 2"),
@@ -203,7 +205,7 @@ def test_what_is_doubtful_is_reported(read, content, samples, warning):
 def test_a_name_comes_before_an_index(read):
     recording, _ = read("x-axis,1,2\n" + PLAIN)
     assert [recording.channel(wanted).name for wanted in "012"] == ["1", "1", "2"]
-    with pytest.raises(RecordingError, match="no channel '3'.* 0 '1', 1 '2'"):
+    with pytest.raises(RecordingError, match=r"no channel '3'.* 0 '1', 1 '2'"):
         recording.channel("3")
 
 
