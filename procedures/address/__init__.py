@@ -1,0 +1,49 @@
+"""Plan `address`: each address is read at its own crossing, at every gap and speed, and none on plain track."""
+
+from functools import partial
+
+from fixtures.address import Drawing
+from procedures.address import passes, receiver, section
+from procedures.address.exhibits import exhibits
+from procedures.address.passes import Settings
+from procedures.address.reading import read_pass
+from procedures.procedure import Evidence, Findings, Procedure, Stage
+
+
+def _judge(settings: Settings, drawing: Drawing, evidence: Evidence) -> Findings:
+    drawn_m = {gap_mm: drawing.readings_m(gap_mm / 1e3) for gap_mm in settings.gaps_mm}
+    read = [read_pass(drawing, each, drawn_m[each.notes["gap_mm"]]) for each in evidence.named("pass")]
+    misread, answers = section.find_faults(drawing, read), receiver.check_outputs(drawing, read)
+    figures = section.figures(settings, drawing, read, misread, evidence.tolerances)
+    figures |= receiver.figures(drawing, read, answers)
+    faults = [fault for some in misread.values() for fault in some]
+    faults += [fault for kind in answers.values() for fault in (*kind.missed, *kind.extra)]
+    return Findings({q.name: figure for q, figure in figures.items()}, exhibits(drawing, read, faults))
+
+
+def _stages(settings: Settings, drawing: Drawing) -> list[Stage]:
+    return [
+        Stage(
+            "Passes",
+            (*section.QUANTITIES, *receiver.quantities(drawing)),
+            partial(passes.acquire, settings, drawing),
+            partial(_judge, settings, drawing),
+            captures=len(settings.gaps_mm) * len(settings.speeds_m_s),
+        )
+    ]
+
+
+PROCEDURE = Procedure(
+    title="Address code",
+    method=(
+        "The carriage takes the three antennas forward over plain track and the address section, once at each "
+        "gap and speed. The reference decoder compares the antennas with each other, takes one bit at each "
+        "crossing and shifts it into a register. Each reading is placed by the encoder and set against the "
+        "drawing. Where the unit's receiver is wired, its register is cleared before each pass, and its count "
+        "pulses and address outputs are set against the decoder's. Travel in reverse is not certified."
+    ),
+    settings=Settings,
+    quantities=(*section.QUANTITIES, *receiver.PULSES, *receiver.GATES),
+    stages=_stages,
+    needs=passes.needs,
+)

@@ -1,0 +1,144 @@
+"""The line and the antennas, judged by what the reference decoder reads from them."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from fixtures.address import Drawing
+from fixtures.field import Floats
+from procedures.address.passes import Settings, drawn_volts
+from procedures.address.reading import Fault, Pass, matched, place, tally
+from procedures.decoders.errors import NoSignal
+from procedures.decoders.reversals import find_reversals, referenced
+from procedures.procedure import Figure, Quantity, largest, smallest
+from procedures.tolerances import Tolerances, rectangular
+
+COUNT = Quantity("address_count_errors", "Crossings missing or extra")
+BITS = Quantity("address_bit_errors", "Bits unlike the drawing")
+MISSED = Quantity("addresses_missed", "Addresses not read at their crossing")
+FALSE = Quantity("addresses_false", "Addresses read elsewhere, or on plain track")
+POSITION = Quantity("address_position_error_max_mm", "Reading position against the drawing", "mm")
+MARGIN = Quantity("address_bit_margin_min", "Comparison antenna's margin from the other bit")
+SPACING = Quantity("address_spacing_error_max_mm", "Antenna spacing against the drawing", "mm")
+LEVEL = Quantity("address_level_error_max_db", "Line current and antenna levels against the drawing", "dB")
+QUANTITIES = (COUNT, BITS, MISSED, FALSE, POSITION, MARGIN, SPACING, LEVEL)
+
+# Timing a null without its drawn curve, and stray capacitance, each leave about this much.
+_METHOD_MM = 0.03
+_METHOD_MARGIN = 0.005  # from smoothing, and from taking a stretch at its nearest outputs
+_GAP_STEP_MM = 0.1
+
+
+def find_faults(drawing: Drawing, passes: list[Pass]) -> dict[Quantity, list[Fault]]:
+    faults: dict[Quantity, list[Fault]] = {COUNT: [], BITS: [], MISSED: [], FALSE: []}
+    bits, crossings_m = drawing.bits(), drawing.line.crossings_m.tolist()
+    homes = {address.bits: (name, drawing.crossing_of(name)) for name, address in drawing.addresses.items()}
+    for each in passes:
+        placed = each.placed
+        for index, x in enumerate(crossings_m):
+            if index not in placed:
+                faults[COUNT].append(Fault(each, x, "not found"))
+            elif (bit := placed[index].crossing.bit) != int(bits[index]):
+                faults[BITS].append(Fault(each, x, f"read {bit} for {bits[index]}"))
+        for wanted, (_, index) in homes.items():
+            seen = placed[index].register if index in placed else "nothing"
+            if seen != wanted:
+                faults[MISSED].append(Fault(each, crossings_m[index], f"read {seen} for {wanted}"))
+        for read in each.reads:
+            if read.index is None:
+                faults[COUNT].append(Fault(each, read.position_m, "a crossing that is not drawn"))
+            if read.register in homes and homes[read.register][1] != read.index:
+                what = f"read {read.register}, the address of {homes[read.register][0]}"
+                faults[FALSE].append(Fault(each, read.position_m, what))
+    return faults
+
+
+def figures(
+    settings: Settings,
+    drawing: Drawing,
+    passes: list[Pass],
+    faults: Mapping[Quantity, list[Fault]],
+    allowed: Tolerances,
+) -> dict[Quantity, Figure]:
+    crossings = f"{len(drawing.line.crossings_mm)} crossings on each of {len(passes)} passes"
+    addresses = f"{len(drawing.addresses)} addresses on each of {len(passes)} passes"
+    found = {q: tally(drawing, passes, faults[q], addresses if q is MISSED else crossings) for q in faults}
+    unread = [Figure(None, where=f"{each.trouble}: {each.label}") for each in passes if each.trouble]
+    positions, margins, spacings, levels = list(unread), list(unread), list(unread), []
+    bits = drawing.bits()
+    for each in passes:
+        for index, read in each.placed.items():
+            x, crossing = float(drawing.line.crossings_m[index]), read.crossing
+            budget = {
+                "noise": read.noise_m * 1e3,
+                "method": _METHOD_MM,
+                "home switch": rectangular(allowed.home_mm),
+                "encoder": rectangular(allowed.encoder_ppm * 1e-3 * (x - each.capture.zero_m)),
+            }
+            where = f"{place(drawing, x)}, {read.error_m * 1e3:+.2f} mm: {each.label}"
+            positions.append(Figure(abs(read.error_m) * 1e3, budget, where, x))
+            margin = crossing.margin if crossing.bit == int(bits[index]) else -abs(crossing.margin)
+            where = f"{place(drawing, x)}: {each.label}"
+            budget = {"noise": crossing.margin_uncertainty, "method": _METHOD_MARGIN}
+            margins.append(Figure(margin, budget, where, x))
+    for gap_mm in settings.gaps_mm:
+        slowest = min((p for p in passes if p.gap_mm == gap_mm), key=lambda p: p.capture.notes["speed_m_s"])
+        levels += _levels(settings, drawing, slowest, allowed)
+        spacings += [_spacing(drawing, slowest, name, allowed) for name in ("auxiliary", "comparison")]
+    return found | {
+        POSITION: largest(positions, "no crossing was read where one is drawn"),
+        MARGIN: smallest(margins, "no crossing was read where one is drawn"),
+        SPACING: largest(spacings),
+        LEVEL: largest(levels),
+    }
+
+
+def _spacing(drawing: Drawing, each: Pass, name: str, allowed: Tolerances) -> Figure:
+    """A misplaced crossing moves all three antennas' readings alike, so only their differences are taken."""
+    capture = each.capture
+    try:
+        nulls = find_reversals(
+            capture.time_s, referenced(capture.phasor(name), capture.phasor("line_current"))
+        )
+    except NoSignal as error:
+        return Figure(None, where=f"{name} antenna, {error}: {each.label}")
+    drawn_m = drawing.nulls_m(name, each.gap_mm / 1e3)
+    late_m = matched(drawing, drawn_m, capture.position_at(nulls.times_s)).delays_s
+    ahead_mm = np.array([read.error_m - late_m[index] for index, read in each.placed.items()]) * 1e3
+    ahead_mm = ahead_mm[~np.isnan(ahead_mm)]
+    if not ahead_mm.size:
+        return Figure(None, where=f"the {name} antenna has no null near where it is drawn: {each.label}")
+    error_mm = float(ahead_mm.mean())
+    budget = {
+        "noise": float(ahead_mm.std() / math.sqrt(max(ahead_mm.size - 1, 1))),
+        "method": _METHOD_MM,
+        "encoder": rectangular(allowed.encoder_ppm * 1e-6 * drawing.antennas.comparison_mm),
+    }
+    side = "ahead of" if error_mm > 0 else "behind"
+    return Figure(
+        abs(error_mm), budget, f"{name} antenna, {abs(error_mm):.2f} mm {side} its place: {each.label}"
+    )
+
+
+def _levels(settings: Settings, drawing: Drawing, each: Pass, allowed: Tolerances) -> Iterator[Figure]:
+    """Each signal's level, as its root mean square along the pass."""
+
+    def db(volts: Floats) -> float:
+        return 10 * math.log10(max(float(np.mean(volts**2)), 1e-18))
+
+    x, drawn = drawn_volts(settings, drawing, each.gap_mm / 1e3)
+    _, higher = drawn_volts(settings, drawing, (each.gap_mm + _GAP_STEP_MM) / 1e3)
+    along_m = np.maximum.accumulate(each.capture.position_m)
+    for name, drawn_v in drawn.items():
+        volts = np.interp(x, along_m, np.abs(each.capture.phasor(name)))
+        error_db = db(volts) - db(drawn_v)
+        scatter = np.std(volts * 10 ** (-error_db / 20) - drawn_v) / 10 ** (db(drawn_v) / 20)
+        budget = {
+            "noise": 20 / math.log(10) * float(scatter) / math.sqrt(x.size),
+            "generator": rectangular(allowed.generator_db),
+            "gain": rectangular(allowed.gain_db),
+            "gap": rectangular((db(higher[name]) - db(drawn_v)) * allowed.gap_mm / _GAP_STEP_MM),
+        }
+        signal = "line current" if name == "line_current" else f"{name} antenna"
+        yield Figure(abs(error_db), budget, f"{signal}, {error_db:+.2f} dB: {each.label}")
