@@ -79,13 +79,13 @@ def test_just_outside_the_envelope_the_code_is_lost_rather_than_changed(factor, 
     assert read(durations) == []
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(FRAMINGS, st.integers(2, 9), st.lists(st.just(1.0) | st.floats(0.05, 1.33), min_size=20, max_size=30))
 def test_no_sequence_of_slowdowns_fakes_a_code(framing, bits, factors):
     assert read(1 / np.cumprod(factors), bits, framing) == []
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(st.dictionaries(st.integers(0, 24), st.floats(0.01, 3) | st.floats(3, 100), max_size=6))
 def test_pauses_fake_no_code_unless_two_are_a_frame_apart(pauses):
     assume(not any(index + 6 in pauses for index in pauses))

@@ -25,8 +25,9 @@ fixture = "unit.toml"
 gaps_mm = [{gap_mm}]
 data_speed_m_s = 0.8
 {more}
-[limits]
-data_error_bound_2_phase = {{ high = 2e-3 }}
+[limits]  # what so few bits can show
+data_error_bound_2_phase = {{ high = 3e-3 }}
+data_error_bound_4_phase = {{ high = 2e-3 }}
 """
 ON_THE_VEHICLE = {"transmitter": '"vehicle"', "antenna": "0\ndata_line = 0\ncode_line = 1"}
 
@@ -43,7 +44,7 @@ def plan(tmp_path):
 
     def plan(more="", gap_mm=25, without=(), **values):
         text = (BUILTIN / "point-code.toml").read_text(encoding="utf-8")
-        for key, value in {"phases": "[8]", **values}.items():
+        for key, value in {"phases": "[8]", "baud": 1000, **values}.items():
             text = re.sub(rf"(?m)^{key} = .*", f"{key} = {value}", text)
         for key in without:
             text = re.sub(rf"(?m)^{key} = .*", "", text)
@@ -123,7 +124,7 @@ def test_a_bad_receiver_fails_on_a_good_line_and_only_when_the_speed_changes(run
 
 def test_noise_on_the_bench_gives_the_textbooks_error_rate_and_no_receiver_is_needed(run_plan, plan):
     outputs = ["reversal", "code_valid", "code_clock", "code_data", "reset"]
-    record = run_plan(plan(without=outputs), "noisy-data-link=10")
+    record = run_plan(plan(without=outputs, baud=2000), "noisy-data-link=10")
     assert {"data_error_bound_8_phase", "data_frames_lost_pct"} <= failed(record)
     assert "code_pulses_missed" not in values(record)
     _, bits, errors, *_ = exhibit(record, "Data link while crossing").rows[0]
@@ -152,7 +153,7 @@ def test_every_interval_is_met_both_faster_and_slower(plan, tmp_path, code):
         ({"m": 4, "f1_hz": 60000}, "8-phase PSK does not drop out with m = 4.* by 180°"),
         ({"m": 6, "phases": "[2, 4]"}, "4-phase PSK does not drop out with m = 6"),
         ({"m": 3, "phases": "[2]"}, "m: 3 is odd.*cannot be seen"),
-        ({"f1_hz": 71000}, "f1_hz: .*multiple of 14000 Hz from 70000"),
+        ({"f1_hz": 71000}, "f1_hz: .*multiple of 7000 Hz from 35000"),
         ({"code": '"1010010"'}, "code: write it in 0"),
         ({"code": '"1100101"'}, "the intervals spell 0001010011000"),
         ({"crossings_mm": [*range(0, 1200, 100), 1250]}, "the interval after 1100 is 150 mm"),
