@@ -9,12 +9,13 @@ from typing import Any
 from sqlalchemy import URL, Connection, create_engine, event, inspect, text
 from sqlalchemy.exc import DBAPIError
 
-from reports.errors import StoreError
+from reports.errors import NotUsable, StoreError
 from reports.schema import REVISION
+from reports.server import server_engine, server_url, shown
 
 LOCK_WAIT_S = 30.0
 _MIGRATING = threading.Lock()  # Alembic keeps its context in module globals
-_POSTGRESQL_MIGRATION_LOCK = 0x6C6F6F70
+_POSTGRESQL_LOCK = 0x6C6F6F70
 
 _ADVICE = {
     "SQLITE_FULL": "Free some disk space.",
@@ -25,6 +26,7 @@ _ADVICE = {
     "SQLITE_CORRUPT": "Keep the file, and restore the folder from a backup.",
     "SQLITE_NOTADB": "Keep the file, and restore the folder from a backup.",
 }
+_SERVER_ADVICE = "Check the server, the network, and the URL's user, password and database, then try again."
 
 
 def _prepare_sqlite(connection: Any, _: object) -> None:
@@ -37,21 +39,31 @@ def _prepare_sqlite(connection: Any, _: object) -> None:
 
 
 class Database:
-    """An SQLite file or a PostgreSQL URL, with the current schema. Safe to share between threads."""
+    """An SQLite file or a PostgreSQL URL, with the current schema. Safe to share between threads.
 
-    def __init__(self, target: Path | str) -> None:
+    Without `create`, tables are neither made nor upgraded.
+    """
+
+    def __init__(self, target: Path | str, *, create: bool = True) -> None:
         if isinstance(target, Path):
             url = URL.create("sqlite", database=str(target))
             self.engine = create_engine(url, connect_args={"timeout": LOCK_WAIT_S}, max_overflow=-1)
             event.listen(self.engine, "connect", _prepare_sqlite)
             self.name = str(target)
         else:
-            self.engine = create_engine(target, pool_pre_ping=True)
-            self.name = self.engine.url.render_as_string(hide_password=True)
+            url = server_url(target)
+            self.engine, self.name = server_engine(url), shown(url)
         try:
             with self.reading() as connection:
-                current = _revision(connection) == REVISION
-            if not current:
+                found = _revision(connection)
+            if found is None and not create:
+                raise NotUsable(f"There are no runs in {self.name}. `looprig sync` copies them there.")
+            if found != REVISION and not create:
+                raise StoreError(
+                    f"The record store {self.name} has schema {found}, and this looprig reads {REVISION}. "
+                    "Use the version of looprig that the stations sync with."
+                )
+            if found != REVISION:
                 self._migrate()
         except BaseException:
             self.close()
@@ -79,8 +91,9 @@ class Database:
             yield
         except DBAPIError as error:
             code = "_".join(getattr(error.orig, "sqlite_errorname", "").split("_")[:2])
-            cause = str(error.orig).strip()
-            message = f"Can't {verb} the record store {self.name}: {cause}. {_ADVICE.get(code, '')}"
+            cause = str(error.orig).strip().partition("\n")[0].rstrip(".")
+            advice = _ADVICE.get(code, "") if self.engine.name == "sqlite" else _SERVER_ADVICE
+            message = f"Can't {verb} the record store {self.name}: {cause}. {advice}"
             raise StoreError(message.strip()) from error
 
     def _migrate(self) -> None:
@@ -94,7 +107,11 @@ class Database:
         )
         with _MIGRATING, self.writing() as connection:
             if connection.dialect.name == "postgresql":
-                connection.execute(text(f"SELECT pg_advisory_xact_lock({_POSTGRESQL_MIGRATION_LOCK})"))
+                if connection.scalar(text("SHOW server_encoding")) != "UTF8":
+                    raise NotUsable(
+                        f"{self.name} can't hold every serial. Make it anew with `createdb -E UTF8 -T template0`."
+                    )
+                take_turn(connection)
             found = _revision(connection)
             known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
             if found is not None and found not in known:
@@ -104,6 +121,12 @@ class Database:
                 )
             config.attributes["connection"] = connection
             command.upgrade(config, REVISION)
+
+
+def take_turn(connection: Connection) -> None:
+    """Wait for other stations' transactions on a server, which ends the turn of one that goes silent."""
+    connection.execute(text("SET LOCAL idle_in_transaction_session_timeout = '30s'"))
+    connection.execute(text(f"SELECT pg_advisory_xact_lock({_POSTGRESQL_LOCK})"))
 
 
 def _revision(connection: Connection) -> str | None:

@@ -4,6 +4,7 @@ import hashlib
 import json
 import zlib
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 from pydantic import ValidationError
@@ -101,19 +102,26 @@ def add_end(connection: Connection, record: Record) -> None:
     _add_record(connection, record, final=True)
     row = {"finished": record.finished, "outcome": record.outcome}
     connection.execute(insert(schema.results), identity(record) | row)
-    if not record.measurements:
+    add_measurements(connection, [record])
+
+
+def add_measurements(connection: Connection, records: Sequence[Record]) -> None:
+    judged, described = {"name", "value", "low", "high", "verdict"}, {"name", "procedure", "title", "unit"}
+    values = [{"run_id": r.run_id, **m.model_dump(include=judged)} for r in records for m in r.measurements]
+    if not values:
         return
-    judged = {"name", "value", "low", "high", "verdict"}
-    connection.execute(
-        insert(schema.measurements),
-        [{"run_id": record.run_id, **each.model_dump(include=judged)} for each in record.measurements],
-    )
-    group = {"population": population(record), "plan": record.plan_name}
-    known = set(connection.scalars(select(schema.measurands.c.name).filter_by(**group)))
-    described = {"name", "procedure", "title", "unit"}
-    new = [
-        group | each.model_dump(include=described) for each in record.measurements if each.name not in known
-    ]
+    connection.execute(insert(schema.measurements), values)
+    known: dict[tuple[str, str], set[str]] = {}
+    new = []
+    for record in records:
+        key = (population(record), record.plan_name)
+        group = {"population": key[0], "plan": key[1]}
+        if key not in known:
+            known[key] = set(connection.scalars(select(schema.measurands.c.name).filter_by(**group)))
+        new += [
+            group | m.model_dump(include=described) for m in record.measurements if m.name not in known[key]
+        ]
+        known[key].update(m.name for m in record.measurements)
     if new and connection.dialect.name == "postgresql":  # where another station may be adding them too
         from sqlalchemy.dialects import postgresql
 

@@ -36,6 +36,11 @@ def new_run_id() -> str:
     return f"{now:%y%m%d-%H%M%S}-{''.join(_BASE32[digit] for digit in digits)}"
 
 
+def run_folder(run_id: str) -> str:
+    """Where a run's files are, within a data folder or an archive."""
+    return f"runs/{run_id[:4]}/{run_id}"
+
+
 @dataclass(frozen=True)
 class Edition:
     """One certificate of a run. Each countersignature or reissue adds another."""
@@ -65,14 +70,19 @@ class Store:
     """Safe to share between threads, and to open from several processes.
 
     With `url`, the rows are in that PostgreSQL database and only the files are in `folder`.
+    Without `create`, no folder or table is made and none is upgraded.
     Wherever a run is read, a unique start of its id will do.
     """
 
-    def __init__(self, folder: Path | str, url: str | None = None) -> None:
+    def __init__(self, folder: Path | str, url: str | None = None, *, create: bool = True) -> None:
         self.folder = Path(folder).absolute()
-        with disk.saving("records", self.folder):
-            self.folder.mkdir(parents=True, exist_ok=True)
-        self.database = Database(url or self.folder / DATABASE_FILE)
+        if create:
+            with disk.saving("records", self.folder):
+                self.folder.mkdir(parents=True, exist_ok=True)
+        elif url is None and not self.exists(folder):
+            raise NotUsable(f"There are no runs in {folder}. Name the data folder with --data.")
+        self.database = Database(self.folder / DATABASE_FILE if url is None else url, create=create)
+        self._place = str(self.folder) if url is None else self.database.name
         self._lock = threading.RLock()
         self._open_runs: dict[str, dict[str, _Capture]] = {}  # captures written but not yet in the database
 
@@ -234,7 +244,7 @@ class Store:
         return path
 
     def _run_folder(self, run_id: str) -> Path:
-        return self.folder / "runs" / run_id[:4] / run_id
+        return self.folder / run_folder(run_id)
 
     def _relative(self, path: Path) -> str:
         return path.relative_to(self.folder).as_posix()
@@ -254,7 +264,7 @@ class Store:
                 raise NotUsable(
                     f"Several runs start with {start!r}, such as {' and '.join(found)}. Give more."
                 )
-        raise NotUsable(f"There is no run {start!r} in {self.folder}. `looprig runs` lists them.")
+        raise NotUsable(f"There is no run {start!r} in {self._place}. `looprig runs` lists them.")
 
     def _is_finished(self, connection: Connection, run_id: str) -> bool:
         return connection.scalar(select(schema.results.c.run_id).filter_by(run_id=run_id)) is not None

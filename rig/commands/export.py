@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from reports.errors import Damaged, NotUsable
 from rig.commands.options import Commands, add_data
-from rig.commands.runs import FILTERS, add_filters, existing_store, query_from
+from rig.commands.runs import FILTERS, add_filters, add_shared, existing_store, query_from
 
 if TYPE_CHECKING:
     from reports.record import Record
@@ -29,6 +29,7 @@ def register(commands: Commands) -> None:
     parser.add_argument("--output", "-o", type=Path, metavar="FILE", help="default: standard output")
     add_filters(parser)
     add_data(parser)
+    add_shared(parser)
     parser.set_defaults(run=run)
 
 
@@ -44,7 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
     query = query_from(arguments)
     damaged = []
 
-    with existing_store(arguments.data) as store:
+    with existing_store(arguments.data, arguments.shared) as store:
 
         def readable(run_ids: Iterable[str]) -> "Iterator[Record]":
             for run_id in run_ids:

@@ -1,30 +1,129 @@
-"""`looprig replay`: judge stored captures again."""
+"""`looprig replay`: judge stored captures again, for one run or for all that match a query."""
 
 import argparse
+import sys
+from contextlib import closing
+from typing import TYPE_CHECKING
 
-from rig.commands.options import Commands, add_data, add_json
+from reports.errors import NotUsable, StoreError
+from rig.commands.options import Commands, add_data, add_json, print_json
+from rig.commands.runs import FILTERS, add_filters, add_shared, existing_store, query_from
 from rig.commands.status import STATUS
+from rig.commands.sync import folder
+
+if TYPE_CHECKING:
+    from procedures.plan import Plan
+    from reports.store import RunSummary, Store
+    from rig.replay_report import Report
 
 
 def register(commands: Commands) -> None:
-    parser = commands.add_parser("replay", help="judge a stored run again, without changing it")
-    parser.add_argument("run_id", metavar="RUN_ID")
-    parser.add_argument("--plan", metavar="FILE", help="take the limits and the decision rule from this plan")
+    parser = commands.add_parser(
+        "replay",
+        help="judge stored runs again, without changing them",
+        epilog="Exit status: for RUN_ID, as `run`. For a query, 0 no verdict would change, 1 some would, "
+        "4 some runs could not be judged, 3 the store or the cluster failed, 2 bad input or no such runs.",
+    )
+    parser.add_argument(
+        "run_id", nargs="?", metavar="RUN_ID", help="one run; for many, give filters or --all"
+    )
+    parser.add_argument(
+        "--plan", dest="limits", metavar="FILE", help="take the limits and the decision rule from this plan"
+    )
+    parser.add_argument("--all", action="store_true", help="every run that the filters, if any, let through")
+    add_filters(parser, plan_flag="--plan-name")
+    workers = parser.add_mutually_exclusive_group()
+    workers.add_argument("--jobs", type=int, metavar="N", help="processes (default: one for each core)")
+    workers.add_argument("--cluster", metavar="ADDRESS", help="use this Dask scheduler, as tcp://HOST:PORT")
     add_data(parser)
+    add_shared(parser)
+    parser.add_argument("--archive", type=folder, metavar="DIR", help="the shared store's files")
     add_json(parser)
     parser.set_defaults(run=_replay)
 
 
+def _check(options: argparse.Namespace) -> None:
+    many = options.all or any(getattr(options, name) is not None for name in FILTERS)
+    if many == (options.run_id is not None):
+        raise NotUsable("Give either a run's id, or filters or --all.")
+    if not many and (options.jobs is not None or options.cluster is not None):
+        raise NotUsable("--jobs and --cluster are for many runs. Leave them out, or give filters or --all.")
+    if options.jobs is not None and options.jobs < 1:
+        raise NotUsable("--jobs must be 1 or more.")
+    if (options.shared is None) != (options.archive is None):
+        raise NotUsable("Give --shared and --archive together: the captures are in the archive.")
+    if options.archive is not None and not options.archive.is_dir():
+        raise NotUsable(f"There is no folder {options.archive}. Mount the share, or correct --archive.")
+
+
 def _replay(options: argparse.Namespace) -> int:
+    _check(options)
+
     from procedures.plan import load_plan
-    from procedures.replay import replay
-    from reports.store import Store
     from rig import terminal
+    from rig.archive_replay import replay_whole
     from rig.recovery import recover
 
-    plan = load_plan(options.plan) if options.plan else None
-    with Store(options.data) as store:
-        recover(store)
-        record = replay(store, options.run_id, plan)
-    terminal.show(record, None, as_json=options.json)
-    return STATUS[record.outcome or "ERROR"]
+    plan = None if options.limits is None else load_plan(options.limits)
+    with existing_store(options.archive or options.data, options.shared) as store:
+        if options.shared is None:
+            recover(store)
+        if options.run_id is not None:
+            record = replay_whole(store, options.run_id, plan)
+            terminal.show(record, None, as_json=options.json)
+            return STATUS[record.outcome or "ERROR"]
+        report = _replay_many(store, plan, options)
+    if options.json:
+        print_json(report.as_json())
+    else:
+        print(report.as_text())
+    if report.message:
+        print(f"looprig: {report.message}", file=sys.stderr)
+    return report.status
+
+
+def _replay_many(store: "Store", plan: "Plan | None", options: argparse.Namespace) -> "Report":
+    from rich.progress import track
+
+    from rig.archive_replay import VERDICTS, Finding, Judge
+    from rig.replay_report import Report
+    from rig.replay_workers import in_processes, on_cluster
+    from rig.terminal import console
+
+    runs = store.runs(query_from(options))[::-1]
+    if not runs:
+        raise NotUsable("No runs match, so nothing was judged. Try the filters with `looprig runs`.")
+    report = Report(len(runs), without_verdict=sum(run.outcome in ("ERROR", "ABORTED") for run in runs))
+    report.not_judged += [(run, "It has not ended.") for run in runs if run.outcome == "RUNNING"]
+    runs = [run for run in runs if run.outcome in VERDICTS]
+    judge, run_ids = Judge.of(store.folder, options.shared, plan), [run.run_id for run in runs]
+    if options.cluster is None:
+        findings = in_processes(judge, run_ids, options.jobs)
+    else:
+        findings = on_cluster(judge, run_ids, options.cluster)
+    screen, done = console(stderr=True), 0
+    try:
+        with closing(findings):
+            for finding in track(
+                findings, "Judging", len(runs), console=screen, transient=True, disable=not screen.is_terminal
+            ):
+                run = runs[done]
+                if finding.outcome not in (None, run.outcome) and _retested(store, run):
+                    report.retested.add(run.run_id)
+                report.add(run, finding)
+                done += 1
+    except StoreError as error:
+        if not done:
+            raise
+        report.message = str(error)
+        for run in runs[done:]:
+            report.add(run, Finding(None, reason="The replay stopped before it."))
+    return report
+
+
+def _retested(store: "Store", run: "RunSummary") -> bool:
+    from reports.store import Query
+    from rig.archive_replay import VERDICTS
+
+    unit = Query(serial=run.serial, plan=run.plan, population=run.population, since=run.started)
+    return any(other.attempt > run.attempt and other.outcome in VERDICTS for other in store.runs(unit))

@@ -1,4 +1,4 @@
-"""`looprig runs`: the history of a data folder."""
+"""`looprig runs`: the history of a data folder or of the shared store."""
 
 import argparse
 from dataclasses import asdict
@@ -24,17 +24,22 @@ def register(commands: Commands) -> None:
     )
     parser.add_argument("--offset", type=int, default=0, metavar="N", help="skip the newest N")
     add_data(parser)
+    add_shared(parser)
     add_json(parser)
     parser.set_defaults(run=run)
 
 
-def add_filters(parser: argparse.ArgumentParser) -> None:
+def add_shared(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--shared", metavar="URL", help="read the shared store instead of the data folder")
+
+
+def add_filters(parser: argparse.ArgumentParser, plan_flag: str = "--plan") -> None:
     group = parser.add_argument_group("which runs")
     group.add_argument("--serial", metavar="TEXT", help="exactly this serial")
     group.add_argument("--serial-part", metavar="TEXT", help="serials that contain this, in either case")
     group.add_argument("--since", type=_when, metavar="DATE", help="started on or after, as 2026-03-31")
     group.add_argument("--until", type=_when, metavar="DATE", help="started on or before")
-    group.add_argument("--plan", metavar="NAME")
+    group.add_argument(plan_flag, dest="plan", metavar="NAME", help="run under the plan of this name")
     group.add_argument(
         "--outcome", type=str.upper, help="PASS, FAIL, INCONCLUSIVE, ERROR, ABORTED or RUNNING"
     )
@@ -48,10 +53,12 @@ def query_from(arguments: argparse.Namespace, limit: int | None = None, offset: 
     return Query(**{name: getattr(arguments, name) for name in FILTERS}, limit=limit, offset=offset)
 
 
-def existing_store(folder: Path) -> "Store":
+def existing_store(folder: Path, shared: str | None = None) -> "Store":
     """For commands that only make sense on stored runs, so that a mistyped folder is not created."""
     from reports.store import Store
 
+    if shared is not None:
+        return Store(folder, shared, create=False)
     if not Store.exists(folder):
         raise NotUsable(f"There are no runs in {folder}. Name the data folder with --data.")
     return Store(folder)
@@ -75,9 +82,11 @@ def run(arguments: argparse.Namespace) -> int:
     limit = TABLE_ROWS if arguments.limit is None and not arguments.json else arguments.limit
     query = query_from(arguments, limit, arguments.offset)
     found, total = [], 0
-    if Store.exists(arguments.data):
-        with Store(arguments.data) as store:
-            recover(store)
+    shared = arguments.shared is not None
+    if shared or Store.exists(arguments.data):
+        with existing_store(arguments.data, arguments.shared) as store:
+            if not shared:  # only a run's own station can tell that it was cut off
+                recover(store)
             found, total = store.runs(query), store.count(query)
     if arguments.json:
         print_json(
@@ -91,21 +100,21 @@ def run(arguments: argparse.Namespace) -> int:
             ]
         )
     elif not total:
-        print(f"No runs found in {arguments.data}.")
+        print(f"No runs found in {'the shared store' if shared else arguments.data}.")
     else:
-        _print_table(found)
+        _print_table(found, stations=shared)
         if len(found) < total:
             print(f"{len(found)} of {total} runs. Use --limit and --offset for more.")
     return 0
 
 
-def _print_table(found: "list[RunSummary]") -> None:
+def _print_table(found: "list[RunSummary]", *, stations: bool) -> None:
     """One line a run however narrow the terminal, so that ids can be copied and lines searched."""
     from rich.cells import cell_len
 
     from reports.glyphs import one_line
 
-    rows = [["Run", "Started", "Serial", "Plan", "Attempt", "Outcome", "Notes"]]
+    rows = [["Run", "Started", *["Station"] * stations, "Serial", "Plan", "Attempt", "Outcome", "Notes"]]
     for each in found:
         notes = ["SIMULATED"] if each.simulated else []
         notes += [each.population] if each.population in ("reference", "replay") else []
@@ -114,6 +123,7 @@ def _print_table(found: "list[RunSummary]") -> None:
         cells = (
             each.run_id,
             started,
+            *[each.station] * stations,
             each.serial,
             each.plan,
             str(each.attempt),
