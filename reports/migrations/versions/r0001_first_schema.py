@@ -16,7 +16,9 @@ def _texts(*names: str) -> list[sa.Column[Any]]:
 
 
 def _table(name: str, key: list[str], *columns: sa.Column[Any], clustered: bool = True) -> None:
-    op.create_table(name, *columns, sa.PrimaryKeyConstraint(*key), sqlite_with_rowid=not clustered)
+    # Unless the key comes first, SQLite 3.40's integrity check reports NULLs that are not there.
+    ordered = sorted(columns, key=lambda column: column.name not in key)
+    op.create_table(name, *ordered, sa.PrimaryKeyConstraint(*key), sqlite_with_rowid=not clustered)
     if op.get_bind().dialect.name == "postgresql":
         op.execute(
             f"CREATE TRIGGER {name}_kept BEFORE UPDATE OR DELETE OR TRUNCATE ON {name} "
