@@ -49,12 +49,12 @@ class Hearing:
 
     @cached_property
     def _levels_v(self) -> Floats:
-        return np.array([np.abs(self.capture.phasor(self.signal, index)) for index in range(len(TONES))])
+        return np.asarray(np.abs(self.capture.phasors[self.capture.signals.index(self.signal)]), np.float64)
 
     @cached_property
     def _thresholds_v(self) -> Floats:
         levels = self.setup.drawing.levels
-        return np.array([levels.absent_limit_v if tone == "fa" else levels.limit_v for tone in TONES]) / 2
+        return np.array([(levels.absent_limit_v if tone == "fa" else levels.limit_v) / 2 for tone in TONES])
 
     @cached_property
     def segments(self) -> list[Segment]:
