@@ -65,8 +65,8 @@ def _instruments(connection: Connection, report: Report) -> None:
         report(Finding("problem", "bench file", objection))
     if not connection.problems:
         report(Finding("ok", "reach", _reach(connection.bench)))
-        if not connection.bench.generator.abilities.sums_channels:
-            unable = "It cannot sum its two channels, so a plan that needs that is refused before it starts."
+        if not connection.bench.generator.abilities.arbitrary_points_max:
+            unable = "It has no arbitrary waveforms, so a plan that needs them is refused before it starts."
             report(Finding("note", "generator", unable))
 
 
