@@ -26,6 +26,7 @@ ROLES = ("operator", "engineer", "approver")
 PASSWORD_MIN, TEXT_MAX = 8, 200
 ATTEMPTS, LOCKED_S = 5, 300.0
 SESSION_S = 16 * 3600
+_HASH_QUEUE = 8
 
 _TABLES = (
     "users (key TEXT PRIMARY KEY, name TEXT NOT NULL, roles TEXT NOT NULL, password TEXT NOT NULL)",
@@ -54,7 +55,7 @@ class Accounts:
     def __init__(self, folder: Path, clock: Callable[[], float] = time.time) -> None:
         self._path, self._clock = folder / FILE, clock
         self._hasher = PasswordHasher()
-        self._hashing = threading.Lock()  # each hash takes 64 MB
+        self._hash_turn, self._hash_queue = threading.Lock(), threading.Semaphore(_HASH_QUEUE)
         with disk.saving("accounts", self._path):
             folder.mkdir(parents=True, exist_ok=True)
             self._path.touch(0o600)
@@ -119,7 +120,7 @@ class Accounts:
             db.execute("REPLACE INTO attempts VALUES (?, ?, ?)", (key, count + 1, now))
             user = db.execute("SELECT name, roles, password FROM users WHERE key = ?", (key,)).fetchone()
         try:
-            with self._hashing:
+            with self._hashing():
                 if user is None:
                     self._hasher.hash(_secret(password))
                     raise VerificationError
@@ -181,8 +182,19 @@ class Accounts:
     def _hash(self, password: str) -> str:
         if not PASSWORD_MIN <= len(password) <= TEXT_MAX:
             raise Refused(f"A password needs {PASSWORD_MIN} to {TEXT_MAX} characters.")
-        with self._hashing:
+        with self._hashing():
             return self._hasher.hash(_secret(password))
+
+    @contextmanager
+    def _hashing(self) -> Iterator[None]:
+        """One at a time, as each takes 64 MB, and few waiting, so that Stop always finds a free thread."""
+        if not self._hash_queue.acquire(blocking=False):
+            raise Refused("Too many people are signing in at once. Try again.", 429)
+        try:
+            with self._hash_turn:
+                yield
+        finally:
+            self._hash_queue.release()
 
     @contextmanager
     def _open(self, *, write: bool = False) -> Iterator[sqlite3.Connection]:

@@ -40,8 +40,7 @@ class Manual:
         self.engineer, self._plan, self._bench, self._feed = engineer, plan, bench, feed
         self._abort = threading.Event()
         self._orders: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
-        self._free = threading.Lock()
-        self._free.acquire()
+        self._showing = threading.RLock()
         self._heard = self._used = time.monotonic()
         self._why = "Control was released."
         self._session: Session
@@ -140,20 +139,20 @@ class Manual:
         self._order("Running the self-test", prove)
 
     def _order(self, doing: str, work: Callable[[], None]) -> None:
-        if self._abort.is_set() or not self._free.acquire(blocking=False):
-            raise Refused("The bench is still busy with the last command.", 409)
+        with self._showing:
+            if self._abort.is_set() or self._state["doing"]:
+                raise Refused("The bench is still busy with the last command.", 409)
+            self._show(doing=doing, problem="", note="")
         self._heard = self._used = time.monotonic()
-        self._orders.put(lambda: self._obey(doing, work))
+        self._orders.put(work)
 
-    def _obey(self, doing: str, work: Callable[[], None]) -> None:
-        self._show(doing=doing, problem="", note="")
+    def _obey(self, work: Callable[[], None]) -> None:
         try:
             work()
         except InputError as error:
             self._show(problem=str(error))
         self._read_back()
         self._used = time.monotonic()
-        self._free.release()
         self._show(doing="")
 
     def _watch(self) -> None:
@@ -196,7 +195,8 @@ class Manual:
             _LOG.error("manual control failed", exc_info=error)
             problems.append(f"looprig itself failed ({type(error).__name__}: {error}).")
         finally:
-            self._abort.set()
+            with self._showing:  # no order is shown after this
+                self._abort.set()
             if problems or troubles:
                 self._bench.seen(connection.instruments if connection else (), problems + troubles)
             safe = "The outputs are off, the carriage is stopped and the relays are released."
@@ -208,11 +208,11 @@ class Manual:
 
     def _serve(self) -> None:
         self._show(fixtures=[each.name for each in self._plan.procedures])
-        self._obey("Connecting", lambda: self._mount(self._plan.procedures[0].name))
+        self._obey(lambda: self._mount(self._plan.procedures[0].name))
         while not self._abort.is_set():
             with suppress(queue.Empty):
                 if (order := self._orders.get(timeout=_LOOK_S)) is not None:
-                    order()
+                    self._obey(order)
             if self._listening and not self._abort.is_set():
                 self._feed.publish(spectrum=spectrum(self._session.bench.daq, *self._listening))
                 self._read_back()
@@ -247,5 +247,6 @@ class Manual:
         )
 
     def _show(self, **changes: Any) -> None:
-        self._state = self._state | changes
-        self._feed.publish(manual=self._state)
+        with self._showing:
+            self._state = self._state | changes
+            self._feed.publish(manual=self._state)

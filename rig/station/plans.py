@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from fixtures.datafile import InputError, suggest
@@ -29,7 +30,6 @@ class Plans:
     def __init__(self, data: Path, named: Sequence[str] = ()) -> None:
         self._folder = data / FOLDER
         self._named: dict[str, str] = {}
-        self._builtin: dict[str, Offer] = {}
         for each in named:
             load_plan(each)
             name, source = (
@@ -56,12 +56,15 @@ class Plans:
         return load_plan(sources[name])
 
     def offers(self) -> list[Offer]:
-        found = []
-        for name, source in self._sources().items():
-            if source == name and name not in self._builtin:
-                self._builtin[name] = _offer(name, source)
-            found.append(self._builtin[name] if source == name else _offer(name, source))
-        return found
+        return [
+            _builtin_offer(name) if source == name else _offer(name, source)
+            for name, source in self._sources().items()
+        ]
+
+
+@cache
+def _builtin_offer(name: str) -> Offer:
+    return _offer(name, name)
 
 
 def _offer(name: str, source: str) -> Offer:

@@ -86,8 +86,9 @@ class Runs:
                 )
             live.refusal = Refused(message, 503)
             verdict = views.bare_verdict("ERROR", job.serial, message)
-            with suppress(Exception):  # failing that, the next run closes it
-                recover(self._store)
+            with suppress(Exception):  # it was never listed, or else the next run closes it
+                record = self._store.record(live.run_id)
+                self._store.finish(record.model_copy(update={"outcome": "ERROR", "message": message}))
         finally:
             with self._lock:
                 self._current = None

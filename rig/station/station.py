@@ -72,7 +72,7 @@ class Station:
             raise Refused("This station has no shared store. Start it with --shared URL.", 404)
         with self._opening:
             if self._shared is None:
-                self._shared = Store(self.settings.archive or self.settings.data / "shared", url=url)
+                self._shared = Store(self.settings.archive or self.settings.data, url, create=False)
             return self._shared
 
     def __enter__(self) -> Self:

@@ -70,7 +70,10 @@ def verdict(record: Record, *, certified: bool, trouble: str = "") -> dict[str, 
     for name in dict.fromkeys(each.procedure for each in wrong if each.position_m is not None):
         with suppress(KeyError, InputError):  # the words still say where
             tracks[name] = track(fixture_from(record.plan["procedures"][name]["fixture"], record.run_id))
-    return bare_verdict(outcome, record.job.serial, f"{record.message}\n{trouble}".strip()) | {
+    # A warning that the bench is not safe must never be scrolled out of sight.
+    lines = f"{record.message}\n{trouble}".strip().splitlines()
+    lines.sort(key=lambda line: "NOT BE SAFE" not in line)
+    return bare_verdict(outcome, record.job.serial, "\n".join(lines)) | {
         "run_id": record.run_id,
         "plan": record.plan_name,
         "operator": record.job.operator,

@@ -18,7 +18,7 @@ on(["health"], () => {
   say("problems", problems.join("\n"));
   $("instruments").replaceChildren(...ROLES.map((role) => {
     const found = instruments.find((each) => each.role === role);
-    const model = found ? [`${found.maker} ${found.model} `, found.emulated ? html("span", { class: "tag" }, "emulated") : ""] : [];
+    const model = found ? [`${[...new Set([found.maker, found.model])].join(" ")} `, found.emulated ? html("span", { class: "tag" }, "emulated") : ""] : [];
     const link = found ? badge("PASS", "ANSWERED") : seen ? badge("ERROR", "NO ANSWER") : badge("NOT_MEASURED", "NOT TRIED");
     const cells = [[role], model, [found?.serial ?? ""], [link], dueCell(calibration.due[role] ?? found?.calibration_due)];
     return html("tr", {}, ...cells.map((cell, index) => html("td", index === 1 ? {} : { class: "tight" }, ...cell)));

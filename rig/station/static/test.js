@@ -11,21 +11,17 @@ let unsent = null; // a scan that never reached the station
 
 function show() {
   const wasHidden = $("scan").hidden;
-  if (state.run) {
-    unsent = null;
-    if ([...$("plan").options].some((option) => option.value === state.run.plan)) $("plan").value = state.run.plan;
-  }
+  if (state.run) unsent = null;
   const verdict = unsent ?? state.verdict;
   $("running").hidden = !state.run;
   $("scan").hidden = Boolean(state.run);
   $("ready").hidden = Boolean(state.run || verdict);
   showVerdict(state.run ? null : verdict);
   if (wasHidden && !state.run) $("serial").focus();
-  remember();
+  summarise();
 }
 
-function remember() {
-  for (const name of ["plan", ...DETAILS]) sessionStorage.setItem(name, $(name).value);
+function summarise() {
   const given = DETAILS.filter((name) => $(name).value).map((name) => `${name}: ${$(name).value}`);
   say("job-summary", [...($("reference").checked ? ["REFERENCE UNIT"] : []), ...given].join(" · "));
 }
@@ -38,7 +34,10 @@ function showDetails(open) {
 for (const name of ["plan", ...DETAILS]) $(name).value = sessionStorage.getItem(name) ?? $(name).value;
 if (!$("plan").value) $("plan").value = $("plan").querySelector("[selected]")?.value;
 
-$("scan").addEventListener("change", remember);
+$("scan").addEventListener("change", ({ target }) => {
+  if (["plan", ...DETAILS].includes(target.id)) sessionStorage.setItem(target.id, target.value);
+  summarise();
+});
 $("more").addEventListener("click", () => showDetails($("job").hidden));
 
 $("scan").addEventListener("submit", async (event) => {
@@ -59,7 +58,7 @@ $("scan").addEventListener("submit", async (event) => {
     unsent = { outcome: "NOT STARTED", meaning: "The unit was not tested.", serial, message, findings: [], tracks: {} };
     show();
   }
-  remember();
+  summarise();
 });
 
 // A scanner types wherever the focus happens to be, so its first character brings the focus back.

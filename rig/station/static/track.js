@@ -14,7 +14,7 @@ export function span(track) {
   return [low - margin, high + margin];
 }
 
-/** `findings` are [number, position in mm, verdict]. With `ruler`, positions are written along the bottom. */
+/** `findings` are [name, position in mm, verdict]. With `ruler`, positions are written along the bottom. */
 export function drawTrack(node, track, { carriage, open = [], findings = [], ruler = false }) {
   const range = span(track);
   const { rem, height, left, right, x } = frame(node, range);
@@ -49,11 +49,11 @@ export function drawTrack(node, track, { carriage, open = [], findings = [], rul
     parts.push(...shown.map((mm, index) => label(index === shown.length - 1 ? `${mm} mm` : mm, x(mm), height - 0.3 * rem)));
   }
   let pinned = -Infinity;
-  for (const [number, mm, verdict] of [...findings].sort((a, b) => a[1] - b[1])) {
+  for (const [name, mm, verdict] of [...findings].sort((a, b) => a[1] - b[1])) {
     pinned = Math.max(within(mm), pinned + 1.6 * rem);
     const pin = svg("path", { d: `M${pinned} ${0.9 * rem}L${within(mm)} ${top}V${bottom + 0.4 * rem}` });
     const head = svg("circle", { cx: pinned, cy: 0.85 * rem, r: 0.75 * rem });
-    parts.push(svg("g", { class: "finding", "data-outcome": verdict }, pin, head, label(number, pinned, 1.17 * rem)));
+    parts.push(svg("g", { class: "finding", "data-outcome": verdict }, pin, head, label(name, pinned, 1.17 * rem)));
   }
   // The carriage is kept from one drawing to the next, so that it glides.
   if (!node.firstChild) node.append(svg("g"), svg("g", { class: "carriage" }));

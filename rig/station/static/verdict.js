@@ -1,8 +1,11 @@
 // The verdict, with what is wrong and where.
-import { $, html, say } from "./dom.js";
+import { $, html } from "./dom.js";
 import { drawTrack } from "./track.js";
 
 let shown = null, procedure = null;
+
+// Letters, because crossings and blocks already have numbers.
+const letter = (index) => (index < 26 ? "" : letter(Math.floor(index / 26) - 1)) + String.fromCharCode(65 + (index % 26));
 
 const placed = (finding) => finding.position_mm !== null && finding.procedure in shown.tracks;
 
@@ -11,14 +14,14 @@ function draw() {
   const track = shown.tracks[procedure];
   $("verdict-track").toggleAttribute("hidden", !track);
   const findings = shown.findings.flatMap((each, index) =>
-    placed(each) && each.procedure === procedure ? [[index + 1, each.position_mm, each.verdict]] : []);
+    placed(each) && each.procedure === procedure ? [[letter(index), each.position_mm, each.verdict]] : []);
   if (track) drawTrack($("verdict-track"), track, { findings, ruler: true });
 }
 
 function row(finding, index) {
-  const number = html("button", { "aria-label": `Show ${index + 1} on the track` }, String(index + 1));
-  number.disabled = !placed(finding);
-  number.addEventListener("click", () => {
+  const pin = html("button", { "aria-label": `Show ${letter(index)} on the track` }, letter(index));
+  pin.disabled = !placed(finding);
+  pin.addEventListener("click", () => {
     procedure = finding.procedure;
     draw();
   });
@@ -26,7 +29,7 @@ function row(finding, index) {
   const title = `${several ? `${finding.procedure}: ` : ""}${finding.title}`;
   const doubt = finding.verdict === "INCONCLUSIVE" ? " (too close to call)" : "";
   const where = finding.where ? ` — ${finding.where}` : "";
-  return html("li", { "data-outcome": finding.verdict }, number, html("span", {}, html("b", {}, title), ` ${finding.figures}${doubt}${where}`));
+  return html("li", { "data-outcome": finding.verdict }, pin, html("span", {}, html("b", {}, title), ` ${finding.figures}${doubt}${where}`));
 }
 
 export function showVerdict(verdict) {
@@ -41,8 +44,9 @@ export function showVerdict(verdict) {
   $("verdict").querySelector("use").setAttribute("href", `#${key}`);
   $("verdict-serial").textContent = verdict.serial;
   $("simulated").hidden = !verdict.simulated;
-  $("meaning").textContent = verdict.meaning + (findings.length > 1 ? ` ${findings.length} findings:` : "");
-  say("message", verdict.message);
+  $("meaning").textContent = verdict.meaning + (findings.length > 1 ? ` ${findings.length}\u00a0findings.` : "");
+  $("message").replaceChildren(...verdict.message.split("\n").filter(Boolean).map((line) => html("p", {}, line)));
+  $("verdict").classList.toggle("crowded", findings.length > 1 || verdict.message.length > 250);
   $("findings").replaceChildren(...findings.map(row));
   procedure = findings.find(placed)?.procedure;
   $("verdict").querySelector("footer").hidden = !run;
