@@ -94,7 +94,7 @@ def _crossings(drawing: Drawing, passes: list[Pass]) -> Table:
                 f"{min(read.crossing.margin for read in reads):.2f}" if reads else "",
                 ""
                 if label not in drawing.addresses
-                else "checked"
+                else "wired"
                 if label in drawing.outputs
                 else "not wired",
             ]

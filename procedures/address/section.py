@@ -65,7 +65,8 @@ def figures(
     addresses = f"{len(drawing.addresses)} addresses on each of {len(passes)} passes"
     found = {q: tally(drawing, passes, faults[q], addresses if q is MISSED else crossings) for q in faults}
     unread = [Figure(None, where=f"{each.trouble}: {each.label}") for each in passes if each.trouble]
-    positions, margins, spacings, levels = list(unread), list(unread), list(unread), []
+    positions, margins, spacings = list(unread), list(unread), list(unread)
+    levels: list[Figure] = []
     bits = drawing.bits()
     for each in passes:
         for index, read in each.placed.items():

@@ -1,0 +1,95 @@
+import re
+
+import pytest
+
+from fixtures.drawing import BUILTIN
+
+PLAN = """
+format = 1
+name = "short"
+extends = "address"
+[procedures.address]
+fixture = "unit.toml"
+gaps_mm = {gaps_mm}
+speeds_m_s = [1.2]
+"""
+
+
+@pytest.fixture
+def run_unit(run_plan, tmp_path):
+    def run_unit(*defects, variant="basic", gaps_mm=(30,), edit=str):
+        text = (BUILTIN / "address.toml").read_text(encoding="utf-8").replace('= "basic"', f'= "{variant}"')
+        if variant == "level-only":
+            text = text.replace("comparison_mm = 150", "comparison_mm = 100")
+        (tmp_path / "unit.toml").write_text(edit(text), encoding="utf-8")
+        return run_plan(PLAN.format(gaps_mm=list(gaps_mm)), *defects)
+
+    return run_unit
+
+
+def failed(record):
+    return {m.name: m for m in record.measurements if m.verdict != "PASS"}
+
+
+@pytest.mark.parametrize("variant", ["basic", "swapped", "upright", "level-only"])
+def test_the_register_reads_11001_at_crossing_e_and_the_unit_says_so_there(run_unit, variant):
+    record = run_unit(variant=variant, gaps_mm=(10, 30))
+    assert record.outcome == "PASS", (record.message, failed(record))
+    _, timing, crossings, _ = record.sections[0].exhibits
+    assert [row[3] for row in crossings.rows[:7]] == [
+        "00000",
+        "00000",
+        "10000",
+        "01000",
+        "00100",
+        "10010",
+        "11001",
+    ]
+    assert crossings.rows[6][:2] == ["e", "900"]
+    # Swapped antennas take the bit while the reference is still 30 mm short of the crossing.
+    early_mm = 30 if variant == "swapped" else 0
+    output = timing.series[timing.y_names.index("Unit: e")]
+    assert output.x[1:-1] == pytest.approx([900 - early_mm, 1000 - early_mm], abs=5)
+
+
+@pytest.mark.parametrize("variant", ["basic", "upright"])
+def test_a_misplaced_crossing_is_named_and_not_blamed_on_the_antennas(run_unit, variant):
+    bad = failed(run_unit("address-crossing-shift=-2", variant=variant, gaps_mm=(10,)))
+    assert list(bad) == ["address_position_error_max_mm"]
+    error = bad["address_position_error_max_mm"]
+    assert error.value == pytest.approx(2, abs=error.uncertainty)
+    assert error.where.startswith("crossing e at 900 mm, -")
+
+
+@pytest.mark.parametrize("variant", ["swapped", "level-only"])
+def test_a_stray_twist_reads_an_address_on_plain_track(run_unit, variant):
+    false = failed(run_unit("address-stray-twist", variant=variant))["addresses_false"]
+    assert "crossing #1 at -100 mm, read 10000, the address of a" in false.where
+
+
+@pytest.mark.parametrize(
+    ("defect", "names"),
+    [
+        ("dead-register-stage", {"address_outputs_missed"}),
+        ("address-slow-receiver", {"count_pulse_offset_max_mm", "address_output_offset_max_mm"}),
+    ],
+)
+def test_a_bad_receiver_on_a_good_line_fails_only_its_own_outputs(run_unit, defect, names):
+    assert set(failed(run_unit(defect))) == names
+
+
+def test_a_dead_line_passes_nothing(run_unit):
+    record = run_unit("address-open-line")
+    assert {m.verdict for m in record.measurements} == {"FAIL"}
+
+
+def test_a_unit_without_a_receiver_is_judged_by_the_decoder_alone(run_unit):
+    record = run_unit(edit=lambda text: re.sub(r', output = "\w+"', "", text.split("[wiring.clocked]")[0]))
+    assert record.outcome == "PASS"
+    assert not [m.name for m in record.measurements if "pulse" in m.name or "output" in m.name]
+
+
+def test_a_speed_that_the_carriage_cannot_reach_by_the_first_crossing_is_not_certified(run_unit):
+    record = run_unit(edit=lambda text: text.replace("start_mm = -330", "start_mm = -270"))
+    assert record.outcome == "ERROR"
+    assert "`start_mm` by 30 mm" in record.message
