@@ -13,7 +13,7 @@ from rig.bench_file import BenchFile
 from rig.bringup.cables import check_cables
 from rig.bringup.findings import Finding
 from rig.bringup.listening import Listener
-from rig.bringup.starter import placeholders
+from rig.bringup.starter import PLACEHOLDER, placeholders
 from rig.bringup.wiring import check_encoder, check_loopback, check_relays
 from rig.connection import Connection, holding
 
@@ -59,7 +59,9 @@ def _instruments(connection: Connection, report: Report) -> None:
         report(Finding("ok", each.role, named + ", EMULATED" * each.emulated))
         if each.calibration_due and today <= each.calibration_due <= today + _WARNING:
             report(Finding("note", each.role, f"Its calibration runs out on {each.calibration_due}."))
-    for problem in connection.problems:
+    for problem in dict.fromkeys(connection.problems):
+        if f"{PLACEHOLDER}::" in problem:  # an address that is not filled in has been reported already
+            continue
         report(Finding("problem", "connecting", problem + _WRONG_CONTACT * ("did not release" in problem)))
     for objection in connection.objections(today):
         report(Finding("problem", "bench file", objection))

@@ -20,10 +20,11 @@ from fixtures.datafile import InputError
 from fixtures.field import Floats
 from instruments.errors import RigError
 from instruments.roles import Arbitrary, Leg, Sine, Waveform
-from procedures.bench import LOOPBACK_RELAY
+from procedures.bench import LOOPBACK_RELAY, Bench
 from procedures.capture import Capture
 from procedures.motion import fastest
 from procedures.recorder import RANGES_V
+from procedures.session import Session
 from rig.bench_file import BenchFile, load_bench
 from rig.bringup.listening import CARRIER_HZ, DRIVE_V, INPUTS, TONE, Listener, harmonic_ratio, lopsided, volts
 from rig.bringup.wiring import check_relays
@@ -41,20 +42,32 @@ class _OnTheBench(unittest.TestCase):
     abort: ClassVar[threading.Event]
     inputs: ClassVar[int]
     stream_s: ClassVar[float]
+    connection: ClassVar[Connection]
+    bench: ClassVar[Bench]
+    listener: ClassVar[Listener]
+    session: ClassVar[Session]
+
+    @classmethod
+    def setUpClass(cls) -> None:
+        cls.addClassCleanup(cls.close)
+        cls.open()
+
+    @classmethod
+    def open(cls) -> None:
+        cls.connection = Connection(cls.config, cls.abort)
+        cls.bench = cls.connection.bench
+        cls.listener = Listener(cls.bench, Nobody(), cls.abort)
+        cls.session = cls.listener.session
+
+    @classmethod
+    def close(cls) -> None:
+        if troubles := cls.connection.close():
+            raise RigError("\n".join(troubles))
 
     def setUp(self) -> None:
         if self.abort.is_set():
             self.skipTest("stopped")
-        self.open()
-        self.addCleanup(lambda: self.assertEqual(self.connection.close(), []))
-
-    def open(self) -> None:
-        self.connection = Connection(self.config, self.abort)
-        if self.connection.problems:
-            self.fail("\n".join(self.connection.problems + self.connection.close()))
-        self.bench = self.connection.bench
-        self.listener = Listener(self.bench, Nobody(), self.abort)
-        self.session = self.listener.session
+        self.addCleanup(lambda: self.session.rest())
 
     def looped(self, first: Waveform | None, second: Waveform | None = None, **how: Any) -> Capture:
         self.bench.switchboard.switch({LOOPBACK_RELAY: True})
@@ -147,6 +160,7 @@ class Relays(_OnTheBench):
 class Carriage(_OnTheBench):
     def setUp(self) -> None:
         super().setUp()
+        self.addCleanup(self.bench.carriage.stop)
         self.session.home()
         self.far_m, self.gap_m = self.session.limits.position_m[0], self.session.gap_m
 

@@ -9,7 +9,7 @@ from fixtures.datafile import InputError, suggest
 from procedures import plan_file
 from rig.bench_file import BenchFile
 
-_PLACEHOLDER = "CHANGE-ME"
+PLACEHOLDER = "CHANGE-ME"
 
 _FIXTURE_HEAD = """\
 # Your unit's drawing. After each edit, run `looprig check fixture.toml` and look at the picture.
@@ -76,5 +76,5 @@ def placeholders(config: BenchFile) -> list[str]:
         f"{name}.{key}"
         for name, table in tables.items()
         for key, value in table.items()
-        if _PLACEHOLDER in str(value)
+        if PLACEHOLDER in str(value)
     ]
