@@ -5,6 +5,7 @@ import re
 import signal
 import threading
 import time
+from asyncio import CancelledError
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
@@ -106,7 +107,7 @@ def on_cluster(judge: Judging, run_ids: Sequence[str], address: str) -> Findings
             yield from _in_order(futures, _QUEUED_ON_CLUSTER, result)
     except StoreError:
         raise
-    except Exception as error:
+    except (Exception, CancelledError) as error:
         cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
         raise StoreError(
             f"The cluster at {address} failed: {cause}. Check that its scheduler is running, and that it and "

@@ -1,4 +1,4 @@
-"""A PostgreSQL server of the tests' own, on loopback. Import the `postgres` fixture to use it."""
+"""A PostgreSQL server of the tests' own, on loopback."""
 
 import itertools
 import os
