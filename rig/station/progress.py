@@ -2,11 +2,39 @@
 
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, FiniteFloat
 
 from procedures import self_test
 from procedures.plan import OPERATOR_CHECKS
 from procedures.watcher import StageInfo
+
+FILE = "station-timing.json"
+
+
+class _Times(BaseModel):
+    format: Literal[1] = 1
+    stages_s: dict[str, list[FiniteFloat]] = {}
+
+
+class StageTimes:
+    """What each plan's stages took at its last pass. The file only feeds an estimate, so it may be lost."""
+
+    def __init__(self, data: Path) -> None:
+        self._path, self._times = data / FILE, _Times()
+        with suppress(OSError, ValueError):
+            self._times = _Times.model_validate_json(self._path.read_bytes())
+
+    def get(self, key: str) -> list[float] | None:
+        return self._times.stages_s.get(key)
+
+    def learn(self, key: str, spent_s: list[float]) -> None:
+        self._times.stages_s[key] = spent_s
+        with suppress(OSError):
+            self._path.write_text(self._times.model_dump_json(), encoding="utf-8")
 
 
 class Progress:
@@ -44,10 +72,13 @@ class Progress:
             untypical = (OPERATOR_CHECKS, self_test.NAME)
             typical = [i for i, each in enumerate(self._stages) if each.procedure not in untypical]
             if (count := sum(done[i] for i in typical)) >= 2:
-                left_s = sum(self.spent_s[i] for i in typical) / count * (sum(steps) - sum(done))
+                step_s = sum(self.spent_s[i] for i in typical) / count
+                own_step_s = self.spent_s[stage] / steps_done if steps_done else step_s
+                left_s = own_step_s * (steps[stage] - steps_done) + step_s * sum(steps[stage + 1 :])
         return {
             "stage": stage,
             "steps_done": steps_done,
             "fraction": round(sum(done) / max(1, sum(steps)), 4),
             "left_s": None if left_s is None else round(left_s, 1),
+            "rough": self._earlier_s is None,
         }

@@ -18,6 +18,7 @@ from rig.station.errors import Refused
 from rig.station.feed import Feed
 from rig.station.live_run import PARTS, LiveRun
 from rig.station.plans import Plans
+from rig.station.progress import StageTimes
 
 _LOG = logging.getLogger(__name__)
 
@@ -27,21 +28,21 @@ class Runs:
         self._store, self._plans, self._bench, self._feed = store, plans, bench, feed
         self._current: LiveRun | None = None
         self._lock = threading.Lock()
-        self._stage_times_s: dict[tuple[str, float | None], list[float]] = {}
+        self._stage_times = StageTimes(store.folder)
         self.last: runner.Ended | None = None  # it may be an ERROR that could not be stored
         recover(store)
         self._recall()
 
     def start(self, plan_name: str, job: Job) -> str:
         """Returns the run's id once it is in the store. The verdict before it goes, even if this is refused."""
-        key = plan_name, self._bench.training.pace
-        live = LiveRun(new_run_id(), self._feed, self._stage_times_s.get(key))
+        key = plan_name if self._bench.file else f"{plan_name}, emulated at pace {self._bench.training.pace}"
+        live = LiveRun(new_run_id(), self._feed, self._stage_times.get(key))
         self._bench.take(live, "A run is in progress. Wait for it to end, or stop it.")
         about = {"run_id": live.run_id, "serial": job.serial, "plan": plan_name, "operator": job.operator}
         with self._lock:
             self._current = live
             self._feed.publish(**dict.fromkeys(PARTS), verdict=None, run=about | {"stopping": False})
-        threading.Thread(target=self._conduct, args=(live, key, job), name="run").start()
+        threading.Thread(target=self._conduct, args=(live, plan_name, key, job), name="run").start()
         live.settled.wait()
         if live.refusal is not None:
             raise live.refusal
@@ -60,10 +61,10 @@ class Runs:
             raise Refused("That run is not in progress, so the answer was not used.", 409)
         live.answer(prompt_id, answer)
 
-    def _conduct(self, live: LiveRun, key: tuple[str, float | None], job: Job) -> None:
+    def _conduct(self, live: LiveRun, plan_name: str, key: str, job: Job) -> None:
         verdict: dict[str, Any] | None = None
         try:
-            plan = self._plans.load(key[0])
+            plan = self._plans.load(plan_name)
             plan.check_serial(job.serial)
             request = runner.Request(plan, job, self._bench.setup(plan, job.serial), run_id=live.run_id)
             ended = self.last = runner.run(request, self._store, live, live, live.abort)
@@ -72,7 +73,7 @@ class Runs:
             )
             self._note_health(ended.record)
             if ended.record.outcome == "PASS":
-                self._stage_times_s[key] = live.timing.spent_s
+                self._stage_times.learn(key, live.timing.spent_s)
         except InputError as error:
             live.refusal = Refused(str(error))
             verdict = views.bare_verdict("NOT STARTED", job.serial, str(error))

@@ -7,7 +7,7 @@ import pytest
 
 from procedures.watcher import StageInfo, Trace
 from rig.station.feed import TRACE_POINTS_MAX, Feed
-from rig.station.progress import Progress
+from rig.station.progress import FILE, Progress, StageTimes
 from rig.station.traces import Traces
 
 
@@ -56,9 +56,11 @@ def test_the_tone_shown_is_the_one_sounding_at_the_end_of_the_block(last_v, soun
     tones = tuple(30e3 + 1e3 * n for n in range(8))
     Traces(feed := Feed()).add(Trace("pass", ("a", "b"), tones, time_s, time_s, phasors, None))
     assert [tone["label"] for tone in snapshot(feed)["tones"] if tone["on"]] == sounding
+    points = snapshot(feed)["points"]
+    assert (points[0][4:], points[-1][4:]) == ([32, None], [None, 37 if last_v else None])
 
 
-def test_time_left_is_learnt_and_leaves_out_the_operator():
+def test_time_left_is_learnt_and_leaves_out_the_operator(tmp_path):
     stages, now = [StageInfo("self-test", "Self-test", 1), StageInfo("speed", "Passes", 10)], [0.0]
     first = Progress(stages, None, lambda: now[0])
     now[0] += 30
@@ -68,4 +70,6 @@ def test_time_left_is_learnt_and_leaves_out_the_operator():
     assert first.reached(1, 4)["left_s"] == 12
     now[0] += 12
     first.reached(1, 10)
-    assert Progress(stages, first.spent_s, lambda: now[0]).reached(0, 0)["left_s"] == 50
+    (tmp_path / FILE).write_text("{cut off", encoding="utf-8")
+    StageTimes(tmp_path).learn("speed", first.spent_s)
+    assert Progress(stages, StageTimes(tmp_path).get("speed"), lambda: now[0]).reached(0, 0)["left_s"] == 50

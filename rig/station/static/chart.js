@@ -34,7 +34,7 @@ export function drawChart(node, { title, xRange, yRange, yTicks, xTitle, marks =
   }
   for (const value of marks) parts.push(svg("path", { class: "mark", d: `M${x(value)} ${top}V${bottom}` }));
   if (xTitle) {
-    const clear = ticks(...xRange, (right - left) / (4 * rem)).filter((value) => x(value) < right - 0.9 * rem);
+    const clear = ticks(...xRange, (right - left) / (4 * rem)).filter((value) => x(value) < right - 1.6 * rem);
     parts.push(...clear.map((value) => label(value, x(value), height - 0.2 * rem)));
     parts.push(label(xTitle, right + 1.4 * rem, height - 0.2 * rem, "end"));
   }

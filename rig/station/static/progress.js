@@ -43,7 +43,7 @@ function clock() {
   if (progress.fraction >= 1) return ["", "Judging and signing…"];
   if (progress.left_s === null) return ["", "Estimating the time left…"];
   const left = Math.max(1, Math.round(progress.left_s - (performance.now() - estimated) / 1000));
-  return [`${Math.floor(left / 60)}:${String(left % 60).padStart(2, "0")}`, "left"];
+  return [`${Math.floor(left / 60)}:${String(left % 60).padStart(2, "0")}`, progress.rough ? "left, at a guess" : "left"];
 }
 
 function showClock() {

@@ -7,13 +7,14 @@ import { drawTrack, place, span } from "./track.js";
 const MOVED_MM = 1;
 const DEPTH_DB = 60;
 
-// A point is [time in s, position in mm, each line's level in dBV, each line's phase in degrees].
+// A point is [time in s, position in mm, each line's level in dBV, each line's phase in degrees or tone in kHz].
 const moves = (points) => points.some((point) => Math.abs(point[1] - points[0][1]) > MOVED_MM);
 
 function drawTraces() {
   const { trace, points, earlier, track } = state;
   const count = trace?.lines.length ?? 0;
-  const alike = earlier && String(earlier.trace.lines) === String(trace?.lines) && moves(earlier.points);
+  const shape = (head) => String([head?.lines, head?.tones_khz]);
+  const alike = earlier && shape(earlier.trace) === shape(trace) && moves(earlier.points);
   // A sweep starts from rest, so for a moment it is taken to be like the one before.
   const along = Boolean(track) && (moves(points) || !points.length || (alike && points.at(-1)[0] < 0.3));
   const sets = [...(along && alike ? [["earlier", earlier.points]] : []), ["line", points]];
@@ -26,16 +27,19 @@ function drawTraces() {
   const xRange = along ? span(track) : [from, from + 2 ** Math.ceil(Math.log2(Math.max((points.at(-1)?.[0] ?? 1) - from, 0.06)))];
   const marks = along ? track.marks.map(([, mm]) => mm) : [];
   drawChart($("level"), { title: "Level (dBV peak)", xRange, yRange: [top - DEPTH_DB, top], marks, lines: levels });
-  drawChart($("phase"), {
-    title: `Phase (°)${trace ? ` against ${trace.reference}` : ""}`,
-    xTitle: along ? "mm" : "s",
-    xRange,
-    yRange: [-135, 225],
-    yTicks: [-90, 0, 90, 180],
-    seam: 270,
-    marks,
-    lines: column(2 + count),
-  });
+  const axes = trace?.tones_khz ? toneAxis(trace.tones_khz) : phaseAxis(trace);
+  $("phase").classList.toggle("tones", Boolean(trace?.tones_khz));
+  drawChart($("phase"), { ...axes, xTitle: along ? "mm" : "s", xRange, marks, lines: column(2 + count) });
+}
+
+function phaseAxis(trace) {
+  const title = `Phase (°)${trace ? ` against ${trace.reference}` : ""}`;
+  return { title, yRange: [-135, 225], yTicks: [-90, 0, 90, 180], seam: 270 };
+}
+
+function toneAxis(khz) {
+  const low = Math.min(...khz), high = Math.max(...khz), margin = 0.08 * (high - low) || 1;
+  return { title: "Strongest tone (kHz)", yRange: [low - margin, high + margin], seam: 0 };
 }
 
 function draw() {
@@ -59,8 +63,10 @@ new ResizeObserver(drawSoon).observe($("level"));
 on(["carriage"], () => ($("place").textContent = place(state.carriage, 0)));
 
 on(["relays", "track"], () => {
-  const names = (state.relays ?? []).map((name) => `${spoken(name)} ${state.track?.breaks[name] ? "open" : "on"}`);
-  $("relays").textContent = names.length ? `Relay: ${names.join(", ")}` : "";
+  const relays = state.relays ?? [];
+  const open = relays.filter((name) => state.track?.breaks[name]), rest = relays.filter((name) => !open.includes(name));
+  const listed = (title, names) => (names.length ? `${title}: ${names.map(spoken).join(", ")} ` : "");
+  $("relays").replaceChildren(html("b", {}, listed("Wire open", open)), html("span", { class: "muted" }, listed("Relays on", rest)));
 });
 
 on(["tones"], () => {

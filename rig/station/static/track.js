@@ -67,4 +67,4 @@ export function drawTrack(node, track, { carriage, open = [], findings = [], rul
 }
 
 export const place = (carriage, digits) =>
-  carriage ? `${carriage.position_mm.toFixed(digits)} mm, gap ${carriage.gap_mm.toFixed(digits)} mm` : "";
+  carriage ? `${carriage.position_mm.toFixed(digits)} mm, gap ${carriage.gap_mm.toFixed(digits)} mm`.replace("-", "−") : "";
