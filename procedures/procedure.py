@@ -42,6 +42,8 @@ class Figure:
     budget: Mapping[str, float] = field(default_factory=dict)  # standard uncertainties; empty for a count
     where: str = ""
     position_m: float | None = None
+    # On the worst of many: a better reading that is so much less certain that it could be the true worst.
+    rival: "Figure | None" = field(default=None, compare=False, repr=False)
 
     @property
     def uncertainty(self) -> float:
@@ -60,24 +62,32 @@ def smallest(figures: Iterable[Figure], otherwise: str = "nothing could be measu
 
 
 def _worst(figures: list[Figure], sign: int) -> Figure | None:
-    """The worst of n readings that differ only by noise is worse than the truth.
-
-    So its "noise" term is widened until all n intervals hold together (Šidák's correction). Rivals are
-    the readings that noise could have put first.
-    """
-
     def rank(figure: Figure) -> float:
         return math.inf if figure.value is None or math.isnan(figure.value) else sign * figure.value
 
+    def reach(figure: Figure) -> float:
+        return rank(figure) + figure.uncertainty if math.isfinite(figure.uncertainty) else math.inf
+
     worst = max(figures, key=rank, default=None)
-    if worst is None or not math.isfinite(rank(worst)) or not (noise := worst.budget.get("noise", 0.0)) > 0:
+    if worst is None or not math.isfinite(rank(worst)):
         return worst
-    rivals = sum(
-        rank(worst) - rank(f) <= 2.5 * math.hypot(noise, f.budget.get("noise", 0.0)) for f in figures
-    )
-    if rivals < 2:
+    worst = _widened(worst, [(rank(worst) - rank(figure), figure) for figure in figures])
+    furthest = max([*figures, *(figure.rival for figure in figures if figure.rival)], key=reach)
+    return replace(worst, rival=furthest if reach(furthest) > reach(worst) else None)
+
+
+def _widened(worst: Figure, behind: list[tuple[float, Figure]]) -> Figure:
+    """The worst of n readings that differ only by noise is worse than the truth.
+
+    So its "noise" term is widened until all n intervals hold together (Šidák's correction). The n are the
+    readings that noise could have put first; `behind` gives how far each reading is from the worst.
+    """
+    if not (noise := worst.budget.get("noise", 0.0)) > 0:
         return worst
-    k = NormalDist().inv_cdf((1 + _COVERAGE ** (1 / rivals)) / 2)
+    close = sum(by <= 2.5 * math.hypot(noise, figure.budget.get("noise", 0.0)) for by, figure in behind)
+    if close < 2:
+        return worst
+    k = NormalDist().inv_cdf((1 + _COVERAGE ** (1 / close)) / 2)
     widening = max(noise * math.sqrt(k**2 / 4 - 1), worst.budget.get("worst of many", 0.0))
     return replace(worst, budget={**worst.budget, "worst of many": widening})
 

@@ -66,6 +66,10 @@ def judged(
             found["verdict"] = decide(value, figure.uncertainty, limit, rule)
         elif decide(value, 0.0, limit, "simple") == "PASS":
             found["verdict"] = "INCONCLUSIVE"
+    if found["verdict"] == "PASS" and figure.rival is not None:
+        doubt = judged(procedure, quantity, figure.rival, limit, rule)
+        if doubt.verdict == "INCONCLUSIVE":
+            return doubt
     return blank.model_copy(update=found)
 
 

@@ -20,7 +20,7 @@ def _stages(settings: Settings, drawing: Drawing) -> list[Stage]:
         ),
         Stage(
             "Sweeps",
-            judge.SWEPT,
+            judge.swept(settings),
             partial(sweeps.sweep, settings, drawing),
             partial(judge.sweeps, settings, drawing),
             captures=2 * len(settings.gaps_mm),

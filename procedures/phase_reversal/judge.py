@@ -30,6 +30,11 @@ _DB_PER_NEPER = 20 / math.log(10)
 _MISFIT = 0.003
 
 
+def swept(settings: Settings) -> tuple[Quantity, ...]:
+    """One gap cannot show a drift, so none is claimed."""
+    return tuple(quantity for quantity in SWEPT if quantity is not DRIFT or len(settings.gaps_mm) > 1)
+
+
 def line(settings: Settings, drawing: Drawing, evidence: Evidence) -> Findings:
     capture, allowed = evidence.captures["line"], evidence.tolerances
     phasors = capture.phasor("line_current")
@@ -60,7 +65,7 @@ def sweeps(settings: Settings, drawing: Drawing, evidence: Evidence) -> Findings
     for quantity, figure in (*judge.placements(placements), *judge.profiles(profiles)):
         found[quantity].append(figure)
     why = next((p.trouble for p in profiles if p.trouble), "no reversal was found")
-    figures = {q.name: (smallest if q is DEPTH else largest)(found[q], why) for q in SWEPT}
+    figures = {q.name: (smallest if q is DEPTH else largest)(found[q], why) for q in swept(settings)}
     limit_mm = evidence.limits[ERROR.name][1]
     return Findings(figures, exhibits(drawing, coupling, profiles, placements, limit_mm))
 

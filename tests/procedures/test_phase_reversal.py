@@ -61,3 +61,10 @@ def test_an_open_line_fails_the_unit_without_sweeping(run_plan, store):
 def test_the_same_seed_gives_the_same_values_and_another_does_not(run_plan):
     first, again, other = (run_plan(SHORT, seed=seed).measurements for seed in (5, 5, 6))
     assert first == again != other
+
+
+def test_one_gap_makes_no_claim_about_drift(run_plan):
+    record = run_plan(SHORT.replace("[10, 30]", "[15]"), "tilted-coil=5")
+    names = {m.name for m in record.measurements if m.value is not None}
+    assert "crossing_error_max_mm" in names
+    assert "null_drift_max_mm" not in names
