@@ -8,7 +8,7 @@ thread while the carriage gets on with the next.
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -29,6 +29,8 @@ from procedures.watcher import Operator, StageInfo, Watcher
 from reports.record import Measurement
 
 _NO_TIMEOUT_S = 30 * 86400  # every instrument call has its own deadline, and a prompt may wait
+_POLL_S = 0.05
+_START_PATIENCE_S = 3.0  # after an abort, for a user's plug that is still starting
 
 
 class Examination:
@@ -59,23 +61,18 @@ class Examination:
         self._judge = ThreadPoolExecutor(1, "judge")
         self._judging: list[Future[None]] = []
         self._judge_wait_s = 0.0
-        self._in_user_phase = False
+        self._begun = self._in_user_phase = False
         self._plug = plug_for(self._session)
         self._phases = self._sequence()
 
     def run(self, serial: str) -> None:
-        teardown = htf.PhaseOptions(name="rest", timeout_s=_NO_TIMEOUT_S)(
-            lambda: self._guarded(self._session.rest)
-        )
+        teardown = htf.PhaseOptions(name="rest", timeout_s=_NO_TIMEOUT_S)(lambda: self._rest())
         test = new_test(self._plan.name, htf.PhaseGroup(main=self._phases, teardown=[teardown]))
         records: list[Any] = []
         test.add_output_callbacks(records.append)
-        ended = threading.Event()
-        threading.Thread(target=self._break_user_phase, args=(test, ended), daemon=True).start()
         try:
-            self.openhtf_passed = test.execute(lambda: serial)
+            self.openhtf_passed = self._execute(test, serial)
         finally:
-            ended.set()
             self._judge.shutdown()
         if self._abort.is_set():
             self.stopped = Cancelled() if self._in_user_phase else self.stopped or Cancelled()
@@ -95,6 +92,44 @@ class Examination:
                     self.stopped = RigError(
                         f"{first} {''.join(rest[-1:])}. Make its instrument safe by hand."
                     )
+
+    def _execute(self, test: Any, serial: str) -> bool:
+        """OpenHTF waits on a lock, which on Windows no signal interrupts. So it gets a thread, and this one polls."""
+        passed: Future[bool] = Future()
+
+        def execute() -> None:
+            try:
+                passed.set_result(test.execute(lambda: serial))
+            except BaseException as error:
+                passed.set_exception(error)
+
+        threading.Thread(target=execute, name="openhtf", daemon=True).start()
+        try:
+            while not self._abort.is_set() and not wait([passed], _POLL_S).done:
+                pass
+        except KeyboardInterrupt:
+            self._abort.set()
+            self._wind_down(test, passed)
+            raise
+        return self._wind_down(test, passed)
+
+    def _wind_down(self, test: Any, passed: Future[bool]) -> bool:
+        """A user's phase or plug need not look at the abort flag, so OpenHTF is asked to end it."""
+        give_up, asked = time.monotonic() + _START_PATIENCE_S, False
+        while not wait([passed], _POLL_S).done:
+            stuck = not self._begun and time.monotonic() > give_up
+            if (stuck or self._in_user_phase) and not asked:
+                test.abort_from_sig_int()
+                asked = True
+            if stuck:
+                return False
+        return passed.result()
+
+    def _rest(self) -> Any:
+        """The carriage comes first: a run that was cut short may have left it moving."""
+        if self.stopped is not None or self._in_user_phase:
+            self._guarded(self._session.bench.carriage.stop)
+        return self._guarded(self._session.rest)
 
     def _sequence(self) -> list[Any]:
         plan = self._plan
@@ -135,6 +170,7 @@ class Examination:
         self.stages.append(StageInfo(procedure, title, steps))
 
         def staged() -> None:
+            self._begun = True
             self._session.check_abort()
             self._stage, self._steps_done = index, 0
             self._watcher.progress(index, 0)
@@ -154,11 +190,11 @@ class Examination:
         before = self.times_s.get(procedure, (0.0, 0.0))
         self.times_s[procedure] = before[0] + spent, before[1] + session.motion_s
 
-    def _collect(self, *, wait: bool = True) -> None:
+    def _collect(self, *, block: bool = True) -> None:
         """Raise whatever a judge has raised."""
         began = time.monotonic()
         for judging in self._judging:
-            if wait or judging.done():
+            if block or judging.done():
                 judging.result()
         self._judge_wait_s += time.monotonic() - began
 
@@ -202,7 +238,7 @@ class Examination:
                 self._watcher.measured(measurement)
 
         self._judging.append(self._judge.submit(judge, dict(self._captures)))
-        self._collect(wait=stage.gate)
+        self._collect(block=stage.gate)
         if self.results.bars(stage):
             self._barred.add(planned.name)
 
@@ -215,13 +251,6 @@ class Examination:
         self._session.rest()
         for name, seen in values.items():
             self._found(name, user.figure(name, seen))
-
-    def _break_user_phase(self, test: Any, ended: threading.Event) -> None:
-        """A user's phase need not look at the abort flag, so OpenHTF is asked to end it."""
-        while not ended.wait(0.2):
-            if self._abort.is_set() and self._in_user_phase:
-                test.abort_from_sig_int()
-                return
 
     def _verdict_phase(self) -> Any:
         """OpenHTF validates every required measurement too, and a PASS needs it to agree."""

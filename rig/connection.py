@@ -30,18 +30,28 @@ from rig.changer import mount_at
 T = TypeVar("T")
 
 
+class BenchInUse(RigError):
+    """Another run holds one of the instruments."""
+
+
+def _lock_folder() -> Path:
+    """The same for every user and shell, which the temporary folder need not be."""
+    common = Path(os.environ.get("PROGRAMDATA") or "/tmp")
+    return common if common.is_dir() else Path(tempfile.gettempdir())
+
+
 @contextmanager
 def holding(config: BenchFile) -> Iterator[None]:
     """Keep every other looprig on this computer away from these instruments. A lock dies with its process."""
-    folder = Path(os.environ.get("PROGRAMDATA") or tempfile.gettempdir())
+    folder = _lock_folder()
     daq = f"{config.daq.server or 'local'}/{config.daq.device}"
     with ExitStack() as held:
-        for address in (config.generator.address, config.carriage.address, daq):
+        for address in dict.fromkeys((config.generator.address, config.carriage.address, daq)):
             digest = hashlib.sha256(address.lower().replace("localhost", "127.0.0.1").encode()).hexdigest()
             try:
                 held.enter_context(FileLock(folder / f"looprig-{digest[:16]}.lock", timeout=0, mode=0o666))
             except Timeout:
-                raise RigError(
+                raise BenchInUse(
                     f"The bench is in use: another run holds {address}. Wait for it to end, or stop it."
                 ) from None
             except OSError as error:

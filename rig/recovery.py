@@ -1,5 +1,6 @@
 """Closing the runs that a kill or a power cut left open."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
@@ -10,6 +11,8 @@ from instruments.errors import RigError
 from reports.errors import NotUsable, StoreError
 from reports.record import Record
 from reports.store import Store
+
+_LOG = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -55,15 +58,19 @@ def _make_safe(record: Record) -> str:
         return ""  # that bench lived in the process, and its ports may now be someone else's
     from fixtures.datafile import parse
     from rig.bench_file import BenchFile
-    from rig.connection import Connection, holding
+    from rig.connection import BenchInUse, Connection, holding
 
     config = parse(BenchFile, record.bench, f"run {record.run_id}")
     try:
         with holding(config):
             connection = Connection(config)
             troubles = connection.problems + connection.close()
-    except RigError:
+    except BenchInUse:
         return "Another run has since taken the bench, and so made it safe. "
+    except RigError as error:
+        troubles = [str(error)]
     if troubles:
-        return f"The bench could not be made safe; switch it off by hand. {' '.join(troubles)} "
+        warning = f"The bench could not be made safe; switch it off by hand. {' '.join(troubles)} "
+        _LOG.warning("Run %s was cut off. %s", record.run_id, warning)  # the record alone may go unread
+        return warning
     return "At the next start the outputs were switched off, the carriage stopped and the relays released. "

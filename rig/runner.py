@@ -22,7 +22,7 @@ from procedures.verdicts import outcome_of
 from procedures.watcher import Operator, Watcher
 from reports.errors import NotUsable, StoreError
 from reports.record import Job, Outcome, Record, Site
-from reports.store import Store, new_run_id
+from reports.store import Store, new_run_id, run_folder
 from rig.bench_file import BenchFile
 from rig.connection import Connection, holding
 from rig.emulation import Emulation
@@ -81,9 +81,13 @@ def run(
 
     try:
         return Ended(record, issue(store, record.run_id))
-    except (StoreError, NotUsable) as error:
+    except Exception as error:  # whatever it is, the result must still be shown
+        _LOG.debug("no certificate", exc_info=error)
+        why = str(error) if isinstance(error, StoreError | NotUsable) else f"{type(error).__name__}: {error}."
         return Ended(
-            record, trouble=f"The record is stored, but its certificate could not be issued. {error}"
+            record,
+            trouble=f"The record is stored, but its certificate could not be issued. {why} "
+            f"Afterwards, use `looprig certificate issue {record.run_id}`.",
         )
 
 
@@ -122,17 +126,22 @@ class _Attempt:
                 return self._end(record, None, error, troubles)
             check_fitness(plan, connection.bench)
             record = self._begin(config, connection)
-            raw = self._raw_folder()
-            exam = Examination(
-                plan, connection.bench, self._watcher, self._operator, self._abort, self._keep, raw
-            )
-            self._watcher.started(record, exam.stages)
-            if self._request.certify and emulated is None:
-                threading.Thread(target=_load_typesetting).start()
-            exam.run(record.job.serial)
+            raw = exam = None
+            try:
+                raw = self._raw_folder()
+                exam = Examination(
+                    plan, connection.bench, self._watcher, self._operator, self._abort, self._keep, raw
+                )
+                self._watcher.started(record, exam.stages)
+                if self._request.certify and emulated is None:
+                    threading.Thread(target=_load_typesetting).start()
+                exam.run(record.job.serial)
+                stopped = exam.stopped
+            except Exception as error:  # the run is listed by now, so it must be given an end
+                stopped = error
             if emulated is not None:
                 emulated.generator.closing = True
-        record = self._end(record, exam, exam.stopped, troubles)
+        record = self._end(record, exam, stopped, troubles)
         if raw is not None and not self._request.keep_raw:
             _discard_raw(raw, record)
         return record
@@ -213,10 +222,9 @@ def _explain(error: BaseException) -> str:
 
 
 def _discard_raw(folder: Path, record: Record) -> None:
-    """Keep the raw samples of each procedure that began and did not pass, unless the run was merely stopped."""
-    doubtful = {
-        m.procedure for m in record.measurements if m.verdict != "PASS" and record.outcome != "ABORTED"
-    }
+    """Keep the raw samples of each procedure that did not pass, unless it was merely stopped part-way."""
+    harmless = ("PASS", "NOT_MEASURED") if record.outcome == "ABORTED" else ("PASS",)
+    doubtful = {m.procedure for m in record.measurements if m.verdict not in harmless}
     with suppress(OSError):
         for part in list(folder.iterdir()):
             if part.name not in doubtful:
@@ -232,6 +240,6 @@ def _stored(store: Store, record: Record) -> Record:
         message = f"{record.message}\nThe record could not be saved. {error}".strip()
         record = record.model_copy(update={"outcome": "ERROR", "message": message, "sections": []})
         with suppress(StoreError):  # failing that, the next start closes it as ABORTED
-            shutil.rmtree(store.raw_folder(record.run_id), ignore_errors=True)
+            shutil.rmtree(store.folder / run_folder(record.run_id) / "raw", ignore_errors=True)
             store.finish(record)
     return record

@@ -11,6 +11,7 @@ from procedures.plan import load_plan
 from procedures.procedure import Figure, Quantity, largest, smallest
 from procedures.replay import replay
 from procedures.verdicts import Limit, decide, judged, outcome_of
+from procedures.watcher import Watcher
 from reports.record import Job
 from rig.emulation import Emulation
 from rig.runner import Request, run
@@ -153,3 +154,35 @@ def test_a_missing_figure_is_the_worst():
         assert math.isnan(pick([Figure(1.0), Figure(math.nan)]).value)
         assert pick([]).value is None
     assert outcome_of([]) == "ERROR"
+
+
+@pytest.mark.parametrize(
+    ("pick", "sign", "limit"), [(largest, 1, Limit(high=1)), (smallest, -1, Limit(low=-1))]
+)
+@pytest.mark.parametrize(
+    ("noise", "verdict", "where"),
+    [(0.05, "PASS", "sure"), (0.15, "INCONCLUSIVE", "noisy"), (math.nan, "INCONCLUSIVE", "noisy")],
+)
+def test_a_reading_in_its_guard_band_cannot_hide_behind_a_worse_but_surer_one(
+    pick, sign, limit, noise, verdict, where
+):
+    sure, noisy = Figure(sign * 0.9, {"noise": 0.01}, "sure"), Figure(sign * 0.8, {"noise": noise}, "noisy")
+    for worst in (pick([sure, noisy]), pick([pick([noisy, sure]), Figure(0.0)])):
+        result = judged("p", Quantity("q", "Q"), worst, limit, "guard-band")
+        assert (result.verdict, result.where) == (verdict, where)
+    failed = pick([Figure(sign * 1.1, {"gain": 0.01}), noisy])
+    assert judged("p", Quantity("q", "Q"), failed, limit, "guard-band").verdict == "FAIL"
+
+
+def test_an_abort_ends_a_run_whose_plug_never_starts(own, store, monkeypatch):
+    monkeypatch.setattr("procedures.examination._START_PATIENCE_S", 0.2)
+    plug = "class Meter(htf.BasePlug):\n    def __init__(self):\n        time.sleep(600)\n"
+    plan = own("pass", f"{plug}@htf.plug(meter=Meter)\n{IN_RANGE}", arguments="test, meter")
+    abort = threading.Event()
+
+    class Aborting(Watcher):
+        def started(self, record, stages):
+            abort.set()
+
+    request = Request(load_plan(str(plan)), Job(serial="1"), Emulation(), certify=False)
+    assert run(request, store, Aborting(), abort=abort).record.outcome == "ABORTED"

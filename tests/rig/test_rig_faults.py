@@ -1,19 +1,25 @@
 """A bad rig is ERROR: bounded, safe, stored, explained, and no obstacle to the next run."""
 
+import _thread
 import errno
 import socket
 import threading
 
+import numpy as np
 import pytest
 
+from instruments.drivers.scpi_generator import ScpiGenerator
+from instruments.errors import RigError
 from procedures.plan import load_plan
 from procedures.raw import RawWriter
 from procedures.watcher import Watcher
 from reports.errors import StoreError
 from reports.record import Job
 from rig.bench_file import load_bench
+from rig.commands.run import stop_on_signals
 from rig.connection import holding
-from rig.emulation import RIG_FAULTS
+from rig.emulation import RIG_FAULTS, Emulation
+from rig.recovery import recover
 from rig.runner import Request, run
 from rig.twin import sampler
 from tests.plans import QUICK, is_safe, write_bench
@@ -163,3 +169,87 @@ def test_a_pass_that_cannot_be_stored_is_an_error_now_and_never_a_pass_later(att
     assert "could not be saved" in record.message
     attempt()
     assert store.record(record.run_id).outcome == "ABORTED"
+
+
+def test_a_spoilt_run_stops_the_carriage_before_it_turns_to_the_generator(attempt, bench, monkeypatch):
+    moving = []
+
+    class Failing(Watcher):
+        live = True
+
+        def trace(self, trace):
+            if trace.capture.startswith("sweep") and trace.position_m[-1] > 0.4:
+                monkeypatch.setattr(ScpiGenerator, "off", off)
+                raise RigError("spoilt")
+
+    def off(generator, real=ScpiGenerator.off):
+        x_mm, _ = bench.stage.axes_mm(bench.world.now_s + np.array([0.01, 5.0]))
+        moving.append(bool(np.ptp(x_mm)))
+        real(generator)
+
+    assert attempt(Failing()).message == "spoilt"
+    assert moving[0] is False
+
+
+def test_ctrl_c_is_heard_where_no_signal_interrupts_a_lock(attempt):
+    """`interrupt_main` only flags the signal, which is all that Windows does."""
+
+    class Interrupting(Watcher):
+        def progress(self, stage, steps_done):
+            if (stage, steps_done) == (1, 0):
+                _thread.interrupt_main()
+                heard.append(abort.wait(10))
+
+    heard = []
+    with stop_on_signals() as abort:
+        assert attempt(Interrupting(), abort).outcome == "ABORTED"
+    assert heard == [True]
+
+
+def test_a_run_that_is_listed_is_ended_even_if_it_cannot_start(attempt, store, monkeypatch):
+    def full(_):
+        raise StoreError("No space left on device")
+
+    monkeypatch.setattr(store, "raw_folder", full)
+    record = attempt(keep_raw=None)
+    assert (store.record(record.run_id).outcome, record.message) == ("ERROR", "No space left on device")
+
+
+def test_stopping_a_run_that_has_already_failed_keeps_its_raw_samples(store, quick):
+    abort = threading.Event()
+
+    class Stopping(Watcher):
+        def measured(self, measurement):
+            abort.set()
+
+    request = Request(
+        load_plan(str(quick)), Job(serial="1"), Emulation(1, {"open-line": None}), certify=False
+    )
+    assert run(request, store, Stopping(), abort=abort).record.outcome == "ABORTED"
+    assert list(store.folder.rglob("*.tdms"))
+
+
+def test_the_lock_on_a_bench_does_not_depend_on_the_temporary_folder(bench, tmp_path, monkeypatch):
+    with holding(bench.config):
+        monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+        with pytest.raises(RigError, match="in use"), holding(bench.config):
+            pass
+
+
+def test_one_address_given_twice_is_not_a_bench_in_use(attempt, bench):
+    record = attempt(carriage={"address": bench.config.generator.address, "timeout_s": 0.05})
+    assert record.outcome == "ERROR"
+    assert "in use" not in record.message
+
+
+def test_a_recovery_that_cannot_reach_the_bench_says_so_aloud(attempt, store, monkeypatch, caplog):
+    def refuse(*_, **__):
+        raise PermissionError("read-only")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(store, "finish", lambda _: None)
+        attempt(daq={"serial": "1A2B"})
+    monkeypatch.setattr("rig.connection.FileLock", refuse)
+    (closed,) = recover(store)
+    assert "could not be made safe" in closed.message
+    assert "switch it off by hand" in caplog.text
