@@ -19,6 +19,7 @@ def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
     """The run as it would be judged now, under its own plan or under `plan`'s limits and decision rule.
 
     Results that came from the operator or from a user's phase have no captures: their values are kept.
+    Those that `plan` does not cover keep their stored verdicts, so that leaving one out cannot undo a FAIL.
     """
     original = store.record(run_id)
     if original.outcome is None:
@@ -37,12 +38,18 @@ def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
     for old in original.measurements:
         if old.procedure not in captured and old.name in plan.required and old.verdict != "NOT_MEASURED":
             results.add(plan.judge(old.name, Figure(old.value, old.budget, old.where, old.position_m)))
-    measurements = list(results.by_name.values())
+    kept = [each for each in original.measurements if each.name not in plan.required]
+    measurements = [*results.by_name.values(), *kept]
+    sections = results.sections({s.procedure: (s.bench_s, s.motion_s) for s in original.sections})
     # No limits can make good a run that the rig spoilt or that was stopped.
     if outcome not in ("ERROR", "ABORTED"):
         outcome = outcome_of(measurements)
         if outcome == "ERROR":
-            message = "The run did not capture everything that this plan requires. Test the unit again."
+            message = "Some results that are now required were never measured. Test the unit again."
+        elif kept:
+            message = (
+                f"{len(kept)} of the run's results are not in this plan, and keep their stored verdicts."
+            )
     return original.model_copy(
         update={
             "replay_of": original.run_id,
@@ -54,7 +61,7 @@ def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
             "outcome": outcome,
             "message": message,
             "measurements": measurements,
-            "sections": results.sections({s.procedure: (s.bench_s, s.motion_s) for s in original.sections}),
+            "sections": sections + [each for each in original.sections if each.procedure not in captured],
         }
     )
 

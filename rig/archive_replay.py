@@ -11,33 +11,12 @@ from fixtures.datafile import InputError
 from procedures.plan import OWN_PHASES, Plan, plan_from
 from procedures.procedure import Quantity
 from procedures.replay import replay
-from procedures.verdicts import Limit, outcome_of
+from procedures.verdicts import Limit
 from reports.errors import NotUsable, StoreError
-from reports.record import Measurement, Record
+from reports.record import Measurement
 from reports.store import Store
 
 VERDICTS = ("PASS", "FAIL", "INCONCLUSIVE")
-
-
-def replay_whole(store: Store, run_id: str, plan: Plan | None) -> Record:
-    """As `replay`, but results that `plan` does not cover keep their stored verdicts and still count."""
-    original, again = store.record(run_id), replay(store, run_id, plan)
-    covered = {each.name for each in again.measurements}
-    kept = [each for each in original.measurements if each.name not in covered]
-    if not kept:
-        return again
-    judged = {section.procedure for section in again.sections}
-    measurements = again.measurements + kept
-    outcome, message = again.outcome, again.message
-    if outcome in VERDICTS:
-        outcome = outcome_of(measurements)
-        message = f"{len(kept)} of the run's results are not in this plan, and keep their stored verdicts."
-    if outcome == "ERROR" != again.outcome:
-        message += " Some of them were never measured. Test the unit again."
-    sections = again.sections + [each for each in original.sections if each.procedure not in judged]
-    return again.model_copy(
-        update={"measurements": measurements, "sections": sections, "outcome": outcome, "message": message}
-    )
 
 
 @dataclass(frozen=True)
@@ -101,7 +80,7 @@ class Judge:
         plan = plan_from(limits.data, limits.source, limits.given) if limits else None
         # More BLAS threads could change a sum's last bit. Other runs share this process, so it is not undone.
         threadpool_limits(1)
-        again = replay_whole(store, run_id, plan)
+        again = replay(store, run_id, plan)
         if again.outcome not in VERDICTS:
             return Finding(None, reason=again.message)
         before = {each.name: each for each in store.record(run_id).measurements}

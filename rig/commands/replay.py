@@ -60,8 +60,8 @@ def _replay(options: argparse.Namespace) -> int:
     _check(options)
 
     from procedures.plan import load_plan
+    from procedures.replay import replay
     from rig import terminal
-    from rig.archive_replay import replay_whole
     from rig.recovery import recover
 
     plan = None if options.limits is None else load_plan(options.limits)
@@ -69,7 +69,7 @@ def _replay(options: argparse.Namespace) -> int:
         if options.shared is None:
             recover(store)
         if options.run_id is not None:
-            record = replay_whole(store, options.run_id, plan)
+            record = replay(store, options.run_id, plan)
             terminal.show(record, None, as_json=options.json)
             return STATUS[record.outcome or "ERROR"]
         report = _replay_many(store, plan, options)
