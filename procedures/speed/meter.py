@@ -81,9 +81,14 @@ def judge_pass(section: Section, one: Pass, names: Quantities) -> dict[Quantity,
         for label, answer in answers.items()
         for delay_s in answer.delays_s[~np.isnan(answer.delays_s)].tolist()
     ]
+    # Edges alone would pass an inverted output, whose pulses end with a rising one.
+    before = slice(*np.searchsorted(one.capture.slow_time_s, [one.window_s[0], first_s - early_s]))
+    held = {line: int(bool((high := one.capture.line(line)[before]).size and high.all())) for line in lines}
+    extra = {label: answer.extra_s.size for label, answer in answers.items()}
+    extra |= {f"{line} high on plain track": held[line] for line in lines if line != "overspeed"}
     figures = {
         names.missed: _count(one, {label: answer.missed_s.size for label, answer in answers.items()}),
-        names.extra: _count(one, {label: answer.extra_s.size for label, answer in answers.items()}),
+        names.extra: _count(one, extra),
         names.late: largest(delays, f"{one.label}: the unit answered neither crossing"),
     }
     if "gate" in lines:
@@ -93,7 +98,8 @@ def judge_pass(section: Section, one: Pass, names: Quantities) -> dict[Quantity,
         due = [second_s] if one.speed_m_s > section.overspeed_m_s else []
         alarm = compare(due, _edges_s(one, "overspeed", True), early_s=early_s, late_s=late_s)
         counts = {"missed alarm": alarm.missed_s.size, "false alarm": alarm.extra_s.size}
-        figures[names.alarm] = _count(one, counts if can_judge_alarm(section, one.speed_m_s) else {})
+        counts = counts if can_judge_alarm(section, one.speed_m_s) else {}
+        figures[names.alarm] = _count(one, counts | {"alarm high on plain track": held["overspeed"]})
     return {quantity: figures[quantity] for quantity in wired}
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,10 +13,12 @@ from procedures.decoders.errors import NoSignal
 from procedures.decoders.noise import noise_density
 from procedures.decoders.two_carrier import measure_lock
 from procedures.procedure import Evidence, Figure, Findings, Quantity, Stage, largest
+from procedures.recorder import RANGES_V
 from procedures.session import Session
 from procedures.speed import exciter
 from procedures.speed.section import Section, setup_of
 from procedures.speed.settings import Setup
+from procedures.speed.untested import untested
 from procedures.tolerances import Tolerances, rectangular
 from reports.record import Table
 
@@ -44,15 +47,16 @@ def _acquire(section: Section, setups: list[Setup], session: Session) -> None:
     session.goto(section.rest_m, section.settings.gaps_mm[0] / 1e3)
     signals = ["antenna_current", *_lines(section)]
     for setup in setups:
+        # On the widest range a unit with too much gain fails here, before it can clip and spoil the run.
+        listen = section.listen(setup, signals, 200.0)
+        listen = replace(listen, signals={**listen.signals, **dict.fromkeys(signals, RANGES_V[-1])})
         waveforms = {f"rest {setup.m}": exciter.waveform(section, setup)}
         if setup == Setup(arrangement="a", m=2):
             beats = exciter.beats(section, setup)
             waveforms["f1 alone"] = exciter.loop(section, setup, beats, exciter.STEADY, 0 * exciter.STEADY)
         for name, waveform in waveforms.items():
             session.play(waveform)
-            with session.capture(
-                name, section.listen(setup, signals, 200.0), setup=setup.model_dump()
-            ) as recorder:
+            with session.capture(name, listen, setup=setup.model_dump()) as recorder:
                 recorder.wait(_DWELL_S)
 
 
@@ -90,7 +94,8 @@ def _judge(section: Section, evidence: Evidence) -> Findings:
     note = (
         f"With the carriage at {section.rest_m * 1e3:.0f} mm and a gap of {section.settings.gaps_mm[0]:g} mm."
     )
-    return Findings(figures, [Table(title="At rest", columns=["Signal", "Measured"], rows=rows, note=note)])
+    table = Table(title="At rest", columns=["Signal", "Measured"], rows=rows, note=note)
+    return Findings(figures, [*untested(section), table])
 
 
 def harmonic_share(evidence: Evidence) -> float:

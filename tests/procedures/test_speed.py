@@ -77,6 +77,7 @@ def test_every_pass_reads_the_distance_as_built_and_a_replay_agrees(run_plan, st
     assert {round(float(row[1].split()[0])) for row in played} == {5, 40, 100, 200, 300}
     for row in played:  # the played coupling is the measured one, so it has the built distance too
         assert float(row[2]) == pytest.approx(float(row[1].split()[0]) * 300 / 300.2, rel=3e-4, abs=0.006)
+    assert "Not tested" not in [e.title for e in record.sections[0].exhibits]
     assert replay(store, record.run_id).measurements == record.measurements
 
 
@@ -100,6 +101,19 @@ def test_a_slow_clock_raises_a_false_alarm(run_plan):
     assert "false alarm" in next(m.where for m in record.measurements if m.verdict == "FAIL")
 
 
+def test_an_inverted_alarm_fails_although_its_edges_come_on_time(run_plan):
+    record = run_plan(short(), "speed-inverted-alarm")
+    assert failed(record) == {"speed_alarm_errors", "full_speed_alarm_errors"}
+    assert "high on plain track" in next(m.where for m in record.measurements if m.verdict == "FAIL")
+
+
+@pytest.mark.parametrize("gain_db", [12, -120])
+def test_a_transmitter_far_too_strong_or_dead_fails_and_is_not_the_rigs_error(run_plan, gain_db):
+    record = run_plan(short(), f"speed-transmitter-gain={gain_db}")
+    assert record.outcome == "FAIL", record.message
+    assert "speed_antenna_current_error_db" in failed(record)
+
+
 def test_the_drift_of_a_free_carrier_is_its_offset(run_plan):
     record = run_plan(short(setups='[{ arrangement = "b", m = 4 }]'), "unlocked-carriers=-0.05")
     assert record.outcome == "FAIL"
@@ -114,6 +128,8 @@ def test_an_odd_m_works_on_one_line_and_unwired_outputs_are_not_claimed(run_plan
     assert not [
         m for m in record.measurements if re.match("full_speed|speed_(outputs|alarm|reading|harm)", m.name)
     ]
+    untested = {row[0] for row in exhibit(record, "Not tested").rows}
+    assert {"Arrangement (b)", "The unit's gate output", "Full-speed passes"} <= untested
 
 
 def test_a_receiver_is_judged_only_in_the_arrangements_that_it_can_be_set_to(run_plan, tmp_path):
