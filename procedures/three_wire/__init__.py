@@ -2,22 +2,22 @@
 
 from fixtures.three_wire import Drawing
 from procedures.procedure import Needs, Procedure, Stage
-from procedures.three_wire import absent, breaks, information, margins, passive
+from procedures.three_wire import absent, breaks, information, margins, passive, widest
 from procedures.three_wire.settings import Settings, Setup
 
-_PARTS = (passive, margins, absent, information, breaks)
+_PARTS = (passive, margins, absent, information, widest, breaks)
 
 
 def _stages(settings: Settings, drawing: Drawing) -> list[Stage]:
     setup = Setup(settings, drawing)
-    return [part.stage(setup) for part in _PARTS]
+    return [part.stage(setup) for part in _PARTS if part is not widest or setup.widest_m]
 
 
 def _needs(settings: Settings, drawing: Drawing) -> Needs:
     setup = Setup(settings, drawing)
     return Needs(
         position_m=setup.outside_m,
-        gap_m=(min(*setup.gaps_m, setup.break_gap_m), max(*setup.gaps_m, setup.break_gap_m)),
+        gap_m=(min(*setup.gaps_m, setup.break_gap_m), max(*setup.swept_gaps_m, setup.break_gap_m)),
         speed_m_s=settings.speed_m_s,
         carriers_hz=tuple(drawing.tones_hz.values()),
         rate_hz=setup.rate_hz,

@@ -12,7 +12,7 @@ from procedures.procedure import Evidence, Figure, Findings, Quantity, Stage, la
 from procedures.session import Session
 from procedures.three_wire.hearing import Flags, Hearing, counted, listen
 from procedures.three_wire.settings import Setup, sending
-from procedures.tolerances import Tolerances, rectangular
+from procedures.tolerances import Tolerances
 from reports.record import Table
 
 QUANTITIES = (
@@ -77,13 +77,7 @@ def _judge_pass(heard: Hearing, tolerances: Tolerances) -> _Pass:
     def depth(at_s: float | None, what: str, otherwise: str) -> Figure:
         if at_s is None:
             return Figure(None, where=f"{what}, {where}: {otherwise}")
-        position_m = float(np.interp(at_s, time_s, capture.carriage_m))
-        budget = {
-            "timing": rectangular(1e3 * setup.settings.speed_m_s / capture.noise_bandwidth_hz),
-            "home": rectangular(tolerances.home_mm),
-            "encoder": rectangular(tolerances.encoder_ppm * 1e-3 * (position_m - capture.zero_m)),
-        }
-        return Figure(1e3 * float(np.interp(at_s, time_s, depth_m)), budget, f"{what}, {where}", position_m)
+        return heard.depth(at_s, tolerances, f"{what}, {where}")
 
     def handover(stops_s: float | None, starts_s: float | None, what: str) -> Figure:
         if stops_s is None:

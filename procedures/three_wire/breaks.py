@@ -21,8 +21,9 @@ QUANTITIES = (
     Quantity("fault_output_errors", "Rows of the truth table with the wrong outputs"),
     Quantity("fault_detection_max_ms", "Time from a break to its indication", "ms"),
     Quantity("fault_permissive_max_ms", "Time for which a permissive tone outlasts a break", "ms"),
+    Quantity("fault_masking_max_ms", "Time for which a vehicle's tone masks a resistive break", "ms"),
     Quantity("fault_recovery_max_ms", "Time from a repair to normal working", "ms"),
-    Quantity("fault_silence_max_db", "Loudest tone, against its threshold, where silence is due", "dB"),
+    Quantity("fault_silence_max_pct", "Loudest tone, against its threshold, where silence is due", "%"),
 )
 
 
@@ -53,7 +54,18 @@ _HEALTHY = "healthy"
 
 def stage(setup: Setup) -> Stage:
     captures = len(setup.settings.senders) * len(_SECTIONS) * len(_SELECTED)
-    return Stage("Injected breaks", QUANTITIES, partial(_acquire, setup), partial(_judge, setup), captures)
+    acquire, judge = partial(_acquire, setup), partial(_judge, setup)
+    return Stage("Injected breaks", _quantities(setup), acquire, judge, captures)
+
+
+def _quantities(setup: Setup) -> tuple[Quantity, ...]:
+    masks = any(_is_masked(name, "occupied") for name in setup.settings.breaks)
+    return tuple(each for each in QUANTITIES if masks or each.name != "fault_masking_max_ms")
+
+
+def _is_masked(name: str, section: str) -> bool:
+    """A resistive line still carries the vehicle's loop, which then competes with a weakened fault loop."""
+    return name.startswith("partial") and section == "occupied"
 
 
 def _acquire(setup: Setup, session: Session) -> None:
@@ -72,7 +84,12 @@ def _acquire(setup: Setup, session: Session) -> None:
             for name, broken in product(settings.breaks, (True, False)):
                 label = name if broken else f"{name} mended"
                 recorder.switch(f"relays: {label}", dict.fromkeys(BREAKS[name].relays, broken))
-                recorder.wait(hold_s)
+                if broken and section == "occupied":
+                    recorder.wait(settings.vehicle_release_s)
+                    recorder.inputs(f"{name} early")
+                    recorder.wait(hold_s - settings.vehicle_release_s)
+                else:
+                    recorder.wait(hold_s)
                 recorder.inputs(label)
             if section == "occupied":
                 recorder.travel(Leg(to_m, gap_m, settings.speed_m_s))
@@ -129,7 +146,13 @@ def _rows(heard: Hearing, tolerances: Tolerances) -> Iterator[_Row]:
         normal_s = heard.last_s(~heard.shows_only(normal), *mending)
         figures = broken.figures
         figures["fault_detection_max_ms"] = heard.duration(open_s, shown_s, broken.where, "never shown")
-        figures["fault_permissive_max_ms"] = heard.duration(open_s, permissive_s, broken.where, "it persists")
+        masked = _is_masked(name, notes["section"])
+        outlasting = "fault_masking_max_ms" if masked else "fault_permissive_max_ms"
+        figures[outlasting] = heard.duration(open_s, permissive_s, broken.where, "it persists")
+        if occupied and not masked:
+            held = heard.vehicle_outputs(f"{name} early") & {VEHICLE_OUTPUTS[each] for each in INFORMATION}
+            release_ms = heard.setup.settings.vehicle_release_s * 1e3
+            broken.seen[1].update(f"{output} for {release_ms:g} ms" for output in held - broken.seen[1])
         figures["fault_recovery_max_ms"] = heard.duration(mend_s, normal_s, after.where, "no recovery")
         # While the tones change over, even a blip of the wrong permissive one is a wrong-side failure.
         for state, times in ((broken, during), (after, mending)):
@@ -143,12 +166,12 @@ def _rows(heard: Hearing, tolerances: Tolerances) -> Iterator[_Row]:
                     state.seen[1].add(f"{GROUND_OUTPUTS[other]} at times")
         if tone == SILENCE:
             if all(each.seen[0] - {SILENCE} for each in (before, after)):
-                figures["fault_silence_max_db"] = heard.loudest(
+                figures["fault_silence_max_pct"] = heard.loudest(
                     open_s + settle_s, during[1], tolerances, broken.where
                 )
             else:
                 why = "no tone was heard on both sides of it, so the silence shows nothing"
-                figures["fault_silence_max_db"] = Figure(None, where=f"{broken.where}: {why}")
+                figures["fault_silence_max_pct"] = Figure(None, where=f"{broken.where}: {why}")
                 if not broken.wrong_tone:
                     broken.seen[0].add("unproven")
         yield broken
@@ -175,7 +198,7 @@ def _judge(setup: Setup, evidence: Evidence) -> Findings:
             ]
         ),
     }
-    for name in (quantity.name for quantity in QUANTITIES if quantity.name not in figures):
+    for name in (quantity.name for quantity in _quantities(setup) if quantity.name not in figures):
         figures[name] = largest(row.figures[name] for row in rows if name in row.figures)
     story = next(heard for heard in hearings if heard.capture.notes["section"] == "occupied")
     return Findings(figures, [_chart(story), _table(rows)])

@@ -14,14 +14,17 @@ from procedures.capture import Capture
 from procedures.decoders.tones import Segment, find_overlaps, segment_tones
 from procedures.procedure import Figure
 from procedures.recorder import Listen, range_for
-from procedures.three_wire.ratios import Ratio
 from procedures.three_wire.settings import Setup
 from procedures.tolerances import Tolerances, rectangular
 
 SILENCE = "silence"
+ENDS = ("ground", "vehicle")
 Flags = NDArray[np.bool_]
 
 _CONTACT_SKEW_S = 5e-4  # between a relay's auxiliary contact and its main one
+# A tone grows from whatever noise its resonator holds. The logarithm of that scatters by 0.64, in some ten
+# nepers of growth, so the same unit's times differ by this share from one try to the next.
+_GROWTH_SCATTER = 0.06
 
 
 def listen(setup: Setup, signals: Iterable[str] = ("ground",), share: float = 1.0) -> Listen:
@@ -115,6 +118,12 @@ class Hearing:
             if high[during].any()
         }
 
+    def strays(self, tone: str) -> set[str]:
+        """Whatever showed on a healthy line, however briefly, that is neither this tone nor absent."""
+        others = [each for each in TONES if each not in (tone, "fa")]
+        heard = {f"{each} at times" for each in others if self.sounding[each].any()}
+        return heard | {f"{GROUND_OUTPUTS[each]} at times" for each in others if self.reported[each].any()}
+
     def vehicle_outputs(self, label: str) -> set[str]:
         inputs = next(event["inputs"] for event in self.capture.events if event["label"] == label)
         return {name for name, high in inputs.items() if high}
@@ -145,8 +154,23 @@ class Hearing:
             "sampling": rectangular(1e3 / self.capture.slow_rate_hz),
             "filter": rectangular(1e3 / self.capture.noise_bandwidth_hz),
             "contact": rectangular(1e3 * _CONTACT_SKEW_S),
+            "growth from noise": _GROWTH_SCATTER * 1e3 * abs(end_s - start_s),
         }
         return Figure(1e3 * abs(end_s - start_s), budget, where)
+
+    def depth(self, at_s: float, tolerances: Tolerances, where: str) -> Figure:
+        """How far into the section the vehicle was then, in millimetres."""
+        capture = self.capture
+        position_m = np.interp([at_s], self.time_s, capture.carriage_m)
+        depth_mm = 1e3 * float(self.setup.depth_m(position_m)[0])
+        budget = {
+            # The change began as the coils' edge reached the end of the section.
+            "growth from noise": _GROWTH_SCATTER * (abs(depth_mm) + self.setup.drawing.coils.length_mm / 2),
+            "timing": rectangular(1e3 * self.setup.settings.speed_m_s / capture.noise_bandwidth_hz),
+            "home": rectangular(tolerances.home_mm),
+            "encoder": rectangular(tolerances.encoder_ppm * 1e-3 * (float(position_m[0]) - capture.zero_m)),
+        }
+        return Figure(depth_mm, budget, where, float(position_m[0]))
 
     def _during(self, start_s: float, end_s: float) -> Flags:
         return (self.capture.time_s >= start_s) & (self.capture.time_s < end_s)
@@ -163,10 +187,15 @@ class Hearing:
         return Figure(float(levels_v[lowest]), budget, where, float(self.capture.position_m[during][lowest]))
 
     def loudest(self, start_s: float, end_s: float, tolerances: Tolerances, where: str) -> Figure:
-        """The highest level of any tone between these times, in decibels against its threshold."""
+        """The highest level of any tone between these times, as a percentage of its threshold."""
         shares = self._levels_v[:, self._during(start_s, end_s)] / self._thresholds_v[:, None]
         share = shares[np.argmax(shares.max(axis=1))]
-        return Ratio(float(share.max()), float(share.std()), 1).decibels(tolerances, where)
+        # In true silence this is a peak of the rig's own noise, some six times the scatter of its size.
+        budget = {
+            "noise": 300 * float(share.std()),
+            "channel gain": 100 * float(share.max()) * rectangular(10 ** (tolerances.gain_db / 20) - 1),
+        }
+        return Figure(100 * float(share.max()), budget, where)
 
     def frequency_error(
         self, tone: str, start_s: float, end_s: float, tolerances: Tolerances, where: str

@@ -9,7 +9,7 @@ from fixtures.three_wire.drawing import GROUND_OUTPUTS, INFORMATION, VEHICLE_OUT
 from instruments.roles import Leg
 from procedures.procedure import Evidence, Findings, Quantity, Stage, largest, smallest
 from procedures.session import Session
-from procedures.three_wire.hearing import Hearing, counted, listed, listen
+from procedures.three_wire.hearing import ENDS, Hearing, counted, listed, listen
 from procedures.three_wire.settings import Setup, sending
 from reports.record import Table
 
@@ -22,7 +22,6 @@ QUANTITIES = (
     ),
 )
 
-_ENDS = ("ground", "vehicle")
 _STOPS = ("start", "middle", "end")  # where the vehicle's outputs, which are not clocked, are read
 _BANDWIDTH_SHARE = 0.4
 
@@ -39,7 +38,7 @@ def _acquire(setup: Setup, session: Session) -> None:
         session.switch(sending(sender, tone))
         session.dwell(settings.settle_s)
         name = f"information/{sender}/{tone}/{gap_m * 1e3:g}"
-        with session.capture(name, listen(setup, _ENDS, _BANDWIDTH_SHARE), gap_mm=gap_m * 1e3) as recorder:
+        with session.capture(name, listen(setup, ENDS, _BANDWIDTH_SHARE), gap_mm=gap_m * 1e3) as recorder:
             recorder.wait(0.02)
             recorder.inputs(_STOPS[0])
             for stop, position_m in zip(_STOPS[1:], (setup.middle_m, to_m), strict=True):
@@ -57,7 +56,7 @@ def _judge(setup: Setup, evidence: Evidence) -> Findings:
         all_outputs: set[str] = set()
         for capture in evidence.named(f"information/{sender}/{tone}/"):
             where = f"{sender} sends {tone}, gap {capture.notes['gap_mm']:g} mm"
-            ends = {end: Hearing(setup, capture, end) for end in _ENDS}
+            ends = {end: Hearing(setup, capture, end) for end in ENDS}
             tones = ends["ground"].tones(*whole) | ends["vehicle"].tones(*whole)
             at_stops = [ends["vehicle"].vehicle_outputs(stop) for stop in _STOPS]
             outputs = ends["ground"].outputs(*whole) | {
@@ -77,6 +76,9 @@ def _judge(setup: Setup, evidence: Evidence) -> Findings:
             all_tones |= tones
             all_outputs |= outputs
         rows.append([sender, f"{tone}: {listed(expected)}", f"{listed(all_tones)}: {listed(all_outputs)}"])
+    for capture in evidence.named("pass/"):
+        if strays := Hearing(setup, capture).strays(capture.notes["tone"]):
+            wrong_tones.append(f"driving through, {capture.notes['where']}: {listed(strays)}")
     figures = {
         "information_tone_errors": counted(wrong_tones),
         "information_output_errors": counted(wrong_outputs),

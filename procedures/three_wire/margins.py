@@ -1,6 +1,7 @@
 """Every loop's gain and phase: the amplifiers measured with their loops open, times the line's transfers."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -19,7 +20,9 @@ from reports.record import Table
 QUANTITIES = (
     Quantity("resonator_error_max_hz", "Tuning of the resonators", "Hz"),
     Quantity("absent_loop_gain_min_db", "Gain of the absent loop", "dB"),
-    Quantity("information_loop_gain_min_db", "Gain of the weakest information loop", "dB"),
+    Quantity(
+        "information_loop_gain_min_db", "Gain of the weakest information loop, at the working gaps", "dB"
+    ),
     Quantity("fault_loop_gain_min_db", "Gain of the fault loops on a broken line", "dB"),
     Quantity("loop_phase_error_max_deg", "Phase of the loops that must oscillate", "°"),
     Quantity("idle_loop_gain_max_db", "Gain of the loops that must not oscillate", "dB"),
@@ -74,9 +77,18 @@ class Loop(NamedTuple):
     pads: int = 1  # how many of its factors were measured through the pad
     position_m: float | None = None
 
+    def decibels(self, line: Transfers) -> Figure:
+        setup = line.setup
+        more = {
+            "pad": self.pads * rectangular(setup.drawing.harness.pad_tolerance_db),
+            # tanh(x)/x is about 1 − x²/3.
+            "compression": self.pads * rectangular(20 * math.log10(1 - setup.loading**2 / 3)),
+        }
+        return self.gain.decibels(line.evidence.tolerances, self.where, position_m=self.position_m, more=more)
+
 
 @dataclass(frozen=True)
-class _Loops:
+class Loops:
     """The loops with one end sending."""
 
     line: Transfers
@@ -129,7 +141,7 @@ class _Loops:
         line = at("empty", (3, 12), "fa") * link * at("empty", (13, 4), "fa") + at("empty", (3, 4), "fa")
         yield Loop("absent", f"fa, {sends}", absent.peak * line)
         for tone in INFORMATION:
-            yield self._information(tone)
+            yield self.information(tone, self.line.setup.gaps_m)
         for tone, state in _FAULTS.items():
             gain = self.resonance(tone).peak
             yield Loop("fault", f"{tone}, {STATES[state]}, {sends}", gain * at(state, (3, 4), tone))
@@ -139,7 +151,7 @@ class _Loops:
             yield Loop("idle", f"{tone} in an empty section, {sends}", ground * self._leak(tone))
             yield Loop("idle", f"{tone} from coil 7 to coil 6, {sends}", vehicle * at("empty", (7, 6), tone))
 
-    def _information(self, tone: str) -> Loop:
+    def information(self, tone: str, gaps_m: Collection[float]) -> Loop:
         """The main loop where it is weakest. Its coupling scales along the track as the swept tone's does."""
         line, (ground, vehicle) = self.line, self._ends(tone)
         down, up = (
@@ -150,7 +162,9 @@ class _Loops:
         # The channels' errors cancel in this, or are already counted.
         relative = replace(down * up / (_ONE - repeaters_own), ratios=0)
         gains = {
-            at: ground * vehicle * relative * trip + senders_own for at, trip in line.round_trips.items()
+            at: ground * vehicle * relative * trip + senders_own
+            for at, trip in line.round_trips.items()
+            if at[1] in gaps_m
         }
         (x, gap_m), gain = min(gains.items(), key=lambda each: each[1].db)
         where = f"{tone} at {x * 1e3:.0f} mm, gap {gap_m * 1e3:g} mm, {self.sender} sends"
@@ -186,18 +200,11 @@ class _Loops:
 
 def _judge(setup: Setup, evidence: Evidence) -> Findings:
     line, tolerances = Transfers(setup, evidence), evidence.tolerances
-    ways = [_Loops(line, sender) for sender in setup.settings.senders]
+    ways = [Loops(line, sender) for sender in setup.settings.senders]
     loops = [loop for way in ways for loop in way.loops()]
-    pad_db = rectangular(setup.drawing.harness.pad_tolerance_db)
 
     def gains(kind: str) -> list[Figure]:
-        return [
-            loop.gain.decibels(
-                tolerances, loop.where, position_m=loop.position_m, more={"pad": loop.pads * pad_db}
-            )
-            for loop in loops
-            if loop.kind == kind
-        ]
+        return [loop.decibels(line) for loop in loops if loop.kind == kind]
 
     sounding = [loop for loop in loops if loop.kind != "idle"]
     figures = {

@@ -13,6 +13,7 @@ from procedures.procedure import Evidence, Figure, Findings, Quantity, Stage, la
 from procedures.session import Session
 from procedures.three_wire.ratios import DWELL_S, Ratio, listen, ratio
 from procedures.three_wire.settings import Setup
+from procedures.three_wire.untested import untested
 from procedures.tolerances import rectangular
 from reports.record import Chart, Mark, Series, Table
 
@@ -20,7 +21,7 @@ QUANTITIES = (
     Quantity("mode_isolation_min_db", "Isolation between the line's modes", "dB"),
     Quantity("coil_isolation_min_db", "Isolation between the vehicle's coils", "dB"),
     Quantity("through_loss_max_db", "Loss from end to end of the line", "dB"),
-    Quantity("coupling_loss_max_db", "Loss between a coil and the line", "dB"),
+    Quantity("coupling_loss_max_db", "Loss between a coil and the line, at the working gaps", "dB"),
     Quantity("coupling_error_max_db", "Coil-to-line coupling against the drawing", "dB"),
     Quantity("transfer_phase_error_max_deg", "Phase of the line's transfers against the drawing", "°"),
 )
@@ -55,7 +56,7 @@ _SPOTS = (
 
 
 def stage(setup: Setup) -> Stage:
-    captures = len(_SPOTS) + len(COUPLINGS) * len(setup.gaps_m)
+    captures = len(_SPOTS) + len(COUPLINGS) * len(setup.swept_gaps_m)
     acquire, judge = partial(_acquire, setup), partial(_judge, setup)
     return Stage("Line and coils at low drive", QUANTITIES, acquire, judge, captures, gate=True)
 
@@ -81,7 +82,7 @@ def _acquire(setup: Setup, session: Session) -> None:
 
     swept_hz = tones_hz[SWEPT_TONE]
     session.play(Sine(swept_hz, drive_v))
-    for gap_m in setup.gaps_m:
+    for gap_m in setup.swept_gaps_m:
         session.goto(setup.outside_m[0], gap_m)
         for (port, to), end_m in zip(COUPLINGS, reversed(setup.outside_m), strict=True):
             route(port)
@@ -118,7 +119,7 @@ class Transfers:
     def round_trips(self) -> dict[tuple[float, float], Ratio]:
         """The product of both couplings at `SWEPT_TONE`, by position and gap."""
         products: dict[tuple[float, float], Ratio] = {}
-        for gap_m in self.setup.gaps_m:
+        for gap_m in self.setup.swept_gaps_m:
             down, up = (self.along(gap_m, path) for path in COUPLINGS)
             products |= {(x, gap_m): down[x] * up[x] for x in down}
         return products
@@ -146,23 +147,25 @@ def _judge(setup: Setup, evidence: Evidence) -> Findings:
         *(phase_error(spot.state, (3, 4), spot.tone) for spot in _SPOTS if spot.state.startswith("break")),
         *(phase_error("occupied", path, tone) for path in COUPLINGS for tone in INFORMATION),
     ]
-    loss, error, swept_phases = zip(*_couplings(measured), strict=True)
+    gaps_m, loss, error, swept_phases = zip(*_couplings(measured), strict=True)
     figures = {
         "mode_isolation_min_db": smallest(losses((3, 4), TONES)),
         "coil_isolation_min_db": smallest(losses((7, 6), INFORMATION)),
         "through_loss_max_db": largest(losses((3, 12), TONES) + losses((13, 4), ("fa",))),
-        "coupling_loss_max_db": largest(loss),
+        "coupling_loss_max_db": largest(
+            each for gap_m, each in zip(gaps_m, loss, strict=True) if gap_m in setup.gaps_m
+        ),
         "coupling_error_max_db": largest(error),
         "transfer_phase_error_max_deg": largest([*phases, *swept_phases]),
     }
-    return Findings(figures, [_table(measured), _chart(measured)])
+    return Findings(figures, [*untested(setup), _table(measured), *_charts(measured)])
 
 
-def _couplings(measured: Transfers) -> Iterator[tuple[Figure, Figure, Figure]]:
-    """At each place: the loss, and the errors of size and of phase against the drawing."""
+def _couplings(measured: Transfers) -> Iterator[tuple[float, Figure, Figure, Figure]]:
+    """At each place: the gap, the loss, and the errors of size and of phase against the drawing."""
     setup, tolerances = measured.setup, measured.evidence.tolerances
     swept_hz = setup.drawing.tones_hz[SWEPT_TONE]
-    for gap_m in setup.gaps_m:
+    for gap_m in setup.swept_gaps_m:
         for path in COUPLINGS:
             seen = measured.along(gap_m, path)
             drawn, higher = (
@@ -174,6 +177,7 @@ def _couplings(measured: Transfers) -> Iterator[tuple[Figure, Figure, Figure]]:
                 gap = {"gap": rectangular(Ratio(shift).db)}
                 apart = value / Ratio(complex(expected))
                 yield (
+                    gap_m,
                     value.decibels(tolerances, where, sign=-1, position_m=x, more=gap),
                     apart.decibels(tolerances, where, sign=-1 if apart.db < 0 else 1, position_m=x, more=gap),
                     apart.phase_error(tolerances, where, x),
@@ -201,27 +205,33 @@ def _table(measured: Transfers) -> Table:
     )
 
 
-def _chart(measured: Transfers) -> Chart:
-    setup, series = measured.setup, []
-    for gap_m in setup.gaps_m:
-        for path in COUPLINGS:
+def _charts(measured: Transfers) -> Iterator[Chart]:
+    setup = measured.setup
+    marks = [Mark(axis="x", at=x * 1e3, label=end) for end, x in setup.drawing.outline().marks_m.items()]
+    most_db = measured.evidence.limits["coupling_loss_max_db"][1]
+    if most_db is not None:
+        marks.append(
+            Mark(axis="y", at=-most_db, label=f"limit to {max(setup.gaps_m) * 1e3:g} mm", limit=True)
+        )
+    for path, title in zip(
+        COUPLINGS, ("the line to the crossed coil", "the plain coil to the line"), strict=True
+    ):
+        series = []
+        for gap_m in setup.swept_gaps_m:
             seen = measured.along(gap_m, path, inside=False)
             series.append(
                 Series(
-                    label=f"{path[0]} to {path[1]}, gap {gap_m * 1e3:g} mm",
+                    label=f"gap {gap_m * 1e3:g} mm",
                     x=[round(x * 1e3, 1) for x in seen],
                     y=[round(value.db, 2) if value.relative_noise < 0.1 else None for value in seen.values()],
                 )
             )
-    marks = [Mark(axis="x", at=x * 1e3, label=end) for end, x in setup.drawing.outline().marks_m.items()]
-    most_db = measured.evidence.limits["coupling_loss_max_db"][1]
-    if most_db is not None:
-        marks.append(Mark(axis="y", at=-most_db, label="limit", limit=True))
-    return Chart(
-        title=f"Coupling between the coils and the line at {setup.drawing.tones_hz[SWEPT_TONE] / 1e3:g} kHz",
-        x_label="Position (mm)",
-        y_label="Transfer (dB)",
-        series=series,
-        marks=marks,
-        note=f"Judged from {setup.inside_m[0] * 1e3:g} to {setup.inside_m[1] * 1e3:g} mm.",
-    )
+        yield Chart(
+            title=f"Coupling from {title} ({path[0]} to {path[1]})",
+            x_label="Position (mm)",
+            y_label="Transfer (dB)",
+            series=series,
+            marks=marks,
+            note=f"At {setup.drawing.tones_hz[SWEPT_TONE] / 1e3:g} kHz. "
+            f"Judged from {setup.inside_m[0] * 1e3:g} to {setup.inside_m[1] * 1e3:g} mm.",
+        )

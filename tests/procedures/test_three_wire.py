@@ -14,20 +14,25 @@ from instruments.errors import RigError
 from procedures.capture import Capture
 from procedures.plan import load_plan
 from procedures.procedure import Evidence
-from procedures.three_wire import PROCEDURE
+from procedures.three_wire import PROCEDURE, widest
 from procedures.three_wire.settings import Settings
 from procedures.tolerances import Tolerances
 from rig.twin.world import unit_for
-from tests.fixtures.three_wire_bench import equal_gains
+from tests.fixtures.three_wire_bench import Bare, equal_gains
 
 DRAWING = load_fixture("three-wire")
-SHORT = {"gaps_mm": [15], "senders": ["ground"], "breaks": ["wire-1", "wire-1p", "wire-2"]}
+SHORT = {
+    "gaps_mm": [15],
+    "widest_gap_mm": {"ground": 15},
+    "senders": ["ground"],
+    "breaks": ["wire-1", "wire-1p", "wire-2"],
+}
 
 
 def plan(**changes):
     text = (Path(procedures.__file__).parent / "plans" / "three-wire.toml").read_text(encoding="utf-8")
     for key, value in (SHORT | changes).items():
-        text = re.sub(rf"(?m)^{key} = .*$", f"{key} = {value!r}", text)
+        text = re.sub(rf"(?m)^{key} = .*$", f"{key} = {value!r}".replace(":", " ="), text)
     return text
 
 
@@ -67,6 +72,16 @@ def test_a_good_unit_and_captures_spoilt_afterwards(run_plan, store):
         r[:5] for r in table.rows
     ]
     assert not table.flagged
+    assert [row[0] for row in exhibits["Not tested"].rows[:2]] == [
+        "The vehicle as sender",
+        "Injected break: 1 and 1' open",
+    ]
+
+    # True silence lies within the interval, and so does the design's mean start-up time.
+    assert results["fault_silence_max_pct"].value < results["fault_silence_max_pct"].uncertainty < 2
+    start = results["absent_start_max_ms"]
+    tries = [Bare(DRAWING, seed).hold(0.1, "select_f1")["D41"] for seed in range(10)]
+    assert np.std(tries) < start.uncertainty < 4 * np.std(tries)
 
     stored = [
         Capture.from_stored(*store.load_capture(record.run_id, n)) for n in store.capture_names(record.run_id)
@@ -81,7 +96,7 @@ def test_a_good_unit_and_captures_spoilt_afterwards(run_plan, store):
         return replace(capture, phasors=capture.phasors * 0, line_bits=capture.line_bits & 1)
 
     # A rig that hears nothing must not take that for the silence of a broken wire 2, or of an occupied section.
-    assert judged(4, deaf)["fault_silence_max_db"].value is None
+    assert judged(4, deaf)["fault_silence_max_pct"].value is None
     assert judged(2, deaf)["absent_while_occupied_passes"].value is None
     assert judged(3, deaf)["information_tone_errors"].value == 4
 
@@ -93,6 +108,15 @@ def test_a_good_unit_and_captures_spoilt_afterwards(run_plan, store):
         return replace(capture, line_bits=capture.line_bits | during.astype(np.uint8) << 1)
 
     assert "D41 at times" in judged(4, blip)["fault_output_errors"].where
+
+    def stray(capture):
+        """D34 for a moment as the vehicle enters with f1 selected."""
+        if not capture.name.endswith("near to far"):
+            return capture
+        during = np.abs(capture.carriage_m) < 5e-4
+        return replace(capture, line_bits=capture.line_bits | during.astype(np.uint8) << 7)
+
+    assert "D34 at times" in judged(3, stray)["information_tone_errors"].where
 
     with pytest.raises(RigError, match="contact"):
         judged(4, lambda capture: replace(capture, line_bits=capture.line_bits & 0xFE))
@@ -106,6 +130,22 @@ def test_equal_gains_fail_because_a_break_is_never_shown(run_plan, tmp_path):
     assert wrong["fault_dominance_min_db"].value < 6
     assert "wire 1 open, empty, ground sends f1: heard f1, not f01" in wrong["fault_state_errors"].where
     assert wrong["fault_permissive_max_ms"].value is None
+
+
+def test_a_unit_that_is_sound_at_the_working_gaps_can_fail_at_the_widest(run_plan):
+    record = run_plan(plan(widest_gap_mm={"ground": 30}), "weak-vehicle-gain=4")
+    wrong = failed(record)
+    assert set(wrong) == {quantity.name for quantity in widest.QUANTITIES}
+    assert wrong["widest_gap_absent_depth_max_mm"].value > 700
+
+
+def test_slow_vehicle_outputs_fail_and_a_resistive_break_is_timed_apart(run_plan):
+    record = run_plan(plan(breaks=[*SHORT["breaks"], "partial-1"]), "slow-vehicle-outputs")
+    wrong, results = failed(record), {m.name: m for m in record.measurements}
+    assert set(wrong) == {"fault_output_errors"}
+    assert "D01 for 150 ms" in wrong["fault_output_errors"].where
+    assert "resistive, occupied" in results["fault_masking_max_ms"].where
+    assert results["fault_permissive_max_ms"].value < results["fault_masking_max_ms"].value
 
 
 def test_a_dead_vehicle_fails_because_it_reads_absent(run_plan):
@@ -139,6 +179,8 @@ def test_a_bad_line_or_coil_fails_before_the_unit_is_powered(run_plan, store, de
         ({"senders": []}, "senders"),
         ({"inside_mm": 740}, "inside_mm"),
         ({"outside_mm": 50}, "outside_mm"),
+        ({"drive_v": 5}, "into their limiters"),
+        ({"vehicle_release_s": 1}, "longer than settle_s"),
     ],
 )
 def test_a_plan_that_would_prove_too_little_is_refused(tmp_path, changes, message):
