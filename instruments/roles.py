@@ -68,6 +68,9 @@ class Generator(Protocol):
         A channel given None is off. With `summed`, output 1 carries both and output 2 is off.
         """
 
+    def confirm_outputs(self) -> None:
+        """Raise unless each output is still on or off as it was left. An overload or a key can change that."""
+
     def off(self) -> None:
         """Switch both outputs off and confirm it, reconnecting if the link was lost."""
 
@@ -106,6 +109,9 @@ class Stream(Protocol):
 
     @property
     def slow_first(self) -> int: ...
+
+    def backlog(self) -> int:
+        """How many analog samples have been taken and not yet read."""
 
     def read(self, samples: int) -> Block:
         """The next `samples` (a multiple of the divisor) and the slow samples taken among them."""

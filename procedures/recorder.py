@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 RANGES_V = (1.0, 2.0, 5.0, 10.0)
 _BLOCK_S, _LIVE_BLOCK_S, _TAIL_S = 0.3, 0.06, 0.02
+_BACKLOG_MIN_S = 0.002  # less is not worth a read
 _FULL_SCALE = 32767
 
 
@@ -44,7 +45,10 @@ class Listen:
 
 
 class Recorder:
-    """Time passes in a capture only through `wait` and `travel`."""
+    """The card goes on sampling while the computer is busy, and a backlog would cut the next `wait` short.
+
+    So whatever acts on the bench, or marks a moment, first reads up to the present.
+    """
 
     capture: Capture  # once it has ended
 
@@ -87,6 +91,7 @@ class Recorder:
         """Move through these legs without stopping between them, and return at rest."""
         session = self._session
         session.check_abort()
+        self._catch_up()
         expected_s = session.start(legs)
         give_up_s = self.time_s + 2 * expected_s + 5
         self.wait(expected_s)
@@ -99,15 +104,22 @@ class Recorder:
         session.arrived(legs[-1], float(self._carriage_m[-1][-1]))
 
     def mark(self, label: str, **details: Any) -> None:
+        self._catch_up()
         self._events.append({"label": label, "time_s": self.time_s, **details})
 
     def switch(self, label: str, relays: Mapping[str, bool]) -> None:
         self.mark(label, relays=dict(relays))
         self._session.switch(relays)
+        self._catch_up()
 
     def inputs(self, label: str) -> None:
         """Note the fixture's static inputs in the capture."""
         self.mark(label, inputs=self._session.inputs())
+
+    def _catch_up(self) -> None:
+        behind_s = self._stream.backlog() // self._divisor * self._divisor / self._rate_hz
+        if behind_s >= _BACKLOG_MIN_S:
+            self.wait(behind_s)
 
     def _read(self, samples: int) -> None:
         self._session.check_abort()

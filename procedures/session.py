@@ -143,4 +143,5 @@ class Session:
             recorder = Recorder(self, name, listen, stack)
             yield recorder
             recorder.finish(notes)
+        self.bench.generator.confirm_outputs()  # or a generator that had tripped would fail the unit
         self._keep(recorder.capture)

@@ -237,9 +237,16 @@ def _stored(store: Store, record: Record) -> Record:
     try:
         store.finish(record)
     except StoreError as error:
-        message = f"{record.message}\nThe record could not be saved. {error}".strip()
-        record = record.model_copy(update={"outcome": "ERROR", "message": message, "sections": []})
-        with suppress(StoreError):  # failing that, the next start closes it as ABORTED
-            shutil.rmtree(store.folder / run_folder(record.run_id) / "raw", ignore_errors=True)
-            store.finish(record)
+        shutil.rmtree(store.folder / run_folder(record.run_id) / "raw", ignore_errors=True)
+        reduced = _unsaved(record, f"The record was saved only without its plots and raw samples. {error}")
+        try:
+            store.finish(reduced)
+        except StoreError:  # the next start closes it as ABORTED
+            return _unsaved(record, f"The record could not be saved. {error}")
+        return reduced
     return record
+
+
+def _unsaved(record: Record, why: str) -> Record:
+    message = f"{record.message}\n{why}".strip()
+    return record.model_copy(update={"outcome": "ERROR", "message": message, "sections": []})

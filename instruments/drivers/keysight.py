@@ -35,7 +35,7 @@ class Keysight(ScpiGenerator):
 
     def _switch_off(self) -> None:
         self._order_all(":OUTP1 0", ":OUTP2 0", ":SOUR1:COMB:FEED NONE")
-        self._confirm({":OUTP1?": "0", ":OUTP2?": "0"})
+        self._expect_outputs({":OUTP1?": "0", ":OUTP2?": "0"})
 
     def _set_sine(self, channel: int, sine: Sine) -> None:
         source = f":SOUR{channel}"
@@ -89,7 +89,7 @@ class Keysight(ScpiGenerator):
         if sum(isinstance(waveform, Arbitrary) for waveform in channels.values()) == 2:
             commands.append(":SOUR1:FUNC:ARB:SYNC")
         self._order_all(*commands, *(f":OUTP{output} 1" for output in outputs))
-        self._confirm(
+        self._expect_outputs(
             {
                 ":SOUR1:COMB:FEED?": "CH2" if summed else "NONE",
                 **{f":OUTP{output}?": str(int(output in outputs)) for output in (1, 2)},

@@ -58,9 +58,13 @@ class NiStream:
     def slow_first(self) -> int:
         return self._slow.first
 
+    def backlog(self) -> int:
+        self._require_running()
+        in_stream = self._analog.task.in_stream
+        return int(self._link.call(f"{self._name}, reading", lambda: in_stream.avail_samp_per_chan))
+
     def read(self, samples: int) -> Block:
-        if self._refusal:
-            raise RigError(f"{self._name}: {self._refusal}. Start a new stream.")
+        self._require_running()
         if not 0 <= samples <= self._analog.buffer_samples or samples % self._slow.divisor:
             raise RigError(
                 f"{self._name}: cannot read {samples} samples at once. Ask for a multiple of "
@@ -76,6 +80,10 @@ class NiStream:
 
     def end(self) -> None:
         self._refusal = "the stream has ended"
+
+    def _require_running(self) -> None:
+        if self._refusal:
+            raise RigError(f"{self._name}: {self._refusal}. Start a new stream.")
 
     def _fetch(self, samples: int, timeout_s: float) -> Block:
         count = samples // self._slow.divisor

@@ -37,7 +37,7 @@ class Rigol(ScpiGenerator):
 
     def _switch_off(self) -> None:
         self._session.order_each([":OUTP1 OFF", ":OUTP2 OFF"])
-        self._confirm({":OUTP1?": "OFF", ":OUTP2?": "OFF"})
+        self._expect_outputs({":OUTP1?": "OFF", ":OUTP2?": "OFF"})
 
     def _set_sine(self, channel: int, sine: Sine) -> None:
         source = f":SOUR{channel}"
@@ -80,7 +80,7 @@ class Rigol(ScpiGenerator):
 
     def _switch_on(self, channels: Mapping[int, Waveform], summed: bool) -> None:
         self._session.order_each([*(f":OUTP{channel} ON" for channel in channels), ":SOUR1:PHAS:SYNC"])
-        self._confirm({f":OUTP{output}?": "ON" if output in channels else "OFF" for output in (1, 2)})
+        self._expect_outputs({f":OUTP{output}?": "ON" if output in channels else "OFF" for output in (1, 2)})
 
 
 def _level(channel: int, span_v: float, offset_v: float) -> Expected:

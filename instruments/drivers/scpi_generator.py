@@ -72,6 +72,7 @@ class ScpiGenerator(ABC):
         self._points_min = points_min
         self._lock = threading.RLock()
         self._closed = False
+        self._outputs: Expected = {}
 
     @property
     def identity(self) -> Identity:
@@ -108,6 +109,11 @@ class ScpiGenerator(ABC):
                 with contextlib.suppress(RigError):
                     self._switch_off()
                 raise
+
+    def confirm_outputs(self) -> None:
+        with self._lock:
+            self._require_open()
+            self._confirm(self._outputs)
 
     def off(self) -> None:
         """A generator that hangs is switched off over a new connection, and is still reported."""
@@ -149,6 +155,10 @@ class ScpiGenerator(ABC):
 
     @abstractmethod
     def _ask_all(self, queries: Sequence[str]) -> list[str]: ...
+
+    def _expect_outputs(self, expected: Expected) -> None:
+        self._outputs = expected
+        self._confirm(expected)
 
     def _confirm(self, expected: Expected) -> None:
         replies = self._ask_all(list(expected))

@@ -253,3 +253,29 @@ def test_a_recovery_that_cannot_reach_the_bench_says_so_aloud(attempt, store, mo
     (closed,) = recover(store)
     assert "could not be made safe" in closed.message
     assert "switch it off by hand" in caplog.text
+
+
+def test_a_generator_whose_output_trips_in_mid_sweep_does_not_fail_the_unit(attempt, bench):
+    class Tripping(Watcher):
+        live = True
+
+        def trace(self, trace):
+            if trace.capture.startswith("sweep") and trace.position_m[-1] > 0.4:
+                with bench.world.lock:
+                    bench.generator._on.clear()
+
+    record = attempt(Tripping())
+    assert record.outcome == "ERROR"
+    assert "overloaded" in record.message
+
+
+def test_a_record_that_fits_only_without_its_raw_samples_says_so(attempt, store, monkeypatch):
+    def finish(record, real=store.finish):
+        if list(store.folder.rglob("*.tdms")):
+            raise StoreError("database or disk is full")
+        real(record)
+
+    monkeypatch.setattr(store, "finish", finish)
+    record = attempt(keep_raw=True)
+    assert (record.outcome, store.record(record.run_id)) == ("ERROR", record)
+    assert "saved only without" in record.message
