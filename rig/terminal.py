@@ -1,5 +1,6 @@
 """A run in a terminal: progress bars and prompts on standard error, results on standard output."""
 
+import os
 import queue
 import sys
 import threading
@@ -23,10 +24,17 @@ from rig.commands.options import print_json
 _STYLES = {"PASS": "green", "FAIL": "red", "INCONCLUSIVE": "yellow", "ERROR": "magenta", "ABORTED": "magenta"}
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Carry on unheard. rich would exit with status 1, which means that the unit failed."""
+        self.quiet = True
+        os.dup2(os.open(os.devnull, os.O_WRONLY), self.file.fileno())
+
+
 def console(*, stderr: bool = False) -> Console:
     """Users' text is never read as markup, and a pipe is not squeezed into 80 columns."""
     piped = not (sys.stderr if stderr else sys.stdout).isatty()
-    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=150 if piped else None)
+    return _Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=150 if piped else None)
 
 
 class Progress(Watcher):
@@ -46,6 +54,7 @@ class Progress(Watcher):
             disable=not self._console.is_terminal,
         )
         self._stages: Sequence[StageInfo] = ()
+        self._announced = -1
         self._tasks: dict[str, progress.TaskID] = {}
 
     def __enter__(self) -> Self:
@@ -69,7 +78,8 @@ class Progress(Watcher):
 
     def progress(self, stage: int, steps_done: int) -> None:
         now = self._stages[stage]
-        if steps_done == 0 and not self._console.is_terminal:
+        if stage != self._announced and not self._console.is_terminal:
+            self._announced = stage
             self._console.print(one_line(f"[{stage + 1}/{len(self._stages)}] {now.procedure}: {now.title}"))
         before = sum(earlier.steps for earlier in self._stages[:stage] if earlier.procedure == now.procedure)
         task = self._tasks[now.procedure]
@@ -79,26 +89,62 @@ class Progress(Watcher):
         )
 
     def ask(self, question: str, choices: Sequence[str]) -> str:
+        self._show_bars(False)
         self.__exit__()
+        _drop_type_ahead()
         while True:
-            self._console.print(f"{question} {'[' + '/'.join(choices) + '] ' if choices else ''}", end="")
+            offered = f"[{'/'.join(choices)}] " if choices else ""
+            self._console.print(f"{question} {offered}", end="", soft_wrap=True)
             answer = self._read_line(question)
             matching = [choice for choice in choices if choice.lower().startswith(answer.lower())]
             if not choices or len(matching) == 1:
+                self._show_bars(True)
                 self._bars.start()
                 return matching[0] if choices else answer
 
+    def _show_bars(self, visible: bool) -> None:
+        """When the bars resume they wipe as many lines as they last filled, which would take the question."""
+        for task in self._tasks.values():
+            self._bars.update(task, visible=visible)
+
     def _read_line(self, question: str) -> str:
         lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+        threading.Thread(target=lambda: lines.put(_typed_line()), daemon=True).start()
+        while lines.empty() and not self._abort.wait(0.05):
+            pass
+        if not self._abort.is_set() and (line := lines.get()):
+            return line.decode(sys.stdin.encoding, errors="replace").strip()
+        self._console.print()
+        if self._abort.wait(0.3):  # on Windows, Ctrl-C ends the read before its handler has run
+            raise Cancelled
+        raise RigError(f"Nobody answered: {question} Run this plan in a terminal or at the station.")
+
+
+def _typed_line() -> bytes:
+    """Empty at the end of the input, and where there is none, as under nohup."""
+    if sys.stdin is None:
+        return b""
+    try:
         # Unbuffered, so that a reader left waiting after an abort holds no lock when Python exits.
         with open(0, "rb", buffering=0, closefd=False) as keyboard:
-            threading.Thread(target=lambda: lines.put(keyboard.readline()), daemon=True).start()
-            while lines.empty():
-                if self._abort.wait(0.05):
-                    raise Cancelled
-        if not (line := lines.get()):
-            raise RigError(f"Nobody answered: {question} Run this plan in a terminal or at the station.")
-        return line.decode(sys.stdin.encoding, errors="replace").strip()
+            return keyboard.readline()
+    except OSError:
+        return b""
+
+
+def _drop_type_ahead() -> None:
+    """A key pressed or a label scanned before a question appeared is no answer to it."""
+    if not os.isatty(0):
+        return
+    if sys.platform == "win32":
+        import msvcrt
+
+        while msvcrt.kbhit():
+            msvcrt.getwch()
+    else:
+        import termios
+
+        termios.tcflush(0, termios.TCIFLUSH)
 
 
 def summary(record: Record, certificate: Path | None) -> dict[str, Any]:
@@ -117,11 +163,12 @@ def summary(record: Record, certificate: Path | None) -> dict[str, Any]:
 
 
 def show(record: Record, certificate: Path | None, *, as_json: bool, trouble: str = "") -> None:
+    message = f"{record.message}\n{trouble}".strip()
     if as_json:
-        print_json(summary(record, certificate))
+        print_json(summary(record, certificate) | {"message": message})
     else:
         _print_results(record, certificate)
-    for line in f"{record.message}\n{trouble}".strip().splitlines():
+    for line in message.splitlines():
         console(stderr=True).print(one_line(line), soft_wrap=True)
 
 

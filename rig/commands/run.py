@@ -2,9 +2,10 @@
 
 import argparse
 import signal
+import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -88,14 +89,16 @@ def _run(options: argparse.Namespace) -> int:
         from reports.store import Store
         from rig import terminal
 
-        plan = load_plan(options.plan)
+        # What a user's phase prints is progress, and must not land in the JSON.
+        with redirect_stdout(sys.stderr):
+            plan = load_plan(options.plan)
         bench = _bench(options, plan)
         plan.check_serial(options.serial)
         job = Job(**{name: getattr(options, name) for name in Job.model_fields})
 
         from rig.runner import Request, run
 
-        with Store(options.data) as store, terminal.Progress(abort) as progress:
+        with redirect_stdout(sys.stderr), Store(options.data) as store, terminal.Progress(abort) as progress:
             ended = run(Request(plan, job, bench, options.keep_raw or None), store, progress, progress, abort)
         terminal.show(ended.record, ended.certificate, as_json=options.json, trouble=ended.trouble)
     return STATUS["ERROR" if ended.trouble or not ended.record.outcome else ended.record.outcome]
