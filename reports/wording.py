@@ -209,7 +209,7 @@ def _sections(record: Record) -> list[dict[str, Any]]:
     sections = list(record.sections)
     for name in dict.fromkeys(each.procedure for each in record.measurements):
         if all(section.procedure != name for section in sections):
-            sections.append(Section(procedure=name, title=name, method="", fixture=""))
+            sections.append(Section(procedure=name, title=name.capitalize(), method="", fixture=""))
     found = []
     listed = set()
     for section in sections:

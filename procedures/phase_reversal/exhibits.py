@@ -111,7 +111,7 @@ def _table(
         if not np.isnan(errors_mm).any():
             cells = [
                 f"{errors_mm[np.abs(errors_mm).argmax()]:+.3f}",
-                f"{np.ptp(errors_mm):.3f}",
+                f"{np.ptp(errors_mm):.3f}" if errors_mm.size > 1 else "–",
                 f"{max(abs(p.hysteresis[index]) for p in placements) * 1e3:.3f}",
                 f"{180 - np.degrees(max(null.step_error_rad for null in nulls)):.1f}",
                 f"{-20 * np.log10(max(max(null.depth, null.depth_noise) for null in nulls)):.1f}",
