@@ -112,8 +112,11 @@ def certificate_file(station: Station, store: Store, run_id: str, edition: int |
             "Restore it from a backup." if store is station.store else "Check the station's --archive folder."
         )
         raise Damaged(f"Certificate {found[-1].number} is missing or damaged at {path}. {advice}")
-    disposition = f'inline; filename="{found[-1].number}.pdf"'
-    return Response(pdf, media_type="application/pdf", headers={"Content-Disposition": disposition})
+    headers = {
+        "Content-Disposition": f'inline; filename="{found[-1].number}.pdf"',
+        "Content-Security-Policy": "frame-ancestors 'none'",  # a browser's PDF viewer needs its own styles
+    }
+    return Response(pdf, media_type="application/pdf", headers=headers)
 
 
 @router.get("/runs/{run_id}/certificate")

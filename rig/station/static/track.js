@@ -55,15 +55,12 @@ export function drawTrack(node, track, { carriage, open = [], findings = [], rul
     const head = svg("circle", { cx: pinned, cy: 0.85 * rem, r: 0.75 * rem });
     parts.push(svg("g", { class: "finding", "data-outcome": verdict }, pin, head, label(name, pinned, 1.17 * rem)));
   }
-  // The carriage is kept from one drawing to the next, so that it glides.
-  if (!node.firstChild) node.append(svg("g"), svg("g", { class: "carriage" }));
-  node.firstChild.replaceChildren(...parts);
-  const car = node.lastChild, from = top - 0.45 * rem, tall = bottom - top + 0.9 * rem;
-  car.replaceChildren();
   if (carriage && track) {
-    car.append(svg("rect", { x: -0.7 * rem, y: from, width: 1.4 * rem, height: tall, rx: 0.25 * rem }), svg("path", { d: `M0 ${from}v${tall}` }));
-    car.style.transform = `translateX(${within(carriage.position_mm)}px)`;
+    const at = within(carriage.position_mm), from = top - 0.45 * rem, tall = bottom - top + 0.9 * rem;
+    const body = svg("rect", { x: at - 0.7 * rem, y: from, width: 1.4 * rem, height: tall, rx: 0.25 * rem });
+    parts.push(svg("g", { class: "carriage" }, body, svg("path", { d: `M${at} ${from}v${tall}` })));
   }
+  node.replaceChildren(...parts);
 }
 
 export const place = (carriage, digits) =>
