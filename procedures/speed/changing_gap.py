@@ -59,7 +59,7 @@ def _comparison(section: Section, passes: Sequence[Pass], widest_m: float) -> li
     for one in passes:
         phase = one.reference and one.error_pct(one.reference.speed_m_s)
         level = _level_method_pct(section, one.capture, threshold_v)
-        rows.append([one.label, *("no reading" if pct is None else f"{pct:+.3f}" for pct in (phase, level))])
+        rows.append([one.label, *("no reading" if pct is None else f"{pct:+z.3f}" for pct in (phase, level))])
     capture = passes[0].capture
     every = capture.time_s.size // _CHART_POINTS + 1
     levels = [

@@ -197,7 +197,7 @@ def _judge_outputs(section: Section, moved: MovedPasses, evidence: Evidence) -> 
         if not section.receives(group[0].setup):
             rows.append([label, "not judged", *["–"] * len(meter.COLUMNS)])
             continue
-        judged = [meter.judge_pass(section, one, meter.MOVED) for one in group]
+        judged = meter.judge_passes(section, group, meter.MOVED, evidence.tolerances)
         everything += judged
         figures = meter.overall(judged)
         if meter.is_outside(figures, evidence.limits):

@@ -47,7 +47,7 @@ class Pass:
             return Figure(None, where=f"{self.label}: {self.why_not}")
         error_pct = self.error_pct(self.reference.speed_m_s)
         apart_mm = (self.reference.second_s - self.reference.first_s) * self.speed_m_s * 1e3
-        where = f"{self.label}: nulls {apart_mm:.2f} mm apart, not {self.distance_m * 1e3:.2f} mm"
+        where = f"{self.label}: nulls {apart_mm:.2f} mm apart, drawn {self.distance_m * 1e3:.2f} mm"
         budget = {**self.budget_pct, "noise": 100 * self.reference.uncertainty_m_s / self.speed_m_s}
         return Figure(abs(error_pct), budget, where)
 

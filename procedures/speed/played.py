@@ -114,7 +114,7 @@ def _judge(section: Section, evidence: Evidence) -> Findings:
     summaries: list[tuple[Play, dict[Quantity, Figure]]] = []
     for play, capture in zip(plays(section), evidence.named("played"), strict=True):
         passes = _passes(section, evidence, play, capture, measured.run(play.forward, play.plain_points))
-        judged = [meter.judge_pass(section, one, meter.PLAYED) for one in passes]
+        judged = meter.judge_passes(section, passes, meter.PLAYED, evidence.tolerances)
         everything += judged
         figures = meter.overall(judged)
         summaries.append((play, figures))

@@ -18,13 +18,13 @@ from procedures.tolerances import rectangular
 from reports.record import Table
 
 QUANTITIES = (
-    Quantity("resonator_error_max_hz", "Tuning of the resonators", "Hz"),
+    Quantity("resonator_error_max_hz", "Tuning error of the resonators", "Hz"),
     Quantity("absent_loop_gain_min_db", "Gain of the absent loop", "dB"),
     Quantity(
         "information_loop_gain_min_db", "Gain of the weakest information loop, at the working gaps", "dB"
     ),
     Quantity("fault_loop_gain_min_db", "Gain of the fault loops on a broken line", "dB"),
-    Quantity("loop_phase_error_max_deg", "Phase of the loops that must oscillate", "°"),
+    Quantity("loop_phase_error_max_deg", "Phase error of the loops that must oscillate", "°"),
     Quantity("idle_loop_gain_max_db", "Gain of the loops that must not oscillate", "dB"),
     Quantity("fault_dominance_min_db", "Lead of a fault loop over its strongest rival", "dB"),
 )

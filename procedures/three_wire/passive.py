@@ -7,7 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fixtures.three_wire.drawing import DRIVEN_PORTS, INFORMATION, PORT_SIGNALS, TONES
+from fixtures.three_wire.drawing import (
+    DRIVEN_PORTS,
+    GROUND_OUTPUTS,
+    INFORMATION,
+    PORT_SIGNALS,
+    TONES,
+    VEHICLE_OUTPUTS,
+)
 from instruments.roles import Leg, Sine
 from procedures.procedure import Evidence, Figure, Findings, Quantity, Stage, largest, smallest
 from procedures.session import Session
@@ -158,7 +165,7 @@ def _judge(setup: Setup, evidence: Evidence) -> Findings:
         "coupling_error_max_db": largest(error),
         "transfer_phase_error_max_deg": largest([*phases, *swept_phases]),
     }
-    return Findings(figures, [*untested(setup), _table(measured), *_charts(measured)])
+    return Findings(figures, [*untested(setup), _key(setup), _table(measured), *_charts(measured)])
 
 
 def _couplings(measured: Transfers) -> Iterator[tuple[float, Figure, Figure, Figure]]:
@@ -182,6 +189,26 @@ def _couplings(measured: Transfers) -> Iterator[tuple[float, Figure, Figure, Fig
                     apart.decibels(tolerances, where, sign=-1 if apart.db < 0 else 1, position_m=x, more=gap),
                     apart.phase_error(tolerances, where, x),
                 )
+
+
+def _key(setup: Setup) -> Table:
+    meanings = {"f01": "wire 1 broken", "f02": "wire 1' broken", "fa": "absent: the section is empty"}
+    return Table(
+        title="Key to the tones and outputs",
+        columns=["Tone", "Frequency (kHz)", "Meaning", "Ground's output", "Vehicle's output"],
+        rows=[
+            [
+                tone,
+                f"{hz / 1e3:g}",
+                meanings.get(tone, "information: the section is occupied"),
+                GROUND_OUTPUTS[tone],
+                VEHICLE_OUTPUTS.get(tone, "none"),
+            ]
+            for tone, hz in setup.drawing.tones_hz.items()
+        ],
+        note="Wires 1 and 1' are the outer wires, and wire 2 the centre one. Silence means a broken wire 2. "
+        "A permissive tone is fa or an information tone. The sender is the end that selects the information tone.",
+    )
 
 
 def _table(measured: Transfers) -> Table:
@@ -210,9 +237,7 @@ def _charts(measured: Transfers) -> Iterator[Chart]:
     marks = [Mark(axis="x", at=x * 1e3, label=end) for end, x in setup.drawing.outline().marks_m.items()]
     most_db = measured.evidence.limits["coupling_loss_max_db"][1]
     if most_db is not None:
-        marks.append(
-            Mark(axis="y", at=-most_db, label=f"limit to {max(setup.gaps_m) * 1e3:g} mm", limit=True)
-        )
+        marks.append(Mark(axis="y", at=-most_db, label="limit", limit=True))
     for path, title in zip(
         COUPLINGS, ("the line to the crossed coil", "the plain coil to the line"), strict=True
     ):
@@ -233,5 +258,6 @@ def _charts(measured: Transfers) -> Iterator[Chart]:
             series=series,
             marks=marks,
             note=f"At {setup.drawing.tones_hz[SWEPT_TONE] / 1e3:g} kHz. "
-            f"Judged from {setup.inside_m[0] * 1e3:g} to {setup.inside_m[1] * 1e3:g} mm.",
+            f"Judged from {setup.inside_m[0] * 1e3:g} to {setup.inside_m[1] * 1e3:g} mm. The limit is for "
+            f"gaps up to {max(setup.settings.gaps_mm):g} mm; every gap is also judged against the drawing.",
         )

@@ -114,6 +114,13 @@ def test_a_transmitter_far_too_strong_or_dead_fails_and_is_not_the_rigs_error(ru
     assert "speed_antenna_current_error_db" in failed(record)
 
 
+def test_a_noisy_receivers_jitter_is_in_the_uncertainty_of_its_edges(run_plan):
+    record = run_plan(short(gaps_mm="[30]", played_km_h="[]"), "speed-noisy-receiver=90")
+    late = next(m for m in record.measurements if m.name == "speed_outputs_late_mm")
+    assert late.budget["noise"] > 2 * late.budget["line sampling"]
+    assert ["Full-speed passes", "left out by the plan"] in exhibit(record, "Not tested").rows
+
+
 def test_the_drift_of_a_free_carrier_is_its_offset(run_plan):
     record = run_plan(short(setups='[{ arrangement = "b", m = 4 }]'), "unlocked-carriers=-0.05")
     assert record.outcome == "FAIL"
