@@ -6,6 +6,9 @@ from pydantic import Field
 
 from fixtures.datafile import Spec
 
+# A bench of real instruments must state these itself: their defaults describe the emulated one.
+CALIBRATED = ("home_mm", "encoder_ppm", "gap_mm", "timebase_ppm", "gain_db", "phase_deg", "generator_db")
+
 
 def rectangular(half_width: float) -> float:
     """The standard uncertainty of an error that lies anywhere within ±half_width."""

@@ -76,6 +76,8 @@ class Store:
 
     def __init__(self, folder: Path | str, url: str | None = None, *, create: bool = True) -> None:
         self.folder = Path(folder).absolute()
+        if self.folder.is_file():
+            raise NotUsable(f"{self.folder} is a file. Name a folder with --data.")
         if create:
             with disk.saving("records", self.folder):
                 self.folder.mkdir(parents=True, exist_ok=True)

@@ -23,6 +23,7 @@ from instruments.drivers.ni_switchboard import open_switchboard
 from instruments.errors import Cancelled, RigError
 from instruments.roles import Identity
 from procedures.bench import Bench
+from procedures.tolerances import CALIBRATED
 from reports.record import Instrument
 from rig.bench_file import BenchFile
 from rig.changer import mount_at
@@ -127,7 +128,7 @@ class Connection:
         return self._bench
 
     def objections(self, today: date) -> list[str]:
-        """Why these instruments may not certify anything: a swapped one, or a calibration that has run out."""
+        """Why these instruments may not certify anything: one is swapped, out of date, or of unstated accuracy."""
         found = []
         serials = {"generator": self.config.generator.serial, "DAQ": self.config.daq.serial}
         for each in self.instruments:
@@ -143,6 +144,12 @@ class Connection:
                     f"The {each.role}'s calibration ran out on {each.calibration_due}. Have it calibrated, then "
                     f"enter the new date in {table}.calibration_due."
                 )
+        unstated = [name for name in CALIBRATED if name not in self.config.tolerances.model_fields_set]
+        if unstated and not any(each.emulated for each in self.instruments):
+            found.append(
+                f"The bench file's [tolerances] does not state {', '.join(unstated)}. Every uncertainty rests "
+                "on them, and the defaults hold only for an emulated bench. Enter your calibrations' figures."
+            )
         return found
 
     def close(self) -> list[str]:

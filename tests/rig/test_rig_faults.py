@@ -4,6 +4,7 @@ import _thread
 import errno
 import socket
 import threading
+from datetime import date
 
 import numpy as np
 import pytest
@@ -12,12 +13,13 @@ from instruments.drivers.scpi_generator import ScpiGenerator
 from instruments.errors import RigError
 from procedures.plan import load_plan
 from procedures.raw import RawWriter
+from procedures.tolerances import CALIBRATED, Tolerances
 from procedures.watcher import Watcher
 from reports.errors import StoreError
 from reports.record import Job
 from rig.bench_file import load_bench
 from rig.commands.run import stop_on_signals
-from rig.connection import holding
+from rig.connection import Connection, holding
 from rig.emulation import RIG_FAULTS, Emulation
 from rig.recovery import recover
 from rig.runner import Request, run
@@ -71,6 +73,17 @@ def test_an_instrument_that_cannot_be_vouched_for_blocks_the_run(attempt, store,
     record = attempt(**changes)
     assert (record.outcome, store.capture_names(record.run_id)) == ("ERROR", [])
     assert words in record.message
+
+
+def test_real_instruments_need_their_tolerances_stated(bench):
+    connection = Connection(bench.config)
+    connection.close()
+    assert connection.objections(date.today()) == []
+    connection.instruments = [each.model_copy(update={"emulated": False}) for each in connection.instruments]
+    assert "does not state home_mm, encoder_ppm" in connection.objections(date.today())[0]
+    stated = Tolerances(**dict.fromkeys(CALIBRATED, 1.0))
+    connection.config = bench.config.model_copy(update={"tolerances": stated})
+    assert connection.objections(date.today()) == []
 
 
 def test_every_unreachable_instrument_is_named_at_once(attempt):
