@@ -63,6 +63,10 @@ class Capture:
         changes = np.flatnonzero(np.diff(self.line(name).astype(np.int8)) == (1 if rising else -1))
         return self.slow_start_s + (changes + 0.5) / self.slow_rate_hz
 
+    def event_s(self, label: str) -> float:
+        """The time of the first event with this label."""
+        return float(next(event["time_s"] for event in self.events if event["label"] == label))
+
     def stored(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         """The capture as JSON data and arrays."""
         fields = {name: getattr(self, name) for name in self.__dataclass_fields__}

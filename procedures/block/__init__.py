@@ -24,11 +24,11 @@ def _stages(settings: Settings, drawing: Drawing) -> list[Stage]:
     runs = len(settings.gaps_mm) * len(settings.speeds_m_s) + 1
     return [
         Stage(
-            "Signals at rest",
+            "Signals at rest, and power cuts",
             signals.QUANTITIES,
             journeys.at_rest,
             partial(signals.judge, drawing),
-            drawing.count,
+            2 * drawing.count,
         ),
         Stage(
             "Check-in and check-out", passes.QUANTITIES, journeys.passes, partial(passes.judge, drawing), runs
@@ -59,9 +59,9 @@ PROCEDURE = Procedure(
     method=(
         "After JPH0479866B2. Each block's cable carries its number as FSK with a checksum. The vehicle "
         "receives it at its rear antenna and echoes it from its front one. The rig decodes every cable "
-        "itself, and holds the unit's occupancy outputs to that reference and to the encoder: at rest, in "
-        "forward passes at each gap and speed, in a slow set-back over a boundary, and with each fault "
-        "relay energised in turn. Not covered, because the system's logic then shows an occupied block "
+        "itself, and holds the unit's occupancy outputs to that reference and to the encoder: at rest, through "
+        "a power cut, in forward passes at each gap and speed, in a slow set-back over each boundary, and with "
+        "each fault relay energised in turn. Not covered, because the system's logic then shows an occupied block "
         "clear: a vehicle that moves with a dead transmitter, reversing under a fault, and speeds above "
         "those tested."
     ),

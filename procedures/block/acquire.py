@@ -7,14 +7,16 @@ from itertools import product
 from typing import Any
 
 from fixtures.block import BLOCK_FAULTS, Drawing, per_block
-from instruments.roles import Leg
+from instruments.errors import RigError
+from instruments.roles import CarriageLimits, Leg
 from procedures.block.settings import Settings
+from procedures.motion import run_up_m
 from procedures.recorder import Listen, Recorder, range_for
 from procedures.session import Session
 
 _OFF_S = 0.05
 # In frames:
-_START, _REST, _SETTLE, _ALARM = 8, 12, 4, 22
+_START, _REST, _SETTLE, _ALARM, _CUT = 8, 12, 4, 22, 16
 _SETBACK_M = 0.03  # how far the tail goes back into the block that it had left
 _SUPERVISED = ("cable_break", "receiver_dead", "check_dead")
 
@@ -79,18 +81,34 @@ class Journeys:
         tones_hz: tuple[float, ...],
         **notes: Any,
     ) -> Iterator[Recorder]:
-        drawing = self._drawing
-        signals = dict.fromkeys(per_block("cable", drawing.count), range_for(self.peak_v))
-        listen = Listen(signals, tones_hz, drawing.radio.baud, self._settings.rate_hz, lines=True)
+        session.rest()
         session.dwell(_OFF_S)
         session.goto(start_m, gap_mm / 1e3)
         session.switch({"power": True})
         session.dwell(_START * self._frame_s)
-        with session.capture(name, listen, gap_mm=gap_mm, **notes) as recorder:
+        with session.capture(name, self._listen(tones_hz), gap_mm=gap_mm, **notes) as recorder:
             yield recorder
-        session.rest()
+
+    def _listen(self, tones_hz: tuple[float, ...]) -> Listen:
+        signals = dict.fromkeys(per_block("cable", self._drawing.count), range_for(self.peak_v))
+        return Listen(signals, tones_hz, self._drawing.radio.baud, self._settings.rate_hz, lines=True)
+
+    def _check_run_up(self, limits: CarriageLimits) -> None:
+        """A pass certifies a speed only if the whole vehicle crosses every boundary at it."""
+        drawing, speed = self._drawing, max(self._settings.speeds_m_s)
+        back_m, forward_m = (mm / 1e3 for mm in drawing.vehicle.extent_mm)
+        for which, room_m in (
+            ("first", drawing.boundaries_m[1] - forward_m - drawing.berth_m(0)[0]),
+            ("last", drawing.berth_m(drawing.count - 1)[1] + back_m - drawing.boundaries_m[-2]),
+        ):
+            if (lack_m := run_up_m(speed, limits) - room_m) > 1e-6:
+                raise RigError(
+                    f"The carriage cannot take every boundary at {speed:g} m/s. Lengthen the {which} block by "
+                    f"{lack_m * 1e3:.3g} mm or more, or lower `speeds_m_s` in the plan."
+                )
 
     def at_rest(self, session: Session) -> None:
+        self._check_run_up(session.limits)
         drawing, gap_mm = self._drawing, max(self._settings.gaps_mm)
         tones_hz = (drawing.radio.vehicle_hz, drawing.radio.ground_hz)
         for block in reversed(range(drawing.count)):
@@ -99,6 +117,11 @@ class Journeys:
                 session, f"rest-{block + 1}", start_m, gap_mm, tones_hz, block=block
             ) as recorder:
                 recorder.wait(_REST * self._frame_s)
+            with session.capture(f"power-{block + 1}", self._listen(tones_hz[:1])) as recorder:
+                recorder.switch("power off", {"power": False})
+                recorder.wait(_CUT * self._frame_s)
+                recorder.switch("power on", {"power": True})
+                recorder.wait(_START * self._frame_s)
 
     def passes(self, session: Session) -> None:
         settings, drawing = self._settings, self._drawing
@@ -112,17 +135,17 @@ class Journeys:
                 recorder.travel(Leg(end_m, gap_mm / 1e3, speed))
                 recorder.wait(_SETTLE * self._frame_s)
 
-        # Into the second block, stop, back until the tail is in the first again, stop, and on. The number is
+        # At each boundary: over it, stop, back until the tail is behind it again, stop, and on. The number is
         # garbled over the longest distance at the largest gap.
-        gap_m, speed = gaps_mm[0] / 1e3, settings.setback_speed_m_s
-        inside_m = drawing.berth_m(1)[0]
-        astride_m = drawing.boundaries_m[1] - drawing.vehicle.tail_mm / 1e3 - _SETBACK_M
+        gap_m, speed, onward = gaps_mm[0] / 1e3, settings.setback_speed_m_s, max(settings.speeds_m_s)
         label = f"setting back at {speed:g} m/s, gap {gaps_mm[0]:g} mm"
         with self._powered(session, "setback", start_m, gaps_mm[0], tones_hz, label=label) as recorder:
-            onward = max(settings.speeds_m_s)
-            for position_m, speed_m_s in ((inside_m, onward), (float(astride_m), speed), (inside_m, onward)):
-                recorder.travel(Leg(position_m, gap_m, speed_m_s))
-                recorder.wait(_SETTLE * self._frame_s)
+            for block in range(1, drawing.count):
+                inside = Leg(drawing.berth_m(block)[0], gap_m, onward)
+                astride_m = drawing.boundaries_m[block] - drawing.vehicle.tail_mm / 1e3 - _SETBACK_M
+                for leg in (inside, Leg(float(astride_m), gap_m, speed), inside):
+                    recorder.travel(leg)
+                    recorder.wait(_SETTLE * self._frame_s)
 
     def faults(self, session: Session) -> None:
         """At the top speed, and at the smallest gap, where the next block's number is heard soonest."""
@@ -135,7 +158,10 @@ class Journeys:
             with self._powered(session, name, start_m, gap_mm, tones_hz, label=label) as recorder:
                 recorder.wait(2 * self._frame_s)
                 recorder.switch(label, {fault.relay: True})
-                recorder.wait((_SETTLE if fault.block in fault.stops[1:] else _ALARM) * self._frame_s)
-                for block in fault.stops[1:]:
-                    recorder.travel(Leg(parked_m(drawing, block), gap_mm / 1e3, speed))
-                    recorder.wait((_ALARM if block == fault.block else _SETTLE) * self._frame_s)
+                alarm_in = fault.block if fault.block in fault.stops else fault.stops[0]
+                for block in fault.stops:
+                    if block != fault.stops[0]:
+                        recorder.travel(Leg(parked_m(drawing, block), gap_mm / 1e3, speed))
+                    recorder.wait((_ALARM if block == alarm_in else _SETTLE) * self._frame_s)
+                    if block == alarm_in:
+                        recorder.mark("alarm due")

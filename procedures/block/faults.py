@@ -6,7 +6,7 @@ from fixtures.block import Drawing
 from instruments.errors import RigError
 from procedures.block import charts
 from procedures.block.acquire import Injection, injections
-from procedures.block.journey import Journey, Lapse, counted
+from procedures.block.journey import Journey, Lapse, cable_emf_v, counted
 from procedures.capture import Capture
 from procedures.procedure import Evidence, Figure, Findings, Quantity, largest
 from procedures.tolerances import rectangular
@@ -15,7 +15,7 @@ from reports.record import Table
 QUANTITIES = (
     Quantity("block_fault_false_clears", "Times that an occupied block showed clear under a fault"),
     Quantity("block_fault_response_max_ms", "From losing the check signal to showing occupied", "ms"),
-    Quantity("block_faults_unreported", "Faults that raised no alarm"),
+    Quantity("block_faults_unreported", "Faults without a lasting alarm"),
     Quantity("block_fault_output_errors", "Changes of occupancy missed or extra under a fault"),
 )
 _CONTACT_SKEW_MS = 1.0  # between a relay's working contact and its spare one
@@ -29,6 +29,33 @@ def _injected_s(capture: Capture, fault: Injection) -> float:
             "Check the relay's spare contact, and wiring.clocked in the fixture file."
         )
     return float(edges_s[0])
+
+
+def _check_injected(capture: Capture, drawing: Drawing, fault: Injection, injected_s: float) -> None:
+    """A unit cannot be blamed for ignoring a fault that its cable shows never happened."""
+    if fault.block is None or fault.kind not in ("cable_break", "check_dead"):
+        return
+    frames = (capture.time_s - injected_s) / drawing.radio.frame_s
+    size_v = np.abs(cable_emf_v(capture, drawing, fault.block))
+    spans = np.concatenate([size_v[frames < -0.5], size_v[(frames > 1) & (frames < 3)]])
+    if spans.min() > max(0.8 * spans.max(), drawing.ground.check_mv / 2e3):
+        raise RigError(
+            f"Block {fault.block + 1}'s check signal did not change when relay `{fault.relay}` was energised, so "
+            "no fault was injected. Check the relay's working contact, and wiring.relays in the fixture file."
+        )
+
+
+def _alarm(journey: Journey, injected_s: float) -> str:
+    """It must rise after the fault, and be standing when it is due."""
+    capture, alarms_s = journey.capture, journey.alarms_s()
+    due_s = capture.event_s("alarm due")
+    if not alarms_s.size:
+        return "none"
+    if alarms_s[0] < injected_s:
+        return "before the fault"
+    if alarms_s[0] > due_s:
+        return "late"
+    return "raised" if capture.line("alarm")[capture.slow_time_s < due_s][-1] else "not held"
 
 
 def _response(journey: Journey, block: int, injected_s: float) -> Figure:
@@ -55,6 +82,7 @@ def judge(drawing: Drawing, evidence: Evidence) -> Findings:
     for index, fault in enumerate(injections(drawing)):
         capture = evidence.captures[f"fault-{fault.relay}"]
         injected_s = _injected_s(capture, fault)
+        _check_injected(capture, drawing, fault, injected_s)
         deaf = (
             (fault.block, injected_s) if fault.block is not None and fault.kind == "receiver_dead" else None
         )
@@ -64,8 +92,7 @@ def judge(drawing: Drawing, evidence: Evidence) -> Findings:
         false_clears += wrong
         errors += differences
 
-        alarms_s = journey.alarms_s()
-        alarm = "none" if not alarms_s.size else "before the fault" if alarms_s[0] < injected_s else "raised"
+        alarm = _alarm(journey, injected_s)
         if alarm != "raised":
             unreported.append(Lapse(f"{journey.label}: alarm {alarm}"))
         response = ""
@@ -94,11 +121,12 @@ def judge(drawing: Drawing, evidence: Evidence) -> Findings:
         note="The vehicle stands still once its transmitter is dead. If it moved on, the next block would "
         "show clear with the vehicle in it: this system cannot detect a silent vehicle.",
     )
+    checked = f"{len(journeys)} faults"
     figures = {
-        "block_fault_false_clears": counted(false_clears),
+        "block_fault_false_clears": counted(false_clears, checked),
         "block_fault_response_max_ms": largest(responses),
-        "block_faults_unreported": counted(unreported),
-        "block_fault_output_errors": counted(errors),
+        "block_faults_unreported": counted(unreported, checked),
+        "block_fault_output_errors": counted(errors, checked),
     }
     usual = next(journey for journey in journeys if journey.capture.name == "fault-cable_break_2")
     return Findings(figures, [charts.occupancy(journeys[flagged[0]] if flagged else usual), table])

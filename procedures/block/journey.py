@@ -28,9 +28,10 @@ class Lapse:
     position_m: float | None = None
 
 
-def counted(lapses: Sequence[Lapse]) -> Figure:
+def counted(lapses: Sequence[Lapse], checked: str) -> Figure:
+    """How many there were, and the first. `checked` says what a count of none rests on."""
     if not lapses:
-        return Figure(0)
+        return Figure(0, where=f"in {checked}")
     more = f", and {len(lapses) - 1} more" if len(lapses) > 1 else ""
     return Figure(len(lapses), where=lapses[0].where + more, position_m=lapses[0].position_m)
 

@@ -1,5 +1,6 @@
 """The order and positions of check-in and check-out, and the unit's outputs on a sound track."""
 
+import math
 from itertools import zip_longest
 
 import numpy as np
@@ -8,7 +9,7 @@ from fixtures.block import ROOM_MM, Drawing
 from procedures.block import charts
 from procedures.block.journey import Journey, Lapse, counted
 from procedures.procedure import Evidence, Figure, Findings, Quantity, largest, smallest
-from procedures.tolerances import Tolerances
+from procedures.tolerances import Tolerances, rectangular
 from reports.record import Table
 
 QUANTITIES = (
@@ -61,7 +62,18 @@ def _switching(journey: Journey) -> list[Lapse]:
     return lapses
 
 
-def _clearance(journey: Journey, block: int, tolerances: Tolerances, *, clearing: bool) -> Figure:
+def _timing_s(drawing: Drawing, crossings: int, *, clearing: bool) -> float:
+    """How the worst of this many crossings at one speed scatters from run to run, as the unit's frames run free.
+
+    Check-in waits for a bit that jams the check signal. Check-out waits for the ground's frame and then for the
+    vehicle's, and the greatest of n sums of two such waits scatters about ∛n times less than one sum.
+    """
+    if not clearing:
+        return rectangular(1 / drawing.radio.baud)
+    return math.sqrt(2) * rectangular(drawing.radio.frame_s / 2) / math.cbrt(crossings)
+
+
+def _clearance(journey: Journey, block: int, tolerances: Tolerances, gaps: int, *, clearing: bool) -> Figure:
     """How far the body was outside a block when its output first went occupied, or first went clear."""
     drawing, state = journey.drawing, "clear" if clearing else "occupied"
     edges_s = journey.capture.edges_s(journey.lines[block], rising=clearing)
@@ -76,6 +88,8 @@ def _clearance(journey: Journey, block: int, tolerances: Tolerances, *, clearing
     )
     beyond_mm = end_mm - boundary_m * 1e3
     budget = journey.position_budget_mm(time_s, tolerances)
+    scatter_s = _timing_s(drawing, gaps * (drawing.count - 1), clearing=clearing)
+    budget["timing of the unit's frames"] = scatter_s * journey.capture.notes["speed_m_s"] * 1e3
     return Figure(
         beyond_mm if clearing else -beyond_mm, budget, f"block {block + 1}, {journey.label}", boundary_m
     )
@@ -98,23 +112,26 @@ def judge(drawing: Drawing, evidence: Evidence) -> Findings:
     setback = Journey(evidence.captures["setback"], drawing)
     journeys, blocks = [*passes, setback], list(range(drawing.count - 1))
     crossings = [(journey, block) for journey in passes for block in blocks]
-    leads = [_clearance(j, block + 1, evidence.tolerances, clearing=False) for j, block in crossings]
-    lags = [_clearance(j, block, evidence.tolerances, clearing=True) for j, block in crossings]
-    disorder = [lapse for j in passes for lapse in _order(j, blocks)] + _order(setback, [0, 0])
+    gaps = len({journey.capture.notes["gap_mm"] for journey in passes})
+    leads = [_clearance(j, block + 1, evidence.tolerances, gaps, clearing=False) for j, block in crossings]
+    lags = [_clearance(j, block, evidence.tolerances, gaps, clearing=True) for j, block in crossings]
+    disorder = [lapse for j in passes for lapse in _order(j, blocks)] + _order(setback, sorted(2 * blocks))
+    forward = f"{len(passes)} passes"
+    every = f"{forward} and {len(blocks)} set-backs"
     figures = {
-        "block_order_errors": counted(disorder),
-        "block_switch_errors": counted([lapse for j in passes for lapse in _switching(j)]),
+        "block_order_errors": counted(disorder, every),
+        "block_switch_errors": counted([lapse for j in passes for lapse in _switching(j)], forward),
         "block_check_in_lead_min_mm": smallest(leads),
         "block_check_in_lead_max_mm": largest(leads),
         "block_check_out_lag_min_mm": smallest(lags),
         "block_check_out_lag_max_mm": largest(lags),
-        "block_false_clears": counted([lapse for j in journeys for lapse in j.false_clears()]),
-        "block_outputs_missed": counted([lapse for j in journeys for lapse in j.missed]),
-        "block_outputs_extra": counted([lapse for j in journeys for lapse in j.extra]),
+        "block_false_clears": counted([lapse for j in journeys for lapse in j.false_clears()], every),
+        "block_outputs_missed": counted([lapse for j in journeys for lapse in j.missed], every),
+        "block_outputs_extra": counted([lapse for j in journeys for lapse in j.extra], every),
         "block_output_delay_max_ms": largest(
             (delay for j in journeys for delay in j.delays), "no output followed the reference decoder"
         ),
-        "block_false_alarms": counted([j.lapse("alarm", t) for j in journeys for t in j.alarms_s()]),
+        "block_false_alarms": counted([j.lapse("alarm", t) for j in journeys for t in j.alarms_s()], every),
     }
 
     def outside(name: str, figure: Figure) -> bool:
@@ -124,7 +141,7 @@ def judge(drawing: Drawing, evidence: Evidence) -> Findings:
 
     table = Table(
         title="Check-in and check-out",
-        columns=["Pass", "Blocks", "Check-in, mm", "Check-out, mm", "Lead, mm", "Lag, mm"],
+        columns=["Pass", "Blocks", "Check-in (mm)", "Check-out (mm)", "Lead (mm)", "Lag (mm)"],
         rows=[_row(*crossing, lead, lag) for crossing, lead, lag in zip(crossings, leads, lags, strict=True)],
         flagged=[
             index

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fixtures.block import Drawing
+from procedures.block import power
 from procedures.block.journey import Lapse, cable_emf_v, counted, decode_cable
 from procedures.capture import Capture
 from procedures.decoders.fsk import Frames, read_frames
@@ -21,8 +22,10 @@ QUANTITIES = (
     Quantity("block_ground_level_error_db", "Ground transmitter's level against the drawing", "dB"),
     Quantity("block_echo_level_error_db", "Echo's level against the drawing", "dB"),
     Quantity("block_check_level_error_db", "Check signal's level against the drawing", "dB"),
+    power.FALSE_CLEARS,
 )
 _DB_PER_NEPER = 20 / math.log(10)
+_FLATNESS_DB = 0.05  # of the demodulator's pass band
 
 
 def _heard(frames: Frames) -> str:
@@ -49,9 +52,8 @@ def _level(
         return Figure(None)
     independent = np.ptp(capture.time_s) * capture.noise_bandwidth_hz
     noise = _DB_PER_NEPER * float(size_v.std() / math.sqrt(independent)) / mean_v
-    # The demodulator trims the skirts of FSK, which lowers its mean size a little.
     return Figure(
-        20 * math.log10(mean_v / drawn_v), {"noise": noise, "bandwidth": rectangular(0.15), **budget}
+        20 * math.log10(mean_v / drawn_v), {"noise": noise, "bandwidth": rectangular(_FLATNESS_DB), **budget}
     )
 
 
@@ -114,7 +116,10 @@ def judge(drawing: Drawing, evidence: Evidence) -> Findings:
         flagged=sorted(set(flagged)),
         note="Levels are against the drawing, at the largest gap. Checks are measured on empty blocks.",
     )
-    figures = {f"block_{kind}_errors": counted(each) for kind, each in lapses.items()}
+    figures = {
+        f"block_{kind}_errors": counted(each, f"{drawing.count} blocks") for kind, each in lapses.items()
+    }
+    figures[power.FALSE_CLEARS.name] = power.false_clears(drawing, evidence)
     return Findings(
         figures | {f"block_{kind}_level_error_db": largest(f) for kind, f in levels.items()}, [table]
     )

@@ -79,6 +79,13 @@ def test_three_blocks_pass_with_their_own_numbers(three_blocks):
         assert 32 < float(row[3]) - 150 - boundary_mm < 72
 
 
+def test_the_lags_uncertainty_covers_the_scatter_of_free_running_frames(three_blocks):
+    lag = next(m for m in three_blocks[1].measurements if m.name == "block_check_out_lag_max_mm")
+    # The worse of two crossings, each of which waits for two frames of 16 mm.
+    worst_mm = np.random.default_rng(0).uniform(0, 16, (4000, 2, 2)).sum(axis=2).max(axis=1)
+    assert lag.uncertainty == pytest.approx(2 * worst_mm.std(), rel=0.1)
+
+
 def test_a_millisecond_of_clear_under_the_vehicle_fails(three_blocks):
     blink = held("clear_2", True, (0.500, 0.501))
     assert failures(three_blocks, 1, blink) >= {"block_false_clears", "block_outputs_extra"}
@@ -93,6 +100,56 @@ def test_an_output_that_never_clears_fails(three_blocks):
 @pytest.mark.parametrize("level", [False, True])
 def test_a_stuck_alarm_fails(three_blocks, level):
     assert failures(three_blocks, 2, held("alarm", level)) == {"block_faults_unreported"}
+
+
+def test_an_alarm_that_only_blinks_or_comes_late_fails(three_blocks):
+    def only(from_s, to_s):
+        def spoil(capture):
+            if not capture.name.startswith("fault"):
+                return capture
+            since_s = capture.slow_time_s - capture.event_s("alarm due")
+            high = ((since_s > from_s) & (since_s < to_s)).astype(np.uint8) << capture.line_numbers["alarm"]
+            return replace(capture, line_bits=held("alarm", False)(capture).line_bits | high)
+
+        return spoil
+
+    def late(capture):
+        return only(0.01 if capture.name == "fault-cable_break_2" else -0.1, 9)(capture)
+
+    assert not failures(three_blocks, 2, only(-0.1, 9))
+    assert failures(three_blocks, 2, only(-0.1, -0.09)) == {"block_faults_unreported"}
+    assert failures(three_blocks, 2, late) == {"block_faults_unreported"}
+
+
+def test_an_output_that_stays_clear_without_power_fails(three_blocks):
+    assert failures(three_blocks, 0, held("clear_3", True, (0.1, 0.4))) == {"block_power_false_clears"}
+
+
+def test_a_controller_that_misses_a_tail_backing_over_a_later_boundary_fails(three_blocks):
+    def forgets(capture):
+        past = np.maximum.accumulate(capture.carriage_m) > 0.945
+        clear = past.astype(np.uint8) << capture.line_numbers["clear_2"]
+        return replace(capture, line_bits=capture.line_bits | clear) if capture.name == "setback" else capture
+
+    assert "block_false_clears" in failures(three_blocks, 1, forgets)
+
+
+def test_a_fault_relay_that_breaks_nothing_is_the_rigs_fault(three_blocks):
+    def unbroken(capture):
+        if capture.name != "fault-cable_break_2":
+            return capture
+        return replace(capture, phasors=np.broadcast_to(capture.phasors[..., :1], capture.phasors.shape))
+
+    with pytest.raises(RigError, match=r"cable_break_2.*no fault was injected"):
+        failures(three_blocks, 2, unbroken)
+
+
+def test_a_speed_that_the_carriage_cannot_reach_by_a_boundary_is_not_certified(run_plan, tmp_path):
+    text = (BUILTIN / "block.toml").read_text(encoding="utf-8").replace("[0, 350,", "[100, 350,")
+    (tmp_path / "three.toml").write_text(text, encoding="utf-8")
+    record = run_plan(PLAN)
+    assert record.outcome == "ERROR"
+    assert "Lengthen the first block by 33.3 mm" in record.message
 
 
 def test_silent_cables_fail_every_stage(three_blocks):
