@@ -1,23 +1,27 @@
 """The code's figures: whether it was read, the margin to each threshold, and the envelope of speed changes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from fixtures.point_code import Drawing
 from procedures.decoders.point_code import ENVELOPE
-from procedures.point_code import unit_outputs
+from procedures.point_code import speeds, unit_outputs
 from procedures.point_code.exhibits import exhibits
 from procedures.point_code.reading import Interval, Reading, read_pass
 from procedures.procedure import Evidence, Figure, Findings, Quantity, largest, smallest
+from procedures.tolerances import Tolerances, rectangular
 
 REVERSALS = Quantity("code_reversal_errors", "Reversals missing or extra, in the worst pass")
 READ = Quantity("code_read_errors", "Passes that did not give the drawn code")
+POSITION = Quantity("code_position_error_max_mm", "Reversals' positions against the drawing", "mm")
 MARGINS = (
     Quantity("code_margin_after_short_pct", "Margin to the threshold of 1.5", "%"),
     Quantity("code_margin_after_long_pct", "Margin to the threshold of 0.75", "%"),
 )
 LOW = Quantity("code_envelope_low", "Hardest braking that reads true (ideal 0.667)")
 HIGH = Quantity("code_envelope_high", "Hardest acceleration that reads true (ideal 1.333)")
-QUANTITIES = (REVERSALS, READ, *MARGINS, LOW, HIGH)
+QUANTITIES = (REVERSALS, READ, POSITION, *MARGINS, LOW, HIGH)
+
+_METHOD_MM = 0.03  # from timing a null without its drawn curve, and from stray capacitance
 
 
 def judge(drawing: Drawing, evidence: Evidence) -> Findings:
@@ -31,6 +35,7 @@ def judge(drawing: Drawing, evidence: Evidence) -> Findings:
     figures = {
         REVERSALS.name: largest(_reversals(drawing, each) for each in readings),
         READ.name: _read(drawing, readings),
+        POSITION.name: largest([*unread, *_positions(drawing, readings, evidence.tolerances)]),
         LOW.name: largest(unread + [_breaking(each, i, ENVELOPE[0]) for each, i in seen]),
         HIGH.name: smallest(unread + [_breaking(each, i, ENVELOPE[1]) for each, i in seen]),
     }
@@ -61,19 +66,42 @@ def _read(drawing: Drawing, readings: Sequence[Reading]) -> Figure:
     return Figure(len(wrong), where=f"{got} for {wrong[0].expected}, {wrong[0].label}")
 
 
+def _positions(drawing: Drawing, readings: Sequence[Reading], allowed: Tolerances) -> Iterator[Figure]:
+    """Ratios of intervals cannot show a code that is read in the wrong place. Steady passes time a null best."""
+    steady = [each for each in readings if each.intervals and "means_m_s" not in each.capture.notes]
+    coupling = drawing.antenna.coupling(drawing.line)
+    for reading in steady:
+        capture = reading.capture
+        drawn_m = coupling.nulls_m(
+            speeds.crossings_m(drawing, capture.notes["direction"]), capture.notes["gap_mm"] / 1e3
+        )
+        found_m = capture.position_at(reading.reversals_s)
+        for at_m, error_m, noise_m in zip(
+            drawn_m.tolist(), (found_m - drawn_m).tolist(), reading.uncertainties_m.tolist(), strict=True
+        ):
+            budget = {
+                "noise": noise_m * 1e3,
+                "method": _METHOD_MM,
+                "home switch": rectangular(allowed.home_mm),
+                "encoder": rectangular(allowed.encoder_ppm * 1e-3 * (at_m - capture.zero_m)),
+            }
+            where = f"{error_m * 1e3:+.2f} mm at {at_m * 1e3:.0f} mm, {reading.label}"
+            yield Figure(abs(error_m) * 1e3, budget, where, at_m)
+
+
 def _where(reading: Reading, interval: Interval) -> str:
     return f"the {'long' if interval.bit else 'short'} interval at {interval.position_m * 1e3:.0f} mm, {reading.label}"
 
 
 def _margin(reading: Reading, interval: Interval) -> Figure:
-    noise = 100 * interval.time_noise * interval.decision.ratio / interval.decision.threshold
+    budget = interval.budget(100 * interval.decision.ratio / interval.decision.threshold, interval.time_noise)
     where = f"speed × {interval.speed_factor:.2f} into {_where(reading, interval)}"
-    return Figure(100 * interval.margin, {"noise": noise}, where, interval.position_m)
+    return Figure(100 * interval.margin, budget, where, interval.position_m)
 
 
 def _breaking(reading: Reading, interval: Interval, ideal: float) -> Figure:
     """The change of speed at which this interval would be misread, or refused as no interval at all."""
     factor = ideal * interval.stretch
     return Figure(
-        factor, {"noise": factor * interval.length_noise}, _where(reading, interval), interval.position_m
+        factor, interval.budget(factor, interval.length_noise), _where(reading, interval), interval.position_m
     )

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from fixtures.point_code import Drawing
-from procedures.decoders.point_code import THRESHOLDS
 from procedures.plotting import series
 from procedures.point_code.reading import Reading
 from procedures.point_code.unit_outputs import words
 from reports.record import Chart, Exhibit, Mark, Series, Table
 
 _POINTS = 500
+_MARKS_MAX = 24
+_STEADY = 0.05
 
 
 def exhibits(drawing: Drawing, readings: Sequence[Reading]) -> list[Exhibit]:
@@ -23,20 +24,23 @@ def exhibits(drawing: Drawing, readings: Sequence[Reading]) -> list[Exhibit]:
     frame = [Mark(axis="x", at=edges_mm[0], label="code"), Mark(axis="x", at=edges_mm[-1], label="end")]
     intervals = [interval for each in readings for interval in each.intervals]
     kinds = {
-        f"{('Short', 'Long')[bit]} after {('short', 'long')[previous]}": [
-            each for each in intervals if (each.decision.previous, each.bit) == (previous, bit)
-        ]
-        for previous in (0, 1)
-        for bit in (0, 1)
+        "Accelerating": [each for each in intervals if each.speed_factor > 1 + _STEADY],
+        "Steady": [each for each in intervals if abs(each.speed_factor - 1) <= _STEADY],
+        "Braking": [each for each in intervals if each.speed_factor < 1 - _STEADY],
     }
-    return [
+    crossings = [
+        Mark(axis="x", at=mm - drawing.antenna.ahead_mm, label=str(number))
+        for number, mm in enumerate(drawing.line.crossings_mm, 1)
+    ]
+    shown: list[Exhibit] = [
         Chart(
             title="Second carrier against its reference",
             x_label="Position (mm)",
             y_label="In-phase level (V)",
             series=[_level(each) for each in stepped if each.capture.notes["direction"] == "forward"][:3],
-            marks=frame,
-            note=f"The drawn code is {drawing.code}: a long interval is a 1.",
+            marks=crossings if len(crossings) <= _MARKS_MAX else frame,
+            note=f"Vertical lines are crossings as drawn. The code {drawing.code} lies between crossings "
+            f"{first + 1} and {first + len(drawing.code) + 1}: a long interval is a 1.",
         ),
         Chart(
             title="Speed through the code",
@@ -46,21 +50,16 @@ def exhibits(drawing: Drawing, readings: Sequence[Reading]) -> list[Exhibit]:
             marks=frame,
         ),
         Chart(
-            title="Each interval against its threshold",
-            x_label="Mean speed over that of the interval before",
-            y_label="Time over that of the interval before",
+            title="Each interval's margin to its threshold",
+            x_label="Position (mm)",
+            y_label="Margin (%)",
             series=[
-                series(label, [i.speed_factor for i in kind], [i.decision.ratio for i in kind], "points")
+                series(label, [i.position_m * 1e3 for i in kind], [100 * i.margin for i in kind], "points")
                 for label, kind in kinds.items()
                 if kind
             ],
-            marks=[
-                Mark(axis="y", at=THRESHOLDS[0], label="after short", limit=True),
-                Mark(axis="y", at=THRESHOLDS[1], label="after long", limit=True),
-                Mark(axis="x", at=2 / 3, label="2/3"),
-                Mark(axis="x", at=4 / 3, label="4/3"),
-            ],
-            note="A long interval must lie above its threshold, and a short one below.",
+            marks=[*frame, Mark(axis="y", at=0, label="misread", limit=True)],
+            note="Every pass in which each crossing gave one reversal. Below zero, the bit was read wrongly.",
         ),
         Table(
             title="The code in each pass",
@@ -71,8 +70,12 @@ def exhibits(drawing: Drawing, readings: Sequence[Reading]) -> list[Exhibit]:
                 for row, each in enumerate(readings)
                 if not each.right or _given(drawing, each) not in (each.expected, "not wired")
             ],
+            note=""
+            if "reversal" in drawing.wiring.clocked
+            else "The unit's reversal output is not wired, so it is not certified.",
         ),
     ]
+    return [each for each in shown if not isinstance(each, Chart) or each.series]
 
 
 def _level(reading: Reading) -> Series:

@@ -14,6 +14,7 @@ from procedures.plotting import series
 from procedures.point_code import speeds, transmission
 from procedures.point_code.passes import Settings
 from procedures.procedure import Evidence, Figure, Findings, Quantity, largest
+from procedures.stretch_level import level_error_db
 from procedures.tolerances import Tolerances, rectangular
 from reports.record import Chart, Exhibit, Table
 
@@ -60,7 +61,7 @@ class _Reception:
 
 
 def _receive(drawing: Drawing, capture: Capture) -> _Reception:
-    phases, moving = capture.notes["phases"], capture.time_s >= capture.events[-1]["time_s"]
+    phases, moving = capture.notes["phases"], capture.time_s >= capture.event_s("set off")
     received = dpsk.demodulate(
         capture.phasor(drawing.signals[0])[moving], capture.rate_hz, drawing.baud, phases
     )
@@ -125,16 +126,13 @@ def _levels(
     }
     for capture in captures:
         envelope = 1.0 if tone else transmission.data_rms(capture.notes["phases"])
-        drawn = (envelope * per_henry * coupling(capture.position_m, gap_m)) ** 2
-        power = np.abs(capture.phasor(drawing.signals[tone], tone)) ** 2
+        drawn = envelope * per_henry * coupling(capture.position_m, gap_m)
+        volts = np.abs(capture.phasor(drawing.signals[tone], tone))
         interval = np.searchsorted(edges_m, capture.position_m)
         for index in range(1, edges_m.size):
             inside = interval == index
-            ratio = max(float(power[inside].sum() / drawn[inside].sum()), 1e-18)
-            # The scatter of eight parts of the interval holds the noise and the data's own ripple.
-            parts = [part.sum() for part in np.array_split((power - ratio * drawn)[inside], 8)]
-            noise_db = 10 / math.log(10) * math.sqrt(8) * float(np.std(parts) / (ratio * drawn[inside].sum()))
-            error_db, middle_m = 10 * math.log10(ratio), float(edges_m[index - 1 : index + 1].mean())
+            error_db, noise_db = level_error_db(volts[inside], drawn[inside])
+            middle_m = float(edges_m[index - 1 : index + 1].mean())
             where = f"{error_db:+.2f} dB between crossings {index} and {index + 1}"
             yield Figure(abs(error_db), {"noise": noise_db, **budget}, where, middle_m)
 

@@ -26,8 +26,9 @@ class Settings(Spec):
     gaps_mm: tuple[Annotated[float, Field(gt=0, le=200)], ...] = Field((25, 10), min_length=1, max_length=20)
     data_speed_m_s: float = Field(0.4, ge=0.02, le=5)
     top_speed_m_s: float = Field(0.8, ge=0.05, le=5)
-    accelerating: float = Field(1.28, ge=1, le=1.5)
-    braking: float = Field(0.70, ge=0.5, le=1)
+    # Anything gentler is a steady pass, which the certificate would describe as accelerating and braking.
+    accelerating: float = Field(1.28, ge=1.1, le=1.5)
+    braking: float = Field(0.70, ge=0.5, le=0.9)
 
 
 def rounds(settings: Settings, drawing: Drawing) -> int:
@@ -138,7 +139,7 @@ def change_speed(settings: Settings, drawing: Drawing, session: Session) -> None
         means = _means_m_s(settings, drawing, direction, turn)
         _run(
             session,
-            f"code {number + 1}",
+            f"stepped {number + 1}",
             _listen(settings, drawing, gap_mm),
             start_m,
             _legs(session, speeds.crossings_m(drawing, direction), means, end_m, gap_mm / 1e3),

@@ -15,6 +15,10 @@ from procedures.decoders.two_carrier import discriminate
 from procedures.point_code import speeds
 
 _FOLLOWING = 0.02  # how far a change of speed may fall from the plan's
+# Both from reversals set against the field's own nulls. Without noise they stray by _METHOD_M. Where the speed steps at
+# the crossing, the decoder's smoothing spans the step, which adds an error in proportion to the noise.
+_METHOD_M = 8e-6
+_STEP_OVER_NOISE = 1.2
 
 
 @dataclass(frozen=True)
@@ -27,7 +31,14 @@ class Interval:
     length_ratio: float  # to the interval before, by the encoder
     time_noise: float  # relative, of the ratio of times
     length_noise: float
+    method: float  # relative, of either ratio
+    stepped: bool
     position_m: float
+
+    def budget(self, scale: float, noise: float) -> dict[str, float]:
+        """Of a figure that moves by `scale` for each relative error in a ratio that has this noise."""
+        step = {"speed step": scale * noise * _STEP_OVER_NOISE} if self.stepped else {}
+        return {"noise": scale * noise, "method": scale * self.method, **step}
 
     @property
     def margin(self) -> float:
@@ -61,8 +72,18 @@ class Reading:
     def right(self) -> bool:
         return [code.bits for code in self.codes] == [self.expected]
 
+    @property
+    def uncertainties_m(self) -> Floats:
+        return _as_distances_m(self.capture, self.reversals_s, self.uncertainties_s)
+
     def position_m(self, time_s: float) -> float:
         return float(self.capture.position_at(np.array([time_s]))[0])
+
+
+def _as_distances_m(capture: Capture, times_s: Floats, spans_s: Floats) -> Floats:
+    """How far the carriage goes in each span, at the speed that it has at each time."""
+    reach_s = np.maximum(spans_s, 5e-3)  # long enough for the encoder to show the speed
+    return spans_s * np.abs(capture.position_at(times_s + reach_s) - capture.position_at(times_s)) / reach_s
 
 
 def read_pass(drawing: Drawing, capture: Capture) -> Reading:
@@ -107,13 +128,12 @@ def _intervals(
         speeds.as_met(bits, capture.notes["direction"]) for bits in (drawing.pattern, drawing.code)
     )
     places_m = capture.position_at(times_s)
-    reach_s = np.maximum(uncertainties_s, 5e-3)  # long enough for the encoder to show the speed
-    speeds_m_s = np.abs(capture.position_at(times_s + reach_s) - places_m) / reach_s
+    uncertainties_m = _as_distances_m(capture, times_s, uncertainties_s)
     first, intervals = pattern.index(code), []
     for index in range(first - GUARD + 1, first + len(code) + GUARD):
         edges = slice(index - 1, index + 2)
         ratio, time_noise = _ratio(times_s[edges], uncertainties_s[edges])
-        length_ratio, length_noise = _ratio(places_m[edges], (uncertainties_s * speeds_m_s)[edges])
+        length_ratio, length_noise = _ratio(places_m[edges], uncertainties_m[edges])
         decision = Decision(float(times_s[index]), float(times_s[index + 1]), int(pattern[index - 1]), ratio)
         middle_m = float(places_m[index : index + 2].mean())
         intervals.append(
@@ -124,6 +144,8 @@ def _intervals(
                 length_ratio,
                 time_noise,
                 length_noise,
+                _ratio(places_m[edges], np.full(3, _METHOD_M))[1],
+                "means_m_s" in capture.notes,
                 middle_m,
             )
         )

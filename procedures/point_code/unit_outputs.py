@@ -15,12 +15,12 @@ from procedures.tolerances import rectangular
 _BY_LINE = {
     "reversal": (
         Quantity("code_pulses_missed", "Unit's reversal pulses missed"),
-        Quantity("code_pulses_extra", "Unit's reversal pulses extra"),
+        Quantity("code_pulses_extra", "Unit's reversal pulses extra or stuck"),
         Quantity("code_pulse_delay_max_ms", "Unit's reversal pulse, late or early by", "ms"),
     ),
     "code_valid": (
         Quantity("code_outputs_missed", "Unit's code outputs missed"),
-        Quantity("code_outputs_extra", "Unit's code outputs extra or wrong"),
+        Quantity("code_outputs_extra", "Unit's code outputs extra, wrong or stuck"),
         Quantity("code_output_delay_max_ms", "Unit's code output, late or early by", "ms"),
     ),
 }
@@ -34,7 +34,7 @@ def quantities(drawing: Drawing) -> tuple[Quantity, ...]:
 
 def _since_setting_off(capture: Capture, line: str) -> Floats:
     edges_s = capture.edges_s(line)
-    return edges_s[edges_s >= float(capture.events[-1]["time_s"])]
+    return edges_s[edges_s >= capture.event_s("set off")]
 
 
 def words(capture: Capture) -> list[tuple[float, str]]:
@@ -46,6 +46,13 @@ def words(capture: Capture) -> list[tuple[float, str]]:
         during = (clocks_s >= rise_s) & (clocks_s <= falls_s[falls_s > rise_s].min(initial=np.inf))
         given.append((rise_s, "".join(str(int(bit)) for bit in bits[during])))
     return given
+
+
+def _stuck_s(capture: Capture, line: str) -> list[float]:
+    """The ends of a pass lie on plain track, so an output that is high at either has stuck."""
+    level, time_s = capture.line(line), capture.slow_time_s
+    ends = (int(np.searchsorted(time_s, capture.event_s("set off"))), -1)
+    return [float(time_s[end]) for end in ends if level[end]]
 
 
 def _compare(reading: Reading, line: str) -> Comparison:
@@ -67,7 +74,9 @@ def judge(drawing: Drawing, readings: Sequence[Reading]) -> dict[str, Figure]:
         compared = [(reading, _compare(reading, line)) for reading in readings]
         events = sum(found.events_s.size for _, found in compared)
         figures[missed.name] = _count([(r, at) for r, found in compared for at in found.missed_s], events)
-        figures[extra.name] = _count([(r, at) for r, found in compared for at in found.extra_s], events)
+        figures[extra.name] = _count(
+            [(r, at) for r, found in compared for at in (*found.extra_s, *_stuck_s(r.capture, line))], events
+        )
         figures[delay.name] = largest(
             (
                 _delay(reading, event_s, delay_s)

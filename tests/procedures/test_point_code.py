@@ -12,7 +12,7 @@ from instruments.errors import RigError
 from procedures.capture import Capture
 from procedures.decoders.start_stop import unframed
 from procedures.plan import load_plan
-from procedures.point_code import speeds, transmission
+from procedures.point_code import speeds, transmission, unit_outputs
 from procedures.point_code.link import error_bound
 from procedures.point_code.reading import read_pass
 
@@ -85,13 +85,22 @@ def test_the_patents_code_comes_through_the_bench_with_the_margins_that_the_spee
     # 2/1.28 against 1.5, and 1/1.28 against 0.75.
     assert got["code_margin_after_short_pct"] == pytest.approx(4.17, abs=0.5)
     assert got["code_margin_after_long_pct"] == pytest.approx(4.17, abs=0.5)
+    margin = next(m for m in record.measurements if m.name == "code_margin_after_short_pct")
+    assert margin.uncertainty > 0.02  # what 0.006 mm at each of three nulls makes of the ratio
 
     # Had the carriage kept a steady speed, the rig would be at fault.
-    name = next(name for name in store.capture_names(record.run_id) if name.endswith("code 1"))
+    name = next(name for name in store.capture_names(record.run_id) if name.endswith("stepped 1"))
     capture = Capture.from_stored(*store.load_capture(record.run_id, name))
+    unit = load_fixture("point-code")
     steady_m = np.linspace(capture.carriage_m[0], capture.carriage_m[-1], capture.carriage_m.size)
     with pytest.raises(RigError, match=r"factor of 1\.000 .* asks for 1\.280"):
-        read_pass(load_fixture("point-code"), replace(capture, carriage_m=steady_m))
+        read_pass(unit, replace(capture, carriage_m=steady_m))
+
+    # A `code_valid` that never falls gives the right word, but could give no second one.
+    latched = np.maximum.accumulate(capture.line("code_valid")).astype(np.uint8)
+    stuck = replace(capture, line_bits=capture.line_bits | latched << capture.line_numbers["code_valid"])
+    figures = unit_outputs.judge(unit, [read_pass(unit, stuck)])
+    assert (figures["code_outputs_missed"].value, figures["code_outputs_extra"].value) == (0, 1)
 
 
 def test_the_transmitter_on_the_vehicle_with_m_of_2(run_plan, plan):
@@ -112,6 +121,8 @@ def test_a_shifted_crossing_narrows_the_envelope_by_its_share_of_the_intervals(r
     assert values(record)["code_envelope_high"] == pytest.approx(4 / 3 * 197 / 103 / 2, abs=0.006)
     assert values(record)["code_envelope_low"] == pytest.approx(2 / 3 * 103 / 197 * 2, abs=0.003)
     assert "code_envelope_low" in failed(record)
+    assert values(record)["code_position_error_max_mm"] == pytest.approx(3, abs=0.05)
+    assert values(record)["code_level_error_db"] < 0.5
 
 
 def test_a_bad_receiver_fails_on_a_good_line_and_only_when_the_speed_changes(run_plan, plan):
@@ -119,7 +130,7 @@ def test_a_bad_receiver_fails_on_a_good_line_and_only_when_the_speed_changes(run
     assert failed(record) <= {"code_outputs_missed", "code_outputs_extra"}
     table = exhibit(record, "The code in each pass")
     assert table.flagged
-    assert all(table.rows[row][0].startswith("code") for row in table.flagged)
+    assert all(table.rows[row][0].startswith("stepped") for row in table.flagged)
 
 
 def test_noise_on_the_bench_gives_the_textbooks_error_rate_and_no_receiver_is_needed(run_plan, plan):
@@ -161,6 +172,8 @@ def test_every_interval_is_met_both_faster_and_slower(plan, tmp_path, code):
         ({"transmitter": '"vehicle"'}, "wire `data_line` and `code_line`"),
         ({"without": ["code_clock"]}, "wire all of"),
         ({"without": ["reset"]}, "wiring.relays.reset: is missing"),
+        ({"more": "accelerating = 1"}, r"accelerating: .*1\.1"),
+        ({"more": "braking = 1"}, r"braking: .*0\.9"),
         ({"more": "top_speed_m_s = 0.05\nbraking = 0.5"}, "top_speed_m_s: one pass would take over"),
     ],
 )
