@@ -6,6 +6,7 @@ from typing import Self
 
 from instruments.emulators import ni_faults
 from instruments.emulators.grbl import GrblEmulator
+from instruments.emulators.grbl_settings import Settings
 from instruments.emulators.keysight import KeysightEmulator
 from instruments.emulators.ni_server import DaqEmulator
 from instruments.emulators.ni_tasks import ANALOG_CARDS
@@ -21,6 +22,12 @@ GENERATORS = {"keysight": KeysightEmulator, "rigol": RigolEmulator}
 _HOME_MM = 1900.0, 60.0
 # How many chances a fault lets pass, so that it strikes with the bench at work rather than while connecting.
 _FAULT_AFTER = {"daq": 4, "generator": 1, "stage": 2}
+
+
+def reach_mm() -> tuple[float, float]:
+    """The track positions between which the emulated carriage can travel."""
+    settings = Settings()
+    return _HOME_MM[0] - float(settings.travel_mm[0]), _HOME_MM[0] - settings[27]
 
 
 class EmulatedBench:

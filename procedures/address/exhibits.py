@@ -72,7 +72,7 @@ def _timing(drawing: Drawing, shown: Pass, marks: list[Mark]) -> Chart:
         x_label=_POSITION,
         y_label="",
         series=[trace(row, high, toggles_m) for row, (_, high, toggles_m) in enumerate(rows)],
-        y_names=[name for name, _, _ in rows],
+        y_names=[*(name for name, _, _ in rows), ""],  # the empty row holds the crossings' labels
         marks=marks,
     )
 
@@ -91,7 +91,7 @@ def _crossings(drawing: Drawing, passes: list[Pass]) -> Table:
                 ", ".join(sorted({read.register for read in reads})[:3]) or "nothing",
                 f"{right} of {len(passes)}",
                 f"{max((read.error_m for read in reads), key=abs) * 1e3:+z.2f}" if reads else "",
-                f"{min(read.crossing.margin for read in reads):.2f}" if reads else "",
+                f"{min(read.margin(held[index][0]) for read in reads):.2f}" if reads else "",
                 ""
                 if label not in drawing.addresses
                 else "wired"
@@ -106,7 +106,7 @@ def _crossings(drawing: Drawing, passes: list[Pass]) -> Table:
         columns=["Crossing", "At (mm)", "Drawn", "Read", "Right", "Error (mm)", "Margin", "Unit's output"],
         rows=rows,
         flagged=flagged,
-        note="Error and margin are the worst of all the passes.",
+        note="Error and margin are the worst of all the passes. A negative margin is a wrong bit.",
     )
 
 
@@ -120,7 +120,7 @@ def _passes(drawing: Drawing, passes: list[Pass], counts: list[int]) -> Table:
                 f"{each.gap_mm:g}",
                 f"{each.capture.notes['speed_m_s']:g}",
                 f"{min(speeds):.2f} to {max(speeds):.2f}" if speeds else "",
-                f"{len(each.reads)} of {len(drawing.line.crossings_mm)}",
+                f"{len(each.reads)} ({len(drawing.line.crossings_mm)} drawn)",
                 each.trouble or (bits if len(bits) <= 32 else f"{bits[:31]}…"),
                 str(count),
             ]
@@ -130,4 +130,7 @@ def _passes(drawing: Drawing, passes: list[Pass], counts: list[int]) -> Table:
         columns=["Gap (mm)", "Asked (m/s)", "At crossings (m/s)", "Count", "Bits, oldest first", "Faults"],
         rows=rows,
         flagged=[index for index, count in enumerate(counts) if count],
+        note=""
+        if "count" in drawing.wiring.clocked
+        else "The unit's count output is not wired, so it is not certified.",
     )

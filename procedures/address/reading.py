@@ -25,6 +25,10 @@ class Read:
     index: int | None  # of the drawn crossing; None if there is none here
     error_m: float  # from where the drawing predicts it
 
+    def margin(self, drawn_bit: str) -> float:
+        """Negative if the bit is not the one drawn."""
+        return self.crossing.margin if self.crossing.bit == int(drawn_bit) else -abs(self.crossing.margin)
+
 
 @dataclass(frozen=True, eq=False)
 class Pass:

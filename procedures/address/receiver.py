@@ -50,6 +50,8 @@ def check_outputs(drawing: Drawing, passes: list[Pass]) -> dict[tuple[Quantity, 
             what = f"output {name}"
             _rises(drawing, each, output, what, shifts_m[held], gates)
             _falls(drawing, each, output, what, shifts_m[1:][held[:-1]], gates)
+            if held[-1:].any() and (ends_m := _edges_m(each, output, rising=False)).size:
+                gates.missed += [Fault(each, x, f"{what} ended early") for x in ends_m[ends_m > shifts_m[-1]]]
     wired = quantities(drawing)
     return {kind: answers for kind, answers in ((PULSES, pulses), (GATES, gates)) if kind[0] in wired}
 
@@ -76,7 +78,7 @@ def _shifts_m(drawing: Drawing, each: Pass) -> Floats:
 
 
 def _start_s(each: Pass) -> float:
-    return float(next(event["time_s"] for event in each.capture.events if event["label"] == "start"))
+    return each.capture.event_s("start")
 
 
 def _edges_m(each: Pass, line: str, *, rising: bool) -> Floats:

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from fixtures.address import Drawing
-from fixtures.field import Floats
 from procedures.address.passes import Settings, drawn_volts
 from procedures.address.reading import Fault, Pass, matched, place, tally
 from procedures.decoders.errors import NoSignal
 from procedures.decoders.reversals import find_reversals, referenced
 from procedures.procedure import Figure, Quantity, largest, smallest
+from procedures.stretch_level import level_error_db
 from procedures.tolerances import Tolerances, rectangular
 
 COUNT = Quantity("address_count_errors", "Crossings missing or extra")
@@ -79,10 +79,9 @@ def figures(
             }
             where = f"{place(drawing, x)}, {read.error_m * 1e3:+.2f} mm: {each.label}"
             positions.append(Figure(abs(read.error_m) * 1e3, budget, where, x))
-            margin = crossing.margin if crossing.bit == int(bits[index]) else -abs(crossing.margin)
             where = f"{place(drawing, x)}: {each.label}"
             budget = {"noise": crossing.margin_uncertainty, "method": _METHOD_MARGIN}
-            margins.append(Figure(margin, budget, where, x))
+            margins.append(Figure(read.margin(bits[index]), budget, where, x))
     for gap_mm in settings.gaps_mm:
         slowest = min((p for p in passes if p.gap_mm == gap_mm), key=lambda p: p.capture.notes["speed_m_s"])
         levels += _levels(settings, drawing, slowest, allowed)
@@ -123,23 +122,32 @@ def _spacing(drawing: Drawing, each: Pass, name: str, allowed: Tolerances) -> Fi
 
 
 def _levels(settings: Settings, drawing: Drawing, each: Pass, allowed: Tolerances) -> Iterator[Figure]:
-    """Each signal's level, as its root mean square along the pass."""
-
-    def db(volts: Floats) -> float:
-        return 10 * math.log10(max(float(np.mean(volts**2)), 1e-18))
-
+    """Each antenna's rms level from one of its nulls to the next, and the line current's along the pass."""
     x, drawn = drawn_volts(settings, drawing, each.gap_mm / 1e3)
     _, higher = drawn_volts(settings, drawing, (each.gap_mm + _GAP_STEP_MM) / 1e3)
-    along_m = np.maximum.accumulate(each.capture.position_m)
+    along_m, crossings_m = np.maximum.accumulate(each.capture.position_m), drawing.line.crossings_m
+    coils = drawing.antennas.placed()
     for name, drawn_v in drawn.items():
         volts = np.interp(x, along_m, np.abs(each.capture.phasor(name)))
-        error_db = db(volts) - db(drawn_v)
-        scatter = np.std(volts * 10 ** (-error_db / 20) - drawn_v) / 10 ** (db(drawn_v) / 20)
-        budget = {
-            "noise": 20 / math.log(10) * float(scatter) / math.sqrt(x.size),
-            "generator": rectangular(allowed.generator_db),
-            "gain": rectangular(allowed.gain_db),
-            "gap": rectangular((db(higher[name]) - db(drawn_v)) * allowed.gap_mm / _GAP_STEP_MM),
-        }
-        signal = "line current" if name == "line_current" else f"{name} antenna"
-        yield Figure(abs(error_db), budget, f"{signal}, {error_db:+.2f} dB: {each.label}")
+        coil, stretch = coils.get(name), np.zeros(x.size, dtype=np.intp)
+        if coil is not None:
+            # An upright coil has its nulls between the crossings. A null near an end of the pass cuts nothing off.
+            nulls_m = (crossings_m[1:] + crossings_m[:-1]) / 2 if coil.pitch_deg else crossings_m
+            edges_m = nulls_m - coil.ahead_mm / 1e3
+            room_m = drawing.code.short_mm / 2e3
+            stretch = np.searchsorted(edges_m[(edges_m > x[0] + room_m) & (edges_m < x[-1] - room_m)], x)
+        for inside in (stretch == index for index in np.unique(stretch)):
+            error_db, noise_db = level_error_db(volts[inside], drawn_v[inside])
+            step_db, _ = level_error_db(higher[name][inside], drawn_v[inside])
+            budget = {
+                "noise": noise_db,
+                "generator": rectangular(allowed.generator_db),
+                "gain": rectangular(allowed.gain_db),
+                "gap": rectangular(step_db * allowed.gap_mm / _GAP_STEP_MM),
+            }
+            if coil is None:
+                yield Figure(abs(error_db), budget, f"line current, {error_db:+.2f} dB: {each.label}")
+            else:
+                over_m = float(x[inside].mean()) + coil.ahead_mm / 1e3
+                where = f"{name} antenna, {error_db:+.2f} dB around {over_m * 1e3:.0f} mm: {each.label}"
+                yield Figure(abs(error_db), budget, where, over_m)

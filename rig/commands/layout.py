@@ -2,12 +2,20 @@
 
 import argparse
 import json
+import sys
+from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rig.commands.options import Commands
 
+if TYPE_CHECKING:
+    from fixtures.address import Drawing
+
 _KINDS = ("pdf", "svg", "png")
+_TRIED_MAX = 15  # addresses: working out the field costs the square of the length
 
 
 def _millimetres(value: str) -> float:
@@ -59,9 +67,10 @@ def _layout(options: argparse.Namespace) -> int:
         raise InputError(
             f"--drawing: can't tell what kind of picture {sheet} is. End it in .pdf, .svg or .png."
         )
-    text, drawing = lay_out(
-        Wanted(options.addresses, options.stages, options.short, options.long, options.start, options.variant)
+    wanted = Wanted(
+        options.addresses, options.stages, options.short, options.long, options.start, options.variant
     )
+    text, drawing = lay_out(wanted)
     from fixtures.address.sheet import draw
 
     _write_new({fixture: text.encode(), sheet: draw(drawing, kind)})
@@ -77,7 +86,41 @@ def _layout(options: argparse.Namespace) -> int:
         'format = 1\nname = "section"\nextends = "address"\n[procedures.address]\n'
         f"fixture = {json.dumps(fixture.name, ensure_ascii=False)}"
     )
+    tried = drawing if wanted.addresses <= _TRIED_MAX else lay_out(replace(wanted, addresses=_TRIED_MAX))[1]
+    for warning in _warnings(drawing, tried):
+        print(f"Warning: {warning}", file=sys.stderr)
     return 0
+
+
+def _warnings(drawing: "Drawing", tried: "Drawing") -> Iterator[str]:
+    """Why the printed plan would fail a faultless section, or not run at all on the emulated bench."""
+    from fixtures.units.address.rehearsal import misread
+    from procedures.address.forecast import trouble
+    from procedures.address.section import MARGIN
+    from procedures.plan import load_plan
+    from rig.emulated_bench import reach_mm
+
+    plan = load_plan("address")
+    settings = plan.data["procedures"]["address"]
+    for gap_mm in settings["gaps_mm"]:
+        why = trouble(tried, gap_mm, plan.limits[MARGIN.name].low or 0.0)
+        if why := why or misread(tried, gap_mm, max(settings["speeds_m_s"]), settings["drive_v"]):
+            why += "" if tried is drawing else f" (tried on {_TRIED_MAX} addresses with the same intervals)"
+            yield (
+                f"built as drawn, this section would fail plan `address` at its gap of {gap_mm:g} mm: {why}. "
+                "Lengthen --short or --long, choose another --variant, or take that gap out of `gaps_mm`."
+            )
+    (start_mm, end_mm), (low_mm, high_mm) = (1e3 * x for x in drawing.pass_m), reach_mm()
+    if start_mm < low_mm - 1e-6 or end_mm > high_mm + 1e-6:
+        fix = (
+            f"Add --start {drawing.line.start_mm + low_mm - start_mm:g}"
+            if end_mm - start_mm <= high_mm - low_mm
+            else "Ask for fewer --addresses or shorter intervals"
+        )
+        yield (
+            f"the emulated bench cannot run this section, as its carriage travels only from {low_mm:g} to "
+            f"{high_mm:g} mm. {fix}, or use a bench that reaches."
+        )
 
 
 def _write_new(files: dict[Path, bytes]) -> None:

@@ -1,8 +1,14 @@
 import re
+from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from fixtures.drawing import BUILTIN
+from procedures.capture import Capture
+from procedures.plan import load_plan
+from procedures.procedure import Evidence
+from procedures.tolerances import Tolerances
 
 PLAN = """
 format = 1
@@ -78,6 +84,29 @@ def test_a_bad_receiver_on_a_good_line_fails_only_its_own_outputs(run_unit, defe
     assert set(failed(run_unit(defect))) == names
 
 
+def test_a_local_fade_and_a_last_address_that_drops_out_both_fail(run_unit, store, tmp_path):
+    def ending_at_e(text):
+        """The plain crossing after e becomes the line's last, and has the address."""
+        text = text.replace(", 1200, 1400, 1600]", "]")
+        return text.replace('crossing_mm = 900, bits = "11001"', 'crossing_mm = 1000, bits = "01100"')
+
+    record = run_unit(edit=ending_at_e)
+    assert record.outcome == "PASS", record.message
+    name = next(name for name in store.capture_names(record.run_id) if name.startswith("address/"))
+    capture = Capture.from_stored(*store.load_capture(record.run_id, name))
+    # Wires pinched together from 800 to 900 mm cost each antenna 3 dB there: 0.1 dB over the whole pass.
+    over_m = capture.position_m + np.array([[0], [-0.03], [0.15], [np.inf]])
+    fade = np.where((over_m > 0.8) & (over_m < 0.9), 0.708, 1)[:, None, :]
+    dropped = (capture.carriage_m > 1.1).astype(np.uint8) << capture.line_numbers["address_5"]
+    spoilt = replace(capture, phasors=capture.phasors * fade, line_bits=capture.line_bits & ~dropped)
+    plan = load_plan(str(tmp_path / "plan.toml"))
+    figures = plan.procedures[0].stages[0].judge(Evidence({capture.name: spoilt}, Tolerances(), {})).figures
+    bad = {name: figure for name, figure in figures.items() if plan.judge(name, figure).verdict != "PASS"}
+    assert set(bad) == {"address_level_error_max_db", "address_outputs_missed"}
+    assert bad["address_level_error_max_db"].value == pytest.approx(3, abs=0.4)
+    assert bad["address_level_error_max_db"].position_m == pytest.approx(0.85, abs=0.01)
+
+
 def test_a_dead_line_passes_nothing(run_unit):
     record = run_unit("address-open-line")
     assert {m.verdict for m in record.measurements} == {"FAIL"}
@@ -87,6 +116,7 @@ def test_a_unit_without_a_receiver_is_judged_by_the_decoder_alone(run_unit):
     record = run_unit(edit=lambda text: re.sub(r', output = "\w+"', "", text.split("[wiring.clocked]")[0]))
     assert record.outcome == "PASS"
     assert not [m.name for m in record.measurements if "pulse" in m.name or "output" in m.name]
+    assert "not certified" in record.sections[0].exhibits[-1].note
 
 
 def test_a_speed_that_the_carriage_cannot_reach_by_the_first_crossing_is_not_certified(run_unit):
