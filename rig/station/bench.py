@@ -101,6 +101,9 @@ class StationBench:
     def seen(
         self, instruments: Sequence[Instrument], problems: Sequence[str], when: datetime | None = None
     ) -> None:
+        """A warning that the bench is not safe stands on every screen, until all of it next answers."""
+        if unsafe := next(filter(views.is_unsafe, problems), None):
+            self._feed.publish(unsafe=unsafe)
         self._note(
             seen=views.local_time(when or datetime.now(UTC)),
             instruments=[each.model_dump(mode="json") for each in instruments],

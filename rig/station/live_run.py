@@ -39,7 +39,7 @@ class LiveRun(Watcher):
     def started(self, record: Record, stages: Sequence[StageInfo]) -> None:
         known = self._earlier_s is not None and len(self._earlier_s) == len(stages)
         self.timing = Progress(stages, self._earlier_s if known else None)
-        self._feed.publish(stages=[asdict(stage) for stage in stages])
+        self._feed.publish(stages=[asdict(stage) for stage in stages], unsafe=None)
         if record.is_simulated:
             self._feed.publish(emulated=True)
         self.settled.set()

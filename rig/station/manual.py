@@ -186,6 +186,7 @@ class Manual:
                 if any(each.emulated for each in opened.instruments):
                     self._feed.publish(emulated=True)
                 self._session = Session(opened.bench, Watcher(), Nobody(), self._abort, lambda _: None)
+                self._feed.publish(unsafe=None)  # opening an instrument makes it safe
                 self._serve()
         except Cancelled:
             pass
@@ -203,7 +204,9 @@ class Manual:
             text = "\n".join(problems + troubles) or f"{self._why} {safe}"
             self.ended.set()
             self._bench.let_go(
-                manual=None, spectrum=None, manual_ended={"text": text, "bad": bool(problems or troubles)}
+                manual=None,
+                spectrum=None,
+                manual_ended={"text": text, "bad": bool(problems or troubles)},
             )
 
     def _serve(self) -> None:

@@ -34,7 +34,7 @@ class Runs:
         self._recall()
 
     def start(self, plan_name: str, job: Job) -> str:
-        """Returns the run's id once it is in the store. The verdict before it goes, even if this is refused."""
+        """Returns the run's id once it is in the store. The verdict before it goes, unless the bench is busy."""
         key = plan_name if self._bench.file else f"{plan_name}, emulated at pace {self._bench.training.pace}"
         live = LiveRun(new_run_id(), self._feed, self._stage_times.get(key))
         self._bench.take(live, "A run is in progress. Wait for it to end, or stop it.")
@@ -104,13 +104,14 @@ class Runs:
             self._bench.proved(record.self_test, record.started)
 
     def _recall(self) -> None:
-        """After a restart, show how the last run ended."""
+        """After a restart, show how the last run ended. Not a PASS: a later scan may have left no record."""
         for each in self._store.runs(Query(limit=20)):
             if each.replay_of is None and each.outcome != "RUNNING":
                 with suppress(NotUsable):
                     record = self._store.record(each.run_id)
-                    certified = self._store.certificate(each.run_id) is not None
-                    self._feed.publish(verdict=views.verdict(record, certified=certified))
+                    if record.outcome != "PASS":
+                        certified = self._store.certificate(each.run_id) is not None
+                        self._feed.publish(verdict=views.verdict(record, certified=certified))
                     if bool(record.emulation) == (self._bench.file is None):
                         self._note_health(record)
                 return

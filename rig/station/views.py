@@ -24,6 +24,10 @@ def local_time(moment: datetime | None) -> str:
     return f"{moment.astimezone():%Y-%m-%d %H:%M:%S}" if moment else ""
 
 
+def is_unsafe(line: str) -> bool:
+    return "NOT BE SAFE" in line
+
+
 def track(fixture: Fixture) -> dict[str, Any]:
     """In millimetres, seen from above."""
     outline = fixture.outline()
@@ -72,7 +76,7 @@ def verdict(record: Record, *, certified: bool, trouble: str = "") -> dict[str, 
             tracks[name] = track(fixture_from(record.plan["procedures"][name]["fixture"], record.run_id))
     # A warning that the bench is not safe must never be scrolled out of sight.
     lines = f"{record.message}\n{trouble}".strip().splitlines()
-    lines.sort(key=lambda line: "NOT BE SAFE" not in line)
+    lines.sort(key=lambda line: not is_unsafe(line))
     return bare_verdict(outcome, record.job.serial, "\n".join(lines)) | {
         "run_id": record.run_id,
         "plan": record.plan_name,

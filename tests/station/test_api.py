@@ -5,7 +5,7 @@ import pytest
 
 from reports.errors import StoreError
 from rig import runner
-from tests.reports.samples import finished, opening
+from tests.reports.samples import finished, keep, opening
 from tests.station.driving import VISUAL, answer_all, begin, ended, prompt_of
 
 
@@ -39,6 +39,22 @@ def test_a_factory_system_starts_follows_answers_and_fetches(site):
     later = begin(client, serial="SN-2")
     assert client.post(f"{run}/abort").json()["outcome"] == "PASS"
     assert prompt_of(client, later)
+
+
+def test_a_list_cannot_pass_off_a_replay_or_another_unit_as_this_one(site):
+    failed = keep(site.station.store, "SN-1", "FAIL")
+    replay = keep(site.station.store, "SN-1", "PASS", 1, replay_of=failed.run_id)
+    client = site.system()
+    listed = client.get("/api/runs", params={"serial": "SN-1"}).json()
+    assert [(each["outcome"], each["population"]) for each in listed] == [
+        ("PASS", "replay"),
+        ("FAIL", "production"),
+    ]
+    assert client.get(f"/api/runs/{replay.run_id}").json()["population"] == "replay"
+    assert "not tested again" in site.client("Operator 1").get(f"/runs/{replay.run_id}").text
+    assert client.get("/api/runs", params={"serial": ""}).json() == []
+    misspelt = client.get("/api/runs", params={"serial_number": "SN-2"})
+    assert (misspelt.status_code, "serial_number" in misspelt.json()["detail"]) == (422, True)
 
 
 def test_simultaneous_starts_make_one_run(site):
@@ -118,3 +134,9 @@ def test_a_restart_shows_how_the_last_run_ended(site, cut_off):
         site.station.store.finish(record)
     verdict = site.start().station.feed.get("verdict")
     assert (verdict["serial"], verdict["outcome"]) == ("SN-9", "ABORTED" if cut_off else "FAIL")
+
+
+def test_a_restart_brings_back_no_pass(site):
+    keep(site.station.store, "SN-8", "PASS")
+    assert site.system().post("/api/runs", json={"serial": "SN#9", "plan": "short"}).status_code == 422
+    assert site.start().station.feed.get("verdict") is None

@@ -11,6 +11,7 @@ import httpx
 import pytest
 
 from reports.store import Store
+from rig.connection import Connection
 from rig.emulated_bench import EmulatedBench
 from rig.emulation import Emulation
 from rig.station import manual
@@ -67,6 +68,17 @@ def test_manual_control_ends_with_the_bench_safe(bench, site, monkeypatch, endin
         monkeypatch.setattr(manual, ending, 0.1)
     assert not until(lambda: site.station.feed.get("manual_ended"))["bad"]
     assert is_live(bench) == (False, False)
+
+
+def test_a_bench_left_unsafe_is_announced_until_it_answers_again(bench, site, monkeypatch):
+    engineer, feed, close = energise(site, bench), site.station.feed, Connection.close
+    with monkeypatch.context() as patch:
+        patch.setattr(Connection, "close", lambda self: [*close(self), "THE BENCH MAY NOT BE SAFE."])
+        engineer.post("/bench/release")
+        until(lambda: feed.get("manual_ended"))
+    assert feed.get("unsafe") == "THE BENCH MAY NOT BE SAFE."
+    begin(engineer)
+    assert feed.get("unsafe") is None
 
 
 def test_manual_control_and_runs_exclude_each_other_and_limits_hold(bench, site):

@@ -161,6 +161,60 @@ def test_a_screen_says_when_it_is_cut_off_and_then_finds_the_open_prompt(site, s
     assert ended(client, run)["outcome"] == "ABORTED"
 
 
+def test_a_pass_never_stands_for_a_later_scan(site, screen):
+    answer_all(client := site.system(), begin(client, serial="LR-10"), "PASS", "PASS")
+    page, held = screen(), []
+    expect_verdict(page, "PASS", "LR-10")
+    page.get_by_role("button", name="Job details").tap()
+    page.get_by_label("Order").press_sequentially("PO-1\n")
+    expect(page.locator("#toast")).to_contain_text("Now scan the serial")
+
+    page.select_option("#plan", "visual")
+    page.keyboard.type("LR-11")  # a scanner that sends no Enter
+    expect(page.locator("#verdict")).to_be_hidden()
+    page.route("**/api/runs", lambda route: held.append(route))
+    page.keyboard.press("Enter")
+    expect(page.locator("#ready")).to_contain_text("Starting")
+    expect(page.locator("#verdict")).to_be_hidden()
+    until(lambda: page.wait_for_timeout(10) or held)
+    held[0].fulfill(status=409, json={"detail": "The bench is busy."})
+    expect_verdict(page, "NOT STARTED", "LR-11")
+    page.reload()
+    expect_verdict(page, "NOT STARTED", "LR-11")
+    expect(page.locator("#message")).to_have_text("The bench is busy.")
+
+    # A hidden page hears nothing, so it must not come back looking up to date.
+    page.evaluate(
+        """() => {
+        Object.defineProperty(document, "hidden", {value: true});
+        document.dispatchEvent(new Event("visibilitychange"));
+    }"""
+    )
+    expect(page.locator("main")).to_have_css("opacity", "0.3")
+
+
+def test_a_scan_during_a_run_is_dropped_whole_and_the_operator_is_told(site, screen):
+    run = begin(client := site.system(), serial="LR-12")
+    page = screen()
+    expect(choice(page, "PASS")).to_be_enabled()
+    choice(page, "PASS").focus()
+    # The page's clock stands still, so that the scan's keys are close together however slow this computer is.
+    page.evaluate("Object.defineProperty(Event.prototype, 'timeStamp', {get: () => 0})")
+    page.keyboard.type("LR 13\n")
+    expect(page.locator("#toast")).to_have_text("That scan was not used. LR-12 is still being tested.")
+    page.keyboard.type("LR-")
+    assert answer_all(client, run, "FAIL", "FAIL")["measurements"][0]["verdict"] == "FAIL"
+    expect_verdict(page, "FAIL", "LR-12")
+    page.keyboard.type("14")
+    expect(page.locator("#serial")).to_have_value("")
+    page.keyboard.press("Enter")
+    scan(page, "LR-15", "visual")
+    expect(page.locator("#run-serial")).to_have_text("LR-15")
+
+    site.station.bench.seen((), ["No answer.", "THE BENCH MAY NOT BE SAFE."])
+    expect(page.locator("#unsafe")).to_have_text("THE BENCH MAY NOT BE SAFE.")
+
+
 def test_an_approver_finds_an_earlier_days_run_and_countersigns_it(site, screen):
     record = keep(site.station.store, MARKUP, operator=MARKUP)
     keep(site.station.store, "another")

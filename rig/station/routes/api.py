@@ -2,7 +2,6 @@
 
 from collections.abc import AsyncIterator
 from dataclasses import asdict
-from datetime import date
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, Request, Response
@@ -10,13 +9,13 @@ from fastapi import Query as FromQuery
 from fastapi.security import HTTPBearer
 from starlette.concurrency import run_in_threadpool
 
-from reports.history import MOST_ROWS, Population
+from reports.history import population
 from reports.record import Job
 from reports.store import Query
 from rig.station.errors import Refused
 from rig.station.feed import event
 from rig.station.pages import Anyone, Here, Tester, event_stream
-from rig.station.routes.documents import Answer, Listed, NewRun, OfferedPlan, Problem, Progress, Run, State
+from rig.station.routes.documents import Answer, Listed, NewRun, OfferedPlan, Problem, Progress, Run, Search
 from rig.station.routes.filters import find_run
 from rig.station.routes.history import certificate_file
 from rig.station.station import Station
@@ -60,6 +59,7 @@ def _document(station: Station, run_id: str) -> Run:
             "plan": record.plan_name,
             "outcome": record.outcome if ended else "RUNNING",
             "simulated": record.is_simulated,
+            "population": population(record),
             "station": record.site.station,
             "operator": record.job.operator,
             "started": record.started,
@@ -95,29 +95,9 @@ def start_run(station: Here, me: Tester, new: NewRun, response: Response) -> Run
 
 
 @router.get("/runs")
-def list_runs(
-    here: Here,
-    response: Response,
-    serial: str | None = None,
-    plan: str | None = None,
-    outcome: State | None = None,
-    population: Population | None = None,
-    since: date | None = None,
-    until: date | None = None,
-    limit: Annotated[int, FromQuery(ge=1, le=1000)] = 100,
-    offset: Annotated[int, FromQuery(ge=0, le=MOST_ROWS)] = 0,
-) -> list[Listed]:
+def list_runs(here: Here, response: Response, search: Annotated[Search, FromQuery()]) -> list[Listed]:
     """Runs, newest first. The header `X-Total-Count` says how many match on all pages."""
-    query = Query(
-        serial=serial,
-        plan=plan,
-        outcome=outcome,
-        population=population,
-        since=since,
-        until=until,
-        limit=limit,
-        offset=offset,
-    )
+    query = Query(**search.model_dump())
     response.headers["X-Total-Count"] = str(here.store.count(query))
     return [Listed.model_validate(asdict(each)) for each in here.store.runs(query)]
 

@@ -1,10 +1,11 @@
 """What the API takes and gives. Fields may be added in later releases, but never renamed or removed."""
 
-from datetime import datetime
+from datetime import date, datetime
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints
 
+from reports.history import MOST_ROWS, Population
 from reports.record import Outcome, Verdict
 
 Text = Annotated[str, StringConstraints(strip_whitespace=True, max_length=500)]
@@ -23,6 +24,20 @@ class NewRun(BaseModel):
     order: Text = ""
     conditions: Text = ""
     reference_unit: bool = Field(False, description="Leave the run out of production figures.")
+
+
+class Search(BaseModel):
+    # A misspelt filter must not list other units' runs.
+    model_config = ConfigDict(extra="forbid")
+
+    serial: Text | None = None
+    plan: Text | None = None
+    outcome: State | None = None
+    population: Population | None = None
+    since: date | None = None
+    until: date | None = None
+    limit: int = Field(100, ge=1, le=1000)
+    offset: int = Field(0, ge=0, le=MOST_ROWS)
 
 
 class Answer(BaseModel):
@@ -62,6 +77,7 @@ class Listed(BaseModel):
     plan: str
     outcome: State
     simulated: bool = Field(description="True if any instrument was emulated: no real unit was tested.")
+    population: Population = Field(description="Only a `production` run can release a unit.")
     station: str
     operator: str
     started: datetime

@@ -14,7 +14,7 @@ from rig.station.pages import Here, event_stream, page
 
 router = APIRouter()
 
-_EVERYWHERE = ("run", "prompt", "manual", "emulated", "training")
+_EVERYWHERE = ("run", "prompt", "manual", "unsafe", "emulated", "training")
 _PARTS = {"other": (), "test": (*PARTS, "verdict"), "bench": ("health", "spectrum", "manual_ended")}
 
 

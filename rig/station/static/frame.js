@@ -1,5 +1,5 @@
 // What every screen has: Stop, the banners, and word of what is going on elsewhere.
-import { $ } from "./dom.js";
+import { $, say } from "./dom.js";
 import { on, post, state } from "./link.js";
 
 const screen = document.body.dataset.screen;
@@ -29,6 +29,8 @@ on(["emulated", "training"], () => {
   $("emulated").hidden = !state.emulated;
   $("training").hidden = !state.training;
 });
+
+on(["unsafe"], () => say("unsafe", state.unsafe));
 
 $("stop").addEventListener("click", stop);
 

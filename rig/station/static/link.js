@@ -56,6 +56,7 @@ function signIn() {
 function connect() {
   source?.close();
   clearTimeout(timer);
+  document.body.classList.add("offline"); // until it has caught up, the page may hold an earlier unit's verdict
   if (document.hidden) return;
   source = new EventSource(`/live?screen=${document.body.dataset.screen}`);
   source.onmessage = receive;
@@ -63,18 +64,23 @@ function connect() {
   expect(lost, SILENCE_MS);
 }
 
-/** Resolves to whether the station agreed. Why it did not is shown, unless its status is `expected`. */
-export async function post(path, body = {}, expected = []) {
+/** Resolves to nothing if the station agreed, and otherwise to why not. */
+export async function refusalOf(path, body = {}) {
   try {
     const headers = { "Content-Type": "application/json" };
     const reply = await fetch(path, { method: "POST", headers, body: JSON.stringify(body) });
     if (reply.status === 401) signIn();
-    else if (!reply.ok && !expected.includes(reply.status)) toast((await reply.json()).detail);
-    return reply.ok;
+    return reply.ok ? null : { status: reply.status, why: (await reply.json()).detail };
   } catch {
-    toast("The station did not answer. Check that it is running, then try again.");
-    return false;
+    return { why: "The station did not answer. Check that it is running, then try again." };
   }
+}
+
+/** Resolves to whether the station agreed. Why it did not is shown, unless its status is `expected`. */
+export async function post(path, body = {}, expected = []) {
+  const refusal = await refusalOf(path, body);
+  if (refusal && ![401, ...expected].includes(refusal.status)) toast(refusal.why);
+  return !refusal;
 }
 
 document.addEventListener("visibilitychange", connect);

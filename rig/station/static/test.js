@@ -1,22 +1,41 @@
 // The test screen: scanning, and which of its three views is shown.
-import { $, say } from "./dom.js";
-import { on, post, state } from "./link.js";
+import { $, say, toast } from "./dom.js";
+import { on, refusalOf, state } from "./link.js";
 import "./progress.js";
 import "./prompt.js";
 import "./scope.js";
+import "./stray.js";
 import { showVerdict } from "./verdict.js";
 
 const DETAILS = ["order", "customer", "conditions"];
-let unsent = null; // a scan that never reached the station
+const UNANSWERED = "The station did not take the scan. Scan it again.";
+
+// A scan that the station's feed does not show yet. It hides the verdict before it, through a reload too,
+// so that the last unit's PASS never stands as this one's.
+let scan = JSON.parse(sessionStorage.getItem("scan"));
+let waiting = false;
+const standing = () => state.verdict?.run_id ?? JSON.stringify(state.verdict);
+
+function remember(latest) {
+  scan = latest;
+  sessionStorage.setItem("scan", JSON.stringify(scan));
+}
+
+function verdictToShow() {
+  if (state.run || (scan && waiting)) return null;
+  if (scan) return { outcome: "NOT STARTED", meaning: "The unit was not tested.", ...scan, findings: [], tracks: {} };
+  return $("serial").value.trim() && state.verdict?.outcome === "PASS" ? null : state.verdict;
+}
 
 function show() {
-  const wasHidden = $("scan").hidden;
-  if (state.run) unsent = null;
-  const verdict = unsent ?? state.verdict;
+  if (scan && (state.run || scan.after !== standing())) remember(null);
+  const wasHidden = $("scan").hidden, verdict = verdictToShow();
   $("running").hidden = !state.run;
   $("scan").hidden = Boolean(state.run);
   $("ready").hidden = Boolean(state.run || verdict);
-  showVerdict(state.run ? null : verdict);
+  $("ready-title").textContent = scan ? "Starting…" : "Ready";
+  $("ready-hint").textContent = scan?.serial ?? ($("serial").value.trim() ? "Press Enter to start." : "Mount the unit and scan its serial.");
+  showVerdict(verdict);
   if (wasHidden && !state.run) $("serial").focus();
   summarise();
 }
@@ -40,37 +59,36 @@ $("scan").addEventListener("change", ({ target }) => {
 });
 $("more").addEventListener("click", () => showDetails($("job").hidden));
 
+$("serial").addEventListener("input", show);
+
 $("scan").addEventListener("submit", async (event) => {
   event.preventDefault();
   const serial = $("serial").value.trim();
+  if (!serial && $("job").contains(document.activeElement)) toast("That went into the job details. Now scan the serial.");
   // Emptied at once, so that a second click or a second Enter has nothing to start.
   $("serial").value = "";
   $("serial").focus();
   showDetails(false);
   if (!serial) return;
   const job = Object.fromEntries(DETAILS.map((name) => [name, $(name).value]));
-  const before = state.verdict;
-  const started = await post("/api/runs", { serial, plan: $("plan").value, reference_unit: $("reference").checked, ...job }, [422]);
-  if (started) $("reference").checked = false;
-  else if (!state.run && state.verdict === before) {
-    // The last unit's PASS must not stand as this one's.
-    const message = before?.serial === serial && !before.run_id ? before.message : "The station did not take the scan. Scan it again.";
-    unsent = { outcome: "NOT STARTED", meaning: "The unit was not tested.", serial, message, findings: [], tracks: {} };
-    show();
-  }
-  summarise();
+  const mine = { serial, after: standing(), message: UNANSWERED };
+  remember(mine);
+  waiting = true;
+  show();
+  const refusal = await refusalOf("/api/runs", { serial, plan: $("plan").value, reference_unit: $("reference").checked, ...job });
+  if (!refusal) $("reference").checked = false;
+  else if (scan === mine) {
+    remember({ ...mine, message: refusal.status === 401 ? UNANSWERED : refusal.why });
+    waiting = false;
+  } else if (refusal.status !== 422) toast(`${serial} was not started. ${refusal.why}`);
+  show();
 });
 
 // A scanner types wherever the focus happens to be, so its first character brings the focus back.
 addEventListener("keydown", (event) => {
   const typing = event.target.matches("input:not([type=checkbox])");
   const plain = event.key.length === 1 && event.key !== " " && !event.ctrlKey && !event.metaKey;
-  if (plain && !typing && !state.run) $("serial").focus();
+  if (plain && !typing && !state.run && !event.defaultPrevented) $("serial").focus();
 }, true);
 
-let known;
-on(["run", "verdict"], () => {
-  if (JSON.stringify(state.verdict) !== known) unsent = null;
-  known = JSON.stringify(state.verdict);
-  show();
-});
+on(["run", "verdict"], show);
