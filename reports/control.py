@@ -78,7 +78,7 @@ class Capability:
         label = f"Value ({self.unit})" if self.unit else "Value"
         limits = {"lower limit": self.low, "upper limit": self.high}
         indices = [
-            f"{name} {value:.2f}"
+            f"{name} {value:z.2f}"
             for name, value in (("Cpk", self.cpk), ("Ppk", self.ppk))
             if value is not None
         ]

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
@@ -79,6 +80,12 @@ def test_every_figure_can_be_drawn(factory):
     drawn = [plots.svg(each) for figure in figures for each in figure.exhibits()]
     assert len(drawn) == 5
     assert "Fewer than 30" in drawn[3]
+
+
+def test_a_mean_just_past_its_limit_prints_no_negative_zero(factory):
+    study = replace(quality.capability(factory, NAME), mean=1.0001)
+    assert study.cpk < 0
+    assert "Cpk 0.00" in study.exhibits()[0].note
 
 
 def test_an_empty_store_has_no_yield_rather_than_a_perfect_one(store):
