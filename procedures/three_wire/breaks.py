@@ -17,8 +17,8 @@ from procedures.tolerances import Tolerances
 from reports.record import Chart, Mark, Series, Table
 
 QUANTITIES = (
-    Quantity("fault_state_errors", "Rows of the truth table with the wrong tone"),
-    Quantity("fault_output_errors", "Rows of the truth table with the wrong outputs"),
+    Quantity("fault_state_errors", "Tries of the truth table that gave the wrong tone"),
+    Quantity("fault_output_errors", "Tries of the truth table that gave the wrong outputs"),
     Quantity("fault_detection_max_ms", "Time from a break to its indication", "ms"),
     Quantity("fault_permissive_max_ms", "Time for which a permissive tone outlasts a break", "ms"),
     Quantity("fault_masking_max_ms", "Time for which a vehicle's tone masks a resistive break", "ms"),
@@ -233,7 +233,8 @@ def _table(rows: list[_Row]) -> Table:
             if any(r.wrong_tone or r.wrong_outputs for r in group)
         ],
         note=f"Tone, then outputs. Each row was tried with {_SELECTED[0]} and with {_SELECTED[1]} selected, and "
-        "the slower time is shown. Healthy covers the state before the first break and after every repair.",
+        "the slower time is shown. Semicolons part tries that differed. Healthy covers the state before the first "
+        "break and after every repair. Silence means none of the seven tones; other frequencies are not heard.",
     )
 
 
