@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fixtures.field import Floats
 from instruments.recordings import RecordingError
 from instruments.recordings.model import Recording
 from procedures.analysis.answer import Answer, Options
@@ -9,7 +10,7 @@ from procedures.analysis.baseband import Baseband, Window
 from procedures.analysis.joining import Joined, Phasors, join_reversals
 from procedures.analysis.tuning import has_carrier, require_carrier
 from procedures.decoders.errors import NoSignal
-from procedures.decoders.point_code import GUARD, Framing, find_codes
+from procedures.decoders.point_code import GUARD, THRESHOLDS, Framing, PointCode, find_codes
 from procedures.decoders.reversals import referenced
 from procedures.decoders.speed import speed_between
 from procedures.decoders.two_carrier import check_pair, discriminate, second_carrier_hz
@@ -83,6 +84,11 @@ def point_code(
     # A reversal lost in a break would make two short intervals read as a long one.
     unbroken = np.split(times_s, np.searchsorted(times_s, joined.breaks_s))
     codes = [code for part in unbroken for code in find_codes(part, bits, framing)]
+    if unread_s := [time_s for part in unbroken for time_s in _unread_s(part, codes)]:
+        baseband.warn(
+            f"The intervals change length outside any code, first at {unread_s[0]:.4g} s: a code is cut short, "
+            f"is not of {bits} bits with {framing} framing, or the speed changed too fast to read it."
+        )
     lines = [f"{code.bits}  from {code.start_s:.6f} to {code.end_s:.6f} s" for code in codes] or [
         f"No code of {bits} bits among {len(times_s)} reversals. "
         f"A code needs {GUARD} plain intervals on each side."
@@ -90,6 +96,14 @@ def point_code(
     values = {"codes": [code.bits for code in codes], "reversals_s": times_s.tolist()}
     events = [(each.end_s, str(each.bit)) for code in codes for each in code.decisions[GUARD - 1 : -GUARD]]
     return Answer(values, lines, events), baseband
+
+
+def _unread_s(times_s: Floats, codes: list[PointCode]) -> list[float]:
+    """The reversals between a long and a short interval that belong to no code."""
+    steps = np.abs(np.diff(np.log(np.diff(times_s))))
+    read_s = [each.start_s for code in codes for each in code.decisions]
+    unread_s: list[float] = np.setdiff1d(times_s[1:-1][steps > np.log(THRESHOLDS[0])], read_s).tolist()
+    return unread_s
 
 
 def _two_carrier(

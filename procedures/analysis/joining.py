@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from procedures.analysis.baseband import Baseband, Window
+from procedures.analysis.doubts import Scrutiny, report_doubts, scrutinise
 from procedures.decoders.errors import NoSignal
 from procedures.decoders.reversals import Reversals, find_reversals
 
@@ -25,6 +26,7 @@ class _Part:
     run: int
     handover_s: float
     heard_s: tuple[float, float]  # when the carrier is first and last near its plateau
+    scrutiny: Scrutiny
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,8 @@ def join_reversals(baseband: Baseband, refer: Callable[[Window], Phasors], absol
         size = max(1, len(in_phase) // _HEARD_BLOCKS)
         levels = np.abs(in_phase[: len(in_phase) // size * size].reshape(-1, size).mean(axis=1))
         heard_s = window.time_s[size * np.flatnonzero(levels >= _HEARD * min(found.plateau_v, levels.max()))]
-        return _Part(found, window.run, window.handover_s(found.times_s), (heard_s[0], heard_s[-1]))
+        scrutiny = scrutinise(window.time_s, signal, found)
+        return _Part(found, window.run, window.handover_s(found.times_s), (heard_s[0], heard_s[-1]), scrutiny)
 
     results = baseband.decoded(decode)
     strongest = max(
@@ -58,6 +61,7 @@ def join_reversals(baseband: Baseband, refer: Callable[[Window], Phasors], absol
     automatic = baseband.options.threshold_v is None
     events: list[tuple[float, float]] = []
     breaks_s: list[float] = []
+    scrutinies: list[Scrutiny] = []
     previous, polarity, unheard = None, 0j, []
     for start_s, end_s, part in results:
         if isinstance(part, NoSignal) or (automatic and _is_faint(part.found, strongest.found, absolute)):
@@ -85,13 +89,21 @@ def join_reversals(baseband: Baseband, refer: Callable[[Window], Phasors], absol
                     f"A reversal between {low_s:.6g} and {high_s:.6g} s can't be timed: it {outcome}."
                 )
         events += zip(part.found.times_s[first:stop], part.found.uncertainties_s[first:stop], strict=True)
+        scrutinies.append(part.scrutiny.within(from_s, part.handover_s))
         previous, polarity = part, axis * (-1) ** stop
     report_unheard(baseband, unheard)
 
     times_s, uncertainties_s = np.array(sorted(events)).reshape(-1, 2).T
+    for doubt in report_doubts(baseband, scrutinies):
+        breaks_s.append((doubt.start_s + doubt.end_s) / 2)
+        # The edge of a dropout looks like a sharp null, but the true one may be anywhere within it.
+        length_s = doubt.end_s - doubt.start_s
+        within = np.abs(times_s - breaks_s[-1]) <= length_s / 2
+        off_s = np.hypot(times_s[within] - breaks_s[-1], length_s / math.sqrt(12))
+        uncertainties_s[within] = np.maximum(uncertainties_s[within], off_s)
     directions = np.where(np.arange(len(times_s)) % 2, 1, -1)
     found = replace(strongest.found, times_s=times_s, uncertainties_s=uncertainties_s, directions=directions)
-    return Joined(found, breaks_s)
+    return Joined(found, sorted(breaks_s))
 
 
 def _is_faint(found: Reversals, strongest: Reversals, absolute: bool) -> bool:
