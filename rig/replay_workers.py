@@ -3,13 +3,14 @@
 import os
 import re
 import signal
+import sys
 import threading
 import time
 from asyncio import CancelledError
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import islice
 from multiprocessing import get_context, parent_process
 from typing import Any
@@ -49,11 +50,29 @@ def in_processes(judge: Judging, run_ids: Sequence[str], jobs: int | None) -> Fi
 
 def _pooled(judge: Judging, run_ids: Sequence[str], jobs: int) -> Findings:
     pool = ProcessPoolExecutor(jobs, get_context("spawn"), _follow_parent)
+
+    def submit(run_id: str) -> Future[Finding]:
+        with _ctrl_c_held():
+            return pool.submit(judge, run_id)
+
     try:
-        futures = (pool.submit(judge, run_id) for run_id in run_ids)
+        futures = (submit(run_id) for run_id in run_ids)
         yield from _in_order(futures, 4 * jobs, Future.result)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _ctrl_c_held() -> Iterator[None]:
+    """A worker started in this block inherits the hold, which covers its imports. Windows has no such thing."""
+    if sys.platform == "win32":
+        yield
+    else:
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
+            yield
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _follow_parent() -> None:

@@ -187,6 +187,21 @@ def test_a_run_that_kills_its_process_is_reported_and_the_rest_go_on():
     assert [each.outcome for each in findings] == [None, "a", "b"]
 
 
+def test_ctrl_c_while_a_worker_starts_is_left_to_the_parent(tmp_path):
+    script = tmp_path / "replaying.py"
+    script.write_text(
+        "import signal\n"
+        "if __name__ == '__main__':\n"
+        "    from rig.replay_workers import in_processes\n"
+        "    print(*in_processes(str.upper, 'ab', 2))\n"
+        "else:\n"
+        "    signal.raise_signal(signal.SIGINT)\n",
+        encoding="utf-8",
+    )
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=120, check=False)
+    assert (done.stdout, done.stderr) == ("A B\n", "")
+
+
 def test_a_store_that_fails_midway_leaves_the_rest_not_judged(store, replayed, monkeypatch):
     def first_only(judge, run_ids, _):
         yield judge(run_ids[0])
