@@ -48,7 +48,7 @@ class Traces:
                 "number": next(_NUMBERS),
                 "name": trace.capture,
                 "lines": labels,
-                "reference": (trace.reference or "the DAQ's clock").replace("_", " "),
+                "reference": trace.reference and trace.reference.replace("_", " "),
                 "tones_khz": [hz / 1e3 for hz in trace.tones_hz] if by_tone else None,
             }
             self._feed.publish(trace=head)

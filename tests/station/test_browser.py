@@ -210,6 +210,7 @@ def test_a_scan_during_a_run_is_dropped_whole_and_the_operator_is_told(site, scr
     page.keyboard.press("Enter")
     scan(page, "LR-15", "visual")
     expect(page.locator("#run-serial")).to_have_text("LR-15")
+    assert page.locator("#toast").is_hidden()
 
     site.station.bench.seen((), ["No answer.", "THE BENCH MAY NOT BE SAFE."])
     expect(page.locator("#unsafe")).to_have_text("THE BENCH MAY NOT BE SAFE.")

@@ -56,6 +56,7 @@ def test_the_tone_shown_is_the_one_sounding_at_the_end_of_the_block(last_v, soun
     tones = tuple(30e3 + 1e3 * n for n in range(8))
     Traces(feed := Feed()).add(Trace("pass", ("a", "b"), tones, time_s, time_s, phasors, None))
     assert [tone["label"] for tone in snapshot(feed)["tones"] if tone["on"]] == sounding
+    assert snapshot(feed)["trace"]["reference"] is None
     points = snapshot(feed)["points"]
     assert (points[0][4:], points[-1][4:]) == ([32, None], [None, 37 if last_v else None])
 

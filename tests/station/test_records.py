@@ -116,3 +116,12 @@ def test_a_shared_store_is_read_by_station(site, postgres, tmp_path):  # noqa: F
     assert tile(client, "/quality?store=shared&station=North", "First-pass yield") == "100.0%"
     assert "at the station that ran it" in client.get(f"/runs/{run}?store=shared").text
     assert client.get(f"/runs/{run}/certificate?store=shared").content == pdf
+
+
+def test_a_pass_says_when_the_unit_has_been_tested_since(site):
+    store, client = site.station.store, site.client("Approver 1")
+    passed, failed = keep(store, "SN-1", "PASS"), keep(store, "SN-1", "FAIL", 1)
+    keep(store, "SN-1", "PASS", 2, simulated=True)
+    warning = client.get(f"/runs/{passed.run_id}").text.split('id="retest"')[1].split("</p>")[0]
+    assert f'"/runs/{failed.run_id}">FAIL' in warning
+    assert 'id="retest"' not in client.get(f"/runs/{failed.run_id}").text

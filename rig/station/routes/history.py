@@ -9,6 +9,7 @@ from fastapi.responses import RedirectResponse, Response, StreamingResponse
 
 from reports import certificate, exports, plots
 from reports.errors import Damaged, NotUsable
+from reports.history import population
 from reports.store import Query, Store
 from rig.station import views
 from rig.station.errors import Refused
@@ -55,6 +56,7 @@ def _run(
     store = filters.records(station)
     record = find_run(store, run_id)
     editions = store.editions(run_id)
+    alike = Query(serial=record.job.serial, plan=record.plan_name, population=population(record), limit=1)
     return page(
         request,
         "run",
@@ -62,6 +64,7 @@ def _run(
         record=record,
         verdict=views.verdict(record, certified=bool(editions)) if record.outcome else None,
         editions=editions,
+        retest=next((each for each in store.runs(alike) if each.run_id != run_id), None),
         attempts=store.runs(Query(serial=record.job.serial, limit=ROWS)),
         where=Filters(store=filters.store),
         problem=problem,

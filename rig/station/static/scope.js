@@ -33,7 +33,8 @@ function drawTraces() {
 }
 
 function phaseAxis(trace) {
-  const title = `Phase (°)${trace ? ` against ${trace.reference}` : ""}`;
+  const against = trace?.reference ? ` against ${trace.reference}` : " with no reference: drift and data make it wander";
+  const title = `Phase (°)${trace ? against : ""}`;
   return { title, yRange: [-135, 225], yTicks: [-90, 0, 90, 180], seam: 270 };
 }
 

@@ -72,6 +72,7 @@ $("scan").addEventListener("submit", async (event) => {
   if (!serial) return;
   const job = Object.fromEntries(DETAILS.map((name) => [name, $(name).value]));
   const mine = { serial, after: standing(), message: UNANSWERED };
+  toast("");
   remember(mine);
   waiting = true;
   show();
