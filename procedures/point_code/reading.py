@@ -18,7 +18,7 @@ _FOLLOWING = 0.02  # how far a change of speed may fall from the plan's
 # Both from reversals set against the field's own nulls. Without noise they stray by _METHOD_M. Where the speed steps at
 # the crossing, the decoder's smoothing spans the step, which adds an error in proportion to the noise.
 _METHOD_M = 8e-6
-_STEP_OVER_NOISE = 1.2
+STEP_OVER_NOISE = 1.2
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Interval:
 
     def budget(self, scale: float, noise: float) -> dict[str, float]:
         """Of a figure that moves by `scale` for each relative error in a ratio that has this noise."""
-        step = {"speed step": scale * noise * _STEP_OVER_NOISE} if self.stepped else {}
+        step = {"speed step": scale * noise * STEP_OVER_NOISE} if self.stepped else {}
         return {"noise": scale * noise, "method": scale * self.method, **step}
 
     @property

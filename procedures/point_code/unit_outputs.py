@@ -8,7 +8,7 @@ from fixtures.field import Floats
 from fixtures.point_code import Drawing
 from procedures.capture import Capture
 from procedures.outputs import Comparison, compare
-from procedures.point_code.reading import Reading
+from procedures.point_code.reading import STEP_OVER_NOISE, Reading
 from procedures.procedure import Figure, Quantity, largest
 from procedures.tolerances import rectangular
 
@@ -106,6 +106,8 @@ def _delay(reading: Reading, event_s: float, delay_s: float) -> Figure:
         "noise": 1e3 * float(np.interp(event_s, reading.reversals_s, reading.uncertainties_s)),
         "sampling": rectangular(500 / reading.capture.slow_rate_hz),
     }
+    if "means_m_s" in reading.capture.notes:
+        budget["speed step"] = STEP_OVER_NOISE * budget["noise"]
     at_m = reading.position_m(event_s)
     where = f"{'late' if delay_s >= 0 else 'early'} at {at_m * 1e3:.0f} mm, {reading.label}"
     return Figure(1e3 * abs(delay_s), budget, where, at_m)

@@ -87,6 +87,7 @@ def test_the_patents_code_comes_through_the_bench_with_the_margins_that_the_spee
     assert got["code_margin_after_long_pct"] == pytest.approx(4.17, abs=0.5)
     margin = next(m for m in record.measurements if m.name == "code_margin_after_short_pct")
     assert margin.uncertainty > 0.02  # what 0.006 mm at each of three nulls makes of the ratio
+    assert "speed step" in margin.budget
 
     # Had the carriage kept a steady speed, the rig would be at fault.
     name = next(name for name in store.capture_names(record.run_id) if name.endswith("stepped 1"))
