@@ -21,13 +21,16 @@ DRIFT = Quantity("null_drift_max_mm", "Drift of a null with the gap", "mm")
 HYSTERESIS = Quantity("hysteresis_max_mm", "Hysteresis between directions", "mm")
 STEP = Quantity("phase_step_error_max_deg", "Phase step against 180°", "°")
 DEPTH = Quantity("null_depth_min_db", "Null depth", "dB")
-LEVEL = Quantity("level_error_max_db", "Level against the drawing, at any gap", "dB")
+LEVEL = Quantity("level_error_max_db", "Level beside the crossings against the drawing", "dB")
+PLATEAU = Quantity("plateau_error_max_db", "Level at any point between them", "dB")
 PHASE = Quantity("antenna_phase_error_deg", "Antenna phase against the drawing", "°")
-SWEPT = (COUNT, ERROR, DRIFT, HYSTERESIS, STEP, DEPTH, LEVEL, PHASE)
+SWEPT = (COUNT, ERROR, DRIFT, HYSTERESIS, STEP, DEPTH, LEVEL, PLATEAU, PHASE)
 
 _DB_PER_NEPER = 20 / math.log(10)
 # A crossing that is out of place bends the curve that is fitted: this much of its error is in doubt.
 _MISFIT = 0.003
+# Phasors lie 0.2 mm apart, so the two points of a phase step are each up to 0.1 mm off their 10 mm.
+_SAMPLING = rectangular(0.01) / math.sqrt(2)
 
 
 def swept(settings: Settings) -> tuple[Quantity, ...]:
@@ -117,21 +120,30 @@ class _Judge:
                 )
 
     def _leakage_mm(self, leakage_m: float) -> float:
-        return rectangular(self._leakage_in_phase * leakage_m * 1e3)
+        """It pushes alternate nulls opposite ways, so the worst crossing tends to bear all of it."""
+        return abs(self._leakage_in_phase * leakage_m * 1e3)
 
     def profiles(self, profiles: Sequence[Profile]) -> Iterator[tuple[Quantity, Figure]]:
         allowed = self._allowed
+        both_db, both_deg = (math.sqrt(2) * rectangular(x) for x in (allowed.gain_db, allowed.phase_deg))
         for profile in profiles:
             yield COUNT, self._count(profile)
             gap_db = rectangular(allowed.gap_mm * self._db_per_mm(profile.gap_mm))
+            if (plateau := profile.plateau) is not None:
+                error_db = 20 * math.log10(plateau.ratio)
+                where = f"{error_db:+.1f} dB at {plateau.position_m * 1e3:.0f} mm, {profile.label}"
+                budget = {"noise": _DB_PER_NEPER * plateau.noise, "gain": both_db, "gap": gap_db}
+                yield PLATEAU, Figure(abs(error_db), budget, where, plateau.position_m)
             for index, null in profile.nulls.items():
-                both_db, both_deg = (
-                    math.sqrt(2) * rectangular(x) for x in (allowed.gain_db, allowed.phase_deg)
-                )
                 # A null too deep to see is reported at the depth of the noise.
                 depth = max(null.depth, null.depth_noise)
+                step_deg = math.degrees(null.step_error_rad)
                 for quantity, value, budget in (
-                    (STEP, math.degrees(null.step_error_rad), {"noise": math.degrees(null.step_noise_rad)}),
+                    (
+                        STEP,
+                        step_deg,
+                        {"noise": math.degrees(null.step_noise_rad), "sampling": _SAMPLING * step_deg},
+                    ),
                     (DEPTH, -20 * math.log10(depth), {"noise": _DB_PER_NEPER * null.depth_noise / depth}),
                     (
                         LEVEL,

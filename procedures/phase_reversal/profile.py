@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fixtures.field import Coupling, Floats
+from fixtures.phase_reversal import on_plateau
 from procedures.capture import Capture
 from procedures.decoders.errors import NoSignal
 from procedures.decoders.null_fit import fit_nulls
@@ -30,6 +31,15 @@ class Null:
     leakage_m: float  # how far from the null the signal grows as large as the leakage
 
 
+@dataclass(frozen=True)
+class Plateau:
+    """The point between the crossings whose level is furthest from the drawing's."""
+
+    position_m: float
+    ratio: float
+    noise: float  # relative
+
+
 @dataclass(frozen=True, eq=False)
 class Profile:
     gap_mm: float
@@ -39,6 +49,7 @@ class Profile:
     found_m: Floats  # every reversal, drawn or not
     nulls: dict[int, Null]  # by the crossing's index; one that was not seen is absent
     trouble: str = ""
+    plateau: Plateau | None = None
 
     @property
     def label(self) -> str:
@@ -65,7 +76,8 @@ def read_profile(capture: Capture, per_henry: complex, coupling: Coupling, drawn
         near = coupling_h[distance <= max(reach_m, distance.min())]
         return complex(near.mean()), reversals.noise_v / np.sqrt(near.size)
 
-    peak_h = float(np.abs(coupling(position_m, gap_mm / 1e3)).max())
+    drawn_h = np.abs(coupling(position_m, gap_mm / 1e3))
+    peak_h = float(drawn_h.max())
     nulls = {}
     # Where two reversals lie nearest to one crossing, the closer comes last and is kept.
     for fit in sorted(fits, key=lambda fit: -abs(fit.position_m - fit.drawn_m)):
@@ -86,4 +98,13 @@ def read_profile(capture: Capture, per_henry: complex, coupling: Coupling, drawn
             depth_noise=centre_noise / (peak_h * abs(fit.gain)),
             leakage_m=leakage / flank * STEP_REACH_M,
         )
-    return Profile(*seen, found_m, nulls)
+    flat = np.flatnonzero(on_plateau(coupling, position_m, gap_mm / 1e3))
+    if not flat.size:
+        return Profile(*seen, found_m, nulls)
+    levels_h = np.maximum(np.abs(coupling_h[flat]), 1e-30)
+    worst = int(np.argmax(np.abs(np.log(levels_h / drawn_h[flat]))))
+    at, level_h = flat[worst], float(levels_h[worst])
+    plateau = Plateau(
+        float(position_m[at]), level_h / float(drawn_h[at]), min(1.0, reversals.noise_v / level_h)
+    )
+    return Profile(*seen, found_m, nulls, plateau=plateau)

@@ -51,6 +51,13 @@ def test_play_in_the_mount_is_hysteresis_and_not_a_crossing_error(run_plan):
     assert result(record, "crossing_error_max_mm").value < 0.05
 
 
+def test_a_dropout_between_crossings_fails_and_is_located(run_plan):
+    record = run_plan(SHORT, "bad-contact=6")
+    assert [m.name for m in record.measurements if m.verdict != "PASS"] == ["plateau_error_max_db"]
+    dip = result(record, "plateau_error_max_db")
+    assert (dip.value, dip.position_m) == (pytest.approx(6, abs=0.3), pytest.approx(0.1, abs=0.002))
+
+
 def test_an_open_line_fails_the_unit_without_sweeping(run_plan, store):
     record = run_plan(SHORT, "open-line")
     assert record.outcome == "FAIL"
