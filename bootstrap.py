@@ -29,7 +29,16 @@ def prepare(extras: str) -> None:
     if stamp.is_file() and stamp.read_text(encoding="ascii") in (digest + extras, digest + "[dev]"):
         return
     print(f"Setting up {ENVIRONMENT}. This takes a minute or two, once.", file=sys.stderr)
-    install = ["-m", "pip", "install", "--quiet", "--constraint", "constraints.txt", "--editable", f".{extras}"]
+    install = [
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "--constraint",
+        "constraints.txt",
+        "--editable",
+        f".{extras}",
+    ]
     try:
         if not any(PROGRAMS.glob("pip*")):
             venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
@@ -53,7 +62,10 @@ def main() -> None:
     prepare("" if tool == "looprig" else "[dev]")
     if tool == "test":
         os.chdir(ROOT)
-        tool, arguments = "pytest", ["--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal", *arguments]
+        tool, arguments = (
+            "pytest",
+            ["--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal", *arguments],
+        )
     command = [str(PROGRAMS / tool), *arguments]
     if os.name == "nt":
         signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is the child's to handle

@@ -51,7 +51,9 @@ def emulated(plans: list[str], folder: Path) -> None:
 
 def real_time(plans: list[str], folder: Path) -> None:
     bench = folder / "bench.toml"
-    with subprocess.Popen([*LOOPRIG, "emulate", "--bench", bench, "--real-time"], stdout=subprocess.DEVNULL) as emulator:
+    with subprocess.Popen(
+        [*LOOPRIG, "emulate", "--bench", bench, "--real-time"], stdout=subprocess.DEVNULL
+    ) as emulator:
         try:
             while not bench.exists() and emulator.poll() is None:
                 time.sleep(0.1)

@@ -53,10 +53,10 @@ class Capture:
         return np.interp(time_s, self.slow_time_s, self.carriage_m)
 
     def phasor(self, signal: str, tone: int = 0) -> NDArray[np.complex128]:
-        return self.phasors[self.signals.index(signal), tone].astype(np.complex128)
+        return np.array(self.phasors[self.signals.index(signal), tone], dtype=np.complex128)
 
     def line(self, name: str) -> NDArray[np.bool_]:
-        return (self.line_bits >> self.line_numbers[name]) & 1 == 1
+        return np.asarray((self.line_bits >> self.line_numbers[name]) & 1, dtype=np.bool_)
 
     def edges_s(self, name: str, *, rising: bool = True) -> Floats:
         """When a clocked line changed, to within half a slow sample."""

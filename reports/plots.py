@@ -252,7 +252,7 @@ class _Panel:
                 upright = 90 if len(mark.label) > 3 else 0
                 axes.text(
                     mark.at,
-                    1,
+                    1 if upright else 0.985,
                     label,
                     transform=axes.get_xaxis_transform(),
                     va="top",

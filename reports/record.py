@@ -6,6 +6,7 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict
 
 RECORD_FORMAT = 1
+NOT_TESTED = "Not tested"  # the title of a section's table of omissions, which page one points to
 
 Outcome = Literal["PASS", "FAIL", "INCONCLUSIVE", "ERROR", "ABORTED"]
 Verdict = Literal["PASS", "FAIL", "INCONCLUSIVE", "NOT_MEASURED"]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Any
 
-from reports.record import Instrument, Measurement, Record, Section, Table
+from reports.record import NOT_TESTED, Instrument, Measurement, Record, Section, Table
 from reports.rounding import sentence, shown
 from reports.statement import Statement
 
@@ -132,6 +132,8 @@ def _notices(record: Record, statement: Statement) -> list[str]:
         )
     if record.job.reference_unit:
         found.append("This is a reference unit, run to check the rig. It is not released by this report.")
+    if partial := [s.title for s in record.sections if any(e.title == NOT_TESTED for e in s.exhibits)]:
+        found.append(f"Parts of the method were left out. See “{NOT_TESTED}” under: {'; '.join(partial)}.")
     if statement.replaces:
         found.append(
             f"This document replaces no. {statement.replaces}"

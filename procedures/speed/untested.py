@@ -3,6 +3,7 @@
 from typing import get_args
 
 from fixtures.speed import Arrangement
+from procedures.plotting import omissions
 from procedures.speed.section import Section
 from reports.record import Table
 
@@ -29,4 +30,4 @@ def untested(section: Section) -> list[Table]:
         for setup in settings.setups
         if wired and not section.receives(setup)
     ]
-    return [Table(title="Not tested", columns=["What", "Why"], rows=rows)] if rows else []
+    return omissions(rows)

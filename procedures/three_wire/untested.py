@@ -2,6 +2,7 @@
 
 from typing import get_args
 
+from procedures.plotting import omissions
 from procedures.three_wire.breaks import BREAKS
 from procedures.three_wire.settings import Sender, Setup
 from reports.record import Table
@@ -15,4 +16,4 @@ def untested(setup: Setup) -> list[Table]:
         f"Injected break: {each.title}" for name, each in BREAKS.items() if name not in settings.breaks
     ]
     rows = [[what, "left out by the plan"] for what in left_out]
-    return [Table(title="Not tested", columns=["What", "Why"], rows=rows)] if rows else []
+    return omissions(rows)

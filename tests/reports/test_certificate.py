@@ -8,13 +8,21 @@ from pypdf import PdfReader
 from reports import keys
 from reports.certificate import countersign, issue, reissue
 from reports.errors import Damaged, NotUsable
-from reports.record import Chart, Job, Record, Series
+from reports.record import NOT_TESTED, Chart, Job, Record, Series, Table
 from reports.verification import Rejected, verify
 from tests.reports.samples import finished, keep, measurement, opening, section
 
 
 def pages(path):
     return [" ".join(page.extract_text().split()) for page in PdfReader(path).pages]
+
+
+def test_page_one_says_when_part_of_a_method_was_left_out(store):
+    omitted = Table(
+        title=NOT_TESTED, columns=["What", "Why"], rows=[["Played passes", "left out by the plan"]]
+    )
+    record = keep(store, sections=[section(exhibits=[omitted])])
+    assert "Parts of the method were left out" in pages(issue(store, record.run_id))[0]
 
 
 def test_a_certificate_says_who_what_and_by_which_rule(store):
