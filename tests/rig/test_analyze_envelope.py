@@ -43,7 +43,7 @@ def test_crossings_lie_within_a_tenth_of_a_millimetre(looprig, tmp_path, record_
     path.unlink()
     assert len(found_s) == 3
     error_mm = np.abs(found_s - run.nulls_s()).max() * abs(run.speed_m_s) * 1e3
-    record_property("error_mm", error_mm)
+    record_property("error_mm", float(error_mm))
     assert error_mm < 0.1
 
 
@@ -60,5 +60,5 @@ def test_speed_lies_within_five_parts_in_ten_thousand(looprig, tmp_path, record_
     found = answer(looprig, "speed", path, "--f1", f1_hz, "--m", m, "--distance", 0.3, *options)
     path.unlink()
     error = abs(found["speed_m_s"] * np.diff(run.nulls_s())[0] / 0.3 - 1)
-    record_property("error", error)
+    record_property("error", float(error))
     assert error < 5e-4
