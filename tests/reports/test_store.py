@@ -182,8 +182,10 @@ def test_a_folder_that_is_no_store_is_a_clear_error(tmp_path):
     (tmp_path / "records.sqlite").write_bytes(b"not a database" * 100)
     with pytest.raises(StoreError, match="backup"):
         Store(tmp_path)
-    with pytest.raises(StoreError, match="Can't save"):
+    with pytest.raises(NotUsable, match="is a file"):
         Store(tmp_path / "records.sqlite")
+    with pytest.raises(StoreError, match="Can't save"):
+        Store(tmp_path / "records.sqlite" / "inside")
 
 
 def test_captures_come_back_exactly_and_damage_is_noticed(store):
