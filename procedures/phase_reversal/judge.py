@@ -22,7 +22,7 @@ HYSTERESIS = Quantity("hysteresis_max_mm", "Hysteresis between directions", "mm"
 STEP = Quantity("phase_step_error_max_deg", "Phase step against 180°", "°")
 DEPTH = Quantity("null_depth_min_db", "Null depth", "dB")
 LEVEL = Quantity("level_error_max_db", "Level beside the crossings against the drawing", "dB")
-PLATEAU = Quantity("plateau_error_max_db", "Level at any point between them", "dB")
+PLATEAU = Quantity("plateau_error_max_db", "Level between the crossings against the drawing", "dB")
 PHASE = Quantity("antenna_phase_error_deg", "Antenna phase against the drawing", "°")
 SWEPT = (COUNT, ERROR, DRIFT, HYSTERESIS, STEP, DEPTH, LEVEL, PLATEAU, PHASE)
 
