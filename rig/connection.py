@@ -29,6 +29,7 @@ from rig.bench_file import BenchFile
 from rig.changer import mount_at
 
 T = TypeVar("T")
+UNSAFE = "THE BENCH MAY NOT BE SAFE. Switch off the generator, the motors and the relay supply by hand."
 
 
 class BenchInUse(RigError):
@@ -158,14 +159,7 @@ class Connection:
         if troubles:
             again = Connection(self.config)
             left = again.problems + again._close_each()
-            troubles += (
-                [
-                    *left,
-                    "THE BENCH MAY NOT BE SAFE. Switch off the generator, the motors and the relay supply by hand.",
-                ]
-                if left
-                else ["The bench was made safe over a new connection."]
-            )
+            troubles += [*left, UNSAFE] if left else ["The bench was made safe over a new connection."]
         return troubles
 
     def _close_each(self) -> list[str]:

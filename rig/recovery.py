@@ -58,7 +58,7 @@ def _make_safe(record: Record) -> str:
         return ""  # that bench lived in the process, and its ports may now be someone else's
     from fixtures.datafile import parse
     from rig.bench_file import BenchFile
-    from rig.connection import BenchInUse, Connection, holding
+    from rig.connection import UNSAFE, BenchInUse, Connection, holding
 
     config = parse(BenchFile, record.bench, f"run {record.run_id}")
     try:
@@ -70,7 +70,8 @@ def _make_safe(record: Record) -> str:
     except RigError as error:
         troubles = [str(error)]
     if troubles:
-        warning = f"The bench could not be made safe; switch it off by hand. {' '.join(troubles)} "
+        why = " ".join(each for each in troubles if each != UNSAFE)
+        warning = f"The bench could not be made safe; switch it off by hand. {why}"
         _LOG.warning("Run %s was cut off. %s", record.run_id, warning)  # the record alone may go unread
-        return warning
+        return f"{warning}\n{UNSAFE}\n"
     return "At the next start the outputs were switched off, the carriage stopped and the relays released. "

@@ -98,7 +98,8 @@ class Runs:
         gc.collect()  # a run's captures sit in reference cycles, and would otherwise pile up over several runs
 
     def _note_health(self, record: Record) -> None:
-        problems = record.message.splitlines() if record.outcome == "ERROR" else []
+        lines = record.message.splitlines()
+        problems = [line for line in lines if record.outcome == "ERROR" or views.is_unsafe(line)]
         self._bench.seen(record.instruments, problems, record.finished)
         if record.self_test:
             self._bench.proved(record.self_test, record.started)

@@ -16,6 +16,7 @@ from rig.emulated_bench import EmulatedBench
 from rig.emulation import Emulation
 from rig.station import manual
 from rig.station.accounts import Accounts
+from tests.reports.samples import finished, opening
 from tests.station.driving import begin, ended, until
 
 
@@ -79,6 +80,17 @@ def test_a_bench_left_unsafe_is_announced_until_it_answers_again(bench, site, mo
     assert feed.get("unsafe") == "THE BENCH MAY NOT BE SAFE."
     begin(engineer)
     assert feed.get("unsafe") is None
+
+
+def test_a_bench_out_of_reach_after_a_power_cut_is_announced(bench, site):
+    config = bench.config.model_dump(mode="json")
+    with socket.socket() as dead, Store(site.data) as store:
+        dead.bind(("127.0.0.1", 0))
+        config["generator"]["address"] = f"TCPIP::127.0.0.1::{dead.getsockname()[1]}::SOCKET"
+        store.begin(opening(finished(bench=config)))
+        feed = site.start(bench=bench.file).station.feed
+    assert feed.get("verdict")["outcome"] == "ABORTED"
+    assert feed.get("unsafe").startswith("THE BENCH MAY NOT BE SAFE.")
 
 
 def test_manual_control_and_runs_exclude_each_other_and_limits_hold(bench, site):
