@@ -11,7 +11,7 @@ from datetime import UTC, date, datetime
 from typing import Any
 
 import numpy as np
-from sqlalchemy import ColumnElement, Text, cast, func, literal_column, select
+from sqlalchemy import ColumnElement, Integer, Text, cast, func, literal_column, select
 
 from reports import control, history, schema
 from reports.control import Capability, Reading
@@ -154,7 +154,11 @@ def _is_first() -> ColumnElement[bool]:
 def first_pass_yield(store: Store, query: Query | None = None) -> Yield:
     scope = _scope(_populated(query))
     outcome = results.c.outcome
-    hour = func.substr(cast(results.c.started, Text), literal_column("1"), literal_column("13"))
+    # Every time zone's midnight falls on a quarter of an hour of UTC.
+    stamp = cast(results.c.started, Text)
+    hour = func.substr(stamp, literal_column("1"), literal_column("13"))
+    minute = cast(func.substr(stamp, literal_column("15"), literal_column("2")), Integer)
+    quarter = minute // literal_column("15", Integer)
     counted = outcome.not_in(_JUDGED) | _is_first()
     other = results.alias()
     latest = select(other.c.outcome).where(*_other_judged(other)).order_by(other.c.started.desc()).limit(1)
@@ -162,16 +166,18 @@ def first_pass_yield(store: Store, query: Query | None = None) -> Yield:
         *scope, outcome.in_(("FAIL", "INCONCLUSIVE")), _is_first(), latest.scalar_subquery() == "PASS"
     )
     with store.database.reading() as connection:
-        by_hour = select(hour, outcome, func.count()).where(*scope, counted).group_by(hour, outcome)
-        groups = connection.execute(by_hour).all()
+        keys = hour, quarter, outcome
+        groups = connection.execute(select(*keys, func.count()).where(*scope, counted).group_by(*keys)).all()
         passed_on_retest = connection.scalar(recovered) or 0
     totals: Counter[str] = Counter()
     units: Counter[date] = Counter()
     passed: Counter[date] = Counter()
-    for started, ended, count in groups:
+    for started, quarters, ended, count in groups:
         totals[ended] += count
         if ended in _JUDGED:
-            day = datetime.fromisoformat(started).replace(tzinfo=UTC).astimezone().date()
+            day = (
+                datetime.fromisoformat(started).replace(minute=15 * quarters, tzinfo=UTC).astimezone().date()
+            )
             units[day] += count
             passed[day] += count if ended == "PASS" else 0
     return Yield(

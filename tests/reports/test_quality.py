@@ -1,5 +1,6 @@
-from dataclasses import replace
-from datetime import timedelta
+import time
+from dataclasses import astuple, replace
+from datetime import date, timedelta
 
 import numpy as np
 import pytest
@@ -40,6 +41,20 @@ def test_each_real_unit_counts_once_by_its_first_judged_run(factory):
     assert (found.passed, found.failed, found.inconclusive, found.errors, found.aborted) == (3, 2, 1, 1, 1)
     assert (found.first_pass, found.final) == (3 / 6, 4 / 6)
     assert [(each.units, each.passed) for each in found.days] == [(5, 2), (1, 1)]
+
+
+@pytest.mark.skipif(not hasattr(time, "tzset"), reason="needs to set the time zone")
+def test_a_day_begins_at_local_midnight_in_a_zone_that_is_no_whole_hour_from_utc(tmp_path):
+    try:
+        with pytest.MonkeyPatch.context() as patch, Store(tmp_path) as store:
+            patch.setenv("TZ", "NPT-5:45")  # midnight is at 18:15 UTC, 525 minutes after START
+            time.tzset()
+            keep(store, "A", "PASS", 524)
+            keep(store, "B", "FAIL", 525)
+            days = quality.first_pass_yield(store).days
+    finally:
+        time.tzset()
+    assert [astuple(each) for each in days] == [(date(2026, 3, 2), 1, 1), (date(2026, 3, 3), 1, 0)]
 
 
 def test_a_retest_is_no_first_pass_in_a_later_period(factory):
