@@ -1,8 +1,9 @@
 """`looprig qualify`: test the tester."""
 
 import argparse
+import sys
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from contextlib import ExitStack, redirect_stdout
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -62,7 +63,8 @@ def _qualify(options: argparse.Namespace) -> int:
     from procedures.plan import load_plan
     from rig.qualification.repeatability import repeatability
 
-    plan = load_plan(options.plan)
+    with redirect_stdout(sys.stderr):  # a plan's own phases may print
+        plan = load_plan(options.plan)
     if options.units and (options.bench or not plan.procedures):
         raise InputError(
             "--units draws emulated units for a plan's procedures. Leave it out, or leave out --bench."
@@ -117,6 +119,7 @@ def _repeat(options: argparse.Namespace, plan: "Plan") -> "list[Record]":
 
     records = []
     with ExitStack() as stack:
+        stack.enter_context(redirect_stdout(sys.stderr))
         abort = stack.enter_context(stop_on_signals())
         if options.bench:
             config = load_bench(options.bench)

@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from contextlib import closing
+from contextlib import closing, redirect_stdout
 from typing import TYPE_CHECKING
 
 from reports.errors import NotUsable, StoreError
@@ -64,7 +64,8 @@ def _replay(options: argparse.Namespace) -> int:
     from rig import terminal
     from rig.recovery import recover
 
-    plan = None if options.limits is None else load_plan(options.limits)
+    with redirect_stdout(sys.stderr):  # a plan's own phases may print as they load
+        plan = None if options.limits is None else load_plan(options.limits)
     with existing_store(options.archive or options.data, options.shared) as store:
         if options.shared is None:
             recover(store)

@@ -96,3 +96,12 @@ def test_a_stage_without_captures_is_announced_once(capsys):
         progress.progress(0, 0)
         progress.progress(0, 0)
     assert capsys.readouterr().err.count("Summary") == 1
+
+
+def test_what_a_phase_prints_stays_out_of_the_json_of_qualify_and_replay(own, tmp_path):
+    def answer(*arguments):
+        command = [sys.executable, "-m", "rig", *arguments, "--data", tmp_path / "data", "--json"]
+        return json.loads(subprocess.run(command, capture_output=True, check=False).stdout)
+
+    assert answer("qualify", own, "--repeats", "2")["plan"] == "own"
+    assert answer("replay", "--all", "--plan", own, "--jobs", "1")
