@@ -1,6 +1,10 @@
 import numpy as np
 import pytest
 
+from fixtures.units.model import build_unit
+from fixtures.units.parts import with_crossings
+from procedures.plan import load_plan
+
 SHORT = """
 format = 1
 name = "short"
@@ -75,3 +79,10 @@ def test_one_gap_makes_no_claim_about_drift(run_plan):
     names = {m.name for m in record.measurements if m.value is not None}
     assert "crossing_error_max_mm" in names
     assert "null_drift_max_mm" not in names
+
+
+def test_a_line_of_one_crossing_can_lose_it():
+    drawing = load_plan("phase-reversal").procedures[0].fixture
+    drawing = drawing.model_copy(update={"line": with_crossings(drawing.line, [500.0])})
+    unit = build_unit(drawing, {"missing-crossing": None}, np.random.default_rng(1))
+    assert not unit.line.line.crossings_mm
