@@ -31,6 +31,11 @@ def range_for(peak_v: float) -> float:
     return next((volts for volts in RANGES_V if volts >= 1.5 * peak_v), RANGES_V[-1])
 
 
+def rate_for(carrier_hz: float) -> float:
+    """At 10/3 of a carrier, neither its second harmonic nor its third aliases onto it."""
+    return carrier_hz * 10 / 3
+
+
 @dataclass(frozen=True)
 class Listen:
     """What to capture. The encoder is always sampled, at about `slow_rate_hz`, and so are the lines if asked."""

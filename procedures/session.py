@@ -118,8 +118,8 @@ class Session:
         self.bench.carriage.start(legs)
         return duration_s((self.position_m, self.gap_m), legs, self.limits)
 
-    def arrived(self, leg: Leg, encoder_m: float) -> float:
-        """Hold the encoder and the motor to each other at the end of a move. Returns their difference."""
+    def arrived(self, leg: Leg, encoder_m: float) -> None:
+        """Hold the encoder and the motor to each other at the end of a move."""
         self.position_m, self.gap_m = leg.position_m, leg.gap_m
         self.watcher.carriage(self.position_m, self.gap_m)
         apart_m = encoder_m - leg.position_m
@@ -129,7 +129,6 @@ class Session:
                 f"{leg.position_m * 1e3:.2f} mm. The encoder is slipping, reversed or unplugged, or the motor "
                 "lost steps. Check the encoder's head and cable, the belt, and `encoder_step_um` in the bench file."
             )
-        return apart_m
 
     @contextmanager
     def capture(self, name: str, listen: Listen, **notes: Any) -> Iterator[Recorder]:

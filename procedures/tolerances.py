@@ -8,6 +8,7 @@ from fixtures.datafile import Spec
 
 # A bench of real instruments must state these itself: their defaults describe the emulated one.
 CALIBRATED = ("home_mm", "encoder_ppm", "gap_mm", "timebase_ppm", "gain_db", "phase_deg", "generator_db")
+DB_PER_NEPER = 20 / math.log(10)
 
 
 def rectangular(half_width: float) -> float:

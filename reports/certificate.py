@@ -1,6 +1,7 @@
 """Issuing a run's certificate, and its later editions. An edition is never replaced on disk."""
 
 import hashlib
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -27,17 +28,18 @@ def issue(store: Store, run_id: str) -> Path:
             if not store.editions(record.run_id):  # otherwise another process got there first
                 raise
     newest = store.editions(record.run_id)[-1]
-    path = store.folder / newest.file
-    try:
-        whole = hashlib.sha256(path.read_bytes()).hexdigest() == newest.sha256
-    except OSError:
-        whole = False
-    if not whole:
-        raise Damaged(
-            f"Certificate {newest.number} is missing or damaged at {path}. Restore it from a backup, "
-            "or use `looprig certificate reissue`."
-        )
-    return path
+    checked_pdf(store, newest, "Restore it from a backup, or use `looprig certificate reissue`.")
+    return store.folder / newest.file
+
+
+def checked_pdf(store: Store, edition: Edition, advice: str) -> bytes:
+    """The edition's file, exactly as issued. Otherwise Damaged, ending in the advice."""
+    path = store.folder / edition.file
+    with suppress(OSError):
+        pdf = path.read_bytes()
+        if hashlib.sha256(pdf).hexdigest() == edition.sha256:
+            return pdf
+    raise Damaged(f"Certificate {edition.number} is missing or damaged at {path}. {advice}")
 
 
 def countersign(store: Store, run_id: str, approver: str) -> Path:

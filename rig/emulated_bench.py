@@ -4,7 +4,7 @@ from contextlib import ExitStack
 from datetime import date, timedelta
 from typing import Self
 
-from instruments.emulators import ni_faults
+from instruments.emulators.faults import DAQ_FAULTS
 from instruments.emulators.grbl import GrblEmulator
 from instruments.emulators.grbl_settings import Settings
 from instruments.emulators.keysight import KeysightEmulator
@@ -61,9 +61,7 @@ class EmulatedBench:
     def inject(self, fault: str) -> None:
         """Arm a rig fault for the next run."""
         family = fault.partition("-")[0]
-        victim = (
-            self.daq if fault in ni_faults.FAULTS else self.stage if family == "stage" else self.generator
-        )
+        victim = self.daq if fault in DAQ_FAULTS else self.stage if family == "stage" else self.generator
         victim.inject(fault, 0 if fault == "generator-hang-at-close" else _FAULT_AFTER.get(family, 0))
 
     def __enter__(self) -> Self:

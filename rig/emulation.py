@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from fixtures.datafile import InputError, suggest
 from fixtures.drawing import systems
 from fixtures.units.model import Defect, defects_of
-from instruments.emulators import ni_faults, visa_faults
+from instruments.emulators import faults
 
-RIG_FAULTS = {**ni_faults.FAULTS, **visa_faults.FAULTS}
+RIG_FAULTS = faults.FAULTS
 
 
 @dataclass(frozen=True)

@@ -287,11 +287,10 @@ class NiDaq:
         return task
 
 
-def _clocked(task: Any, source: str, rate_hz: float, buffer_samples: int) -> Any:
+def _clocked(task: Any, source: str, rate_hz: float, buffer_samples: int) -> None:
     task.timing.cfg_samp_clk_timing(
         rate_hz, source, sample_mode=AcquisitionType.CONTINUOUS, samps_per_chan=buffer_samples
     )
-    return task
 
 
 def _whole_transfers(samples: float) -> int:

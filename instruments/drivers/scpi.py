@@ -25,10 +25,6 @@ class ScpiSession:
         self._link = link
         self._idn: str | None = None
 
-    @property
-    def connected(self) -> bool:
-        return self._link.connected
-
     def identify(self) -> Identity:
         reply = self.ask("*IDN?")
         fields = [field.strip() for field in reply.split(",")]

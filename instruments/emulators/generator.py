@@ -9,9 +9,9 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from instruments.emulators.faults import ArmedFaults
 from instruments.emulators.loopback import HOST, Client, LoopbackServer
 from instruments.emulators.scpi import Command, CommandTree, ErrorQueue, Handler, MessageReader, ScpiError
-from instruments.emulators.visa_faults import ArmedFaults
 from instruments.emulators.world import Clock, Playing
 from instruments.roles import Arbitrary, Sine
 

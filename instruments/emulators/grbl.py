@@ -11,11 +11,11 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from instruments.emulators.faults import ArmedFaults
 from instruments.emulators.gcode import GrblError, Instruction, Modes, interpret, tidy
 from instruments.emulators.grbl_settings import Settings
 from instruments.emulators.loopback import HOST, Client, LoopbackServer
 from instruments.emulators.planner import INSTANT_S, Planner, Vector
-from instruments.emulators.visa_faults import ArmedFaults
 from instruments.emulators.world import Clock
 
 _X, _Z = 0, 2

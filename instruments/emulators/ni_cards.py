@@ -11,7 +11,7 @@ from nidaqmx.constants import EncoderType
 from nidaqmx.utils import unflatten_channel_string
 from numpy.typing import NDArray
 
-from instruments.emulators.ni_faults import ArmedFaults
+from instruments.emulators.faults import DAQ_FAULTS, ArmedFaults
 from instruments.emulators.ni_sampling import Sampling
 from instruments.emulators.ni_tasks import (
     ANALOG_CLOCK,
@@ -44,7 +44,7 @@ class Cards:
     def __init__(self, clock: Clock, terminals: Terminals, analog_card: Card) -> None:
         self.cards = (analog_card, STATIC_CARD)
         self.tasks: dict[str, Task] = {}
-        self.faults = ArmedFaults()
+        self.faults = ArmedFaults(*DAQ_FAULTS)
         self._clock = clock
         self._terminals = terminals
         self._sampling: Sampling | None = None
@@ -155,9 +155,9 @@ class Cards:
     def read_codes(self, task: Task, count: int) -> NDArray[np.int16]:
         """[samples, channels]"""
         self._require_alive(task, Kind.AI)
-        if self.faults.strikes("daq-stall"):
+        if self.faults.strike(["daq-stall"]):
             raise Stalled
-        if self.faults.strikes("daq-unplugged"):
+        if self.faults.strike(["daq-unplugged"]):
             self._unplugged = True
             self._abort(*self.cards)
             raise DriverError("RUNTIME_ABORTED_ROUTING", "The device was removed, which aborted the task.")
@@ -178,7 +178,7 @@ class Cards:
                 self.start(task)
                 self.stop(task)
             scale_m = np.full(count, self._terminals.scale_m())
-        if count and self.faults.strikes("encoder-slip"):
+        if count and self.faults.strike(["encoder-slip"]):
             self._slip_from_m = float(scale_m[0])
         channel = task.channels[0]
         per_pulse = _COUNTS_PER_PULSE[channel.decoding]
@@ -249,7 +249,7 @@ class Cards:
             self.start(task)
             task.started_by_read = True
         sampling = self._feeding(task)
-        if task.kind is Kind.AI and self.faults.strikes("daq-overflow"):
+        if task.kind is Kind.AI and self.faults.strike(["daq-overflow"]):
             sampling.overflow(task)
         values = sampling.read(task, count)
         if task.started_by_read and task.finite and not sampling.unread(task):
@@ -272,6 +272,6 @@ class Cards:
     def _drive(self, card: Card, number: int, level: bool) -> None:
         if self._levels.get((card.name, number), False) == level:
             return
-        if card is STATIC_CARD and number in _COILS and not (level and self.faults.strikes("relay-stuck")):
+        if card is STATIC_CARD and number in _COILS and not (level and self.faults.strike(["relay-stuck"])):
             self._terminals.drive_relay(number, level)
         self._levels[card.name, number] = level

@@ -13,7 +13,7 @@ from instruments.errors import RigError
 from instruments.roles import CarriageLimits, Leg, Sine
 from procedures.motion import run_up_m
 from procedures.procedure import Needs
-from procedures.recorder import Listen, range_for
+from procedures.recorder import Listen, range_for, rate_for
 from procedures.session import Session
 
 _PASS_S_MAX = 300.0
@@ -49,11 +49,6 @@ def drawn_volts(settings: Settings, drawing: Drawing, gap_m: float) -> tuple[Flo
     return x, {**volts, "line_current": np.full(x.size, amps * line.termination_ohm)}
 
 
-def _rate_hz(drawing: Drawing) -> float:
-    # At 10/3 of the carrier, neither the second harmonic nor the third aliases onto it.
-    return drawing.carrier_hz * 10 / 3
-
-
 def needs(settings: Settings, drawing: Drawing) -> Needs:
     start_m, end_m = drawing.pass_m
     if (end_m - start_m) / min(settings.speeds_m_s) > _PASS_S_MAX:
@@ -63,7 +58,7 @@ def needs(settings: Settings, drawing: Drawing) -> Needs:
         gap_m=(min(settings.gaps_mm) / 1e3, max(settings.gaps_mm) / 1e3),
         speed_m_s=max(settings.speeds_m_s),
         carriers_hz=(drawing.carrier_hz,),
-        rate_hz=_rate_hz(drawing),
+        rate_hz=rate_for(drawing.carrier_hz),
         amplitude_v=settings.drive_v,
     )
 
@@ -93,7 +88,7 @@ def acquire(settings: Settings, drawing: Drawing, session: Session) -> None:
                 (drawing.carrier_hz,),
                 # A phasor every 0.3 mm, whatever the speed.
                 bandwidth_hz=min(max(100.0, 670 * speed_m_s), drawing.carrier_hz / 5),
-                rate_hz=_rate_hz(drawing),
+                rate_hz=rate_for(drawing.carrier_hz),
                 lines=bool(drawing.wiring.clocked),
                 reference="line_current",
             )

@@ -12,7 +12,7 @@ from procedures.block.journey import Lapse, cable_emf_v, counted, decode_cable
 from procedures.capture import Capture
 from procedures.decoders.fsk import Frames, read_frames
 from procedures.procedure import Evidence, Figure, Findings, Quantity, largest
-from procedures.tolerances import rectangular
+from procedures.tolerances import DB_PER_NEPER, rectangular
 from reports.record import Table
 
 QUANTITIES = (
@@ -24,7 +24,6 @@ QUANTITIES = (
     Quantity("block_check_level_error_db", "Check signal's level against the drawing", "dB"),
     power.FALSE_CLEARS,
 )
-_DB_PER_NEPER = 20 / math.log(10)
 _FLATNESS_DB = 0.05  # of the demodulator's pass band
 
 
@@ -51,7 +50,7 @@ def _level(
     if not mean_v:
         return Figure(None)
     independent = np.ptp(capture.time_s) * capture.noise_bandwidth_hz
-    noise = _DB_PER_NEPER * float(size_v.std() / math.sqrt(independent)) / mean_v
+    noise = DB_PER_NEPER * float(size_v.std() / math.sqrt(independent)) / mean_v
     return Figure(
         20 * math.log10(mean_v / drawn_v), {"noise": noise, "bandwidth": rectangular(_FLATNESS_DB), **budget}
     )

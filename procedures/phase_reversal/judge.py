@@ -12,7 +12,7 @@ from procedures.phase_reversal.exhibits import exhibits
 from procedures.phase_reversal.profile import Profile, read_profile
 from procedures.phase_reversal.sweeps import Settings, line_volts, transfer_per_henry
 from procedures.procedure import Evidence, Figure, Findings, Quantity, largest, smallest
-from procedures.tolerances import Tolerances, rectangular
+from procedures.tolerances import DB_PER_NEPER, Tolerances, rectangular
 
 LINE_CURRENT = Quantity("line_current_error_db", "Line current against the drawing", "dB")
 COUNT = Quantity("crossing_count_error", "Reversals missing or extra")
@@ -26,7 +26,6 @@ PLATEAU = Quantity("plateau_error_max_db", "Level between the crossings against 
 PHASE = Quantity("antenna_phase_error_deg", "Antenna phase against the drawing", "°")
 SWEPT = (COUNT, ERROR, DRIFT, HYSTERESIS, STEP, DEPTH, LEVEL, PLATEAU, PHASE)
 
-_DB_PER_NEPER = 20 / math.log(10)
 # A crossing that is out of place bends the curve that is fitted: this much of its error is in doubt.
 _MISFIT = 0.003
 # Phasors lie 0.2 mm apart, so the two points of a phase step are each up to 0.1 mm off their 10 mm.
@@ -47,7 +46,7 @@ def line(settings: Settings, drawing: Drawing, evidence: Evidence) -> Findings:
     volts, drawn_v = max(math.sqrt(power), 1e-9), line_volts(settings, drawing)
     independent = phasors.size * capture.noise_bandwidth_hz / capture.rate_hz
     budget = {
-        "noise": _DB_PER_NEPER * float(np.abs(phasors).std()) / volts / math.sqrt(independent),
+        "noise": DB_PER_NEPER * float(np.abs(phasors).std()) / volts / math.sqrt(independent),
         "generator": rectangular(allowed.generator_db),
         "gain": rectangular(allowed.gain_db),
     }
@@ -132,7 +131,7 @@ class _Judge:
             if (plateau := profile.plateau) is not None:
                 error_db = 20 * math.log10(plateau.ratio)
                 where = f"{error_db:+.1f} dB at {plateau.position_m * 1e3:.0f} mm, {profile.label}"
-                budget = {"noise": _DB_PER_NEPER * plateau.noise, "gain": both_db, "gap": gap_db}
+                budget = {"noise": DB_PER_NEPER * plateau.noise, "gain": both_db, "gap": gap_db}
                 yield PLATEAU, Figure(abs(error_db), budget, where, plateau.position_m)
             for index, null in profile.nulls.items():
                 # A null too deep to see is reported at the depth of the noise.
@@ -144,11 +143,11 @@ class _Judge:
                         step_deg,
                         {"noise": math.degrees(null.step_noise_rad), "sampling": _SAMPLING * step_deg},
                     ),
-                    (DEPTH, -20 * math.log10(depth), {"noise": _DB_PER_NEPER * null.depth_noise / depth}),
+                    (DEPTH, -20 * math.log10(depth), {"noise": DB_PER_NEPER * null.depth_noise / depth}),
                     (
                         LEVEL,
                         abs(20 * math.log10(abs(null.gain))),
-                        {"noise": _DB_PER_NEPER * null.gain_noise, "gain": both_db, "gap": gap_db},
+                        {"noise": DB_PER_NEPER * null.gain_noise, "gain": both_db, "gap": gap_db},
                     ),
                     (
                         PHASE,

@@ -10,7 +10,7 @@ from fixtures.parts import SOURCE_OHM
 from fixtures.phase_reversal import Drawing
 from instruments.roles import Leg, Sine
 from procedures.procedure import Needs
-from procedures.recorder import Listen, range_for
+from procedures.recorder import Listen, range_for, rate_for
 from procedures.session import Session
 
 _SWEEP_S_MAX = 300.0
@@ -49,11 +49,6 @@ def _ends_m(drawing: Drawing) -> tuple[float, float]:
     return (drawing.line.start_mm - ahead_mm) / 1e3, (drawing.line.end_mm - ahead_mm) / 1e3
 
 
-def _rate_hz(settings: Settings) -> float:
-    # At 10/3 of the carrier, neither the second harmonic nor the third aliases onto it.
-    return settings.carrier_hz * 10 / 3
-
-
 def needs(settings: Settings, drawing: Drawing) -> Needs:
     start_m, end_m = _ends_m(drawing)
     if (end_m - start_m) / settings.speed_m_s > _SWEEP_S_MAX:
@@ -63,14 +58,14 @@ def needs(settings: Settings, drawing: Drawing) -> Needs:
         gap_m=(min(settings.gaps_mm) / 1e3, max(settings.gaps_mm) / 1e3),
         speed_m_s=settings.speed_m_s,
         carriers_hz=(settings.carrier_hz,),
-        rate_hz=_rate_hz(settings),
+        rate_hz=rate_for(settings.carrier_hz),
         amplitude_v=settings.drive_v,
     )
 
 
 def probe_line(settings: Settings, drawing: Drawing, session: Session) -> None:
     session.play(Sine(settings.carrier_hz, settings.drive_v))
-    listen = Listen({"line_current": 10.0}, (settings.carrier_hz,), 1e3, _rate_hz(settings))
+    listen = Listen({"line_current": 10.0}, (settings.carrier_hz,), 1e3, rate_for(settings.carrier_hz))
     with session.capture("line", listen) as recorder:
         recorder.wait(0.05)
 
@@ -88,7 +83,7 @@ def sweep(settings: Settings, drawing: Drawing, session: Session) -> None:
         (settings.carrier_hz,),
         # A phasor every 0.2 mm, whatever the speed.
         bandwidth_hz=min(max(100.0, 1e3 * settings.speed_m_s), settings.carrier_hz / 5),
-        rate_hz=_rate_hz(settings),
+        rate_hz=rate_for(settings.carrier_hz),
         reference="line_current",
     )
     session.play(Sine(settings.carrier_hz, settings.drive_v))

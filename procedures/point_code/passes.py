@@ -13,7 +13,7 @@ from instruments.roles import Leg
 from procedures import dpsk
 from procedures.point_code import speeds, transmission
 from procedures.procedure import Needs
-from procedures.recorder import Listen, range_for
+from procedures.recorder import Listen, range_for, rate_for
 from procedures.session import Session
 
 _WARM_UP_S = 0.1  # for the unit's receiver, before each pass
@@ -45,7 +45,7 @@ def _ends_m(drawing: Drawing) -> tuple[float, float]:
 
 def _rate_hz(drawing: Drawing) -> float:
     # At 10/3 of f2, no second or third harmonic of either carrier aliases onto it.
-    return drawing.f2_hz * 10 / 3
+    return rate_for(drawing.f2_hz)
 
 
 def _means_m_s(settings: Settings, drawing: Drawing, direction: str, turn: int) -> Floats:

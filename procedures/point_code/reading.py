@@ -25,7 +25,6 @@ STEP_OVER_NOISE = 1.2
 class Interval:
     """An interval of the code or beside it, read against the bit that the drawing gives it."""
 
-    number: int  # 1 is the code's first bit as met
     bit: int
     decision: Decision
     length_ratio: float  # to the interval before, by the encoder
@@ -138,7 +137,6 @@ def _intervals(
         middle_m = float(places_m[index : index + 2].mean())
         intervals.append(
             Interval(
-                index - first + 1,
                 int(pattern[index]),
                 decision,
                 length_ratio,

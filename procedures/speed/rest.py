@@ -19,7 +19,7 @@ from procedures.speed import exciter
 from procedures.speed.section import Section, setup_of
 from procedures.speed.settings import Setup
 from procedures.speed.untested import untested
-from procedures.tolerances import Tolerances, rectangular
+from procedures.tolerances import DB_PER_NEPER, Tolerances, rectangular
 from reports.record import Table
 
 CURRENT = Quantity("speed_antenna_current_error_db", "Antenna current against the drawing", "dB")
@@ -30,7 +30,6 @@ QUANTITIES = (CURRENT, LEVEL, DRIFT, HARMONIC)
 
 _DWELL_S = 0.3
 _EXCITER_DRIFT_HZ = 1e-3
-_DB = 20 / math.log(10)
 
 
 def stage(section: Section) -> Stage:
@@ -77,20 +76,26 @@ def _judge(section: Section, evidence: Evidence) -> Findings:
         alone = evidence.captures["f1 alone"]
         exciter.confirm_level(section, alone, 1, exciter.STEADY)
         (own, _), (share, noise) = (_harmonic(evidence, signal) for signal in ("exciter", "crossed"))
-        if _DB * math.log(own) > evidence.tolerances.distortion_dbc:
+        if DB_PER_NEPER * math.log(own) > evidence.tolerances.distortion_dbc:
             raise RigError(
-                f"The rig's own second harmonic of f1 is {_DB * math.log(own):.0f} dBc, and with m = 2 "
+                f"The rig's own second harmonic of f1 is {DB_PER_NEPER * math.log(own):.0f} dBc, and with m = 2 "
                 f"it falls on f2. The bench allows {evidence.tolerances.distortion_dbc:g} dBc. Lower the "
                 "plan's drive_v, or have the generator serviced."
             )
         # The rig's harmonic adds to the unit's in an unknown phase, so it may hide its own size.
         budget = {
-            "rig's own harmonic": _DB * math.log1p(own / share / math.sqrt(2)),
-            "noise": _DB * math.log1p(noise),
+            "rig's own harmonic": DB_PER_NEPER * math.log1p(own / share / math.sqrt(2)),
+            "noise": DB_PER_NEPER * math.log1p(noise),
         }
-        figures[HARMONIC.name] = Figure(_DB * math.log(share), budget, "on the crossed line", section.rest_m)
-        rows.append(["second harmonic of f1 at the exciter: the rig's own", f"{_DB * math.log(own):.1f} dBc"])
-        rows.append(["second harmonic of f1 on the crossed line", f"{_DB * math.log(share):.1f} dBc"])
+        figures[HARMONIC.name] = Figure(
+            DB_PER_NEPER * math.log(share), budget, "on the crossed line", section.rest_m
+        )
+        rows.append(
+            ["second harmonic of f1 at the exciter: the rig's own", f"{DB_PER_NEPER * math.log(own):.1f} dBc"]
+        )
+        rows.append(
+            ["second harmonic of f1 on the crossed line", f"{DB_PER_NEPER * math.log(share):.1f} dBc"]
+        )
     note = (
         f"With the carriage at {section.rest_m * 1e3:.0f} mm and a gap of {section.settings.gaps_mm[0]:g} mm."
     )
@@ -117,7 +122,7 @@ def _level(capture: Capture, signal: str, tone: int) -> tuple[float, float]:
     """A carrier's peak volts, and their standard uncertainty in dB."""
     level = np.abs(capture.phasor(signal, tone)) + 1e-12
     independent = level.size * capture.noise_bandwidth_hz / capture.rate_hz
-    return float(level.mean()), float(_DB * level.std() / level.mean() / math.sqrt(independent))
+    return float(level.mean()), float(DB_PER_NEPER * level.std() / level.mean() / math.sqrt(independent))
 
 
 def _levels(section: Section, capture: Capture, bench: Tolerances) -> Iterator[tuple[Quantity, Figure, str]]:
@@ -129,7 +134,7 @@ def _levels(section: Section, capture: Capture, bench: Tolerances) -> Iterator[t
         )
         monitor_v, noise = _level(capture, "antenna_current", tone)
         amps = monitor_v / drawing.transmitter.monitor_ohm
-        off_db = _DB * math.log(
+        off_db = DB_PER_NEPER * math.log(
             amps / (_level(capture, "exciter", tone)[0] * drawing.transmitter.amps_per_volt)
         )
         figure = Figure(abs(off_db), {"channel gains": gains, "noise": noise}, f"antenna current, {carrier}")
@@ -140,10 +145,10 @@ def _levels(section: Section, capture: Capture, bench: Tolerances) -> Iterator[t
                 abs(drawing.transfer_ohm(line, hz, section.rest_m, gap))
                 for gap in (gap_m, gap_m + bench.gap_mm / 1e3)
             )
-            off_db = _DB * math.log(volts / (amps * ohm))
+            off_db = DB_PER_NEPER * math.log(volts / (amps * ohm))
             budget = {
                 "channel gains": gains,
-                "gap": rectangular(_DB * math.log(raised_ohm / ohm)),
+                "gap": rectangular(DB_PER_NEPER * math.log(raised_ohm / ohm)),
                 "noise": noise,
             }
             figure = Figure(abs(off_db), budget, f"{line} line, {carrier}", section.rest_m)

@@ -56,7 +56,7 @@ def _judge(setup: Setup, evidence: Evidence) -> Findings:
         ends = {end: Hearing(setup, capture, end) for end in ENDS}
         ground = ends["ground"]
         # The tone is due from the middle until the vehicle is about to leave.
-        middle_s = next(event["time_s"] for event in capture.events if event["label"] == _MIDDLE)
+        middle_s = capture.event_s(_MIDDLE)
         inside = setup.depth_m(capture.carriage_m) >= setup.settings.inside_mm / 1e3
         due = middle_s, float(ground.time_s[inside][-1])
 

@@ -1,6 +1,5 @@
 """Finding runs, opening one, countersigning it, and exporting many."""
 
-import hashlib
 from datetime import date
 from typing import Annotated, Literal
 
@@ -8,7 +7,7 @@ from fastapi import APIRouter, Form, Request
 from fastapi.responses import RedirectResponse, Response, StreamingResponse
 
 from reports import certificate, exports, plots
-from reports.errors import Damaged, NotUsable
+from reports.errors import NotUsable
 from reports.history import population
 from reports.store import Query, Store
 from rig.station import views
@@ -105,16 +104,10 @@ def certificate_file(station: Station, store: Store, run_id: str, edition: int |
     found = [each for each in store.editions(run_id) if edition in (None, each.edition)]
     if not found:
         raise Refused(f"Run {run_id} has no such certificate in this store.", 404)
-    path = store.folder / found[-1].file
-    try:
-        pdf = path.read_bytes()
-    except OSError:
-        pdf = b""
-    if hashlib.sha256(pdf).hexdigest() != found[-1].sha256:
-        advice = (
-            "Restore it from a backup." if store is station.store else "Check the station's --archive folder."
-        )
-        raise Damaged(f"Certificate {found[-1].number} is missing or damaged at {path}. {advice}")
+    advice = (
+        "Restore it from a backup." if store is station.store else "Check the station's --archive folder."
+    )
+    pdf = certificate.checked_pdf(store, found[-1], advice)
     headers = {
         "Content-Disposition": f'inline; filename="{found[-1].number}.pdf"',
         "Content-Security-Policy": "frame-ancestors 'none'",  # a browser's PDF viewer needs its own styles
