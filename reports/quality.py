@@ -5,6 +5,8 @@ neither retesting nor a rig error moves the figures. The query's period, plan an
 first runs; its outcome and paging are ignored. Unless it names another population, only production counts.
 """
 
+import math
+import time
 from collections import Counter
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
@@ -154,11 +156,12 @@ def _is_first() -> ColumnElement[bool]:
 def first_pass_yield(store: Store, query: Query | None = None) -> Yield:
     scope = _scope(_populated(query))
     outcome = results.c.outcome
-    # Every time zone's midnight falls on a quarter of an hour of UTC.
+    # Counted by hours of UTC, or by the half or quarter hours on which this time zone's midnights fall.
+    step = math.gcd(60, time.timezone // 60, time.altzone // 60)
     stamp = cast(results.c.started, Text)
     hour = func.substr(stamp, literal_column("1"), literal_column("13"))
     minute = cast(func.substr(stamp, literal_column("15"), literal_column("2")), Integer)
-    quarter = minute // literal_column("15", Integer)
+    part = minute // literal_column(str(step), Integer)
     counted = outcome.not_in(_JUDGED) | _is_first()
     other = results.alias()
     latest = select(other.c.outcome).where(*_other_judged(other)).order_by(other.c.started.desc()).limit(1)
@@ -166,18 +169,16 @@ def first_pass_yield(store: Store, query: Query | None = None) -> Yield:
         *scope, outcome.in_(("FAIL", "INCONCLUSIVE")), _is_first(), latest.scalar_subquery() == "PASS"
     )
     with store.database.reading() as connection:
-        keys = hour, quarter, outcome
+        keys = hour, part, outcome
         groups = connection.execute(select(*keys, func.count()).where(*scope, counted).group_by(*keys)).all()
         passed_on_retest = connection.scalar(recovered) or 0
     totals: Counter[str] = Counter()
     units: Counter[date] = Counter()
     passed: Counter[date] = Counter()
-    for started, quarters, ended, count in groups:
+    for started, parts, ended, count in groups:
         totals[ended] += count
         if ended in _JUDGED:
-            day = (
-                datetime.fromisoformat(started).replace(minute=15 * quarters, tzinfo=UTC).astimezone().date()
-            )
+            day = datetime.fromisoformat(started).replace(minute=step * parts, tzinfo=UTC).astimezone().date()
             units[day] += count
             passed[day] += count if ended == "PASS" else 0
     return Yield(
