@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
+from fixtures.field import Floats
 from instruments.roles import Leg
 from procedures.capture import Capture
 from procedures.procedure import Evidence, Figure, Findings, Quantity, Stage
@@ -176,16 +178,24 @@ def _loop_start_s(section: Section, play: Play, capture: Capture, shape: Couplin
         exciter.confirm_level(section, capture, 1, exciter.STEADY)
     for tone in (0, 1) if play.setup.arrangement == "a" else (0,):
         heard = capture.phasor("exciter", tone) / (section.settings.drive_v / 2)
-        # The generator's clock is not the DAQ's, so the carrier's phase turns steadily.
-        strong = np.abs(expected) > 0.5
-        turning = np.polyfit(time_s[strong], np.unwrap(np.angle((heard * expected.conj())[strong])), 1)
-        model = expected * np.exp(1j * np.polyval(turning, time_s))
+        model = expected * np.exp(1j * _turning_rad(heard * expected.conj(), np.abs(expected) > 0.5))
         gain = np.vdot(model, heard).real / np.vdot(model, model).real
         misfit = np.linalg.norm(heard - gain * model) / np.linalg.norm(model)
         if misfit > _MISFIT or not 0.89 < gain < 1.12:
             what = f"a pass unlike the one sent ({misfit:.1%} misfit, at {gain:.0%} of its level)"
             raise exciter.undelivered(capture, what)
     return start_s
+
+
+def _turning_rad(carrier: exciter.Phasors, strong: NDArray[np.bool_]) -> Floats:
+    """The carrier's phase, which turns steadily because the generator's clock is not the DAQ's.
+
+    It may turn too far during a null to be unwrapped, so the turn between neighbouring outputs goes first.
+    """
+    outputs = np.arange(carrier.size)
+    rough = outputs * float(np.angle(np.vdot(carrier[:-1], carrier[1:])))
+    rest = np.unwrap(np.angle(carrier[strong]) - rough[strong])
+    return rough + np.polyval(np.polyfit(outputs[strong], rest, 1), outputs)
 
 
 def _lateness(

@@ -95,6 +95,12 @@ def test_a_pulse_that_ends_before_the_second_crossing_is_not_failed_by_the_next_
     assert run_plan(short(), "speed-long-pulse=30").outcome == "PASS"
 
 
+def test_a_carrier_that_turns_far_during_a_played_null_is_not_the_rigs_error(run_plan):
+    # This seed's clocks differ by almost 3 Hz at f2.
+    record = run_plan(short(played_km_h="[5]"), "speed-missing-crossing", seed=19)
+    assert record.outcome == "FAIL", record.message
+
+
 def test_a_slow_clock_raises_a_false_alarm(run_plan):
     record = run_plan(short(), "speed-clock-error=-3")
     assert failed(record) == {"speed_alarm_errors"}
