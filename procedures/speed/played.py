@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from fixtures.field import Floats
 from instruments.roles import Leg
 from procedures.capture import Capture
+from procedures.decoders.phase_tracking import strongest_line
 from procedures.procedure import Evidence, Figure, Findings, Quantity, Stage
 from procedures.session import Session
 from procedures.speed import exciter, meter
@@ -190,10 +191,10 @@ def _loop_start_s(section: Section, play: Play, capture: Capture, shape: Couplin
 def _turning_rad(carrier: exciter.Phasors, strong: NDArray[np.bool_]) -> Floats:
     """The carrier's phase, which turns steadily because the generator's clock is not the DAQ's.
 
-    It may turn too far during a null to be unwrapped, so the turn between neighbouring outputs goes first.
+    It may turn too far during a null to be unwrapped, so its rough rate is taken out first.
     """
     outputs = np.arange(carrier.size)
-    rough = outputs * float(np.angle(np.vdot(carrier[:-1], carrier[1:])))
+    rough = outputs * strongest_line(carrier)[0]
     rest = np.unwrap(np.angle(carrier[strong]) - rough[strong])
     return rough + np.polyval(np.polyfit(outputs[strong], rest, 1), outputs)
 
