@@ -1,10 +1,24 @@
-"""A data folder written by `looprig run` in release 0.1. It must never be regenerated."""
+"""Data folders written by release 0.1. They must never be regenerated.
+
+`six-0.1` was written by commit ff8bd8b: a shortened plan of each system, one failed retest, and the accounts.
+"""
 
 import json
 import shutil
 from pathlib import Path
 
 import pytest
+
+from procedures.replay import replay
+from reports.store import Query, Store
+from rig.station.accounts import Accounts
+
+SYSTEMS = ("phase-reversal", "speed", "three-wire", "address", "block", "point-code")
+
+
+@pytest.fixture
+def kept(tmp_path):
+    return shutil.copytree(Path(__file__).with_name("six-0.1"), tmp_path / "data")
 
 
 def test_a_run_from_release_0_1_lists_verifies_and_replays(looprig, tmp_path):
@@ -16,3 +30,33 @@ def test_a_run_from_release_0_1_lists_verifies_and_replays(looprig, tmp_path):
     values = {each["name"]: each["value"] for each in json.loads(out)["measurements"]}
     assert (status, len(values)) == (0, 9)
     assert values["crossing_error_max_mm"] == pytest.approx(0.405, abs=0.001)
+
+
+@pytest.mark.parametrize("system", SYSTEMS)
+def test_each_system_replays_to_the_same_values_uncertainties_and_verdicts(system, kept):
+    with Store(kept) as store:
+        stored = [store.record(run_id) for run_id in store.run_ids(Query(plan=f"short-{system}"))]
+        assert [each.outcome for each in stored] == ["FAIL"] * (system == "address") + ["PASS"]
+        for record in stored:
+            again = replay(store, record.run_id)
+            assert again.outcome == record.outcome
+            assert [m.name for m in again.measurements] == [m.name for m in record.measurements]
+            for new, old in zip(again.measurements, record.measurements, strict=True):
+                assert new.verdict == old.verdict, old.name
+                # Another processor may round the last bits differently.
+                same = pytest.approx((old.value, old.uncertainty), rel=1e-6, abs=1e-9)
+                assert (new.value, new.uncertainty) == same, old.name
+
+
+def test_its_certificates_verify_and_its_attempts_keep_their_order(kept, looprig):
+    certificates = list(kept.rglob("*.pdf"))
+    assert [looprig("verify", path)[0] for path in certificates] == [0] * 8
+    runs = json.loads(looprig("runs", "--serial", "K-address", "--json")[1])
+    assert [(run["attempt"], run["outcome"]) for run in runs] == [(2, "FAIL"), (1, "PASS")]
+
+
+def test_its_accounts_still_sign_in(kept):
+    accounts = Accounts(kept)
+    assert set(accounts.check_password("engineer1", "kept-password-1").roles) == {"operator", "engineer"}
+    assert accounts.check_password("approver1", "kept-password-2").roles == ("approver",)
+    assert [token.name for token in accounts.tokens()] == ["mes"]
