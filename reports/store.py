@@ -163,6 +163,12 @@ class Store:
         with self.database.reading() as connection:
             return int(connection.scalar(history.matching(query or Query(), func.count())) or 0)
 
+    def latest_start(self) -> datetime | None:
+        """The furthest that the clock is known to have got."""
+        with self.database.reading() as connection:
+            latest: datetime | None = connection.scalar(select(func.max(schema.runs.c.started)))
+        return latest
+
     def plans(self) -> list[str]:
         return self._distinct("plan")
 

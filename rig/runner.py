@@ -7,7 +7,7 @@ import threading
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
-from datetime import UTC, date, datetime
+from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ from reports.errors import NotUsable, StoreError
 from reports.record import Job, Outcome, Record, Site
 from reports.store import Store, new_run_id, run_folder
 from rig.bench_file import BenchFile
+from rig.clock import today
 from rig.connection import Connection, holding
 from rig.emulation import Emulation
 from rig.recovery import alive, recover
@@ -118,7 +119,8 @@ class _Attempt:
                 stack.callback(lambda: troubles.extend(connection.close()) if connection else None)
                 if self._abort.is_set():
                     raise Cancelled
-                if objections := connection.problems + connection.objections(date.today()):
+                day = today(None if emulated else self._store)  # an emulated bench dates itself by the clock
+                if objections := connection.problems + day.judge(connection.objections):
                     raise RigError("\n".join(objections))
             except (RigError, Cancelled) as error:
                 record = self._begin(config, connection)
