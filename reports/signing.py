@@ -70,6 +70,8 @@ def sign(pdf: bytes, key: SigningKey, field: str, name: str, reason: str) -> byt
         reason=printable(reason),
         subfilter=SigSeedSubFilter.PADES,
     )
+    if not pdf.endswith((b"\n", b"\r")):
+        pdf += b"\n"  # typst ends at %%EOF, and PDF/A (rule 6.1.9) wants each object to start a line
     signer = PdfSigner(metadata, _Signer(key))
     output = io.BytesIO()
     # pyHanko starts an event loop, which it can't do on a thread that already runs one.
