@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, Literal, TypeVar
 
 from fixtures.datafile import Spec
 from fixtures.drawing import Fixture
@@ -42,8 +42,10 @@ class Figure:
     budget: Mapping[str, float] = field(default_factory=dict)  # standard uncertainties; empty for a count
     where: str = ""
     position_m: float | None = None
-    # On the worst of many: a better reading that is so much less certain that it could be the true worst.
-    rival: "Figure | None" = field(default=None, compare=False, repr=False)
+    # Set on the worst of many readings, since a better reading may yet have a worse verdict: it may be so
+    # uncertain that it reaches the limit, or so certain that it proves a failure.
+    rivals: tuple["Figure", ...] = field(default=(), compare=False, repr=False)
+    side: Literal["low", "high"] = field(default="high", compare=False, repr=False)  # the limit they threaten
 
     @property
     def uncertainty(self) -> float:
@@ -68,28 +70,39 @@ def _worst(figures: list[Figure], sign: int) -> Figure | None:
     def reach(figure: Figure) -> float:
         return rank(figure) + figure.uncertainty if math.isfinite(figure.uncertainty) else math.inf
 
+    def proven(figure: Figure) -> float:
+        return rank(figure) - figure.uncertainty if math.isfinite(figure.uncertainty) else -math.inf
+
     worst = max(figures, key=rank, default=None)
     if worst is None or not math.isfinite(rank(worst)):
         return worst
-    worst = _widened(worst, [(rank(worst) - rank(figure), figure) for figure in figures])
-    furthest = max([*figures, *(figure.rival for figure in figures if figure.rival)], key=reach)
-    return replace(worst, rival=furthest if reach(furthest) > reach(worst) else None)
+    k = _joint_coverage(worst, [(rank(worst) - rank(figure), figure) for figure in figures])
+    readings = [*figures, *(rival for figure in figures for rival in figure.rivals)]
+    rivals = max((_widened(figure, k) for figure in readings), key=proven), max(readings, key=reach)
+    return replace(
+        _widened(worst, k),
+        rivals=tuple(replace(rival, rivals=()) for rival in rivals),
+        side="high" if sign > 0 else "low",
+    )
 
 
-def _widened(worst: Figure, behind: list[tuple[float, Figure]]) -> Figure:
-    """The worst of n readings that differ only by noise is worse than the truth.
+def _joint_coverage(worst: Figure, behind: list[tuple[float, Figure]]) -> float:
+    """The coverage factor at which n noisy intervals all hold together (Šidák's correction).
 
-    So its "noise" term is widened until all n intervals hold together (Šidák's correction). The n are the
-    readings that noise could have put first; `behind` gives how far each reading is from the worst.
+    The worst of n readings that differ only by noise is worse than the truth. The n are the readings that
+    noise could have put first; `behind` gives how far each reading is from the worst.
     """
-    if not (noise := worst.budget.get("noise", 0.0)) > 0:
-        return worst
+    noise = worst.budget.get("noise", 0.0)
     close = sum(by <= 2.5 * math.hypot(noise, figure.budget.get("noise", 0.0)) for by, figure in behind)
-    if close < 2:
-        return worst
-    k = NormalDist().inv_cdf((1 + _COVERAGE ** (1 / close)) / 2)
-    widening = max(noise * math.sqrt(k**2 / 4 - 1), worst.budget.get("worst of many", 0.0))
-    return replace(worst, budget={**worst.budget, "worst of many": widening})
+    return NormalDist().inv_cdf((1 + _COVERAGE ** (1 / close)) / 2) if noise > 0 and close > 1 else 2.0
+
+
+def _widened(figure: Figure, k: float) -> Figure:
+    """Add the budget term that takes the "noise" term from a coverage factor of 2 to `k`."""
+    widening = figure.budget.get("noise", 0.0) * math.sqrt(k**2 / 4 - 1)
+    if not widening > figure.budget.get("worst of many", 0.0):
+        return figure
+    return replace(figure, budget={**figure.budget, "worst of many": widening})
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,7 @@ def _noting(declared: Any, values: list[object]) -> Callable[[object], object]:
 
     def note(value: object) -> object:
         values.append(transform(value) if transform else value)
-        return 0
+        return values[-1]
 
     return note
 

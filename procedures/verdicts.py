@@ -10,6 +10,8 @@ from fixtures.datafile import Spec
 from procedures.procedure import Figure, Quantity
 from reports.record import DecisionRule, Measurement, Outcome, Verdict
 
+_SEVERITY = ("PASS", "INCONCLUSIVE", "FAIL")
+
 
 class Limit(Spec):
     """Both ends are inclusive."""
@@ -66,11 +68,13 @@ def judged(
             found["verdict"] = decide(value, figure.uncertainty, limit, rule)
         elif decide(value, 0.0, limit, "simple") == "PASS":
             found["verdict"] = "INCONCLUSIVE"
-    if found["verdict"] == "PASS" and figure.rival is not None:
-        doubt = judged(procedure, quantity, figure.rival, limit, rule)
-        if doubt.verdict == "INCONCLUSIVE":
-            return doubt
-    return blank.model_copy(update=found)
+    result = blank.model_copy(update=found)
+    if (end := getattr(limit, figure.side)) is not None:
+        for rival in figure.rivals:
+            other = judged(procedure, quantity, rival, Limit(**{figure.side: end}), rule)
+            if _SEVERITY.index(other.verdict) > _SEVERITY.index(result.verdict):
+                result = other.model_copy(update={"low": limit.low, "high": limit.high})
+    return result
 
 
 def outcome_of(measurements: Sequence[Measurement]) -> Outcome:

@@ -186,3 +186,26 @@ def test_an_abort_ends_a_run_whose_plug_never_starts(own, store, monkeypatch):
 
     request = Request(load_plan(str(plan)), Job(serial="1"), Emulation(), certify=False)
     assert run(request, store, Aborting(), abort=abort).record.outcome == "ABORTED"
+
+
+@pytest.mark.parametrize(
+    ("pick", "sign", "limit"), [(largest, 1, Limit(high=1)), (smallest, -1, Limit(low=-1))]
+)
+def test_a_sure_failure_is_not_softened_by_a_worse_but_vaguer_reading(pick, sign, limit):
+    sure, vague = Figure(sign * 1.1, {"noise": 0.005}, "sure"), Figure(sign * 1.2, {"noise": 0.25}, "vague")
+    for worst in (pick([sure, vague]), pick([pick([vague, sure]), Figure(sign * 1.3, {"gain": 1.0})])):
+        result = judged("p", Quantity("q", "Q"), worst, limit, "guard-band")
+        assert (result.verdict, result.where, result.value) == ("FAIL", "sure", sign * 1.1)
+
+
+def test_a_lower_limit_on_the_largest_reading_is_not_held_against_the_others():
+    worst = largest([Figure(0.1, {"gain": 0.005}), Figure(0.55, {"gain": 0.25})])
+    assert judged("p", Quantity("q", "Q"), worst, Limit(low=0.5, high=9), "guard-band").value == 0.55
+
+
+def test_a_measurement_reads_back_as_it_was_set(own, run_plan):
+    declared = '@htf.measures(htf.Measurement("a").in_range(0, 100), htf.Measurement("x").in_range(0, 1))'
+    record = run_plan(
+        own("test.measurements.a = 60.0\ntest.measurements.x = test.measurements.a - 10", declared)
+    )
+    assert (record.outcome, record.measurements[1].value) == ("FAIL", 50)
