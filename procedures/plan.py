@@ -97,9 +97,8 @@ def plan_from(data: Mapping[str, Any], source: str, given: Iterable[tuple[Quanti
             f'{source}: the plan measures nothing. Add a line such as extends = ["phase-reversal"].'
         )
     known = {*names, *(quantity.name for p in procedures for quantity in p.procedure.quantities)}
-    problems = [
-        f"limits.{n}: unknown measurement. {suggest(n, known)}" for n in spec.limits if n not in known
-    ]
+    unknown = [name for name in spec.limits if name not in known]
+    problems = [f"limits.{n}: unknown measurement. {suggest(n, known)}" for n in unknown[:20]]
     problems += [f"limits.{n}: is missing. Give `low`, `high` or both." for n in names if n not in limits]
     problems += [f"`{n}` is measured twice. Rename one." for n in sorted(set(names)) if names.count(n) > 1]
     if problems:

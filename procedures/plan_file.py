@@ -1,7 +1,9 @@
 """The plan file's format, and how one plan extends others."""
 
+import os
 import re
 from collections.abc import Mapping
+from functools import reduce
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -13,7 +15,7 @@ from procedures.verdicts import Limit
 from reports.record import DecisionRule
 
 BUILTIN = Path(__file__).parent / "plans"
-_DEPTH_MAX = 8
+_FILES_MAX = 100  # in a plan and all that it extends
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]{0,79}$")]
 
@@ -64,17 +66,43 @@ def builtin_plans() -> list[str]:
 def plan_path(name: str, folder: Path = Path()) -> Path:
     if name in builtin_plans():
         return BUILTIN / f"{name}.toml"
-    if not re.search(r"[./\\]", name) and not (folder / name[:200]).is_file():
+    if "\0" in name or (not re.search(r"[./\\]", name) and not (folder / name[:200]).is_file()):
         raise InputError(f"`{name}` is neither a built-in plan nor a file. {suggest(name, builtin_plans())}")
     return folder / name.replace("\\", "/")
 
 
-def read_plan(path: Path, depth: int = 0) -> dict[str, Any]:
-    """A plan's data, with what it extends merged in and its fixtures loaded, so that it stands alone."""
-    if depth > _DEPTH_MAX:
-        raise InputError(
-            f"{path}: extends: the plans extend each other in a circle. Remove one of the links."
-        )
+def read_plan(path: Path) -> dict[str, Any]:
+    """A plan's data, with what it extends merged in and its fixtures loaded, so that it stands alone.
+
+    Each file is merged once, after everything that it extends. So an ancestor that two parents share cannot
+    come in again with the second parent and undo the first.
+    """
+    layers: dict[Path, dict[str, Any]] = {}
+
+    def visit(file: Path, chain: tuple[Path, ...]) -> None:
+        data, bases = _read_one(file)
+        chain = (*chain, file.resolve())
+        for base in bases:
+            key = Path(os.path.realpath(base))
+            if key in chain:
+                circle = " → ".join(each.name for each in (*chain[chain.index(key) :], key))
+                raise InputError(
+                    f"{file}: extends: the plans extend each other in a circle ({circle}). Remove one link."
+                )
+            if key not in layers:
+                if len(layers) + len(chain) >= _FILES_MAX:
+                    raise InputError(
+                        f"{path}: extends: over {_FILES_MAX} files make up the plan. Merge some."
+                    )
+                visit(base, chain)
+        layers[chain[-1]] = data
+
+    visit(path, ())
+    return reduce(_merge, layers.values(), {})
+
+
+def _read_one(path: Path) -> tuple[dict[str, Any], list[Path]]:
+    """What one plan file says itself, and the files that it extends."""
     data = read_toml(path)
     check_format(data, path)
     if isinstance(data.get("extends"), str):
@@ -90,14 +118,10 @@ def read_plan(path: Path, depth: int = 0) -> dict[str, Any]:
             settings["fixture"] = _fixture(settings["fixture"], path, system)
     for phase in data.get("phases", ()):
         phase["file"] = str((path.parent / phase["file"].replace("\\", "/")).absolute())
-    merged: dict[str, Any] = {}
-    for base in own.extends:
-        try:
-            base_path = plan_path(base, path.parent)
-        except InputError as error:
-            raise InputError(f"{path}: extends: {error}") from None
-        merged = _merge(merged, read_plan(base_path, depth + 1))
-    return _merge(merged, data)
+    try:
+        return data, [plan_path(base, path.parent) for base in own.extends]
+    except InputError as error:
+        raise InputError(f"{path}: extends: {error}") from None
 
 
 def _fixture(name: object, plan: Path, system: str) -> dict[str, Any]:

@@ -191,3 +191,59 @@ def test_damaged_bytes_load_or_are_refused(tmp_path_factory, at, junk, dropped):
         assert load_plan(str(path)).required
     except InputError as error:
         assert "damaged.toml" in str(error)
+
+
+def write_plans(folder, **plans):
+    for name, body in plans.items():
+        (folder / f"{name}.toml").write_text(f'format = 1\nname = "{name}"\n{body}', encoding="utf-8")
+    return str(folder / f"{name}.toml")
+
+
+@pytest.mark.parametrize(
+    "parents", [["tight.toml", "label.toml"], ["label.toml", "./tight.toml", "acceptance"]]
+)
+def test_an_ancestor_that_two_parents_share_undoes_neither(tmp_path, looprig, parents):
+    (tmp_path / "line.toml").write_text(FIXTURE.replace("[200, 300,", "[190, 300,"), encoding="utf-8")
+    both = write_plans(
+        tmp_path,
+        tight='extends = "phase-reversal"\n[procedures.phase-reversal]\nfixture = "line.toml"\n'
+        "[limits]\ncrossing_error_max_mm = { high = 0.3 }",
+        label="extends = 'phase-reversal'\nserial_pattern = 'W.*'",
+        both=f"extends = {parents}",
+    )
+    plan = load_plan(both)
+    assert (plan.limits["crossing_error_max_mm"].high, plan.serial_pattern) == (0.3, "W.*")
+    printed = looprig("check", both)[1]
+    assert "limit crossing_error_max_mm: ≤ 0.3 mm" in printed
+    assert "7 crossings: 190, 300" in printed
+
+
+def test_a_long_chain_loads_and_repeated_parents_cost_nothing(tmp_path):
+    chain = {f"p{n}": f"extends = {[f'p{n - 1}.toml'] * 20}" for n in range(1, 150)}
+    write_plans(tmp_path, p0='extends = "phase-reversal"', **chain)
+    assert load_plan(str(tmp_path / "p60.toml")).name == "p60"
+    with pytest.raises(InputError, match="over 100 files"):
+        load_plan(str(tmp_path / "p149.toml"))
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "a." * 40_000 + "a = 1",
+        "[" + "a." * 3000 + "a]",
+        '"#" . ' * 3000 + "'a' = 1",
+        "x = {" + "a." * 3000 + "a = 1}",
+        "".join(f"k{n}.a.a.a.a.a.a.a.a.a = 1\n" for n in range(30_000)),
+        "x = " + "{ a.a.a.a.a.a.a.a.a.a = " * 200 + "1" + "}" * 200,
+        "x = " + "[" * 100 + "]" * 100,
+    ],
+    ids=range(7),
+)
+def test_keys_and_values_nested_past_all_use_are_refused(load, line):
+    with pytest.raises(InputError, match=r"plan\.toml: (line \d+: a key may have|a value is nested)"):
+        load(QUICK + line)
+
+
+def test_dots_in_text_and_comments_are_not_keys(load):
+    dots = "." * 100
+    assert load(QUICK.replace('"quick"', f'"""q\\"{dots}""" # {dots}')).name == f'q"{dots}'
