@@ -2,16 +2,17 @@
 
 import importlib
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from fixtures.datafile import InputError, parse, suggest
+from fixtures.datafile import InputError, Spec, parse, suggest
 from fixtures.drawing import Fixture, fixture_from, load_fixture
 from procedures.plan_file import Check, PlanFile, plan_path, read_plan
 from procedures.procedure import Figure, Needs, Procedure, Quantity, Stage
 from procedures.verdicts import Limit, judged
-from reports.record import DecisionRule, Measurement
+from reports.record import DecisionRule, Measurement, Omission
 
 if TYPE_CHECKING:
     from procedures.user_phase import LoadedPhase
@@ -27,6 +28,25 @@ class Planned:
     fixture: Fixture
     stages: Sequence[Stage]
     needs: Needs
+    settings: Spec
+
+    @property
+    def not_tested(self) -> list[Omission]:
+        """The procedure's own list, and then any other of its quantities that no stage measures."""
+        reasons: dict[Quantity | str, str] = {}
+        for what, why in self.procedure.omissions(self.settings, self.fixture):
+            reasons.setdefault(what, why)
+        for quantity in self.procedure.quantities:
+            if any(quantity in stage.quantities for stage in self.stages):
+                reasons.pop(quantity, None)
+            else:
+                reasons.setdefault(quantity, "not measured with these settings and this wiring")
+        return [
+            Omission(procedure=self.name, what=what, why=why)
+            if isinstance(what, str)
+            else Omission(procedure=self.name, what=what.title, why=why, measurement=what.name)
+            for what, why in reasons.items()
+        ]
 
 
 @dataclass(frozen=True)
@@ -42,6 +62,10 @@ class Plan:
     required: Mapping[str, tuple[str, Quantity]]  # by name, in the order of the run, with the procedure
     limits: Mapping[str, Limit]
     data: dict[str, Any]  # for the record: `plan_from` makes the same plan of it
+
+    @property
+    def not_tested(self) -> list[Omission]:
+        return [each for planned in self.procedures for each in planned.not_tested]
 
     def judge(self, name: str, figure: Figure | None) -> Measurement:
         return judged(*self.required[name], figure, self.limits[name], self.decision_rule)
@@ -61,7 +85,12 @@ class Plan:
 def load_plan(name: str) -> Plan:
     """A built-in plan by its name, or a plan file by its path."""
     path = plan_path(name)
-    return plan_from(read_plan(path), str(path))
+    plan = plan_from(read_plan(path), str(path))
+    for planned in plan.procedures:
+        if planned.procedure.forecast:
+            with _refusing(plan.source, planned.name):
+                planned.procedure.forecast(planned.settings, planned.fixture)
+    return plan
 
 
 def plan_from(data: Mapping[str, Any], source: str, given: Iterable[tuple[Quantity, Limit]] = ()) -> Plan:
@@ -138,10 +167,16 @@ def _planned(name: str, table: Mapping[str, Any], source: str) -> tuple[Planned,
             f"{source}: {within}.fixture: `{fixture.name}` is for {fixture.system}. Name one for {name}."
         )
     settings = parse(procedure.settings, {k: v for k, v in table.items() if k != "fixture"}, source, within)
-    try:
-        planned = Planned(
-            name, procedure, fixture, procedure.stages(settings, fixture), procedure.needs(settings, fixture)
-        )
-    except ValueError as error:
-        raise InputError(f"{source}: {within}.{str(error).rstrip('.')}.") from None
+    with _refusing(source, name):
+        stages, needs = procedure.stages(settings, fixture), procedure.needs(settings, fixture)
+    planned = Planned(name, procedure, fixture, stages, needs, settings)
     return planned, {"fixture": fixture.model_dump(mode="json"), **settings.model_dump(mode="json")}
+
+
+@contextmanager
+def _refusing(source: str, name: str) -> Iterator[None]:
+    """Report a procedure's ValueError as a fault in its table of the plan."""
+    try:
+        yield
+    except ValueError as error:
+        raise InputError(f"{source}: procedures.{name}.{str(error).rstrip('.')}.") from None

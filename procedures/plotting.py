@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reports.record import NOT_TESTED, Series, Table
+from reports.record import Series
 
 
 def points(values: ArrayLike) -> list[float | None]:
@@ -19,8 +19,3 @@ def series(
 ) -> Series:
     kept = [(at, value) for at, value in zip(points(x), points(y), strict=True) if at is not None]
     return Series(label=label, x=[at for at, _ in kept], y=[value for _, value in kept], style=style)
-
-
-def omissions(rows: list[list[str]]) -> list[Table]:
-    """What was left out and why, so that a PASS is not read as covering it. No table if nothing was."""
-    return [Table(title=NOT_TESTED, columns=["What", "Why"], rows=rows)] if rows else []

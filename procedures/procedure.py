@@ -153,6 +153,11 @@ class Needs:
     arbitrary_points: int = 0
 
 
+BY_PLAN, UNWIRED = "left out by the plan", "not wired in the fixture"
+# A measurement, or in words any other part of the test, and the reason why it is left out.
+LeftOut = tuple[Quantity | str, str]
+
+
 @dataclass(frozen=True)
 class Procedure(Generic[SettingsT, DrawingT]):
     """`stages` and `needs` raise ValueError("field: problem. Fix") if the settings do not suit the drawing."""
@@ -163,3 +168,9 @@ class Procedure(Generic[SettingsT, DrawingT]):
     quantities: tuple[Quantity, ...]  # all that any stage may measure
     stages: Callable[[SettingsT, DrawingT], Sequence[Stage]]
     needs: Callable[[SettingsT, DrawingT], Needs]
+    # What these settings and this wiring leave out. A quantity that no stage measures is reported even if
+    # it is not given here, but then without its own reason.
+    omissions: Callable[[SettingsT, DrawingT], Iterable[LeftOut]]
+    # For a line with crossings: raises ValueError, as `stages` does, if the drawing's predicted field shows
+    # that a flawless unit would fail. Stored runs are replayed without it.
+    forecast: Callable[[SettingsT, DrawingT], None] | None = None

@@ -38,7 +38,16 @@ def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
     for old in original.measurements:
         if old.procedure not in captured and old.name in plan.required and old.verdict != "NOT_MEASURED":
             results.add(plan.judge(old.name, Figure(old.value, old.budget, old.where, old.position_m)))
-    kept = [each for each in original.measurements if each.name not in plan.required]
+    # The settings are the run's own, so its own plan says what was left out, whatever `plan` covers.
+    not_tested = own.not_tested
+    void = {each.measurement for each in not_tested}  # an earlier release may have passed one of these
+    kept = [
+        each
+        for each in original.measurements
+        if each.name not in plan.required
+        and (each.name not in void or each.verdict in ("FAIL", "INCONCLUSIVE"))
+    ]
+    not_tested = [each for each in not_tested if all(each.measurement != old.name for old in kept)]
     measurements = [*results.by_name.values(), *kept]
     sections = results.sections({s.procedure: (s.bench_s, s.motion_s) for s in original.sections})
     # No limits can make good a run that the rig spoilt or that was stopped.
@@ -61,6 +70,7 @@ def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
             "outcome": outcome,
             "message": message,
             "measurements": measurements,
+            "not_tested": not_tested,
             "sections": sections + [each for each in original.sections if each.procedure not in captured],
         }
     )

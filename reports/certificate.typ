@@ -149,6 +149,17 @@
   if d.more_findings > 0 [And #d.more_findings more, marked in the results that follow.]
 }
 
+#if d.not_tested.len() > 0 {
+  heading(level: 2, text(fill: colours.INCONCLUSIVE)[Not tested])
+  set text(if d.not_tested.len() > 8 { 6.5pt } else { 8pt })
+  table(
+    columns: (auto, 3fr, 2fr),
+    fill: (_, y) => if y == 0 { colours.INCONCLUSIVE.lighten(85%) },
+    head("Procedure", "What was left out", "Why"),
+    ..d.not_tested.flatten(),
+  )
+}
+
 == Unit and test
 #grid(columns: (1fr, 1fr), column-gutter: 2em, facts(d.unit), facts(d.test))
 

@@ -3,10 +3,9 @@
 from datetime import date, datetime
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, SerializerFunctionWrapHandler, model_serializer
 
 RECORD_FORMAT = 1
-NOT_TESTED = "Not tested"  # the title of a section's table of omissions, which page one points to
 
 Outcome = Literal["PASS", "FAIL", "INCONCLUSIVE", "ERROR", "ABORTED"]
 Verdict = Literal["PASS", "FAIL", "INCONCLUSIVE", "NOT_MEASURED"]
@@ -36,6 +35,15 @@ class Measurement(Part):
     budget: dict[str, float] = {}  # standard uncertainty by source
     where: str = ""  # the worst case, in words: "crossing 3 at 500.0 mm, gap 30 mm"
     position_m: float | None = None  # the same place on the track, if it has one
+
+
+class Omission(Part):
+    """Something that the plan's settings or the fixture's wiring left out, so that a PASS does not cover it."""
+
+    procedure: str
+    what: str
+    why: str
+    measurement: str = ""  # its name, if a whole measurement was left out
 
 
 class Series(Part):
@@ -155,8 +163,17 @@ class Record(Part):
     self_test: list[Measurement] = []  # the rig's own checks: failing one is ERROR, never FAIL
     self_test_motion_s: float = 0.0  # without homing, whose length depends on where the carriage was left
     measurements: list[Measurement] = []
+    not_tested: list[Omission] = []  # `reports.omissions.left_out` also covers records of release 0.1
     sections: list[Section] = []
     replay_of: str | None = None  # set on a second judgement of that run's captures
+
+    @model_serializer(mode="wrap")
+    def _without_empty_additions(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """An empty `not_tested` is not written, so that a record from before that field keeps its checksum."""
+        content: dict[str, Any] = dump(self)
+        if not self.not_tested:
+            content.pop("not_tested", None)
+        return content
 
     @property
     def is_simulated(self) -> bool:

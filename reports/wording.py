@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from datetime import UTC, datetime
 from typing import Any
 
-from reports.record import NOT_TESTED, Instrument, Measurement, Record, Section, Table
+from reports import omissions
+from reports.record import Instrument, Measurement, Record, Section, Table
 from reports.rounding import sentence, shown
 from reports.statement import Statement
 
@@ -29,6 +30,10 @@ _CONCLUSIONS = {
     "against it. Test it again.",
     "ABORTED": "The test was stopped before its end, so the unit has not been judged. Test it again.",
 }
+_PARTIAL_PASS = (
+    "The unit meets the limits that were applied from {plan}, under the decision rule below. "
+    "This result does not cover what is listed under “Not tested”."
+)
 _RULES = {
     "guard-band": "Guard bands as in ILAC-G8:09/2019, as wide as the expanded uncertainty U. A result passes "
     "if it is inside its limits by at least U, and fails if it is outside them by more than U. "
@@ -61,7 +66,9 @@ def content(record: Record, record_json: bytes, statement: Statement, signer: st
     job, site = record.job, record.site
     plan = f"plan {record.plan_name}, revision {record.plan_revision}"
     sections = _sections(record)
-    conclusion = _CONCLUSIONS[record.outcome].format(plan=plan)
+    not_tested = omissions.lines(omissions.left_out(record))
+    partial = record.outcome == "PASS" and not_tested
+    conclusion = (_PARTIAL_PASS if partial else _CONCLUSIONS[record.outcome]).format(plan=plan)
     return {
         "title": title(record),
         "number": statement.number,
@@ -77,6 +84,7 @@ def content(record: Record, record_json: bytes, statement: Statement, signer: st
         "message": record.message,
         "notices": _notices(record, statement),
         **_findings(record),
+        "not_tested": [list(line) for line in not_tested],
         "unit": [
             ["Serial number", job.serial],
             ["Customer", job.customer or NOT_STATED],
@@ -132,8 +140,6 @@ def _notices(record: Record, statement: Statement) -> list[str]:
         )
     if record.job.reference_unit:
         found.append("This is a reference unit, run to check the rig. It is not released by this report.")
-    if partial := [s.title for s in record.sections if any(e.title == NOT_TESTED for e in s.exhibits)]:
-        found.append(f"Parts of the method were left out. See “{NOT_TESTED}” under: {'; '.join(partial)}.")
     if statement.replaces:
         found.append(
             f"This document replaces no. {statement.replaces}"

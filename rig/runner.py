@@ -172,6 +172,7 @@ class _Attempt:
             bench=config.model_dump(mode="json"),
             instruments=instruments,
             measurements=[plan.judge(name, None) for name in plan.required],
+            not_tested=plan.not_tested,
         )
         self._store.begin(record)
         return record

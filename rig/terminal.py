@@ -16,6 +16,7 @@ from rich.text import Text
 
 from instruments.errors import Cancelled, RigError
 from procedures.watcher import StageInfo, Watcher
+from reports import omissions
 from reports.glyphs import one_line
 from reports.record import Record
 from reports.rounding import sentence, shown
@@ -159,6 +160,8 @@ def summary(record: Record, certificate: Path | None) -> dict[str, Any]:
         "certificate": str(certificate) if certificate else None,
         "message": record.message,
         "measurements": [each.model_dump(include=fields) for each in record.measurements],
+        "not_tested": omissions.names(record),
+        "omissions": [each.model_dump() for each in omissions.left_out(record)],
     }
 
 
@@ -196,12 +199,16 @@ def _print_results(record: Record, certificate: Path | None) -> None:
             out.print(Text(f"{each.verdict}: ", _STYLES[each.verdict]) + line, soft_wrap=True)
     if missing := len(record.measurements) - len(measured):
         out.print(f"{missing} of {len(record.measurements)} results were not measured.")
+    left_out = omissions.left_out(record)
+    for line in omissions.sentences(left_out):
+        out.print(Text("NOT TESTED: ", "yellow") + one_line(line), soft_wrap=True)
     outcome = record.outcome or "ERROR"
     notes = [
         record.job.serial,
         f"plan {record.plan_name}",
         f"{'replay of ' * bool(record.replay_of)}run {record.run_id}",
     ]
+    notes += ["with parts NOT TESTED"] * bool(left_out)
     notes += ["SIMULATED: no real unit was tested"] * record.is_simulated
     out.print(
         Text(f" {outcome} ", f"bold reverse {_STYLES[outcome]}"), one_line(", ".join(notes)), soft_wrap=True

@@ -3,7 +3,7 @@
 from functools import partial
 
 from fixtures.address import Drawing
-from procedures.address import passes, receiver, section
+from procedures.address import forecast, passes, receiver, section
 from procedures.address.exhibits import exhibits
 from procedures.address.passes import Settings
 from procedures.address.reading import read_pass
@@ -46,4 +46,6 @@ PROCEDURE = Procedure(
     quantities=(*section.QUANTITIES, *receiver.PULSES, *receiver.GATES),
     stages=_stages,
     needs=passes.needs,
+    omissions=lambda settings, drawing: receiver.omissions(drawing),
+    forecast=forecast.check,
 )

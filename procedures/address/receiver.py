@@ -1,6 +1,6 @@
 """The unit's own count pulses and address outputs, against the reference decoder."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from fixtures.address import Drawing
 from fixtures.field import Floats
 from procedures.address.reading import Fault, Pass, matched, place, tally
-from procedures.procedure import Figure, Quantity, largest
+from procedures.procedure import UNWIRED, Figure, LeftOut, Quantity, largest
 from procedures.tolerances import rectangular
 
 PULSES = (
@@ -21,6 +21,7 @@ GATES = (
     Quantity("address_outputs_extra", "Address outputs given or held where they are not due"),
     Quantity("address_output_offset_max_mm", "Address output late or early", "mm"),
 )
+_MOST_NAMED = 12  # of the addresses without an output, so that page one of a certificate holds them
 
 
 @dataclass
@@ -35,6 +36,16 @@ class Answers:
 
 def quantities(drawing: Drawing) -> tuple[Quantity, ...]:
     return (*(PULSES if "count" in drawing.wiring.clocked else ()), *(GATES if drawing.outputs else ()))
+
+
+def omissions(drawing: Drawing) -> Iterator[LeftOut]:
+    if "count" not in drawing.wiring.clocked:
+        yield from ((quantity, f"the receiver's count output is {UNWIRED}") for quantity in PULSES)
+    if not drawing.outputs:
+        yield from ((quantity, f"the receiver's address outputs are {UNWIRED}") for quantity in GATES)
+    elif unwired := [name for name in drawing.addresses if name not in drawing.outputs]:
+        more = f" and {len(unwired) - _MOST_NAMED} more" * (len(unwired) > _MOST_NAMED)
+        yield f"The receiver's output for address {', '.join(unwired[:_MOST_NAMED])}{more}", UNWIRED
 
 
 def check_outputs(drawing: Drawing, passes: list[Pass]) -> dict[tuple[Quantity, ...], Answers]:

@@ -69,4 +69,6 @@ PROCEDURE = Procedure(
     quantities=(*signals.QUANTITIES, *passes.QUANTITIES, *faults.QUANTITIES),
     stages=_stages,
     needs=_needs,
+    # The fixture must wire every output and every fault relay, and no setting skips a journey.
+    omissions=lambda settings, drawing: (),
 )

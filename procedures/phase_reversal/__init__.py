@@ -5,10 +5,18 @@ from functools import partial
 from fixtures.phase_reversal import Drawing
 from procedures.phase_reversal import judge, sweeps
 from procedures.phase_reversal.sweeps import Settings
-from procedures.procedure import Procedure, Stage
+from procedures.phase_reversal.untested import why_no_drift
+from procedures.procedure import LeftOut, Procedure, Stage
+
+
+def _omissions(settings: Settings, drawing: Drawing) -> list[LeftOut]:
+    why = why_no_drift(settings, drawing)
+    return [(judge.DRIFT, why)] if why else []
 
 
 def _stages(settings: Settings, drawing: Drawing) -> list[Stage]:
+    left_out = dict(_omissions(settings, drawing))
+    swept = tuple(quantity for quantity in judge.SWEPT if quantity not in left_out)
     return [
         Stage(
             "Line continuity",
@@ -20,9 +28,9 @@ def _stages(settings: Settings, drawing: Drawing) -> list[Stage]:
         ),
         Stage(
             "Sweeps",
-            judge.swept(settings),
+            swept,
             partial(sweeps.sweep, settings, drawing),
-            partial(judge.sweeps, settings, drawing),
+            partial(judge.sweeps, settings, drawing, swept),
             captures=2 * len(settings.gaps_mm),
         ),
     ]
@@ -41,4 +49,6 @@ PROCEDURE = Procedure(
     quantities=(judge.LINE_CURRENT, *judge.SWEPT),
     stages=_stages,
     needs=sweeps.needs,
+    omissions=_omissions,
+    forecast=sweeps.forecast,
 )

@@ -32,11 +32,6 @@ _MISFIT = 0.003
 _SAMPLING = rectangular(0.01) / math.sqrt(2)
 
 
-def swept(settings: Settings) -> tuple[Quantity, ...]:
-    """One gap cannot show a drift, so none is claimed."""
-    return tuple(quantity for quantity in SWEPT if quantity is not DRIFT or len(settings.gaps_mm) > 1)
-
-
 def line(settings: Settings, drawing: Drawing, evidence: Evidence) -> Findings:
     capture, allowed = evidence.captures["line"], evidence.tolerances
     phasors = capture.phasor("line_current")
@@ -55,7 +50,7 @@ def line(settings: Settings, drawing: Drawing, evidence: Evidence) -> Findings:
     return Findings({LINE_CURRENT.name: Figure(20 * math.log10(volts / drawn_v), budget, where)})
 
 
-def sweeps(settings: Settings, drawing: Drawing, evidence: Evidence) -> Findings:
+def sweeps(settings: Settings, drawing: Drawing, wanted: Sequence[Quantity], evidence: Evidence) -> Findings:
     captures = evidence.named("sweep")
     coupling, per_henry = drawing.antenna.coupling(drawing.line), transfer_per_henry(settings, drawing)
     profiles = [
@@ -67,7 +62,7 @@ def sweeps(settings: Settings, drawing: Drawing, evidence: Evidence) -> Findings
     for quantity, figure in (*judge.placements(placements), *judge.profiles(profiles)):
         found[quantity].append(figure)
     why = next((p.trouble for p in profiles if p.trouble), "no reversal was found")
-    figures = {q.name: (smallest if q is DEPTH else largest)(found[q], why) for q in swept(settings)}
+    figures = {q.name: (smallest if q is DEPTH else largest)(found[q], why) for q in wanted}
     limit_mm = evidence.limits[ERROR.name][1]
     return Findings(figures, exhibits(drawing, coupling, profiles, placements, limit_mm))
 
@@ -159,7 +154,8 @@ class _Judge:
 
     def _db_per_mm(self, gap_mm: float) -> float:
         """How fast the level beside a crossing falls with the gap."""
-        beside_m = self._drawing.nulls_m(gap_mm / 1e3)[0] + 0.015
+        nulls_m = self._drawing.nulls_m(gap_mm / 1e3)
+        beside_m = nulls_m[0] + np.min(np.diff(nulls_m[:2]) / 2, initial=0.015)  # and never on the next null
         near, far = self._drawing.antenna.coupling(self._drawing.line).exact(
             beside_m, np.array([gap_mm, gap_mm + 0.1]) / 1e3
         )

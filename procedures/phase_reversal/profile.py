@@ -81,11 +81,14 @@ def read_profile(capture: Capture, per_henry: complex, coupling: Coupling, drawn
     nulls = {}
     # Where two reversals lie nearest to one crossing, the closer comes last and is kept.
     for fit in sorted(fits, key=lambda fit: -abs(fit.position_m - fit.drawn_m)):
+        # Beyond halfway to a close neighbour the signal falls again, and then reverses.
+        apart_m = np.abs(drawn_m - fit.drawn_m)
+        reach_m = float(np.min(apart_m[apart_m > 0] / 2, initial=STEP_REACH_M))
         (before, before_noise), (after, after_noise) = (
-            patch(fit.position_m + side * STEP_REACH_M) for side in (-1, 1)
+            patch(fit.position_m + side * reach_m) for side in (-1, 1)
         )
         flank = max(min(abs(before), abs(after)), 1e-30)
-        centre, centre_noise = patch(fit.position_m, STEP_REACH_M)
+        centre, centre_noise = patch(fit.position_m, reach_m)
         leakage = abs((centre * np.conj(fit.gain)).imag) / abs(fit.gain)
         nulls[int(np.abs(drawn_m - fit.drawn_m).argmin())] = Null(
             offset_m=fit.position_m - fit.drawn_m,
@@ -96,7 +99,7 @@ def read_profile(capture: Capture, per_henry: complex, coupling: Coupling, drawn
             step_noise_rad=float(np.hypot(before_noise, after_noise)) / flank,
             depth=leakage / (peak_h * abs(fit.gain)),
             depth_noise=centre_noise / (peak_h * abs(fit.gain)),
-            leakage_m=leakage / flank * STEP_REACH_M,
+            leakage_m=leakage / flank * reach_m,
         )
     flat = np.flatnonzero(on_plateau(coupling, position_m, gap_mm / 1e3))
     if not flat.size:

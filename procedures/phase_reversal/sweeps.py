@@ -1,5 +1,6 @@
 """What the bench does for `phase-reversal`."""
 
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -9,6 +10,7 @@ from fixtures.datafile import Spec
 from fixtures.parts import SOURCE_OHM
 from fixtures.phase_reversal import Drawing
 from instruments.roles import Leg, Sine
+from procedures.forecast import lost_reversal, require_readable
 from procedures.procedure import Needs
 from procedures.recorder import Listen, range_for, rate_for
 from procedures.session import Session
@@ -61,6 +63,11 @@ def needs(settings: Settings, drawing: Drawing) -> Needs:
         rate_hz=rate_for(settings.carrier_hz),
         amplitude_v=settings.drive_v,
     )
+
+
+def forecast(settings: Settings, drawing: Drawing) -> None:
+    trouble = partial(lost_reversal, drawing.line, drawing.antenna, _ends_m(drawing))
+    require_readable("gaps_mm", sorted({min(settings.gaps_mm), max(settings.gaps_mm)}), trouble)
 
 
 def probe_line(settings: Settings, drawing: Drawing, session: Session) -> None:

@@ -5,7 +5,7 @@ from functools import partial
 from fixtures.point_code import Drawing
 from procedures.point_code import code, link, passes, unit_outputs
 from procedures.point_code.passes import Settings
-from procedures.procedure import Procedure, Stage
+from procedures.procedure import LeftOut, Procedure, Stage
 
 
 def _stages(settings: Settings, drawing: Drawing) -> list[Stage]:
@@ -27,6 +27,14 @@ def _stages(settings: Settings, drawing: Drawing) -> list[Stage]:
     ]
 
 
+def _omissions(settings: Settings, drawing: Drawing) -> list[LeftOut]:
+    unsent = [bound for phases, bound in link.BOUNDS.items() if phases not in drawing.phases]
+    return [
+        *((bound, "not among the fixture's phases") for bound in unsent),
+        *unit_outputs.omissions(drawing),
+    ]
+
+
 PROCEDURE = Procedure(
     title="Point code and data link",
     method=(
@@ -43,4 +51,6 @@ PROCEDURE = Procedure(
     quantities=(*link.QUANTITIES, *code.QUANTITIES, *unit_outputs.QUANTITIES),
     stages=_stages,
     needs=passes.needs,
+    omissions=_omissions,
+    forecast=passes.forecast,
 )

@@ -1,6 +1,7 @@
 """What the bench does for `point-code`."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from fixtures.field import Floats
 from fixtures.point_code import Drawing
 from instruments.roles import Leg
 from procedures import dpsk
+from procedures.forecast import lost_reversal, require_readable
 from procedures.point_code import speeds, transmission
 from procedures.procedure import Needs
 from procedures.recorder import Listen, range_for, rate_for
@@ -73,6 +75,11 @@ def needs(settings: Settings, drawing: Drawing) -> Needs:
         amplitude_v=settings.drive_v,
         arbitrary_points=transmission.points(drawing, min(drawing.phases)),
     )
+
+
+def forecast(settings: Settings, drawing: Drawing) -> None:
+    trouble = partial(lost_reversal, drawing.line, drawing.antenna, _ends_m(drawing))
+    require_readable("gaps_mm", sorted({min(settings.gaps_mm), max(settings.gaps_mm)}), trouble)
 
 
 def _listen(settings: Settings, drawing: Drawing, gap_mm: float) -> Listen:

@@ -9,7 +9,7 @@ from fixtures.point_code import Drawing
 from procedures.capture import Capture
 from procedures.outputs import Comparison, compare
 from procedures.point_code.reading import STEP_OVER_NOISE, Reading
-from procedures.procedure import Figure, Quantity, largest
+from procedures.procedure import UNWIRED, Figure, LeftOut, Quantity, largest
 from procedures.tolerances import rectangular
 
 _BY_LINE = {
@@ -30,6 +30,15 @@ _WINDOW = 0.45  # of the shortest time between reversals: an edge further off an
 
 def quantities(drawing: Drawing) -> tuple[Quantity, ...]:
     return tuple(q for line, group in _BY_LINE.items() if line in drawing.wiring.clocked for q in group)
+
+
+def omissions(drawing: Drawing) -> list[LeftOut]:
+    return [
+        (quantity, f"the unit's {line} output is {UNWIRED}")
+        for line, group in _BY_LINE.items()
+        if line not in drawing.wiring.clocked
+        for quantity in group
+    ]
 
 
 def _since_setting_off(capture: Capture, line: str) -> Floats:

@@ -1,11 +1,15 @@
 """Speed from the time between two crossings (JPS6118988B2). See docs/speed.md."""
 
+from functools import partial
+
 from fixtures.speed import Drawing
+from procedures.forecast import lost_reversal, require_readable
 from procedures.procedure import Needs, Procedure, Stage
 from procedures.speed import changing_gap, exciter, meter, moved, played, rest
 from procedures.speed.passes import MovedPasses
 from procedures.speed.section import BANDWIDTH_HZ, Section
 from procedures.speed.settings import Settings
+from procedures.speed.untested import omissions
 
 _METHOD = (
     "The vehicle's transmitter, excited by the generator, drives its antenna over a line with two "
@@ -51,6 +55,16 @@ def _needs(settings: Settings, drawing: Drawing) -> Needs:
         amplitude_v=settings.drive_v * (2 if loops else 1),
         arbitrary_points=max((exciter.points(*loop) for loop in loops), default=0),
     )
+
+
+def _forecast(settings: Settings, drawing: Drawing) -> None:
+    """Over the shortest pass that is made."""
+    section = Section(settings, drawing)
+    span_m = section.rest_m, section.second_m + section.margin_m
+    trouble = partial(lost_reversal, drawing.crossed, drawing.antenna, span_m)
+    require_readable("gaps_mm", [max(settings.gaps_mm)], trouble)
+    require_readable("changing_gap_mm", settings.changing_gap_mm or (), trouble)
+    require_readable("played_gap_mm", [settings.played_gap_mm] if played.plays(section) else [], trouble)
 
 
 def _checked(settings: Settings, drawing: Drawing) -> Section:
@@ -117,4 +131,6 @@ PROCEDURE = Procedure(
     quantities=(*rest.QUANTITIES, *moved.QUANTITIES, changing_gap.ERROR, *meter.MOVED.all, *meter.PLAYED.all),
     stages=_stages,
     needs=_needs,
+    omissions=omissions,
+    forecast=_forecast,
 )

@@ -18,7 +18,6 @@ from procedures.session import Session
 from procedures.speed import exciter
 from procedures.speed.section import Section, setup_of
 from procedures.speed.settings import Setup
-from procedures.speed.untested import untested
 from procedures.tolerances import DB_PER_NEPER, Tolerances, rectangular
 from reports.record import Table
 
@@ -100,7 +99,7 @@ def _judge(section: Section, evidence: Evidence) -> Findings:
         f"With the carriage at {section.rest_m * 1e3:.0f} mm and a gap of {section.settings.gaps_mm[0]:g} mm."
     )
     table = Table(title="At rest", columns=["Signal", "Measured"], rows=rows, note=note)
-    return Findings(figures, [*untested(section), table])
+    return Findings(figures, [table])
 
 
 def harmonic_share(evidence: Evidence) -> float:

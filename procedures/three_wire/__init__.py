@@ -4,6 +4,7 @@ from fixtures.three_wire import Drawing
 from procedures.procedure import Needs, Procedure, Stage
 from procedures.three_wire import absent, breaks, information, margins, passive, widest
 from procedures.three_wire.settings import Settings, Setup
+from procedures.three_wire.untested import omissions
 
 _PARTS = (passive, margins, absent, information, widest, breaks)
 
@@ -39,4 +40,5 @@ PROCEDURE = Procedure(
     quantities=tuple(quantity for part in _PARTS for quantity in part.QUANTITIES),
     stages=_stages,
     needs=_needs,
+    omissions=omissions,
 )

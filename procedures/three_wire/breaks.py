@@ -55,10 +55,10 @@ _HEALTHY = "healthy"
 def stage(setup: Setup) -> Stage:
     captures = len(setup.settings.senders) * len(_SECTIONS) * len(_SELECTED)
     acquire, judge = partial(_acquire, setup), partial(_judge, setup)
-    return Stage("Injected breaks", _quantities(setup), acquire, judge, captures)
+    return Stage("Injected breaks", quantities(setup), acquire, judge, captures)
 
 
-def _quantities(setup: Setup) -> tuple[Quantity, ...]:
+def quantities(setup: Setup) -> tuple[Quantity, ...]:
     masks = any(_is_masked(name, "occupied") for name in setup.settings.breaks)
     return tuple(each for each in QUANTITIES if masks or each.name != "fault_masking_max_ms")
 
@@ -198,7 +198,7 @@ def _judge(setup: Setup, evidence: Evidence) -> Findings:
             ]
         ),
     }
-    for name in (quantity.name for quantity in _quantities(setup) if quantity.name not in figures):
+    for name in (quantity.name for quantity in quantities(setup) if quantity.name not in figures):
         figures[name] = largest(row.figures[name] for row in rows if name in row.figures)
     story = next(heard for heard in hearings if heard.capture.notes["section"] == "occupied")
     return Findings(figures, [_chart(story), _table(rows)])

@@ -20,7 +20,6 @@ from procedures.procedure import Evidence, Figure, Findings, Quantity, Stage, la
 from procedures.session import Session
 from procedures.three_wire.ratios import DWELL_S, Ratio, listen, ratio
 from procedures.three_wire.settings import Setup
-from procedures.three_wire.untested import untested
 from procedures.tolerances import rectangular
 from reports.record import Chart, Mark, Series, Table
 
@@ -165,7 +164,7 @@ def _judge(setup: Setup, evidence: Evidence) -> Findings:
         "coupling_error_max_db": largest(error),
         "transfer_phase_error_max_deg": largest([*phases, *swept_phases]),
     }
-    return Findings(figures, [*untested(setup), _key(setup), _table(measured), *_charts(measured)])
+    return Findings(figures, [_key(setup), _table(measured), *_charts(measured)])
 
 
 def _couplings(measured: Transfers) -> Iterator[tuple[float, Figure, Figure, Figure]]:

@@ -1,19 +1,25 @@
-"""What the plan leaves out, so that a PASS is not read as covering it."""
+"""What the plan leaves out, so that a PASS is not read as covering it. The fixture must wire everything."""
 
+from collections.abc import Iterator
 from typing import get_args
 
-from procedures.plotting import omissions
-from procedures.three_wire.breaks import BREAKS
-from procedures.three_wire.settings import Sender, Setup
-from reports.record import Table
+from fixtures.three_wire import Drawing
+from procedures.procedure import BY_PLAN, LeftOut
+from procedures.three_wire import breaks, widest
+from procedures.three_wire.settings import Sender, Settings, Setup
 
 
-def untested(setup: Setup) -> list[Table]:
-    """No table if nothing is left out."""
-    settings = setup.settings
-    left_out = [f"The {sender} as sender" for sender in get_args(Sender) if sender not in settings.senders]
-    left_out += [
-        f"Injected break: {each.title}" for name, each in BREAKS.items() if name not in settings.breaks
-    ]
-    rows = [[what, "left out by the plan"] for what in left_out]
-    return omissions(rows)
+def omissions(settings: Settings, drawing: Drawing) -> Iterator[LeftOut]:
+    setup = Setup(settings, drawing)
+    for sender in get_args(Sender):
+        if sender not in settings.senders:
+            yield f"The {sender} as sender", BY_PLAN
+    for name, each in breaks.BREAKS.items():
+        if name not in settings.breaks:
+            yield f"Injected break: {each.title}", BY_PLAN
+    for quantity in breaks.QUANTITIES:
+        if quantity not in breaks.quantities(setup):
+            yield quantity, "the plan injects no resistive break"
+    if not setup.widest_m:
+        why = f"widest_gap_mm is not beyond the widest working gap, {max(settings.gaps_mm):g} mm"
+        yield from ((quantity, why) for quantity in widest.QUANTITIES)

@@ -9,6 +9,7 @@ from fixtures.datafile import InputError, read_toml
 from fixtures.drawing import Fixture, load_fixture, systems
 from procedures.plan import load_plan
 from procedures.plan_file import builtin_plans
+from reports.omissions import sentences
 from reports.rounding import shown
 from rig.bench_file import load_bench
 from rig.bringup.starter import placeholders
@@ -93,6 +94,7 @@ def _plan_facts(name: str) -> list[str]:
         )
         facts += [f"  {fact}" for fact in _fixture_facts(each.fixture)[1:]]
     facts += [f"own phase {phase.name} from {phase.file}" for phase in plan.phases]
+    facts += [f"not tested: {line}" for line in sentences(plan.not_tested)]
     blanks = [plan.judge(name, None) for name in plan.required]
     return facts + [f"limit {each.name}: {shown(each).limits} {each.unit}".strip() for each in blanks]
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from fixtures.datafile import InputError
 from fixtures.drawing import Fixture, fixture_from
+from reports import omissions
 from reports.record import Measurement, Record
 from reports.rounding import sentence
 
@@ -18,6 +19,7 @@ _MEANINGS = {
     "ABORTED": "The run was stopped, and the unit was not judged.",
     "NOT STARTED": "The unit was not tested.",
 }
+_PARTIAL_PASS = "What was tested is within its limits, but parts were not tested."
 
 
 def local_time(moment: datetime | None) -> str:
@@ -61,6 +63,7 @@ def bare_verdict(outcome: str, serial: str, message: str) -> dict[str, Any]:
         "serial": serial,
         "message": message,
         "findings": [],
+        "not_tested": [],
         "tracks": {},
     }
 
@@ -77,7 +80,10 @@ def verdict(record: Record, *, certified: bool, trouble: str = "") -> dict[str, 
     # A warning that the bench is not safe must never be scrolled out of sight.
     lines = f"{record.message}\n{trouble}".strip().splitlines()
     lines.sort(key=lambda line: not is_unsafe(line))
+    not_tested = omissions.sentences(omissions.left_out(record))
     return bare_verdict(outcome, record.job.serial, "\n".join(lines)) | {
+        "meaning": _PARTIAL_PASS if outcome == "PASS" and not_tested else _MEANINGS[outcome],
+        "not_tested": not_tested,
         "run_id": record.run_id,
         "plan": record.plan_name,
         "operator": record.job.operator,

@@ -77,7 +77,7 @@ def test_every_pass_reads_the_distance_as_built_and_a_replay_agrees(run_plan, st
     assert {round(float(row[1].split()[0])) for row in played} == {5, 40, 100, 200, 300}
     for row in played:  # the played coupling is the measured one, so it has the built distance too
         assert float(row[2]) == pytest.approx(float(row[1].split()[0]) * 300 / 300.2, rel=3e-4, abs=0.006)
-    assert "Not tested" not in [e.title for e in record.sections[0].exhibits]
+    assert not record.not_tested
     assert replay(store, record.run_id).measurements == record.measurements
 
 
@@ -124,7 +124,7 @@ def test_a_noisy_receivers_jitter_is_in_the_uncertainty_of_its_edges(run_plan):
     record = run_plan(short(gaps_mm="[30]", played_km_h="[]"), "speed-noisy-receiver=90")
     late = next(m for m in record.measurements if m.name == "speed_outputs_late_mm")
     assert late.budget["noise"] > 2 * late.budget["line sampling"]
-    assert ["Full-speed passes", "left out by the plan"] in exhibit(record, "Not tested").rows
+    assert "full_speed_missed" in [each.measurement for each in record.not_tested]
 
 
 def test_the_drift_of_a_free_carrier_is_its_offset(run_plan):
@@ -141,8 +141,9 @@ def test_an_odd_m_works_on_one_line_and_unwired_outputs_are_not_claimed(run_plan
     assert not [
         m for m in record.measurements if re.match("full_speed|speed_(outputs|alarm|reading|harm)", m.name)
     ]
-    untested = {row[0] for row in exhibit(record, "Not tested").rows}
-    assert {"Arrangement (b)", "The unit's gate output", "Full-speed passes"} <= untested
+    untested = {each.what for each in record.not_tested}
+    assert {"Arrangement (b)", "The unit's gate output"} <= untested
+    assert "full_speed_missed" in [each.measurement for each in record.not_tested]
 
 
 def test_a_receiver_is_judged_only_in_the_arrangements_that_it_can_be_set_to(run_plan, tmp_path):

@@ -73,7 +73,7 @@ def test_a_good_unit_and_captures_spoilt_afterwards(run_plan, store):
     ]
     assert not table.flagged
     assert ["f02", "47", "wire 1' broken", "D22", "D12"] in exhibits["Key to the tones and outputs"].rows
-    assert [row[0] for row in exhibits["Not tested"].rows[:2]] == [
+    assert [each.what for each in record.not_tested[:2]] == [
         "The vehicle as sender",
         "Injected break: 1 and 1' open",
     ]

@@ -8,7 +8,7 @@ from pypdf import PdfReader
 from reports import keys
 from reports.certificate import countersign, issue, reissue
 from reports.errors import Damaged, NotUsable
-from reports.record import NOT_TESTED, Chart, Job, Record, Series, Table
+from reports.record import Chart, Job, Omission, Record, Series, Table
 from reports.verification import Rejected, verify
 from tests.reports.samples import finished, keep, measurement, opening, section
 
@@ -17,12 +17,23 @@ def pages(path):
     return [" ".join(page.extract_text().split()) for page in PdfReader(path).pages]
 
 
-def test_page_one_says_when_part_of_a_method_was_left_out(store):
+def test_page_one_gives_what_a_record_of_release_0_1_left_out(store):
     omitted = Table(
-        title=NOT_TESTED, columns=["What", "Why"], rows=[["Played passes", "left out by the plan"]]
+        title="Not tested", columns=["What", "Why"], rows=[["Played passes", "left out by the plan"]]
     )
-    record = keep(store, sections=[section(exhibits=[omitted])])
-    assert "Parts of the method were left out" in pages(issue(store, record.run_id))[0]
+    record = keep(store, sections=[section(exhibits=[omitted])], plan={"limits": {"drift_mm": {"high": 1}}})
+    first, *rest = pages(issue(store, record.run_id))
+    assert "Played passes left out by the plan" in first
+    assert "drift_mm the plan's limit was not applied" in first.replace("’", "'")
+    assert "every limit" not in first
+    assert "Played passes" in " ".join(rest)
+
+
+def test_only_a_whole_test_meets_every_limit(store):
+    drift = Omission(procedure="phase-reversal", what="Drift", why="one gap", measurement="drift_mm")
+    whole, partial = (pages(issue(store, keep(store, not_tested=each).run_id))[0] for each in ([], [drift]))
+    assert ("meets every limit" in whole, "Not tested" in whole) == (True, False)
+    assert ("meets every limit" in partial, "Drift (drift_mm) one gap" in partial) == (False, True)
 
 
 def test_a_certificate_says_who_what_and_by_which_rule(store):

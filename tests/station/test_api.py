@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from reports.errors import StoreError
+from reports.record import Omission
 from rig import runner
 from tests.reports.samples import finished, keep, opening
 from tests.station.driving import VISUAL, answer_all, begin, ended, prompt_of
@@ -25,6 +26,7 @@ def test_a_factory_system_starts_follows_answers_and_fetches(site):
     assert len(seen) == 2
     assert (last["outcome"], last["operator"], last["simulated"]) == ("PASS", "MES", True)
     assert [each["verdict"] for each in last["measurements"]] == ["PASS", "PASS"]
+    assert last["not_tested"] == last["omissions"] == []
     assert (
         client.get(last["certificate"]).content == site.station.store.certificate(last["run_id"]).read_bytes()
     )
@@ -57,6 +59,13 @@ def test_a_list_cannot_pass_off_a_replay_or_another_unit_as_this_one(site):
     assert (misspelt.status_code, "serial_number" in misspelt.json()["detail"]) == (422, True)
 
 
+def test_the_api_and_the_runs_page_say_what_was_not_tested(site):
+    drift = Omission(procedure="phase-reversal", what="Drift", why="<one gap>", measurement="drift_mm")
+    run_id = keep(site.station.store, "SN-1", "PASS", not_tested=[drift]).run_id
+    assert site.system().get(f"/api/runs/{run_id}").json()["not_tested"] == ["drift_mm"]
+    assert "Drift (drift_mm) — &lt;one gap&gt;" in site.client("Operator 1").get(f"/runs/{run_id}").text
+
+
 def test_simultaneous_starts_make_one_run(site):
     client = site.system()
     with ThreadPoolExecutor(6) as pool:
@@ -70,7 +79,7 @@ def test_simultaneous_starts_make_one_run(site):
 def test_a_request_that_cannot_be_used_says_why_and_stores_nothing(site):
     client = site.system()
     far = VISUAL.replace(
-        "[[checks]]", 'extends = "short.toml"\n[procedures.phase-reversal]\ngaps_mm = [150]\n[[checks]]', 1
+        "[[checks]]", 'extends = "short.toml"\n[procedures.phase-reversal]\ngaps_mm = [120]\n[[checks]]', 1
     )
     (site.data / "plans" / "far.toml").write_text(far, encoding="utf-8")
     for body, why in (

@@ -9,6 +9,7 @@ from fastapi import Query as FromQuery
 from fastapi.security import HTTPBearer
 from starlette.concurrency import run_in_threadpool
 
+from reports import omissions
 from reports.history import population
 from reports.record import Job
 from reports.store import Query
@@ -71,6 +72,8 @@ def _document(station: Station, run_id: str) -> Run:
             "progress": progress,
             "prompt": now["prompt"] if running else None,
             "measurements": [each.model_dump() for each in record.measurements] if ended else [],
+            "not_tested": omissions.names(record),
+            "omissions": omissions.left_out(record),
         }
     )
 

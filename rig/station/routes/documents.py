@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints
 
 from reports.history import MOST_ROWS, Population
-from reports.record import Outcome, Verdict
+from reports.record import Omission, Outcome, Verdict
 
 Text = Annotated[str, StringConstraints(strip_whitespace=True, max_length=500)]
 State = Outcome | Literal["RUNNING"]
@@ -90,6 +90,8 @@ class Run(Listed):
     progress: Progress | None
     prompt: Prompt | None = Field(description="The run waits until this is answered.")
     measurements: list[Result]
+    not_tested: list[str] = Field(description="The measurements that the plan and the wiring leave out.")
+    omissions: list[Omission] = Field(description="All that is left out, measurement or not, and why.")
 
 
 class OfferedPlan(BaseModel):

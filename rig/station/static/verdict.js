@@ -38,16 +38,19 @@ export function showVerdict(verdict) {
   $("outcome").textContent = verdict?.outcome ?? "";
   if (!verdict) return;
   const { outcome, findings, run_id: run } = verdict;
+  // What was left out matters where the unit might be released. The run's page lists it for every outcome.
+  const untested = ["PASS", "INCONCLUSIVE"].includes(outcome) ? verdict.not_tested : [];
   const key = outcome.replace(" ", "_");
   $("verdict").dataset.outcome = key;
-  $("verdict").classList.toggle("explained", Boolean(verdict.message || findings.length));
+  $("verdict").classList.toggle("explained", Boolean(verdict.message || findings.length || untested.length));
   $("verdict").querySelector("use").setAttribute("href", `#${key}`);
   $("verdict-serial").textContent = verdict.serial;
   $("simulated").hidden = !verdict.simulated;
   $("meaning").textContent = verdict.meaning + (findings.length > 1 ? ` ${findings.length}\u00a0findings.` : "");
   $("message").replaceChildren(...verdict.message.split("\n").filter(Boolean).map((line) => html("p", {}, line)));
-  $("verdict").classList.toggle("crowded", findings.length > 1 || verdict.message.length > 250);
+  $("verdict").classList.toggle("crowded", findings.length + untested.length > 1 || verdict.message.length > 250);
   $("findings").replaceChildren(...findings.map(row));
+  $("not-tested").replaceChildren(...untested.map((line) => html("p", {}, html("b", {}, "NOT TESTED "), line)));
   procedure = findings.find(placed)?.procedure;
   $("verdict").querySelector("footer").hidden = !run;
   if (run) {
