@@ -65,8 +65,9 @@ class Examination:
         self._plug = plug_for(self._session)
         self._phases = self._sequence()
 
-    def run(self, serial: str) -> None:
-        teardown = htf.PhaseOptions(name="rest", timeout_s=_NO_TIMEOUT_S)(lambda: self._rest())
+    def run(self, serial: str, close_bench: Callable[[BaseException | None], object]) -> None:
+        """`close_bench` makes every instrument safe. It is called, with the cause, if the run is cut short."""
+        teardown = htf.PhaseOptions(name="rest", timeout_s=_NO_TIMEOUT_S)(lambda: self._rest(close_bench))
         test = new_test(self._plan.name, htf.PhaseGroup(main=self._phases, teardown=[teardown]))
         records: list[Any] = []
         test.add_output_callbacks(records.append)
@@ -125,10 +126,10 @@ class Examination:
                 return False
         return passed.result()
 
-    def _rest(self) -> Any:
-        """The carriage comes first: a run that was cut short may have left it moving."""
+    def _rest(self, close_bench: Callable[[BaseException | None], object]) -> Any:
+        """A run that was cut short may have left the carriage moving, and any instrument may be hung."""
         if self.stopped is not None or self._in_user_phase:
-            self._guarded(self._session.bench.carriage.stop)
+            return self._guarded(lambda: close_bench(self.stopped))
         return self._guarded(self._session.rest)
 
     def _sequence(self) -> list[Any]:

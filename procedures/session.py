@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from procedures.recorder import Listen, Recorder
 from procedures.watcher import Operator, Watcher
 
 SETTLE_S = 0.05  # for the carriage to stop ringing
+_CHECK_EVERY_S = 1.0  # while the carriage is waited for
 
 
 class Session:
@@ -56,7 +57,8 @@ class Session:
 
     def home(self) -> None:
         self.check_abort()
-        self.bench.carriage.home()
+        with self._checking_generator():
+            self.bench.carriage.home()
         self.bench.carriage.wait(SETTLE_S)
         self.bench.daq.zero_encoder()
         self.position_m, self.gap_m = self.bench.carriage.where()
@@ -101,8 +103,39 @@ class Session:
 
     def dwell(self, seconds: float) -> None:
         self.check_abort()
-        self.bench.carriage.wait(seconds)
+        with self._checking_generator():
+            self.bench.carriage.wait(seconds)
         self.motion_s += seconds
+
+    @contextmanager
+    def _checking_generator(self) -> Iterator[None]:
+        """Break off a wait for the carriage if the generator fails meanwhile.
+
+        A carriage is silent until its move ends, so a bench that hung would go unnoticed for that long.
+        """
+        done, checking = threading.Event(), threading.Lock()
+        failures: list[RigError] = []
+
+        def check() -> None:
+            while not failures and not done.wait(_CHECK_EVERY_S):
+                with checking:
+                    try:
+                        if not done.is_set():
+                            self.bench.generator.confirm_outputs()
+                    except RigError as error:
+                        failures.append(error)
+            if failures:
+                with suppress(RigError):  # closing the bench tries again, and reports
+                    self.bench.carriage.stop()
+
+        threading.Thread(target=check, name="generator check", daemon=True).start()
+        try:
+            yield
+        finally:
+            done.set()
+            with checking:
+                if failures:
+                    raise failures[0]
 
     def goto(self, position_m: float, gap_m: float) -> None:
         """Move there as fast as the carriage can, and settle."""

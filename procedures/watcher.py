@@ -43,6 +43,9 @@ class Watcher:
     def progress(self, stage: int, steps_done: int) -> None:
         """A stage, by its index, has begun or has taken another step."""
 
+    def unsafe(self, warning: str | None) -> None:
+        """The bench may not be safe, or with None, has been confirmed safe. This may come before `started`."""
+
     def mounted(self, fixture: Fixture) -> None: ...
 
     def carriage(self, position_m: float, gap_m: float) -> None: ...

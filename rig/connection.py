@@ -1,126 +1,101 @@
 """Taking hold of a bench, and leaving it safe."""
 
-import hashlib
-import os
-import tempfile
+import logging
 import threading
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from datetime import date
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
-from filelock import FileLock, Timeout
-
-from instruments.drivers import ni_wiring
-from instruments.drivers.generators import open_generator
-from instruments.drivers.grbl import open_carriage
-from instruments.drivers.grbl_geometry import CarriageGeometry
-from instruments.drivers.ni_daq import open_daq
-from instruments.drivers.ni_link import DaqLink
-from instruments.drivers.ni_switchboard import open_switchboard
+from instruments.drivers.ni_errors import DaqSilent
+from instruments.drivers.visa_link import LinkSilent
 from instruments.errors import Cancelled, RigError
-from instruments.roles import Identity
 from procedures.bench import Bench
 from procedures.tolerances import CALIBRATED
 from reports.record import Instrument
 from rig.bench_file import BenchFile
+from rig.bench_guard import Guard
+from rig.bench_lock import UNSAFE, UnsafeMark, holding
 from rig.changer import mount_at
+from rig.recovery import noted
+from rig.slots import Opened, Slot, load_libraries, slots
 
-T = TypeVar("T")
-UNSAFE = "THE BENCH MAY NOT BE SAFE. Switch off the generator, the motors and the relay supply by hand."
+Alarm = Callable[[str | None], None]  # is told a warning that the bench may not be safe, or None once it is
 
-
-class BenchInUse(RigError):
-    """Another run holds one of the instruments."""
-
-
-def _lock_folder() -> Path:
-    """The same for every user and shell, which the temporary folder need not be."""
-    common = Path(os.environ.get("PROGRAMDATA") or "/tmp")
-    return common if common.is_dir() else Path(tempfile.gettempdir())
-
-
-@contextmanager
-def holding(config: BenchFile) -> Iterator[None]:
-    """Keep every other looprig on this computer away from these instruments. A lock dies with its process."""
-    folder = _lock_folder()
-    daq = f"{config.daq.server or 'local'}/{config.daq.device}"
-    with ExitStack() as held:
-        for address in dict.fromkeys((config.generator.address, config.carriage.address, daq)):
-            digest = hashlib.sha256(address.lower().replace("localhost", "127.0.0.1").encode()).hexdigest()
-            try:
-                held.enter_context(FileLock(folder / f"looprig-{digest[:16]}.lock", timeout=0, mode=0o666))
-            except Timeout:
-                raise BenchInUse(
-                    f"The bench is in use: another run holds {address}. Wait for it to end, or stop it."
-                ) from None
-            except OSError as error:
-                raise RigError(f"The bench could not be locked: {error}. Make {folder} writable.") from None
-        yield
+_HEAD_START_S = (
+    0.25  # so instruments that answer are dealt with in order, and one that hangs holds up no other
+)
+_CLOSING_MIN_S = 8.0
+_POLL_S = 0.05  # on Windows, a long wait is deaf to Ctrl-C
+_LOG = logging.getLogger(__name__)
 
 
 class Connection:
-    """A bench's instruments, opened. Opening each one makes it safe, so all are tried even if one fails.
+    """A bench's instruments, opened side by side. Opening each makes it safe, so all are tried even if one fails.
 
-    `problems` lists every one that could not be opened; `bench` is there only if it is empty.
+    `problems` lists every one that could not be opened; `bench` is there only if it is empty. `mark` keeps
+    the bench's state for the next process. With `suspect`, the bench is taken to have been left energised.
     """
 
-    def __init__(self, config: BenchFile, cancel: threading.Event | None = None) -> None:
+    def __init__(
+        self,
+        config: BenchFile,
+        cancel: threading.Event | None = None,
+        alarm: Alarm = lambda _: None,
+        mark: UnsafeMark | None = None,
+        *,
+        suspect: bool = False,
+    ) -> None:
         self.config = config
-        self.problems: list[str] = []
-        self.instruments: list[Instrument] = []
-        self._closers: list[Callable[[], None]] = []
+        self._alarm, self._mark = alarm, mark
+        self._warned = False
+        self._try_again = not suspect  # a rescue has only opening to do, and is repeated by its caller
+        self._warning, self._closing = threading.Lock(), threading.Lock()
+        self._troubles: list[str] | None = None
         self._bench: Bench | None = None
-        source, stage, card, board = config.generator, config.carriage, config.daq, config.switchboard
+        self._libraries = load_libraries(config)
+        if mark and (warning := mark.warning()) and not suspect:
+            suspect = True
+            self._warn(warning)
 
-        generator = self._attempt(
-            lambda: open_generator(
-                source.address, timeout_s=source.timeout_s, visa_library=source.visa_library
-            )
-        )
-        if generator:
-            self._opened("generator", generator.identity, source.calibration_due, generator.close)
-        geometry = CarriageGeometry(
-            stage.home_position_mm / 1e3, stage.home_gap_mm / 1e3, stage.gap_min_mm / 1e3
-        )
-        carriage = self._attempt(
-            lambda: open_carriage(
-                stage.address,
-                geometry,
-                timeout_s=stage.timeout_s,
-                cancel=cancel,
-                visa_library=stage.visa_library,
-            )
-        )
-        if carriage:
-            self._opened("carriage", carriage.identity, stage.calibration_due, carriage.stop, carriage.close)
-        link = self._attempt(lambda: DaqLink(card.server, card.timeout_s))
-        if link is None:
-            return
-        lines = (board.coils, board.contacts, board.inputs)
-        if lines[0] is None:
-            defaults = (ni_wiring.default_coils, ni_wiring.default_contacts, ni_wiring.default_inputs)
-            lines = tuple(default(board.device) for default in defaults)  # type: ignore[assignment]
-        switchboard = self._attempt(lambda: open_switchboard(link, lines[0] or {}, lines[1], lines[2]))
-        if switchboard:
-            self._opened("switchboard", switchboard.identity, None, switchboard.close)
-        encoder = {"encoder_a": card.encoder_a, "encoder_b": card.encoder_b}
-        daq = self._attempt(
-            lambda: open_daq(link, card.device, encoder_step_m=card.encoder_step_um / 1e6, **encoder)
-        )
-        if daq:
-            self._opened("DAQ", daq.identity, card.calibration_due, daq.close)
-        self._closers.append(link.close)
-        if generator and carriage and switchboard and daq:
+        self._slots = slots(config, cancel, self.notice)
+        self._opened: dict[str, Opened] = {}
+        failures: dict[str, Exception] = {}
+
+        def open_one(slot: Slot) -> None:
+            try:
+                self._opened[slot.role] = slot.open()
+            except Exception as error:
+                failures[slot.role] = error
+                self.notice(error)
+
+        _side_by_side(open_one, self._slots)
+        failed = [slot for slot in self._slots if slot.role in failures]
+        self.problems = [_explain(slot, failures[slot.role]) for slot in failed]
+        # The roles of the instruments that may be on, and have not been confirmed off.
+        self._in_doubt = {
+            slot.role for slot in failed if slot.energises and (suspect or _is_timeout(failures[slot.role]))
+        }
+        drivers = {role: opened.driver for role, opened in self._opened.items()}
+        self.instruments = [
+            Instrument(role=slot.role, calibration_due=slot.calibration_due, **vars(driver.identity))
+            for slot in self._slots
+            if (driver := drivers.get(slot.role))
+        ]
+        if not self._in_doubt:
+            self._all_clear()
+        if not failed:
+            if mark:
+                mark.set()
             # Only a bench that says it is emulated can take its fixtures without an operator.
-            mount = (
-                partial(mount_at, config.emulator.changer)
-                if config.emulator and daq.identity.emulated
-                else None
+            emulator = config.emulator if drivers["DAQ"].identity.emulated else None
+            self._bench = Bench(
+                **{role.lower(): driver for role, driver in drivers.items()},
+                tolerances=config.tolerances,
+                mount=partial(mount_at, emulator.changer) if emulator else None,
             )
-            self._bench = Bench(generator, daq, switchboard, carriage, config.tolerances, mount)
 
     @property
     def bench(self) -> Bench:
@@ -153,33 +128,155 @@ class Connection:
             )
         return found
 
-    def close(self) -> list[str]:
-        """Outputs off, carriage stopped, relays released. Returns what went wrong, if anything did."""
-        troubles = self._close_each()
-        if troubles:
-            again = Connection(self.config)
-            left = again.problems + again._close_each()
-            troubles += [*left, UNSAFE] if left else ["The bench was made safe over a new connection."]
+    def notice(self, error: BaseException | None) -> None:
+        """Warn people at once if this error is an instrument's silence, since closing may take seconds more."""
+        if _is_timeout(error) and self._troubles is None:
+            self._warn(
+                f"An instrument does not answer, so THE BENCH MAY NOT BE SAFE until it is confirmed off. {error}"
+            )
+
+    def close(self, after: BaseException | None = None) -> list[str]:
+        """Outputs off, carriage stopped, relays released. Returns what went wrong, if anything did.
+
+        `after` is the error that ended the work, if any. A later call only returns the same list.
+        """
+        with self._closing:
+            if self._troubles is None:
+                self.notice(after)
+                self._troubles = self._close_all()
+            return self._troubles
+
+    def _close_all(self) -> list[str]:
+        """An instrument that fails to close, or is in doubt since opening, is tried over a new connection."""
+        roles = self._opened.keys() | (self._in_doubt if self._try_again else set())
+        closing = sorted((s for s in self._slots if s.role in roles), key=lambda slot: not slot.moves)
+        allowed_s = max([_CLOSING_MIN_S, *(slot.closing_s for slot in closing)])
+        give_up = time.monotonic() + allowed_s
+        said: dict[str, list[str]] = {slot.role: [] for slot in closing}
+        closed: set[str] = set()
+
+        def close_one(slot: Slot) -> None:
+            opened = self._opened.get(slot.role)
+            if opened and self._shut(slot, opened, said[slot.role]):
+                closed.add(slot.role)
+            elif time.monotonic() < give_up:  # any later, the bench may be someone else's
+                try:
+                    if self._shut(slot, slot.open(), said[slot.role]):
+                        closed.add(slot.role)
+                except Exception as error:
+                    said[slot.role].append(_explain(slot, error))
+
+        _side_by_side(close_one, closing, give_up)
+        left = [slot for slot in closing if slot.role not in closed]
+        troubles = [line for slot in closing for line in said[slot.role] if line not in self.problems]
+        troubles += [
+            f"The {slot.role} could not be closed within {allowed_s:g} s. Check its power and its cable."
+            for slot in left
+            if not said[slot.role]
+        ]
+        if self._in_doubt - closed or any(slot.energises for slot in left):
+            if self._mark:
+                self._mark.set()
+            self._alarm(UNSAFE)
+            return [*troubles, UNSAFE]
+        if self._mark:
+            self._mark.clear()
+        self._all_clear()
+        if self._in_doubt or any(said[slot.role] for slot in closing if slot.energises):
+            troubles.append("The bench was made safe over a new connection.")
         return troubles
 
-    def _close_each(self) -> list[str]:
-        troubles = []
-        while self._closers:
+    def _shut(self, slot: Slot, opened: Opened, troubles: list[str]) -> bool:
+        """Whether every step of closing succeeded. Failures are added to `troubles`."""
+        before = len(troubles)
+        for step in opened.closers:
             try:
-                self._closers.pop(0)()
-            except Exception as error:  # whatever it is, the other instruments must still be made safe
-                troubles.append(str(error))
-        return troubles
+                step()
+            except Exception as error:  # whatever it is, the other steps must still be tried
+                troubles.append(_explain(slot, error))
+                self.notice(error)
+        return len(troubles) == before
 
-    def _attempt(self, opener: Callable[[], T]) -> T | None:
+    def _warn(self, warning: str) -> None:
+        with self._warning:
+            if not self._warned:
+                self._warned = True
+                self._alarm(warning)
+                _LOG.warning("%s", warning)
+
+    def _all_clear(self) -> None:
+        with self._warning:
+            self._alarm(None)
+            if self._warned:
+                self._warned = False
+                _LOG.warning("The bench is now confirmed safe.")
+
+
+@contextmanager
+def taken(
+    config: BenchFile,
+    cancel: threading.Event | None = None,
+    alarm: Alarm = lambda _: None,
+    *,
+    data: Path | None = None,
+    in_process: bool = False,
+    guarded: bool = True,
+) -> Iterator[Connection]:
+    """Lock, guard and open a bench, and afterwards leave it safe. `Connection.close` tells how that went.
+
+    `data` is a data folder, whose next start is to make the bench safe after a power cut. A bench emulated
+    `in_process` dies with its owner, so is only opened. Only a taker that energises nothing is not `guarded`.
+    """
+    with ExitStack() as stack:
+        guard = None
+        if not in_process:
+            stack.enter_context(holding(config))
+            if data is not None:
+                stack.enter_context(noted(data, config))
+            if guarded:
+                guard = stack.enter_context(Guard(config))
+        connection = Connection(config, cancel, alarm, None if in_process else UnsafeMark(config))
         try:
-            return opener()
-        except RigError as error:
-            self.problems.append(str(error))
-        except Cancelled:
-            self.problems.append("Connecting was aborted.")
-        return None
+            if guard and not connection.problems:
+                guard.wait_ready(cancel)
+            yield connection
+        except BaseException as error:
+            connection.notice(error)
+            raise
+        finally:
+            connection.close()
 
-    def _opened(self, role: str, identity: Identity, due: date | None, *closers: Callable[[], None]) -> None:
-        self.instruments.append(Instrument(role=role, calibration_due=due, **vars(identity)))
-        self._closers += closers
+
+def make_safe(config: BenchFile) -> list[str]:
+    """Switch off a bench whose owner has gone. Returns why it may still not be safe, or else nothing.
+
+    Raises BenchInUse if it has an owner, and RigError if it cannot be locked.
+    """
+    with holding(config, briefly=True):
+        connection = Connection(config, mark=UnsafeMark(config), suspect=True)
+        troubles = connection.problems + connection.close()
+    return troubles if UNSAFE in troubles else []
+
+
+def _side_by_side(work: Callable[[Slot], None], each: Sequence[Slot], give_up: float = float("inf")) -> None:
+    """Do `work` for each slot on a thread of its own. Threads still busy at `give_up` are left behind."""
+    threads = [threading.Thread(target=work, args=(slot,), name=slot.role, daemon=True) for slot in each]
+    for thread in threads:
+        thread.start()
+        thread.join(_HEAD_START_S)
+    for thread in threads:
+        while thread.is_alive() and time.monotonic() < give_up:
+            thread.join(_POLL_S)
+
+
+def _is_timeout(error: BaseException | None) -> bool:
+    return error is not None and (isinstance(error, LinkSilent | DaqSilent) or _is_timeout(error.__cause__))
+
+
+def _explain(slot: Slot, error: Exception) -> str:
+    if isinstance(error, Cancelled):
+        return "Connecting was aborted."
+    if isinstance(error, RigError):
+        return str(error)
+    _LOG.debug("unexpected error from a driver", exc_info=error)
+    return f"The {slot.role}'s driver itself failed ({type(error).__name__}: {error}). Please report this."

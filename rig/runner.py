@@ -25,7 +25,7 @@ from reports.record import Job, Outcome, Record, Site
 from reports.store import Store, new_run_id, run_folder
 from rig.bench_file import BenchFile
 from rig.clock import today
-from rig.connection import Connection, holding
+from rig.connection import Connection, taken
 from rig.emulation import Emulation
 from rig.recovery import alive, recover
 
@@ -113,9 +113,10 @@ class _Attempt:
                 config = emulated.config
             connection = None
             try:
-                if emulated is None:
-                    stack.enter_context(holding(config))
-                connection = Connection(config, self._abort)
+                alarm, data = self._watcher.unsafe, self._store.folder
+                connection = stack.enter_context(
+                    taken(config, self._abort, alarm, data=data, in_process=emulated is not None)
+                )
                 stack.callback(lambda: troubles.extend(connection.close()) if connection else None)
                 if self._abort.is_set():
                     raise Cancelled
@@ -137,10 +138,11 @@ class _Attempt:
                 self._watcher.started(record, exam.stages)
                 if self._request.certify and emulated is None:
                     threading.Thread(target=_load_typesetting).start()
-                exam.run(record.job.serial)
+                exam.run(record.job.serial, connection.close)
                 stopped = exam.stopped
             except Exception as error:  # the run is listed by now, so it must be given an end
                 stopped = error
+            connection.notice(stopped)
             if emulated is not None:
                 emulated.generator.closing = True
         record = self._end(record, exam, stopped, troubles)

@@ -18,6 +18,14 @@ def shared():
     return folder
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _own_bench_marks(tmp_path_factory):
+    """A bench that a test leaves unsafe must not be remembered against the next user of its port."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PROGRAMDATA", str(tmp_path_factory.mktemp("common")))
+        yield
+
+
 @pytest.fixture
 def store(tmp_path):
     from reports.store import Store

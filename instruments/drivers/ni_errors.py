@@ -44,9 +44,13 @@ class DaqFailure(RigError):
         self.code = code
 
 
+class DaqSilent(DaqFailure):
+    """A call missed its deadline."""
+
+
 def no_answer(doing: str, server: str | None, seconds: float) -> DaqFailure:
     check = f"the NI gRPC Device Server at {server}, the network" if server else "the NI services"
-    return DaqFailure(f"{doing}: no answer within {seconds:.3g} s. Check {check} and the card's cable.")
+    return DaqSilent(f"{doing}: no answer within {seconds:.3g} s. Check {check} and the card's cable.")
 
 
 def translate(error: Exception, doing: str, server: str | None, seconds: float) -> DaqFailure:

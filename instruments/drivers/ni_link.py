@@ -10,17 +10,28 @@ import nidaqmx
 from nidaqmx.system import Device, System
 
 from instruments.drivers.ni_channel import DeadlineChannel
-from instruments.drivers.ni_errors import INVALID_TASK, DaqFailure, no_answer, translate
+from instruments.drivers.ni_errors import INVALID_TASK, DaqFailure, DaqSilent, no_answer, translate
 from instruments.errors import RigError
 from instruments.roles import Identity
 
 T = TypeVar("T")
+_AFTER_SILENCE_S = (
+    0.5  # the deadline after a missed one, so that tidying up does not wait in full at each step
+)
 
 
 class DaqLink:
-    """Reaches the NI driver on this computer (`server` None) or the gRPC server at "host:port"."""
+    """Reaches the NI driver on this computer (`server` None) or the gRPC server at "host:port".
 
-    def __init__(self, server: str | None, timeout_s: float = 5.0) -> None:
+    `on_timeout` is told of each missed deadline, before the caller is.
+    """
+
+    def __init__(
+        self,
+        server: str | None,
+        timeout_s: float = 5.0,
+        on_timeout: Callable[[RigError], None] = lambda _: None,
+    ) -> None:
         if server is not None:
             address = re.fullmatch(r"(?:[\w.-]+|\[[0-9A-Fa-f:]+\]):([0-9]{1,5})", server)
             if not address or not 0 < int(address[1]) < 65536:
@@ -28,13 +39,23 @@ class DaqLink:
         self.server = server
         self.timeout_s = timeout_s
         self._channel = None if server is None else DeadlineChannel(server)
-        self._closed = False
+        self._on_timeout = on_timeout
+        self._closed = self._silent = False
 
     def call(self, doing: str, work: Callable[[], T], extra_s: float = 0.0) -> T:
         """Run nidaqmx calls under the deadline. `doing` names the instrument and the step in any error."""
         if self._closed:
             raise DaqFailure(f"{doing}: the link is closed. Open the bench again.")
-        seconds = self.timeout_s + extra_s
+        seconds = (min(self.timeout_s, _AFTER_SILENCE_S) if self._silent else self.timeout_s) + extra_s
+        self._silent = False
+        try:
+            return self._call(doing, work, seconds)
+        except DaqSilent as silence:
+            self._silent = True
+            self._on_timeout(silence)
+            raise
+
+    def _call(self, doing: str, work: Callable[[], T], seconds: float) -> T:
         try:
             if self._channel is None:
                 return _within(seconds, work, doing)

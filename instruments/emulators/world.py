@@ -1,6 +1,6 @@
 """What the emulators need from the world behind them, and what they show it."""
 
-import threading
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -17,7 +17,7 @@ class Clock(Protocol):
     """
 
     @property
-    def lock(self) -> threading.RLock: ...
+    def lock(self) -> AbstractContextManager[object]: ...
 
     @property
     def now_s(self) -> float: ...

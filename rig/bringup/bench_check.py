@@ -15,7 +15,7 @@ from rig.bringup.findings import Finding
 from rig.bringup.listening import Listener
 from rig.bringup.starter import PLACEHOLDER, placeholders
 from rig.bringup.wiring import check_encoder, check_loopback, check_relays
-from rig.connection import Connection, holding
+from rig.connection import Connection, taken
 
 Report = Callable[[Finding], None]
 
@@ -33,10 +33,10 @@ def check_bench(
     """Open every instrument and leave it safe. With an operator, check the wiring too."""
     if blanks := placeholders(config):
         report(Finding("problem", "bench file", f"Replace the placeholders in {', '.join(blanks)}."))
+    connection = None
     with ExitStack() as stack:
         try:
-            stack.enter_context(holding(config))
-            connection = Connection(config, abort)
+            connection = stack.enter_context(taken(config, abort, guarded=operator is not None))
             stack.callback(_close, connection, report)
             _instruments(connection, report)
             if operator is not None and connection.problems:
@@ -44,6 +44,8 @@ def check_bench(
             elif operator is not None:
                 _wiring(Listener(connection.bench, operator, abort), config, fixture, report)
         except RigError as error:
+            if connection is not None:
+                connection.notice(error)
             report(Finding("problem", "bench", str(error)))
 
 

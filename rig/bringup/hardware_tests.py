@@ -26,11 +26,13 @@ from procedures.motion import fastest
 from procedures.recorder import RANGES_V
 from procedures.session import Session
 from rig.bench_file import BenchFile, load_bench
+from rig.bench_guard import Guard
+from rig.bench_lock import UnsafeMark, holding
 from rig.bringup.listening import CARRIER_HZ, DRIVE_V, INPUTS, TONE, Listener, harmonic_ratio, lopsided, volts
 from rig.bringup.wiring import check_relays
 from rig.commands.run import stop_on_signals
 from rig.commands.status import BAD_INPUT, STATUS
-from rig.connection import Connection, holding
+from rig.connection import Connection
 from rig.runner import Nobody
 
 # Wrong units, byte orders and phases are gross errors. Fine ones are for a run's self-test.
@@ -54,7 +56,7 @@ class _OnTheBench(unittest.TestCase):
 
     @classmethod
     def open(cls) -> None:
-        cls.connection = Connection(cls.config, cls.abort)
+        cls.connection = Connection(cls.config, cls.abort, mark=UnsafeMark(cls.config))
         cls.bench = cls.connection.bench
         cls.listener = Listener(cls.bench, Nobody(), cls.abort)
         cls.session = cls.listener.session
@@ -214,7 +216,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     try:
         config = load_bench(options.bench)
-        with holding(config):
+        with holding(config), Guard(config) as guard:
+            guard.wait_ready()
             return _run(config, options.inputs)
     except (InputError, RigError) as error:
         print(error, file=sys.stderr)
@@ -224,7 +227,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(config: BenchFile, inputs: int) -> int:
-    trial = Connection(config)
+    trial = Connection(config, mark=UnsafeMark(config))
     if problems := trial.problems + trial.close():
         raise RigError("\n".join(problems))
     emulated = [each.emulated for each in trial.instruments]

@@ -1,6 +1,7 @@
 """`looprig run`: test one unit."""
 
 import argparse
+import logging
 import signal
 import sys
 import threading
@@ -68,6 +69,12 @@ def stop_on_signals() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
+def _acknowledge(abort: threading.Event) -> None:
+    """Show that Ctrl-C was heard, since a hung instrument may take seconds to give up on."""
+    abort.wait()
+    logging.getLogger(__name__).warning("Stopping, once the bench has been made safe.")
+
+
 def _bench(options: argparse.Namespace, plan: "Plan") -> "BenchFile | Emulation":
     from fixtures.datafile import InputError
     from rig.bench_file import load_bench
@@ -96,9 +103,13 @@ def _run(options: argparse.Namespace) -> int:
         plan.check_serial(options.serial)
         job = Job(**{name: getattr(options, name) for name in Job.model_fields})
 
+        from rig.recovery import safe_despite_store
         from rig.runner import Request, run
 
-        with redirect_stdout(sys.stderr), Store(options.data) as store, terminal.Progress(abort) as progress:
+        with safe_despite_store(options.data):
+            store = Store(options.data)
+        threading.Thread(target=_acknowledge, args=(abort,), daemon=True).start()
+        with redirect_stdout(sys.stderr), store, terminal.Progress(abort) as progress:
             ended = run(Request(plan, job, bench, options.keep_raw or None), store, progress, progress, abort)
         terminal.show(ended.record, ended.certificate, as_json=options.json, trouble=ended.trouble)
     return STATUS["ERROR" if ended.trouble or not ended.record.outcome else ended.record.outcome]

@@ -56,12 +56,14 @@ def query_from(arguments: argparse.Namespace, limit: int | None = None, offset: 
 def existing_store(folder: Path, shared: str | None = None) -> "Store":
     """For commands that only make sense on stored runs, so that a mistyped folder is not created."""
     from reports.store import Store
+    from rig.recovery import safe_despite_store
 
     if shared is not None:
         return Store(folder, shared, create=False)
     if not Store.exists(folder):
         raise NotUsable(f"There are no runs in {folder}. Name the data folder with --data.")
-    return Store(folder)
+    with safe_despite_store(folder):
+        return Store(folder)
 
 
 def _when(text: str) -> date | datetime:

@@ -1,8 +1,10 @@
 """The station's bench: what it is, who has it, and how it was when last seen."""
 
 import threading
+import time
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime
 from pathlib import Path
@@ -12,12 +14,14 @@ from fixtures.datafile import InputError
 from procedures.plan import Plan
 from reports.record import Instrument, Measurement
 from rig.bench_file import BenchFile, load_bench
+from rig.bench_lock import BenchInUse, UnsafeMark
 from rig.emulation import Emulation, check_rig_faults, known_defects, parse_defects
 from rig.station import views
 from rig.station.errors import Refused
 from rig.station.feed import Feed
 
 CALIBRATION_WARNING_DAYS = 30
+_LOOK_S = 2.0
 
 
 class Holder(Protocol):
@@ -37,13 +41,15 @@ class Training:
 class StationBench:
     """Without a `file`, the bench is emulated. A file is read again each time that the bench is taken."""
 
-    def __init__(self, feed: Feed, file: Path | None, pace: float | None) -> None:
-        self._feed, self.file = feed, file
+    def __init__(self, feed: Feed, file: Path | None, pace: float | None, data: Path) -> None:
+        self._feed, self.file, self.data = feed, file, data
         self.training = Training(pace)
         self._turn = threading.Condition()
         self._holder: Holder | None = None
         self._busy = ""
         self._closed = False
+        self._takes = 0
+        self._marked: str | None = None  # the warning that the bench's mark last gave
         feed.publish(emulated=file is None or load_bench(file).emulator is not None, health={})
 
     def take(self, holder: Holder, busy: str) -> None:
@@ -54,6 +60,7 @@ class StationBench:
             if self._holder is not None:
                 raise Refused(self._busy, 409)
             self._holder, self._busy = holder, busy
+            self._takes += 1
 
     def let_go(self, **parts: Any) -> None:
         """A screen that sees these parts finds the bench free."""
@@ -98,12 +105,36 @@ class StationBench:
         self.training = replace(self.training, pace=pace, defects=defects, rig_faults=faults)
         self._feed.publish(training=bool(defects or faults))
 
+    def unsafe(self, warning: str | None) -> None:
+        """Put a warning on every screen, or with None, take it down."""
+        self._feed.publish(unsafe=warning)
+
+    def watch(self) -> None:
+        """From now on, show whether the bench was left unsafe, by this station or by any other command."""
+        if self.file is not None:
+            self._look(self.file)
+            threading.Thread(target=self._keep_looking, args=(self.file,), name="bench", daemon=True).start()
+
+    def _keep_looking(self, file: Path) -> None:
+        while not self._closed:
+            time.sleep(_LOOK_S)
+            self._look(file)
+
+    def _look(self, file: Path) -> None:
+        """Only a change is shown. While the station holds the bench, its holder gives the warnings."""
+        takes = self._takes
+        if self._holder is not None or self._closed:
+            return
+        with suppress(InputError, BenchInUse):  # the Bench page reports a file that cannot be read
+            warning = UnsafeMark(load_bench(file)).warning_if_free()
+            with self._turn:
+                if takes == self._takes and warning != self._marked:
+                    self._marked = warning
+                    self.unsafe(warning)
+
     def seen(
         self, instruments: Sequence[Instrument], problems: Sequence[str], when: datetime | None = None
     ) -> None:
-        """A warning that the bench is not safe stands on every screen, until all of it next answers."""
-        if unsafe := next(filter(views.is_unsafe, problems), None):
-            self._feed.publish(unsafe=unsafe)
         self._note(
             seen=views.local_time(when or datetime.now(UTC)),
             instruments=[each.model_dump(mode="json") for each in instruments],

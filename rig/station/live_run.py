@@ -39,13 +39,16 @@ class LiveRun(Watcher):
     def started(self, record: Record, stages: Sequence[StageInfo]) -> None:
         known = self._earlier_s is not None and len(self._earlier_s) == len(stages)
         self.timing = Progress(stages, self._earlier_s if known else None)
-        self._feed.publish(stages=[asdict(stage) for stage in stages], unsafe=None)
+        self._feed.publish(stages=[asdict(stage) for stage in stages])
         if record.is_simulated:
             self._feed.publish(emulated=True)
         self.settled.set()
 
     def progress(self, stage: int, steps_done: int) -> None:
         self._feed.publish(progress=self.timing.reached(stage, steps_done))
+
+    def unsafe(self, warning: str | None) -> None:
+        self._feed.publish(unsafe=warning)
 
     def mounted(self, fixture: Fixture) -> None:
         self._feed.publish(track=views.track(fixture), trace=None, tones=None)

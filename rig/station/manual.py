@@ -16,7 +16,7 @@ from procedures import self_test
 from procedures.plan import Plan
 from procedures.session import Session
 from procedures.watcher import Watcher
-from rig.connection import Connection, holding
+from rig.connection import taken
 from rig.emulation import Emulation
 from rig.runner import Nobody
 from rig.station import views
@@ -174,19 +174,21 @@ class Manual:
         try:
             with ExitStack() as stack:
                 config = self._bench.setup()
+                in_process = isinstance(config, Emulation)
                 if isinstance(config, Emulation):
                     from rig.emulated_bench import EmulatedBench
 
                     config = stack.enter_context(EmulatedBench(config)).config
-                else:
-                    stack.enter_context(holding(config))
-                connection = opened = Connection(config, self._abort)
-                stack.callback(lambda: troubles.extend(opened.close()))
+                # Registered first, so that the bench is closed with word of the error that ended control.
+                stack.callback(lambda: troubles.extend(connection.close()) if connection else None)
+                alarm, data = self._bench.unsafe, self._bench.data
+                connection = opened = stack.enter_context(
+                    taken(config, self._abort, alarm, data=data, in_process=in_process)
+                )
                 self._bench.seen(opened.instruments, opened.problems + opened.objections(date.today()))
                 if any(each.emulated for each in opened.instruments):
                     self._feed.publish(emulated=True)
                 self._session = Session(opened.bench, Watcher(), Nobody(), self._abort, lambda _: None)
-                self._feed.publish(unsafe=None)  # opening an instrument makes it safe
                 self._serve()
         except Cancelled:
             pass

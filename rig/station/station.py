@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Self
 
 from reports.store import Store
+from rig.recovery import safe_despite_store
 from rig.station.accounts import ROLES, Account, Accounts
 from rig.station.bench import StationBench
 from rig.station.errors import Refused
@@ -33,11 +34,13 @@ class Station:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.feed = Feed()
-        self.bench = StationBench(self.feed, settings.bench, settings.pace)
+        self.bench = StationBench(self.feed, settings.bench, settings.pace, settings.data)
         self.plans = Plans(settings.data.absolute(), settings.plans)
-        self.accounts = Accounts(settings.data)
-        self.store = Store(settings.data)
+        with safe_despite_store(settings.data):
+            self.accounts = Accounts(settings.data)
+            self.store = Store(settings.data)
         self.runs = Runs(self.store, self.plans, self.bench, self.feed)
+        self.bench.watch()
         self.manual: Manual | None = None
         self.setup_code = None if self.accounts.users() else secrets.token_urlsafe(24)
         self._setting_up, self._opening = threading.Lock(), threading.Lock()

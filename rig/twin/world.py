@@ -8,6 +8,7 @@ import threading
 import time
 import zlib
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,6 +47,27 @@ def unit_for(drawing: Fixture, defects: Mapping[str, float | None], seed: int) -
     return build_unit(drawing, defects, np.random.default_rng([seed, zlib.crc32(drawing.system.encode())]))
 
 
+class _FairLock:
+    """Re-entrant. A thread that lets go cannot take it back ahead of one that is waiting.
+
+    The carriage's emulator holds the lock for nearly all of a move, and the generator's must still answer.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._next = threading.RLock(), threading.Lock()
+        self._held = threading.local()
+
+    def __enter__(self) -> None:
+        depth = getattr(self._held, "depth", 0)
+        with nullcontext() if depth else self._next:
+            self._lock.acquire()
+        self._held.depth = depth + 1
+
+    def __exit__(self, *_: object) -> None:
+        self._held.depth -= 1
+        self._lock.release()
+
+
 class World:
     """Fills the emulators' `Clock` and `Terminals`. Attach `generator` and `stage` before time passes."""
 
@@ -56,7 +78,7 @@ class World:
         self, built: Construction, seed: int, defects: Mapping[str, float | None], pace: float | None = None
     ) -> None:
         """`pace` holds virtual time to that many times the real clock; without it nothing waits."""
-        self.lock = threading.RLock()
+        self.lock = _FairLock()
         self.now_s = 0.0
         self._built, self._seed, self._defects, self._pace = built, seed, defects, pace
         self._due = 0.0  # on the real clock, when the present should be reached

@@ -22,9 +22,10 @@ from fixtures.drawing import load_fixture, systems
 from procedures.fitness import check_fitness
 from procedures.plan import load_plan
 from rig.bench_file import load_bench
+from rig.bench_lock import holding
 from rig.bringup import hardware_tests
 from rig.bringup.picture import fixture_charts
-from rig.connection import Connection, holding
+from rig.connection import Connection
 from rig.emulated_bench import EmulatedBench
 from rig.emulation import Emulation
 from tests.plans import is_safe, write_bench

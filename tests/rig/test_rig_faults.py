@@ -18,8 +18,9 @@ from procedures.watcher import Watcher
 from reports.errors import StoreError
 from reports.record import Job
 from rig.bench_file import load_bench
+from rig.bench_lock import holding
 from rig.commands.run import stop_on_signals
-from rig.connection import Connection, holding
+from rig.connection import Connection
 from rig.emulation import RIG_FAULTS, Emulation
 from rig.recovery import recover
 from rig.runner import Request, run
@@ -262,7 +263,7 @@ def test_a_recovery_that_cannot_reach_the_bench_says_so_aloud(attempt, store, mo
     with monkeypatch.context() as patch:
         patch.setattr(store, "finish", lambda _: None)
         attempt(daq={"serial": "1A2B"})
-    monkeypatch.setattr("rig.connection.FileLock", refuse)
+    monkeypatch.setattr("rig.bench_lock.FileLock", refuse)
     (closed,) = recover(store)
     assert "could not be made safe" in closed.message
     assert "switch it off by hand" in caplog.text

@@ -8,10 +8,12 @@ import time
 
 import pytest
 
+from benchmarks import outputs_off
 from benchmarks.kills import campaign
 from rig.emulated_bench import EmulatedBench
 from rig.emulation import Emulation
 from tests.plans import QUICK, is_safe, write_bench
+from tests.station.driving import until
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
@@ -46,14 +48,21 @@ def test_a_signal_ends_the_run_as_aborted_with_the_bench_safe(sweeping, signals,
     assert is_safe(bench)
 
 
-def test_after_a_kill_the_next_start_makes_the_bench_safe_and_closes_the_run(sweeping, looprig):
+def test_after_a_kill_the_guard_makes_the_bench_safe_and_the_next_start_closes_the_run(sweeping, looprig):
     process, bench = sweeping
     assert [run["outcome"] for run in json.loads(looprig("runs", "--json")[1])] == ["RUNNING"]
-    process.kill()
-    process.wait()
-    assert not is_safe(bench)
+    with bench.world.lock:  # which holds the guard up, to show that it has none of the run's pipes
+        assert not is_safe(bench)
+        process.kill()
+        process.communicate(timeout=1.5)
+    until(lambda: is_safe(bench))
     assert [run["outcome"] for run in json.loads(looprig("runs", "--json")[1])] == ["ABORTED"]
-    assert is_safe(bench)
+
+
+def test_a_sample_of_the_kills_with_the_outputs_on(tmp_path):
+    kills = outputs_off.campaign(tmp_path, kills=3)
+    assert [kill.owner for kill in kills] == ["run", "manual control", "doctor --wiring"]
+    assert all(kill.safe_after_s is not None for kill in kills)
 
 
 def test_a_sample_of_the_kill_campaign(tmp_path):

@@ -11,7 +11,7 @@ import httpx
 import pytest
 
 from reports.store import Store
-from rig.connection import Connection
+from rig.bench_lock import UnsafeMark
 from rig.emulated_bench import EmulatedBench
 from rig.emulation import Emulation
 from rig.station import manual
@@ -71,15 +71,28 @@ def test_manual_control_ends_with_the_bench_safe(bench, site, monkeypatch, endin
     assert is_live(bench) == (False, False)
 
 
-def test_a_bench_left_unsafe_is_announced_until_it_answers_again(bench, site, monkeypatch):
-    engineer, feed, close = energise(site, bench), site.station.feed, Connection.close
-    with monkeypatch.context() as patch:
-        patch.setattr(Connection, "close", lambda self: [*close(self), "THE BENCH MAY NOT BE SAFE."])
-        engineer.post("/bench/release")
+def test_a_bench_left_unsafe_is_announced_until_it_answers_again(bench, site):
+    write_bench(bench.file, bench.config, generator={"timeout_s": 0.5}, daq={"timeout_s": 1.0})
+    engineer, feed = energise(site, bench), site.station.feed
+    with bench.world.lock:  # every emulator hangs
+        assert "does not answer" in until(lambda: feed.get("unsafe"))
+        assert feed.get("manual") is not None  # the warning came before the end
         until(lambda: feed.get("manual_ended"))
-    assert feed.get("unsafe") == "THE BENCH MAY NOT BE SAFE."
+    assert feed.get("unsafe").startswith("THE BENCH MAY NOT BE SAFE.")
+    write_bench(bench.file, bench.config)
+    feed = site.start(bench=bench.file).station.feed
+    assert feed.get("unsafe").startswith("THE BENCH MAY NOT BE SAFE.")
     begin(engineer)
     assert feed.get("unsafe") is None
+    assert is_live(bench) == (False, False)
+
+
+def test_the_warning_follows_what_other_commands_do_to_the_bench(bench, site, looprig):
+    feed = site.start(bench=bench.file).station.feed
+    UnsafeMark(bench.config).set()
+    assert "MAY NOT BE SAFE" in until(lambda: feed.get("unsafe"))
+    assert looprig("doctor", "--bench", bench.file)[0] == 0
+    until(lambda: feed.get("unsafe") is None)
 
 
 def test_a_bench_out_of_reach_after_a_power_cut_is_announced(bench, site):
