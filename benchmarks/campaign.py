@@ -13,6 +13,7 @@ def main() -> int:
     parser.add_argument("plan", nargs="?", default="acceptance")
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first", type=int, default=1)
+    parser.add_argument("--generator", choices=("keysight", "rigol"), default="keysight")
     options = parser.parse_args()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -29,7 +30,11 @@ def main() -> int:
         began = time.process_time()
         with tempfile.TemporaryDirectory() as folder, Store(folder) as store:
             request = Request(
-                plan, Job(serial=f"SEED-{seed}"), Emulation(seed), keep_raw=False, certify=False
+                plan,
+                Job(serial=f"SEED-{seed}"),
+                Emulation(seed, generator=options.generator),
+                keep_raw=False,
+                certify=False,
             )
             record = run(request, store).record
         outcomes[record.outcome] += 1

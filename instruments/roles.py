@@ -69,7 +69,10 @@ class Generator(Protocol):
         """
 
     def confirm_outputs(self) -> None:
-        """Raise unless each output is still on or off as it was left. An overload or a key can change that."""
+        """Raise unless the outputs, and every setting that shapes their signals, are still as they were left.
+
+        An overload or a hand on the front panel can change them.
+        """
 
     def off(self) -> None:
         """Switch both outputs off and confirm it, reconnecting if the link was lost."""

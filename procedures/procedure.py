@@ -151,6 +151,8 @@ class Needs:
     amplitude_v: float
     sums_channels: bool = False
     arbitrary_points: int = 0
+    # For each field above that a bench may fall short of, the keys of the plan or the fixture that decide it.
+    set_by: Mapping[str, str] = field(default_factory=dict, compare=False)
 
 
 BY_PLAN, UNWIRED = "left out by the plan", "not wired in the fixture"

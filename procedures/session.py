@@ -10,7 +10,7 @@ from typing import Any
 from fixtures.drawing import Fixture
 from instruments.errors import Cancelled, RigError
 from instruments.roles import CarriageLimits, Leg, Waveform
-from procedures.bench import Bench
+from procedures.bench import LOOPBACK_RELAY, Bench
 from procedures.capture import Capture
 from procedures.motion import duration_s, fastest
 from procedures.recorder import Listen, Recorder
@@ -78,6 +78,23 @@ class Session:
     def play(self, first: Waveform | None, second: Waveform | None = None, *, summed: bool = False) -> None:
         self.check_abort()
         self.bench.generator.play(first, second, summed=summed)
+
+    def hear_generator(self, waveform: Waveform, listen: Listen, seconds: float) -> Capture:
+        """Listen to output 1 through the loop-back, and leave the generator off.
+
+        The capture says nothing about the unit, so it is neither shown nor kept.
+        """
+        aside = Session(self.bench, Watcher(), self._operator, self._abort, lambda _: None)
+        aside.fixture = self.fixture
+        self.silence()
+        self.bench.switchboard.switch({LOOPBACK_RELAY: True})
+        self.play(waveform)
+        with aside.capture("loop-back", listen) as recorder:
+            recorder.wait(seconds)
+        self.silence()
+        self.bench.switchboard.switch({LOOPBACK_RELAY: False})
+        self.motion_s += aside.motion_s
+        return recorder.capture
 
     def silence(self) -> None:
         self.bench.generator.off()
@@ -175,5 +192,5 @@ class Session:
             recorder = Recorder(self, name, listen, stack)
             yield recorder
             recorder.finish(notes)
-        self.bench.generator.confirm_outputs()  # or a generator that had tripped would fail the unit
+        self.bench.generator.confirm_outputs()  # or a tripped output or a turned knob would be blamed on the unit
         self._keep(recorder.capture)

@@ -44,6 +44,7 @@ class VisaTable(Spec):
 
 class GeneratorTable(VisaTable):
     serial: Required
+    command_delay_s: float = Field(0.0, ge=0, le=0.5)
 
 
 class CarriageTable(VisaTable):

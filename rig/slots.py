@@ -56,7 +56,12 @@ def slots(
     source, stage, card, board = config.generator, config.carriage, config.daq, config.switchboard
 
     def generator() -> Opened:
-        driver = open_generator(source.address, timeout_s=source.timeout_s, visa_library=source.visa_library)
+        driver = open_generator(
+            source.address,
+            timeout_s=source.timeout_s,
+            command_delay_s=source.command_delay_s,
+            visa_library=source.visa_library,
+        )
         return Opened(driver, (driver.close,))
 
     def carriage() -> Opened:

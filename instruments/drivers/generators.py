@@ -7,9 +7,11 @@ from instruments.drivers.visa_link import VisaLink
 from instruments.roles import Generator
 
 
-def open_generator(address: str, *, timeout_s: float = 2.0, visa_library: str = "@py") -> Generator:
+def open_generator(
+    address: str, *, timeout_s: float = 2.0, command_delay_s: float = 0.0, visa_library: str = "@py"
+) -> Generator:
     """Choose the driver from `*IDN?`, reset the generator and confirm that its outputs are off."""
-    session = ScpiSession(VisaLink(address, timeout_s, visa_library))
+    session = ScpiSession(VisaLink(address, timeout_s, visa_library), command_delay_s)
     try:
         identity = session.identify()
         generator: ScpiGenerator

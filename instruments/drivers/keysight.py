@@ -5,7 +5,17 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from instruments.drivers.scpi import ScpiSession, block
-from instruments.drivers.scpi_generator import OPEN_CIRCUIT, Near, ScpiGenerator, full_scale, phase_deg
+from instruments.drivers.scpi_generator import (
+    NORMAL,
+    OPEN_CIRCUIT,
+    Expected,
+    Near,
+    OneOf,
+    ScpiGenerator,
+    full_scale,
+    phase_deg,
+    plain_output,
+)
 from instruments.roles import Arbitrary, GeneratorAbilities, Identity, Sine, Waveform
 
 # Without options. The 33600A's sines stop at the 60 MHz up to which it gives its full amplitude.
@@ -18,6 +28,7 @@ MODELS = {
     "33622A": GeneratorAbilities(60e6, 10.0, True, 4_000_000, 1e9),
 }
 _ARBITRARY_NAME = "LOOPRIG"
+_MODES = ("AM", "FM", "PM", "FSK", "BPSK", "SUM", "SWE", "BURS", "VOLT:LIM")  # each alters the signal
 
 
 class Keysight(ScpiGenerator):
@@ -35,7 +46,7 @@ class Keysight(ScpiGenerator):
 
     def _switch_off(self) -> None:
         self._order_all(":OUTP1 0", ":OUTP2 0", ":SOUR1:COMB:FEED NONE")
-        self._expect_outputs({":OUTP1?": "0", ":OUTP2?": "0"})
+        self._expect_off({":OUTP1?": "0", ":OUTP2?": "0"})
 
     def _set_sine(self, channel: int, sine: Sine) -> None:
         source = f":SOUR{channel}"
@@ -45,12 +56,11 @@ class Keysight(ScpiGenerator):
             f"{source}:VOLT {2 * sine.amplitude_v:.9g}",
             f"{source}:PHAS {phase_deg(sine):.3f}",
         )
-        self._confirm(
+        self._expect(
             {
-                f":OUTP{channel}:LOAD?": OPEN_CIRCUIT,
+                **_unaltered(channel, 2 * sine.amplitude_v, 0.0),
                 f"{source}:FUNC?": "SIN",
                 f"{source}:FREQ?": Near(sine.frequency_hz, 1e-6),
-                f"{source}:VOLT?": Near.volts(2 * sine.amplitude_v),
                 f"{source}:PHAS?": Near(phase_deg(sine), 2e-3),
             }
         )
@@ -71,14 +81,15 @@ class Keysight(ScpiGenerator):
             f"{source}:VOLT {span_v:.9g}",
             f"{source}:VOLT:OFFS {offset_v:.9g}",
         )
-        self._confirm(
+        self._expect(
             {
-                f":OUTP{channel}:LOAD?": OPEN_CIRCUIT,
+                **_unaltered(channel, span_v, offset_v),
                 f"{source}:FUNC?": "ARB",
                 f"{source}:DATA:ATTR:POIN?": Near(codes.size, 0),
                 f"{source}:FUNC:ARB:SRAT?": Near(arbitrary.rate_hz, 1e-5),
-                f"{source}:VOLT?": Near.volts(span_v),
-                f"{source}:VOLT:OFFS?": Near(offset_v, Near.volts(span_v).tolerance),
+                f"{source}:FUNC:ARB?": OneOf((_ARBITRARY_NAME,)),
+                f"{source}:FUNC:ARB:FILT?": NORMAL,
+                f"{source}:PHAS?": Near(0, 2e-3),
             }
         )
 
@@ -89,12 +100,22 @@ class Keysight(ScpiGenerator):
         if sum(isinstance(waveform, Arbitrary) for waveform in channels.values()) == 2:
             commands.append(":SOUR1:FUNC:ARB:SYNC")
         self._order_all(*commands, *(f":OUTP{output} 1" for output in outputs))
-        self._expect_outputs(
+        self._expect_on(
             {
                 ":SOUR1:COMB:FEED?": "CH2" if summed else "NONE",
+                ":SOUR2:COMB:FEED?": "NONE",
                 **{f":OUTP{output}?": str(int(output in outputs)) for output in (1, 2)},
             }
         )
+
+
+def _unaltered(channel: int, span_v: float, offset_v: float) -> Expected:
+    """The read-back of a channel at this level, with nothing switched on that would alter its waveform."""
+    return {
+        f":OUTP{channel}:LOAD?": OPEN_CIRCUIT,
+        **plain_output(channel, span_v, offset_v, _MODES),
+        f":SOUR{channel}:FREQ:MODE?": OneOf(("CW", "FIX")),
+    }
 
 
 def _plain_sine(channel: int) -> list[str]:

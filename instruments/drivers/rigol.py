@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,9 +11,11 @@ from instruments.drivers.scpi_generator import (
     OPEN_CIRCUIT,
     Expected,
     Near,
+    OneOf,
     ScpiGenerator,
     full_scale,
     phase_deg,
+    plain_output,
 )
 from instruments.roles import Arbitrary, GeneratorAbilities, Identity, Sine, Waveform
 
@@ -24,26 +27,32 @@ MODELS = {
 }
 _PACKET_POINTS = 16384
 _REPLY_RESOLUTION = 1e-6  # replies have seven digits
+_MODES = ("MOD", "SWE", "BURS", "SUM", "HARM")  # each alters the signal
 
 
 class Rigol(ScpiGenerator):
     """Sends one command to a message, as the programming guide's examples do."""
 
+    _RESET_S = 0.5
+
     def __init__(self, session: ScpiSession, identity: Identity) -> None:
-        super().__init__(session, identity, MODELS[identity.model], points_min=8)
+        abilities = MODELS[identity.model]
+        if session.address.upper().startswith("USB"):  # uploads over USB are reported to hang the firmware
+            abilities = replace(abilities, arbitrary_points_max=0)
+        super().__init__(session, identity, abilities, points_min=8)
 
     def _ask_all(self, queries: Sequence[str]) -> list[str]:
         return [self._session.ask(query) for query in queries]
 
     def _switch_off(self) -> None:
         self._session.order_each([":OUTP1 OFF", ":OUTP2 OFF"])
-        self._expect_outputs({":OUTP1?": "OFF", ":OUTP2?": "OFF"})
+        self._expect_off({":OUTP1?": "OFF", ":OUTP2?": "OFF"})
 
     def _set_sine(self, channel: int, sine: Sine) -> None:
         source = f":SOUR{channel}"
         span_v = 2 * sine.amplitude_v
         self._apply(channel, f"SIN {sine.frequency_hz:.15g},{span_v:.9g},0,{phase_deg(sine):.3f}")
-        self._confirm(
+        self._expect(
             {
                 **_level(channel, span_v, 0.0),
                 f"{source}:FUNC?": "SIN",
@@ -63,11 +72,16 @@ class Rigol(ScpiGenerator):
         for number, packet in enumerate(packets, start=1):
             flag = "END" if number == len(packets) else "CON"
             self._session.order(f"{source}:DATA:DAC16 VOLATILE,{flag},", block(packet.tobytes()))
-        self._confirm(
+        self._expect(
             {
                 **_level(channel, span_v, offset_v),
                 f"{source}:FUNC?": "USER",
-                f"{source}:DATA:POIN? VOLATILE": Near(codes.size, 0),
+                f"{source}:FUNC:ARB:MODE?": OneOf(("SRATE", "SRAT")),
+                f"{source}:PHAS?": Near(0, 2e-3),
+                # Nothing confirms that the instrument counts beyond one packet.
+                f"{source}:DATA:POIN? VOLATILE": OneOf(
+                    (str(codes.size), str(min(codes.size, _PACKET_POINTS)))
+                ),
                 f"{source}:FUNC:ARB:SRAT?": Near(arbitrary.rate_hz, arbitrary.rate_hz * _REPLY_RESOLUTION),
             }
         )
@@ -80,12 +94,11 @@ class Rigol(ScpiGenerator):
 
     def _switch_on(self, channels: Mapping[int, Waveform], summed: bool) -> None:
         self._session.order_each([*(f":OUTP{channel} ON" for channel in channels), ":SOUR1:PHAS:SYNC"])
-        self._expect_outputs({f":OUTP{output}?": "ON" if output in channels else "OFF" for output in (1, 2)})
+        self._expect_on({f":OUTP{output}?": "ON" if output in channels else "OFF" for output in (1, 2)})
 
 
 def _level(channel: int, span_v: float, offset_v: float) -> Expected:
     return {
         f":OUTP{channel}:IMP?": OPEN_CIRCUIT,
-        f":SOUR{channel}:VOLT?": Near.volts(span_v),
-        f":SOUR{channel}:VOLT:OFFS?": Near(offset_v, Near.volts(span_v).tolerance),
+        **plain_output(channel, span_v, offset_v, _MODES),
     }

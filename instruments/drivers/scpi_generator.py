@@ -40,8 +40,35 @@ class Near:
         return f"{self.value:.12g}"
 
 
-Expected = Mapping[str, str | Near]
+@dataclass(frozen=True)
+class OneOf:
+    """A setting that instruments report in more than one way."""
+
+    replies: tuple[str, ...]
+
+    def accepts(self, reply: str) -> bool:
+        return reply.strip('"').upper() in self.replies
+
+    def __str__(self) -> str:
+        return self.replies[0]
+
+
+Expected = Mapping[str, str | Near | OneOf]  # by query
+OFF, NORMAL = OneOf(("OFF", "0")), OneOf(("NORM", "NORMAL"))
 OPEN_CIRCUIT = Near(9.9e37, 1e36)
+
+
+def plain_output(channel: int, span_v: float, offset_v: float, modes: Sequence[str]) -> Expected:
+    """The read-back of a channel at this level, neither inverted nor gated, with each of `modes` off."""
+    source = f":SOUR{channel}"
+    return {
+        f"{source}:VOLT:UNIT?": "VPP",
+        f"{source}:VOLT?": Near.volts(span_v),
+        f"{source}:VOLT:OFFS?": Near(offset_v, Near.volts(span_v).tolerance),
+        f":OUTP{channel}:POL?": NORMAL,
+        f":OUTP{channel}:MODE?": NORMAL,
+        **{f"{source}:{mode}:STAT?": OFF for mode in modes},
+    }
 
 
 def phase_deg(sine: Sine) -> float:
@@ -63,6 +90,8 @@ def full_scale(arbitrary: Arbitrary) -> tuple[NDArray[np.float64], float, float]
 class ScpiGenerator(ABC):
     """The `Generator` role. A subclass supplies one maker's commands."""
 
+    _RESET_S = 0.0  # for which the instrument must be left alone after *RST
+
     def __init__(
         self, session: ScpiSession, identity: Identity, abilities: GeneratorAbilities, points_min: int
     ) -> None:
@@ -72,7 +101,7 @@ class ScpiGenerator(ABC):
         self._points_min = points_min
         self._lock = threading.RLock()
         self._closed = False
-        self._outputs: Expected = {}
+        self._settings: list[Expected] = []  # all that has been confirmed and must stay as it is
 
     @property
     def identity(self) -> Identity:
@@ -86,7 +115,7 @@ class ScpiGenerator(ABC):
         """Clear whatever was left set, such as modulation or a sweep, and confirm the outputs off."""
         with self._lock:
             self._session.order("*CLS")
-            self._session.order("*RST")
+            self._session.order("*RST", busy_s=self._RESET_S)
             self.off()
 
     def play(self, first: Waveform | None, second: Waveform | None = None, *, summed: bool = False) -> None:
@@ -113,7 +142,8 @@ class ScpiGenerator(ABC):
     def confirm_outputs(self) -> None:
         with self._lock:
             self._require_open()
-            self._confirm(self._outputs)
+            for expected in self._settings:
+                self._confirm(expected)
 
     def off(self) -> None:
         """A generator that hangs is switched off over a new connection, and is still reported."""
@@ -156,8 +186,19 @@ class ScpiGenerator(ABC):
     @abstractmethod
     def _ask_all(self, queries: Sequence[str]) -> list[str]: ...
 
-    def _expect_outputs(self, expected: Expected) -> None:
-        self._outputs = expected
+    def _expect_off(self, expected: Expected) -> None:
+        """Confirm the outputs off. No other setting matters until the next signal."""
+        self._settings = [expected]
+        self._confirm(expected)
+
+    def _expect_on(self, expected: Expected) -> None:
+        """Confirm the outputs' new state, which replaces the one given to `_expect_off`."""
+        self._settings[0] = expected
+        self._confirm(expected)
+
+    def _expect(self, expected: Expected) -> None:
+        """Confirm a channel's settings, now and at every `confirm_outputs` while this signal plays."""
+        self._settings.append(expected)
         self._confirm(expected)
 
     def _confirm(self, expected: Expected) -> None:
@@ -170,12 +211,12 @@ class ScpiGenerator(ABC):
         wrong = [
             f"{query} with {reply!r} instead of {wanted}"
             for (query, wanted), reply in zip(expected.items(), replies, strict=True)
-            if not (wanted.accepts(reply) if isinstance(wanted, Near) else reply == wanted)
+            if not (reply == wanted if isinstance(wanted, str) else wanted.accepts(reply))
         ]
         if wrong:
             raise self._session.failure(
-                f"answered {', '.join(wrong)}. Check that nobody else is controlling it, "
-                "and that its outputs are not overloaded."
+                f"answered {', '.join(wrong)}. Check that nobody is using its front panel or controlling "
+                "it, and that its outputs are not overloaded; then run again."
             )
 
     def _require_open(self) -> None:

@@ -14,6 +14,7 @@ FAULTS = {
     "generator-timeout": "The generator switches an output on and then stops answering.",
     "generator-late-reply": "A reply from the generator comes too late, and would answer the next query.",
     "generator-unplugged": "The generator's connection drops with an output on.",
+    "generator-knob": "Someone turns the generator's frequency up by 3 % while it plays.",
     "generator-hang-at-close": "The generator hangs when it is told to switch off at the end of the run.",
     "stage-limit": "The carriage hits a limit switch part-way through a move.",
 }

@@ -1,9 +1,11 @@
 """What the emulated generators share: two channels, the commands common to both makers, and the faults."""
 
 import math
+import time
 from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from operator import methodcaller
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,14 +14,23 @@ from numpy.typing import NDArray
 from instruments.emulators.faults import ArmedFaults
 from instruments.emulators.loopback import HOST, Client, LoopbackServer
 from instruments.emulators.scpi import Command, CommandTree, ErrorQueue, Handler, MessageReader, ScpiError
-from instruments.emulators.world import Clock, Playing
+from instruments.emulators.world import Clock, Playing, Reconstruction
 from instruments.roles import Arbitrary, Sine
 
 PEAK_MAX_V = 10.0
 _SPAN_MIN_V = 2e-3
 _SOURCE_OHM = 50.0
 _UNALIGNED_S = {1: 3.7e-6, 2: 11.3e-6}  # a changed channel runs at some phase of its own until it is aligned
-_PLAY_FAULTS = ("generator-timeout", "generator-late-reply", "generator-unplugged")
+_PLAY_FAULTS = ("generator-timeout", "generator-late-reply", "generator-unplugged", "generator-knob")
+_KNOB_AFTER_S = 0.01  # from the output going on, so that the signal has been set and confirmed
+
+
+@dataclass(frozen=True)
+class Habits:
+    """Awkward ways that some real generators are reported to have."""
+
+    deaf_s: float = 0.0  # a message that follows another within this much real time is dropped
+    after_reply: bytes = b""  # such as a second newline, or a telnet port's prompt
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +53,7 @@ class Channel:
     frequency_hz: float = 1e3
     phase_deg: float = 0.0
     rate_hz: float = 40e3
+    reconstruction: Reconstruction = field(default_factory=Reconstruction)
 
     @property
     def shown_per_volt(self) -> float:
@@ -54,7 +66,7 @@ class Channel:
     def playing(self) -> Playing:
         if self.arbitrary:
             volts = self.offset_v + self.table.points * (self.span_v / 2)
-            return Playing(Arbitrary(volts, self.rate_hz), self.since_s)
+            return Playing(Arbitrary(volts, self.rate_hz), self.since_s, self.reconstruction)
         return Playing(Sine(self.frequency_hz, self.span_v / 2, math.radians(self.phase_deg)), self.since_s)
 
 
@@ -69,10 +81,21 @@ class GeneratorEmulator(LoopbackServer):
     NUMBER_FORMAT: ClassVar[str]
     SWITCH_WORDS: ClassVar[tuple[str, str]]
     ARBITRARY_WORD: ClassVar[str]
+    # Settings that are stored and read back but do not shape the twin's signal, by header.
+    MODES: ClassVar[tuple[str, ...]]  # on or off
+    CHOICES: ClassVar[dict[str, tuple[str, ...]]] = {  # the first is the one after a reset
+        "OUTPut#:POLarity": ("NORMal", "INVerted"),
+        "OUTPut#:MODE": ("NORMal", "GATed"),
+    }
+    RESET_S: ClassVar[float] = 0.0  # of real time after *RST, in which messages are dropped
 
     def __init__(self, clock: Clock, port: int = 0) -> None:
         super().__init__(port)
         self.closing = False
+        self.habits = Habits()
+        self._deaf_until = 0.0
+        self._knob_at_s = math.inf
+        self._stored: dict[tuple[int, str], str] = {}
         self._clock = clock
         self._faults = ArmedFaults("generator-")
         self._errors = ErrorQueue()
@@ -82,7 +105,9 @@ class GeneratorEmulator(LoopbackServer):
         self._summed = False
         self._shown: dict[int, tuple[Channel, Playing]] = {}
         self._hung = False
-        self._tree = CommandTree({**self._common_commands(), **self._own_commands()})
+        self._tree = CommandTree(
+            {**self._common_commands(), **self._stored_commands(), **self._own_commands()}
+        )
         self._reset()
 
     @property
@@ -96,6 +121,7 @@ class GeneratorEmulator(LoopbackServer):
 
     def playing(self, output: int) -> tuple[Playing, ...]:
         with self._clock.lock:
+            self._turn_knob()
             if output not in self._on:
                 return ()
             numbers = (1, 2) if output == 1 and self._summed else (output,)
@@ -104,6 +130,12 @@ class GeneratorEmulator(LoopbackServer):
                 if number not in self._shown or self._shown[number][0] != channel:
                     self._shown[number] = channel, channel.playing()
             return tuple(self._shown[number][1] for number in numbers)
+
+    def front_panel(self, commands: str) -> None:
+        """Change settings as a hand would, behind the back of whichever client is connected."""
+        with self._clock.lock:
+            for command in MessageReader().feed(commands.encode("ascii") + b"\n")[0]:
+                self._tree.run(command)
 
     @abstractmethod
     def _own_commands(self) -> dict[str, Handler]: ...
@@ -119,10 +151,16 @@ class GeneratorEmulator(LoopbackServer):
                 self._errors.add(error.code)
                 return
             for message in messages:
+                if time.monotonic() < self._deaf_until:
+                    continue
+                self._deaf_until = time.monotonic() + self.habits.deaf_s
                 with self._clock.lock:
+                    self._turn_knob()
                     was_silent = not self._on
                     reply = self._execute(message)
                     fault = self._faults.strike(_PLAY_FAULTS) if was_silent and self._on else None
+                    if fault == "generator-knob":
+                        self._knob_at_s = self._clock.now_s + _KNOB_AFTER_S
                 if fault == "generator-unplugged":
                     client.cut()
                 self._hung |= fault == "generator-timeout"
@@ -132,7 +170,14 @@ class GeneratorEmulator(LoopbackServer):
                 ):  # each reply leaves only when the next is due, whatever the client's deadline
                     reply, held = held, reply
                 if reply and not self._hung:
-                    client.send(reply)
+                    client.send(reply + self.habits.after_reply)
+
+    def _turn_knob(self) -> None:
+        if self._clock.now_s >= self._knob_at_s and self._on:
+            self._knob_at_s = math.inf
+            number = min(self._on)
+            channel = self._channels[number]
+            self._change(number, frequency_hz=1.03 * channel.frequency_hz, rate_hz=1.03 * channel.rate_hz)
 
     def _execute(self, message: Sequence[Command]) -> bytes:
         replies = []
@@ -152,7 +197,7 @@ class GeneratorEmulator(LoopbackServer):
         level = "[SOURce#:]VOLTage[:LEVel][:IMMediate]"
         return {
             "*IDN?": lambda n, c: self.IDENTITY,
-            "*RST": lambda n, c: self._reset(),
+            "*RST": self._reset_slowly,
             "*CLS": lambda n, c: self._errors.clear(),
             "*OPC?": lambda n, c: "1",
             "*WAI": lambda n, c: None,
@@ -182,11 +227,32 @@ class GeneratorEmulator(LoopbackServer):
             "[SOURce#:]FUNCtion:ARBitrary:SRATe?": lambda n, c: shown(channels[n].rate_hz),
         }
 
+    def _stored_commands(self) -> dict[str, Handler]:
+        def pair(header: str, default: str, parse: Callable[[Command], str]) -> dict[str, Handler]:
+            return {
+                header: lambda n, c: self._stored.update({(n, header): parse(c)}),
+                f"{header}?": lambda n, c: self._stored.get((n, header), default),
+            }
+
+        commands: dict[str, Handler] = {}
+        for mode in self.MODES:
+            commands |= pair(
+                f"[SOURce#:]{mode}:STATe", self.SWITCH_WORDS[0], lambda c: self.SWITCH_WORDS[c.switch()]
+            )
+        for header, options in self.CHOICES.items():
+            commands |= pair(header, Command("", options).choice(*options), methodcaller("choice", *options))
+        return commands
+
+    def _reset_slowly(self, number: int, command: Command) -> None:
+        self._reset()
+        self._deaf_until = max(self._deaf_until, time.monotonic() + self.RESET_S)
+
     def _number(self, value: float) -> str:
         return format(value, self.NUMBER_FORMAT)
 
     def _reset(self) -> None:
         self._on.clear()
+        self._stored.clear()
         self._summed = False
         for number in (1, 2):
             self._channels[number] = Channel(self.RESET_SPAN_V, self.RESET_LOAD_OHM, self._built_in, 0.0)

@@ -1,12 +1,13 @@
 """An emulated Keysight 33522B: sines and arbitrary waveforms on two channels, which it can sum."""
 
 import re
+from typing import ClassVar
 
 import numpy as np
 
 from instruments.emulators.generator import PEAK_MAX_V, GeneratorEmulator, Table
 from instruments.emulators.scpi import Command, Handler, ScpiError
-from instruments.emulators.world import Clock
+from instruments.emulators.world import Clock, Reconstruction
 
 _POINTS_MIN = 8
 _MEMORY_POINTS = 1_000_000
@@ -22,6 +23,14 @@ class KeysightEmulator(GeneratorEmulator):
     NUMBER_FORMAT = "+.15E"
     SWITCH_WORDS = ("0", "1")
     ARBITRARY_WORD = "ARB"
+    MODES = ("AM", "FM", "PM", "FSKey", "BPSK", "SUM", "SWEep", "BURSt", "VOLTage:LIMit")
+    CHOICES: ClassVar = {**GeneratorEmulator.CHOICES, "[SOURce#:]FREQuency:MODE": ("CW", "LIST", "SWEep")}
+    # The corners are the maker's. The shapes are not published, so the orders are assumed.
+    FILTERS: ClassVar = {
+        "NORM": Reconstruction(4, 0.27),
+        "STEP": Reconstruction(2, 0.13),
+        "OFF": Reconstruction(),
+    }
 
     def __init__(self, clock: Clock, port: int = 0) -> None:
         self._memory: dict[int, dict[str, Table]] = {1: {}, 2: {}}  # outlives *RST
@@ -53,12 +62,15 @@ class KeysightEmulator(GeneratorEmulator):
         super()._reset()
         self._byte_order = "NORM"
         self._filters = {1: "STEP", 2: "STEP"}
+        for number in self._filters:
+            self._change(number, reconstruction=self.FILTERS["STEP"])
 
     def _set_byte_order(self, number: int, command: Command) -> None:
         self._byte_order = command.choice("NORMal", "SWAPped")
 
     def _set_filter(self, number: int, command: Command) -> None:
         self._filters[number] = command.choice("NORMal", "STEP", "OFF")
+        self._change(number, reconstruction=self.FILTERS[self._filters[number]])
 
     def _apply_sine(self, number: int, command: Command) -> None:
         self._apply(number, command, arbitrary=False)

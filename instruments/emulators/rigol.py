@@ -1,4 +1,9 @@
-"""An emulated Rigol DG1062Z: sines and 14-bit arbitrary waveforms on two separate channels."""
+"""An emulated Rigol DG1062Z: sines and 14-bit arbitrary waveforms on two separate channels.
+
+Each point of an arbitrary waveform is held until the next, with no smoothing.
+"""
+
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,6 +24,12 @@ class RigolEmulator(GeneratorEmulator):
     NUMBER_FORMAT = "-.6E"
     SWITCH_WORDS = ("OFF", "ON")
     ARBITRARY_WORD = "USER"
+    MODES = ("MOD", "SWEep", "BURSt", "SUM", "HARMonic")
+    CHOICES: ClassVar = {
+        **GeneratorEmulator.CHOICES,
+        "[SOURce#:]FUNCtion:ARBitrary:MODE": ("SRATe", "FREQuency"),
+    }
+    RESET_S = 0.1
 
     def _own_commands(self) -> dict[str, Handler]:
         return {
@@ -28,7 +39,9 @@ class RigolEmulator(GeneratorEmulator):
             "[SOURce#:]APPLy:ARBitrary": lambda n, c: self._apply(n, c, arbitrary=True),
             "[SOURce#:]PHASe:INITiate": lambda n, c: self._align((1, 2)),
             "[SOURce#:][TRACe:]DATA:DAC16": self._take_packet,
-            "[SOURce#:][TRACe:]DATA:POINts?": lambda n, c: str(self._channels[n].table.points.size),
+            "[SOURce#:][TRACe:]DATA:POINts?": lambda n, c: str(
+                min(self._channels[n].table.points.size, _PACKET_POINTS[-1])
+            ),
         }
 
     def _reset(self) -> None:

@@ -27,11 +27,33 @@ class Clock(Protocol):
 
 
 @dataclass(frozen=True)
+class Reconstruction:
+    """How an arbitrary waveform's points become a voltage: each is held, and the steps are smoothed.
+
+    The smoothing is a Butterworth low-pass of this `order`; 0 is none. Hold and filter together are 3 dB
+    down at `corner` times the sample rate.
+    """
+
+    order: int = 0
+    corner: float = 0.27
+
+    def response(self, cycles_a_point: NDArray[np.float64]) -> NDArray[np.complex128]:
+        """The complex gain at these frequencies, given as fractions of the sample rate."""
+        gain = np.sinc(cycles_a_point) * np.exp(-1j * np.pi * cycles_a_point)
+        for index in range(self.order):
+            cutoff = self.corner / (2 * np.sinc(self.corner) ** 2 - 1) ** (0.5 / self.order)
+            pole = cutoff * np.exp(0.5j * np.pi * (1 + (2 * index + 1) / self.order))
+            gain = gain / (1 - 1j * cycles_a_point / pole)
+        return np.asarray(gain)
+
+
+@dataclass(frozen=True)
 class Playing:
     """A waveform at a generator's connector, as EMF behind 50 Ω. Its own time is zero at `since_s`."""
 
     waveform: Waveform
     since_s: float
+    reconstruction: Reconstruction = Reconstruction()  # of an arbitrary waveform
 
 
 class Outputs(Protocol):

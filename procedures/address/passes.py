@@ -60,6 +60,14 @@ def needs(settings: Settings, drawing: Drawing) -> Needs:
         carriers_hz=(drawing.carrier_hz,),
         rate_hz=rate_for(drawing.carrier_hz),
         amplitude_v=settings.drive_v,
+        set_by={
+            "position_m": "the fixture's line.start_mm and line.end_mm",
+            "gap_m": "gaps_mm",
+            "speed_m_s": "speeds_m_s",
+            "carriers_hz": "the fixture's carrier_hz",
+            "rate_hz": "the fixture's carrier_hz",
+            "amplitude_v": "drive_v",
+        },
     )
 
 

@@ -51,6 +51,13 @@ def _needs(settings: Settings, drawing: Drawing) -> Needs:
         carriers_hz=(drawing.radio.ground_hz, drawing.radio.vehicle_hz),
         rate_hz=settings.rate_hz,
         amplitude_v=0.0,
+        set_by={
+            "position_m": "where the fixture's blocks lie",
+            "gap_m": "gaps_mm",
+            "speed_m_s": "speeds_m_s or setback_speed_m_s",
+            "carriers_hz": "the fixture's radio.ground_hz or radio.vehicle_hz",
+            "rate_hz": "rate_hz",
+        },
     )
 
 

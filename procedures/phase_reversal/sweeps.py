@@ -62,6 +62,14 @@ def needs(settings: Settings, drawing: Drawing) -> Needs:
         carriers_hz=(settings.carrier_hz,),
         rate_hz=rate_for(settings.carrier_hz),
         amplitude_v=settings.drive_v,
+        set_by={
+            "position_m": "the fixture's line.start_mm and line.end_mm",
+            "gap_m": "gaps_mm",
+            "speed_m_s": "speed_m_s",
+            "carriers_hz": "carrier_hz",
+            "rate_hz": "carrier_hz",
+            "amplitude_v": "drive_v",
+        },
     )
 
 

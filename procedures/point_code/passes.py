@@ -12,6 +12,7 @@ from fixtures.field import Floats
 from fixtures.point_code import Drawing
 from instruments.roles import Leg
 from procedures import dpsk
+from procedures.equaliser import play_equalised
 from procedures.forecast import lost_reversal, require_readable
 from procedures.point_code import speeds, transmission
 from procedures.procedure import Needs
@@ -74,6 +75,15 @@ def needs(settings: Settings, drawing: Drawing) -> Needs:
         rate_hz=_rate_hz(drawing),
         amplitude_v=settings.drive_v,
         arbitrary_points=transmission.points(drawing, min(drawing.phases)),
+        set_by={
+            "position_m": "the fixture's line.start_mm, line.end_mm and line.crossings_mm",
+            "gap_m": "gaps_mm",
+            "speed_m_s": "data_speed_m_s or top_speed_m_s",
+            "carriers_hz": "the fixture's f1_hz or m",
+            "rate_hz": "the fixture's f1_hz or m",
+            "amplitude_v": "drive_v",
+            "arbitrary_points": "the fixture's baud (higher), phases (more) or f1_hz (lower)",
+        },
     )
 
 
@@ -124,20 +134,25 @@ def _run(session: Session, name: str, listen: Listen, start_m: float, legs: list
         recorder.travel(*legs)
 
 
+def _transmit(settings: Settings, drawing: Drawing, session: Session, phases: int) -> None:
+    first, second = transmission.waveforms(drawing, phases, settings.drive_v)
+    play_equalised(session, first, second, (drawing.f1_hz, drawing.f2_hz), _rate_hz(drawing))
+
+
 def send_data(settings: Settings, drawing: Drawing, session: Session) -> None:
     gap_mm = max(settings.gaps_mm)
     listen = _listen(settings, drawing, gap_mm)
     for phases, (direction, start_m, end_m) in zip(
         drawing.phases, _directions(drawing, session), strict=False
     ):
-        session.play(*transmission.waveforms(drawing, phases, settings.drive_v))
+        _transmit(settings, drawing, session, phases)
         legs = [Leg(end_m, gap_mm / 1e3, settings.data_speed_m_s)]
         _run(session, f"data {phases}-phase", listen, start_m, legs, direction=direction, phases=phases)
 
 
 def change_speed(settings: Settings, drawing: Drawing, session: Session) -> None:
     phases = max(drawing.phases)  # the hardest on the reference
-    session.play(*transmission.waveforms(drawing, phases, settings.drive_v))
+    _transmit(settings, drawing, session, phases)
     for number, (direction, start_m, end_m) in zip(
         range(2 * rounds(settings, drawing)), _directions(drawing, session), strict=False
     ):

@@ -11,7 +11,7 @@ from procedures.decoders.start_stop import FRAME_BITS, framed
 
 _FRAMES, _IDLE_BITS = 50, 16
 LOOP_BITS = _FRAMES * FRAME_BITS + _IDLE_BITS  # whole symbols of 1, 2 and 3 bits
-_POINTS_A_CYCLE = 5
+_POINTS_A_CYCLE = 5  # of f2, at the least. More are added where the generator's memory allows
 
 
 @cache

@@ -46,6 +46,7 @@ def _needs(settings: Settings, drawing: Drawing) -> Needs:
     speeds_m_s += [settings.mapping_speed_m_s] * bool(plays)
     loops = [(setup, exciter.beats(section, setup)) for setup in settings.setups if setup.arrangement != "c"]
     loops += [(play.setup, play.beats) for play in plays]
+    points_set_by = "played_km_h (raise its lowest speed) or setups" if plays else "setups"
     return Needs(
         position_m=(section.first_m - section.reach_m - 1e-3, section.second_m + section.reach_m + 1e-3),
         gap_m=(min(section.gaps_mm) / 1e3, max(section.gaps_mm) / 1e3),
@@ -54,6 +55,15 @@ def _needs(settings: Settings, drawing: Drawing) -> Needs:
         rate_hz=settings.rate_hz,
         amplitude_v=settings.drive_v * (2 if loops else 1),
         arbitrary_points=max((exciter.points(*loop) for loop in loops), default=0),
+        set_by={
+            "position_m": "the fixture's crossed.start_mm, crossed.end_mm and crossed.crossings_mm",
+            "gap_m": "gaps_mm, changing_gap_mm or played_gap_mm",
+            "speed_m_s": "speeds_m_s, overspeed_trials_pct, changing_gap_speed_m_s or mapping_speed_m_s",
+            "carriers_hz": "the fixture's transmitter.f2_hz",
+            "rate_hz": "rate_hz",
+            "amplitude_v": "drive_v",
+            "arbitrary_points": points_set_by,
+        },
     )
 
 

@@ -32,7 +32,7 @@ def _acquire(section: Section, gaps_mm: tuple[float, float], session: Session) -
     low_m, high_m = (gap_mm / 1e3 for gap_mm in gaps_mm)
     listen = section.listen(setup, [*setup.lines, *(loop for loop in LOOPS if loop in section.drawing.lines)])
     section.select(session, setup)
-    session.play(exciter.waveform(section, setup))
+    exciter.play(section, session, setup)
     session.goto(start_m, low_m)
     for index, (position_m, gap_m) in enumerate([(end_m, high_m), (start_m, low_m), (end_m, low_m)], 1):
         section.move(session, f"moved gap {index}", setup, listen, Leg(position_m, gap_m, speed_m_s))

@@ -11,13 +11,15 @@ from instruments.errors import RigError
 from instruments.roles import Arbitrary, Sine, Waveform
 from procedures import dpsk
 from procedures.capture import Capture
+from procedures.equaliser import play_equalised
+from procedures.session import Session
 from procedures.speed.section import Section, setup_of
 from procedures.speed.settings import Setup
 
 Phasors = NDArray[np.complex128]
 
 STEADY: Phasors = np.ones(1, dtype=np.complex128)
-_POINTS_A_CYCLE = 4  # of f2. A Trueform's output filter is flat to 0.27 of its sample rate
+_POINTS_A_CYCLE = 4  # of f2, at the least. `play` adds more where the generator's memory allows
 _SYMBOLS = 128
 _PLAIN_BEATS = 16
 _LEVEL_DB = 1.0
@@ -47,6 +49,15 @@ def waveform(section: Section, setup: Setup) -> Waveform:
     if setup.arrangement == "c":
         return Sine(section.drawing.transmitter.f2_hz, section.settings.drive_v)
     return loop(section, setup, beats(section, setup), _modulation(section, setup), STEADY)
+
+
+def play(section: Section, session: Session, setup: Setup, signal: Waveform | None = None) -> None:
+    """Play the setup's own waveform, or another `signal` on the same carriers."""
+    signal = signal or waveform(section, setup)
+    if isinstance(signal, Sine):
+        session.play(signal)
+    else:
+        play_equalised(session, signal, None, section.tones_hz(setup), section.settings.rate_hz)
 
 
 def beats(section: Section, setup: Setup) -> int:

@@ -43,7 +43,7 @@ def _conditions(settings: Settings, turn: int) -> list[tuple[float, float]]:
 def _acquire_speed(section: Section, session: Session) -> None:
     for turn, setup in enumerate(section.settings.setups):
         section.select(session, setup)
-        session.play(exciter.waveform(section, setup))
+        exciter.play(section, session, setup)
         for index, (gap_mm, speed_m_s) in enumerate(_conditions(section.settings, turn), 1):
             section.both_ways(session, f"moved speed {turn + 1}.{index}", setup, gap_mm / 1e3, speed_m_s)
 
@@ -156,7 +156,7 @@ def overspeed_stage(section: Section, passes: MovedPasses) -> Stage:
 def _acquire_overspeed(section: Section, session: Session) -> None:
     setup, gaps_mm = section.main_setup, section.settings.gaps_mm
     section.select(session, setup)
-    session.play(exciter.waveform(section, setup))
+    exciter.play(section, session, setup)
     for index, speed_m_s in enumerate(trial_speeds_m_s(section), 1):
         section.both_ways(session, f"moved overspeed {index}", setup, gaps_mm[-1] / 1e3, speed_m_s)
 

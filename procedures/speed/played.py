@@ -90,7 +90,7 @@ def stage(section: Section) -> Stage:
 def _acquire(section: Section, session: Session) -> None:
     planned, gap_m = plays(section), section.settings.played_gap_mm / 1e3
     setup = planned[0].setup
-    session.play(exciter.waveform(section, setup))
+    exciter.play(section, session, setup)
     session.goto(section.rest_m, gap_m)
     leg = Leg(section.rest_m + length_m(section), gap_m, section.settings.mapping_speed_m_s)
     mapped = section.move(session, "map", setup, section.listen(setup, ["antenna_current", "crossed"]), leg)
@@ -101,7 +101,9 @@ def _acquire(section: Section, session: Session) -> None:
         second = 0.999 * measured.run(play.forward, play.plain_points).values
         first = second if play.setup.arrangement == "a" else exciter.STEADY
         section.select(session, play.setup)
-        session.play(exciter.loop(section, play.setup, play.beats, first, second))
+        exciter.play(
+            section, session, play.setup, exciter.loop(section, play.setup, play.beats, first, second)
+        )
         slow_rate_hz = _SAMPLES_A_GATE * play.speed_m_s / (section.second_m - section.first_m)
         listen = section.listen(play.setup, play.setup.lines, bandwidth_hz(section, play), slow_rate_hz)
         with session.capture(f"played {index}", listen, setup=play.setup.model_dump()) as recorder:

@@ -53,7 +53,7 @@ def _acquire(section: Section, setups: list[Setup], session: Session) -> None:
             beats = exciter.beats(section, setup)
             waveforms["f1 alone"] = exciter.loop(section, setup, beats, exciter.STEADY, 0 * exciter.STEADY)
         for name, waveform in waveforms.items():
-            session.play(waveform)
+            exciter.play(section, session, setup, waveform)
             with session.capture(name, listen, setup=setup.model_dump()) as recorder:
                 recorder.wait(_DWELL_S)
 

@@ -23,6 +23,14 @@ def _needs(settings: Settings, drawing: Drawing) -> Needs:
         carriers_hz=tuple(drawing.tones_hz.values()),
         rate_hz=setup.rate_hz,
         amplitude_v=settings.drive_v,
+        set_by={
+            "position_m": "outside_mm, or where the fixture's section lies",
+            "gap_m": "gaps_mm, widest_gap_mm or break_gap_mm",
+            "speed_m_s": "speed_m_s",
+            "carriers_hz": "the fixture's highest frequency_hz",
+            "rate_hz": "the fixture's highest frequency_hz",
+            "amplitude_v": "drive_v",
+        },
     )
 
 

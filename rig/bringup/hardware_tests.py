@@ -118,7 +118,8 @@ class Generator(_OnTheBench):
     def test_an_arbitrary_waveform_sums_with_a_sine_in_step(self) -> None:
         self.needs("sums_channels")
         self.needs("arbitrary_points_max")
-        first = Arbitrary(DRIVE_V / 1.5 * np.cos(2 * np.pi * np.arange(3000) / 100), 100 * CARRIER_HZ)
+        # The reconstruction filter delays the waveform by a few points and the sine not at all, so use many.
+        first = Arbitrary(DRIVE_V / 1.5 * np.cos(2 * np.pi * np.arange(4000) / 2000), 2000 * CARRIER_HZ)
         self.assert_lopsided(self.looped(first, Sine(2 * CARRIER_HZ, DRIVE_V / 3, np.pi / 2), summed=True))
 
 

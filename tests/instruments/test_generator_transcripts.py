@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 from instruments.drivers.generators import open_generator
+from instruments.drivers.rigol import Rigol
+from instruments.drivers.scpi import ScpiSession
 from instruments.drivers.visa_link import LinkSilent, VisaLink
 from instruments.errors import RigError
 from instruments.roles import Arbitrary, Identity, Sine
@@ -44,11 +46,22 @@ def keysight_plain(n):
     return f":OUTP{n}:LOAD INF;:SOUR{n}:FUNC SIN;:SOUR{n}:VOLT:UNIT VPP;:SOUR{n}:VOLT:OFFS 0"
 
 
-def keysight_sine(n, hertz, vpp, degrees, read_back):
+def keysight_read_back(n, load, vpp, offset, queries, replies):
+    s = f":SOUR{n}"
+    modes = ["AM", "FM", "PM", "FSK", "BPSK", "SUM", "SWE", "BURS", "VOLT:LIM"]
+    return query(
+        f":OUTP{n}:LOAD?;{s}:VOLT:UNIT?;{s}:VOLT?;{s}:VOLT:OFFS?;:OUTP{n}:POL?;:OUTP{n}:MODE?;"
+        + "".join(f"{s}:{mode}:STAT?;" for mode in modes)
+        + f"{s}:FREQ:MODE?;{queries}",
+        f"{load};VPP;{vpp:+.1E};{offset:+.1E};NORM;NORM;{'0;' * len(modes)}CW;{replies}",
+    )
+
+
+def keysight_sine(n, hertz, vpp, degrees, load, read_back):
     s = f":SOUR{n}"
     return [
         order(f"{keysight_plain(n)};{s}:FREQ {hertz};{s}:VOLT {vpp};{s}:PHAS {degrees}"),
-        query(f":OUTP{n}:LOAD?;{s}:FUNC?;{s}:FREQ?;{s}:VOLT?;{s}:PHAS?", read_back),
+        keysight_read_back(n, load, float(vpp), 0, f"{s}:FUNC?;{s}:FREQ?;{s}:PHAS?", read_back),
     ]
 
 
@@ -65,13 +78,17 @@ def test_keysight_sums_an_arbitrary_waveform_and_a_sine():
             ":SOUR1:FUNC:ARB LOOPRIG;:SOUR1:FUNC ARB;:SOUR1:FUNC:ARB:FILT NORM;:SOUR1:FUNC:ARB:SRAT 1000000;"
             ":SOUR1:VOLT 4;:SOUR1:VOLT:OFFS 2"
         ),
-        query(
-            ":OUTP1:LOAD?;:SOUR1:FUNC?;:SOUR1:DATA:ATTR:POIN?;:SOUR1:FUNC:ARB:SRAT?;:SOUR1:VOLT?;:SOUR1:VOLT:OFFS?",
-            "+9.9E+37;ARB;+8;+1.0E+06;+4.0E+00;+2.0E+00",
+        keysight_read_back(
+            1,
+            "+9.9E+37",
+            4,
+            2,
+            ":SOUR1:FUNC?;:SOUR1:DATA:ATTR:POIN?;:SOUR1:FUNC:ARB:SRAT?;:SOUR1:FUNC:ARB?;:SOUR1:FUNC:ARB:FILT?;:SOUR1:PHAS?",
+            'ARB;+8;+1.0E+06;"LOOPRIG";NORM;+0.0E+00',
         ),
-        *keysight_sine(2, "90000", "3", "270.000", "+9.9E+37;SIN;+9.0E+04;+3.0E+00;+2.7E+02"),
+        *keysight_sine(2, "90000", "3", "270.000", "+9.9E+37", "SIN;+9.0E+04;+2.7E+02"),
         order(":SOUR1:COMB:FEED CH2;:SOUR1:PHAS:SYNC;:OUTP1 1"),
-        query(":SOUR1:COMB:FEED?;:OUTP1?;:OUTP2?", "CH2;1;0"),
+        query(":SOUR1:COMB:FEED?;:SOUR2:COMB:FEED?;:OUTP1?;:OUTP2?", "CH2;NONE;1;0"),
         *KEYSIGHT_OFF,
     ) as address:
         generator = open_generator(address)
@@ -86,7 +103,7 @@ def test_a_setting_that_reads_back_wrong_is_never_switched_on():
     with transcript(
         *KEYSIGHT_OPEN,
         *KEYSIGHT_OFF,
-        *keysight_sine(1, "90000", "2", "0.000", "+5.0E+01;SIN;+9.0001E+04;+2.0E+00;+0.0E+00"),
+        *keysight_sine(1, "90000", "2", "0.000", "+5.0E+01", "SIN;+9.0001E+04;+0.0E+00"),
         *KEYSIGHT_OFF * 2,
     ) as address:
         generator = open_generator(address)
@@ -129,9 +146,15 @@ def test_rigol_plays_an_arbitrary_waveform_on_its_second_channel():
         order(":SOUR2:PHAS 0"),
         order(":SOUR2:DATA:DAC16 VOLATILE,END,#216", codes, reply='0,"No error"'),
         query(":OUTP2:IMP?", "9.900000E+37"),
+        query(":SOUR2:VOLT:UNIT?", "VPP"),
         query(":SOUR2:VOLT?", "4.000000E+00"),
         query(":SOUR2:VOLT:OFFS?", "2.000000E+00"),
+        query(":OUTP2:POL?", "NORMAL"),
+        query(":OUTP2:MODE?", "NORMAL"),
+        *(query(f":SOUR2:{mode}:STAT?", "OFF") for mode in ("MOD", "SWE", "BURS", "SUM", "HARM")),
         query(":SOUR2:FUNC?", "USER"),
+        query(":SOUR2:FUNC:ARB:MODE?", "SRATE"),
+        query(":SOUR2:PHAS?", "0.000000E+00"),
         query(":SOUR2:DATA:POIN? VOLATILE", "8"),
         query(":SOUR2:FUNC:ARB:SRAT?", "1.000000E+06"),
         order(":OUTP2 ON"),
@@ -184,6 +207,21 @@ def test_rigol_refuses_to_sum():
 def test_another_instrument_is_left_untouched(reply, words):
     with transcript(query("*IDN?", reply)) as address, pytest.raises(RigError, match=words):
         open_generator(address)
+
+
+def test_a_telnet_greeting_is_named():
+    greeting = query("*IDN?", "Welcome to Keysight's 33522B Waveform Generator\r")
+    with transcript(greeting) as address, pytest.raises(RigError, match=r"telnet port.*5025"):
+        open_generator(address)
+
+
+@pytest.mark.parametrize(
+    ("address", "points"), [("USB0::0x1AB1::0x0642::DG1::INSTR", 0), (socket_address(5555), 2_000_000)]
+)
+def test_a_rigol_takes_uploads_only_over_lan(address, points):
+    unopened = ScpiSession(VisaLink(address, 1.0, "@py"))
+    rigol = Rigol(unopened, Identity("Rigol", "DG1022Z", "DG1", "1", False))
+    assert rigol.abilities.arbitrary_points_max == points
 
 
 def test_a_different_generator_after_reconnecting_is_refused():

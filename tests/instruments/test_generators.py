@@ -9,9 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from instruments.drivers.generators import open_generator
+from instruments.emulators.generator import Habits
 from instruments.emulators.keysight import KeysightEmulator
 from instruments.emulators.rigol import RigolEmulator
 from instruments.emulators.scpi import MessageReader
+from instruments.emulators.world import Reconstruction
 from instruments.errors import RigError
 from instruments.roles import Arbitrary, Sine
 from tests.instruments.visa_bench import Terminal, VirtualClock, running
@@ -153,6 +155,79 @@ def test_a_hang_at_close_is_reported_with_the_outputs_off(emulator):
     assert silent(emulator)
     with opened(emulator) as generator:
         generator.play(CARRIER)
+
+
+def test_every_setting_that_a_hand_can_change_is_noticed(emulator):
+    either = ["VOLT 1", "VOLT:OFFS 0.1", "PHAS 10", "SWE:STAT ON", "BURS:STAT ON", "SUM:STAT ON"]
+    of_sine, of_table = (
+        ["FREQ 123460", f"FUNC {emulator.ARBITRARY_WORD}"],
+        ["FUNC SIN", "FUNC:ARB:SRAT 2.501e6"],
+    )
+    if isinstance(emulator, KeysightEmulator):
+        either += [f"{mode}:STAT ON" for mode in ("AM", "FM", "PM", "FSK", "BPSK", "VOLT:LIM")]
+        either += ["FREQ:MODE LIST"]
+        of_table += ["FUNC:ARB:FILT STEP", "DATA:VOL:CLE"]
+    else:
+        either += ["MOD:STAT ON", "HARM:STAT ON"]
+        of_table += ["FUNC:ARB:MODE FREQ"]
+    table = Arbitrary(NOISE.volts[:100], NOISE.rate_hz)
+    changes = [f"SOUR1:{change}" for change in either + of_sine]
+    changes += [f"SOUR2:{change}" for change in either + of_table]
+    changes += [
+        f"OUTP{n}{change}" for n in (1, 2) for change in (" OFF", ":LOAD 50", ":POL INV", ":MODE GAT")
+    ]
+    changes += ["COMB:FEED CH2"] * isinstance(emulator, KeysightEmulator)
+    with opened(emulator) as generator:
+        for change in changes:
+            generator.play(CARRIER, table)
+            generator.confirm_outputs()
+            emulator.front_panel(change)
+            with pytest.raises(RigError, match="front panel"):
+                generator.confirm_outputs()
+            emulator._reset()
+
+
+def test_modulation_switched_on_between_signals_stops_the_next(emulator):
+    with opened(emulator) as generator:
+        emulator.front_panel("BURS:STAT ON")
+        with pytest.raises(RigError, match="BURS:STAT"):
+            generator.play(CARRIER)
+        assert silent(emulator)
+
+
+def test_a_generator_that_drops_hurried_commands_needs_the_delay(keysight):
+    keysight.habits = Habits(deaf_s=0.02)
+    with pytest.raises(RigError, match="command_delay_s"):
+        open_generator(keysight.address, timeout_s=0.3)
+    with contextlib.closing(open_generator(keysight.address, command_delay_s=0.12)) as generator:
+        generator.play(CARRIER)
+        assert keysight.playing(1)[0].waveform.frequency_hz == CARRIER.frequency_hz
+
+
+@pytest.mark.parametrize("extra", [b"\n", b"\r\n\r\n"])
+def test_blank_lines_after_replies_are_passed_over(emulator, extra):
+    emulator.habits = Habits(after_reply=extra)
+    with opened(emulator) as generator:
+        generator.play(CARRIER, NOISE)
+        generator.confirm_outputs()
+
+
+def test_a_telnet_prompt_is_named(keysight):
+    keysight.habits = Habits(after_reply=b"33500> ")
+    with pytest.raises(RigError, match=r"33500>.*telnet port.*generator\.address"):
+        open_generator(keysight.address)
+
+
+@pytest.mark.parametrize("order", [2, 4])
+def test_the_reconstruction_filter_is_a_hold_and_a_butterworth_3_db_down_at_its_corner(order):
+    from scipy.signal import butter, freqs
+
+    at = np.array([0.01, 0.2, 0.27, 0.75])
+    gain = Reconstruction(order, 0.27).response(at)
+    assert abs(gain[2]) == pytest.approx(0.5**0.5)
+    hold = (1 - np.exp(-2j * np.pi * at)) / (2j * np.pi * at)
+    cutoff = 0.27 / (abs(hold[2] / gain[2]) ** 2 - 1) ** (0.5 / order)
+    np.testing.assert_allclose(gain, hold * freqs(*butter(order, cutoff, analog=True), at)[1])
 
 
 def test_an_unknown_fault_is_refused(keysight):

@@ -156,8 +156,9 @@ def test_a_receiver_is_judged_only_in_the_arrangements_that_it_can_be_set_to(run
 @pytest.mark.parametrize(
     ("points", "spoil", "message"),
     [
-        ((0, 200), lambda v: v + 0.002 * v**2, "rig's own second harmonic"),
-        ((0, 200), lambda v: v / 2, "dB from the plan's drive"),
+        ((0, 200), lambda v: v / 4, "No reconstruction filter explains"),
+        ((200, 2000), lambda v: v + 0.002 * v**2, "rig's own second harmonic"),
+        ((200, 2000), lambda v: v / 2, "dB from the plan's drive"),
         ((20_000, 10**6), lambda v: v * np.linspace(0.7, 1, v.size), "a pass unlike the one sent"),
     ],
 )

@@ -251,8 +251,8 @@ def test_the_example_phase_runs_from_outside_the_package(run_plan, tmp_path):
 @pytest.mark.parametrize(
     ("generator", "model", "settings", "said"),
     [
-        ("rigol", "DG1022Z", "played_km_h = [1]", "the DG1022Z reaches 2e+06"),
-        ("keysight", "33510B", "", "the 33510B reaches 0"),
+        ("rigol", "DG1022Z", "played_km_h = [1]", "the DG1022Z holds 2,000,000. Change played_km_h"),
+        ("keysight", "33510B", "", "the 33510B takes none"),
     ],
 )
 def test_a_plan_that_the_generator_cannot_play_is_refused_before_it_starts(

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from instruments.drivers.scpi_generator import ScpiGenerator
+from instruments.emulators.generator import Habits
 from instruments.errors import RigError
 from procedures.plan import load_plan
 from procedures.raw import RawWriter
@@ -293,3 +294,10 @@ def test_a_record_that_fits_only_without_its_raw_samples_says_so(attempt, store,
     record = attempt(keep_raw=True)
     assert (record.outcome, store.record(record.run_id)) == ("ERROR", record)
     assert "saved only without" in record.message
+
+
+def test_the_bench_files_delay_reaches_a_generator_that_drops_hurried_commands(bench, tmp_path):
+    bench.generator.habits = Habits(deaf_s=0.02)
+    slowed = write_bench(tmp_path / "bench.toml", bench.config, generator={"command_delay_s": 0.12})
+    connection = Connection(load_bench(slowed))
+    assert (connection.problems, connection.close()) == ([], [])

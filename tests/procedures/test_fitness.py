@@ -1,0 +1,33 @@
+"""A bench that cannot run a plan says which setting to change."""
+
+import re
+from types import SimpleNamespace as Stub
+
+import pytest
+
+from fixtures.datafile import InputError
+from instruments.roles import CarriageLimits, GeneratorAbilities
+from procedures.fitness import check_fitness
+from procedures.plan import load_plan
+
+FEEBLE = Stub(
+    carriage=Stub(limits=CarriageLimits((0.0, 0.01), (0.001, 0.002), 0.01, 1, 1, 1)),
+    generator=Stub(abilities=GeneratorAbilities(10.0, 0.01, False, 8, 10.0), identity=Stub(model="X")),
+    daq=Stub(rate_max_hz=10.0),
+    switchboard=Stub(relays=()),
+)
+
+
+def test_every_shortfall_of_every_system_names_keys_that_exist():
+    plan = load_plan("acceptance")
+    with pytest.raises(InputError) as refusal:
+        check_fitness(plan, FEEBLE)
+    assert len(plan.procedures) == 6
+    for planned in plan.procedures:
+        lines = [line for line in str(refusal.value).splitlines() if f"procedures.{planned.name}:" in line]
+        assert len(lines) >= 6
+        keys = f"{planned.procedure.settings.model_fields} {planned.fixture.model_dump()}"
+        for line in lines:
+            advice = re.search(r"\. (Change|Add) (.*)", line)
+            assert advice, line
+            assert all(f"'{key}'" in keys for key in re.findall(r"\w+_\w+", advice[2])), line
