@@ -1,0 +1,39 @@
+"""Each kind of signed document, checked by veraPDF in one call."""
+
+import json
+import shutil
+import subprocess
+from pathlib import Path
+
+from reports.certificate import countersign, issue, reissue
+from reports.record import Job
+from tests.postgres import unavailable
+from tests.reports.samples import keep, measurement, section
+
+# Release 0.1 left out a line end before the signature. That shows that the check can fail.
+FAULTY = next(Path(__file__).with_name("store-0.1").rglob("*.pdf"))
+
+
+def broken_rules(paths):
+    command = [shutil.which("verapdf"), "--flavour", "3b", "--format", "json", *paths]
+    jobs = json.loads(subprocess.run(command, capture_output=True, check=False).stdout)["report"]["jobs"]
+    return {
+        Path(job["itemDetails"]["name"]).name: [
+            f"{rule['clause']}-{rule['testNumber']}"
+            for rule in job["validationResult"][0]["details"]["ruleSummaries"]
+        ]
+        for job in jobs
+    }
+
+
+def test_every_kind_of_document_is_pdf_a_3b(store):
+    if not shutil.which("verapdf"):
+        unavailable("veraPDF is not installed")
+    passed = keep(store, sections=[section()], self_test=[measurement("loop_back_gain")]).run_id
+    japanese = keep(store, job=Job(serial="試験-１", operator="作業者１", customer="顧客")).run_id
+    others = [keep(store, outcome=each).run_id for each in ("FAIL", "INCONCLUSIVE")]
+    others += [keep(store, outcome=each, message="It stopped.").run_id for each in ("ERROR", "ABORTED")]
+    others.append(keep(store, simulated=True).run_id)
+    paths = [issue(store, run_id) for run_id in (passed, japanese, *others)]
+    paths += [countersign(store, japanese, "承認者１"), reissue(store, japanese, "宛先の訂正")]
+    assert broken_rules([*paths, FAULTY]) == {path.name: [] for path in paths} | {FAULTY.name: ["6.1.9-1"]}
