@@ -62,6 +62,7 @@ def _qualify(options: argparse.Namespace) -> int:
     from fixtures.datafile import InputError
     from procedures.plan import load_plan
     from rig.qualification.repeatability import repeatability
+    from rig.qualification.shortfalls import shortfalls
 
     with redirect_stdout(sys.stderr):  # a plan's own phases may print
         plan = load_plan(options.plan)
@@ -80,14 +81,17 @@ def _qualify(options: argparse.Namespace) -> int:
         return STATUS[records[-1].outcome]
     scatter = repeatability(records)
     population = _draw(options, plan, units) if units else None
-    wrong = population and (population.escapes or population.false_rejects or population.errors)
-    qualified = all(each.capable for each in scatter) and not wrong
+    reasons = shortfalls(
+        [str(each.outcome) for each in records], scatter, population, list(plan.data.get("procedures", ()))
+    )
+    qualified = not reasons
     simulated = not records or records[0].is_simulated
     if options.json:
         print_json(
             {
                 "plan": plan.name,
                 "qualified": qualified,
+                "reasons": reasons,
                 "simulated": simulated,
                 "repeatability": [asdict(each) for each in scatter],
                 "population": population and vars(population) | {"coverage_pct": population.coverage_pct},
@@ -95,6 +99,12 @@ def _qualify(options: argparse.Namespace) -> int:
         )
     else:
         _print(scatter, population)
+        if not records:
+            print("Not tried: repeatability, and the plan's checks and own phases.")
+        if population is None:
+            print("Not tried: escapes and false rejects, which need random emulated units.")
+        for reason in reasons:
+            print(reason)
         print(f"{'Qualified' if qualified else 'NOT QUALIFIED'}{' (SIMULATED)' * simulated}")
     return 0 if qualified else 1
 
@@ -177,15 +187,15 @@ def _print(scatter: "list[Repeatability]", population: "Tally | None") -> None:
         f"{population.units} random units: "
         + ", ".join(f"{n} {o}" for o, n in population.outcomes.most_common())
     )
-    for label, found, among in (
-        ("Escapes", population.escapes, f"{population.outside_limits} outside their limits"),
+    for label, found, among, kind in (
+        ("Escapes", population.escapes, population.outside_limits, "outside the limits"),
         (
             "False rejects",
             population.false_rejects,
-            f"{population.well_inside} inside by twice the uncertainty",
+            population.well_inside,
+            "inside by twice the uncertainty",
         ),
-        ("Not judged", population.errors, population.units),
+        ("Not judged", population.errors, population.units, "drawn"),
     ):
-        out.print(
-            f"{label}: {len(found)} of {among}", *(f"  {each}" for each in found), sep="\n", soft_wrap=True
-        )
+        count = f"{len(found)} of {among} {kind}" if among else f"not measured, as no unit was {kind}"
+        out.print(f"{label}: {count}", *(f"  {each}" for each in found), sep="\n", soft_wrap=True)

@@ -92,6 +92,8 @@ class Tally:
     outside_limits: int = 0
     well_inside: int = 0  # by twice the uncertainty, in every result
     outcomes: Counter[str] = field(default_factory=Counter)
+    good_passed: Counter[str] = field(default_factory=Counter)  # well inside and PASS, by system
+    bad_failed: int = 0  # outside its limits and FAIL
     escapes: list[str] = field(default_factory=list)  # outside its limits, yet PASS
     false_rejects: list[str] = field(default_factory=list)  # well inside, yet FAIL
     errors: list[str] = field(default_factory=list)
@@ -110,15 +112,17 @@ def tally(trials: Iterable[Trial]) -> Tally:
         label = f"{each.system} --seed {each.seed}{defects}"
         total.units += 1
         total.outcomes[each.outcome] += 1
-        if each.outcome == "ERROR" or not each.truth:
+        known = [(m, each.truth[m.name]) for m in each.measurements if m.name in each.truth]
+        if each.outcome in ("ERROR", "ABORTED") or not known:
             total.errors.append(f"{label}: {each.message or 'the flawless rig gave no result'}")
             continue
-        known = [(m, each.truth[m.name]) for m in each.measurements if m.name in each.truth]
         if not all(_inside(m, true, 0) for m, true in known):
             total.outside_limits += 1
+            total.bad_failed += each.outcome == "FAIL"
             total.escapes += [label] * (each.outcome == "PASS")
         elif all(_inside(m, true, 2) for m, true in known):
             total.well_inside += 1
+            total.good_passed[each.system] += each.outcome == "PASS"
             total.false_rejects += [label] * (each.outcome == "FAIL")
         for m, true in known:
             if true is not None and m.value is not None and m.uncertainty:

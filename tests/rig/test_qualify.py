@@ -6,6 +6,7 @@ from procedures.procedure import Figure, Quantity
 from procedures.verdicts import Limit, judged
 from rig.qualification.population import Trial, tally
 from rig.qualification.repeatability import _of
+from rig.qualification.shortfalls import shortfalls
 
 
 def reading(value, uncertainty=0.1, **limit):
@@ -50,3 +51,44 @@ def test_repeatability_is_six_deviations_over_the_tolerance():
     assert (two_sided.share_pct, two_sided.capable) == (pytest.approx(60), False)
     assert (one_sided.share_pct, one_sided.capable) == (pytest.approx(6), True)
     assert not _of([reading(0.5), reading(0.5), reading(None)]).capable
+
+
+def unit(value, true, system="p", outcome=None):
+    measured = reading(value)
+    return Trial(1, system, {}, outcome or measured.verdict, "", [measured], {"q": true})
+
+
+GOOD, BAD = unit(0.5, 0.5), unit(1.5, 1.5)
+
+
+@pytest.mark.parametrize(
+    ("repeats", "units", "said"),
+    [
+        (["PASS"] * 2, [GOOD, BAD], []),
+        (["PASS"] * 2, None, []),
+        (["FAIL"] * 2, None, ["gave 2 FAIL"]),
+        (["PASS", "INCONCLUSIVE"], [GOOD, BAD], ["gave 1 PASS, 1 INCONCLUSIVE"]),
+        (["PASS"] * 2, [BAD, BAD], ["inside its limits and passed"]),
+        (["PASS"] * 2, [GOOD, GOOD], ["outside its limits and failed"]),
+        ([], [unit(0.95, 0.5), unit(0.95, 1.5)], ["and passed", "and failed"]),
+        ([], [unit(0.5, 0.5, outcome="ERROR")], ["not judged: 1", "and passed", "and failed"]),
+        (["PASS"] * 2, [GOOD, BAD, unit(0.5, 0.5, outcome="ABORTED")], ["not judged: 1"]),
+        ([], [GOOD, unit(1.5, 1.5, "other")], ["No good unit of other passed"]),
+        ([], [GOOD, BAD, unit(0.5, 0.5, "other")], []),
+    ],
+)
+def test_a_tester_is_qualified_only_on_evidence(repeats, units, said):
+    reasons = shortfalls(repeats, [], units and tally(units), ["p", "other"])
+    assert len(reasons) == len(said)
+    assert all(words in reason for words, reason in zip(said, reasons, strict=True))
+
+
+def test_a_plan_that_no_unit_can_pass_is_not_qualified(looprig, tmp_path):
+    plan = tmp_path / "impossible.toml"
+    plan.write_text(
+        'format = 1\nrevision = "1"\nname = "impossible"\nextends = "phase-reversal"\n[limits]\nlevel_error_max_db = { high = 1e-6 }\n',
+        encoding="utf-8",
+    )
+    status, out, _ = looprig("qualify", plan, "--repeats", 0, "--units", 1, "--jobs", 1)
+    assert (status, "NOT QUALIFIED" in out, "0 of 0" in out) == (1, True, False)
+    assert "False rejects: not measured" in out
