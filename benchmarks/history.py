@@ -17,12 +17,13 @@ from pathlib import Path
 import numpy as np
 from sqlalchemy import insert
 
-from reports import exports, plots, quality, schema
+from reports import exports, plots, quality, schema, seals
 from reports.record import Job, Measurement, Record, Site
 from reports.store import Query, Store
 
 START = datetime(2024, 1, 1, tzinfo=UTC)
 PEER_FILES = 500
+SHA256 = "0" * 64
 
 
 def fill(store: Store, count: int, names: list[str]) -> None:
@@ -37,23 +38,45 @@ def fill(store: Store, count: int, names: list[str]) -> None:
             run_id, serial = f"{started:%y%m%d-%H%M%S}-{index:08}", f"SN-{unit:07}"
             unit += outcome == "PASS"
             shared = {"run_id": run_id, "station": f"Station {index % 4}", "serial": serial}
-            shared |= {"plan": "acceptance", "population": "production", "started": started}
+            shared |= {
+                "plan": "acceptance",
+                "population": "production",
+                "started": started,
+                "sequence": index + 1,
+            }
             runs.append(
-                shared | {"serial_folded": serial.lower(), "operator": "Operator 1", "simulated": False}
+                shared
+                | {
+                    "serial_folded": serial.lower(),
+                    "operator": "Operator 1",
+                    "simulated": False,
+                    "replay_of": None,
+                }
             )
-            results.append(shared | {"finished": started, "outcome": outcome})
+            results.append(
+                shared
+                | {
+                    "finished": started,
+                    "outcome": outcome,
+                    "failures": int(outcome == "FAIL"),
+                    "record_sha256": SHA256,
+                }
+            )
             failed = min(rng.geometric(0.3), len(names)) - 1 if outcome == "FAIL" else -1
             values += [
-                (name, run_id, 1.2 if n == failed else value, 1.0, "FAIL" if n == failed else "PASS")
+                (run_id, name, 1.2 if n == failed else value, None, 1.0, "FAIL" if n == failed else "PASS")
                 for n, (name, value) in enumerate(
                     zip(names, rng.normal(0.4, 0.08, len(names)).tolist(), strict=True)
                 )
             ]
         with store.database.writing() as connection:
-            connection.execute(insert(schema.runs), runs)
-            connection.execute(insert(schema.results), results)
+            for table, found in ((schema.runs, runs), (schema.results, results)):
+                connection.execute(insert(table), [seals.sealed(table, row) for row in found])
+            empty = {"final": True, "sha256": SHA256, "body": b""}
+            connection.execute(insert(schema.records), [empty | {"run_id": row["run_id"]} for row in runs])
             connection.exec_driver_sql(
-                "INSERT INTO measurements (name, run_id, value, high, verdict) VALUES (?, ?, ?, ?, ?)", values
+                "INSERT INTO measurements (run_id, name, value, low, high, verdict, seal) VALUES (?, ?, ?, ?, ?, ?, ?)",
+                [(*row, seals.seal_of(row)) for row in values],
             )
 
 
@@ -118,6 +141,7 @@ def main() -> None:
         }
         for label, query in pages.items():
             timed(f"History page and count: {label}", lambda q=query: (store.runs(q), store.count(q)))
+        timed("Every run, listed", store.runs)
         timed("Plans and stations to choose from", lambda: (store.plans(), store.stations()))
         timed("Unfinished runs, at start-up", store.unfinished)
         plots.svg(quality.capability(store, names[1]).exhibits()[0])  # a station has its fonts loaded already

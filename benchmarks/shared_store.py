@@ -26,7 +26,13 @@ from tests.rig.stations import add_run
 
 def fill(store: Store, count: int, body: bytes) -> None:
     now, sha256 = datetime.now(UTC), "0" * 64
-    same = {"station": "Station 1", "plan": "acceptance", "population": "production", "started": now}
+    same = {
+        "station": "Station 1",
+        "plan": "acceptance",
+        "population": "production",
+        "started": now,
+        "sequence": 0,
+    }
     rest = {
         schema.runs: {**same, "serial": "1", "serial_folded": "1", "operator": "", "simulated": False},
         schema.results: {**same, "serial": "1", "finished": now, "outcome": "PASS"},

@@ -9,6 +9,7 @@ from typing import Any
 from sqlalchemy import URL, Connection, create_engine, event, inspect, text
 from sqlalchemy.exc import DBAPIError
 
+from reports import first_schema
 from reports.errors import NotUsable, StoreError
 from reports.schema import REVISION
 from reports.server import server_engine, server_url, shown
@@ -41,7 +42,8 @@ def _prepare_sqlite(connection: Any, _: object) -> None:
 class Database:
     """An SQLite file or a PostgreSQL URL, with the current schema. Safe to share between threads.
 
-    Without `create`, tables are neither made nor upgraded.
+    Without `create`, tables are neither made nor upgraded. An older store that is not upgraded, for that
+    reason or because it cannot be written, can still be read.
     """
 
     def __init__(self, target: Path | str, *, create: bool = True) -> None:
@@ -53,17 +55,20 @@ class Database:
         else:
             url = server_url(target)
             self.engine, self.name = server_engine(url), shown(url)
+        self._not_upgraded = ""  # why nothing may be written, if so
         try:
             with self.reading() as connection:
                 found = _revision(connection)
             if found is None and not create:
                 raise NotUsable(f"There are no runs in {self.name}. `looprig sync` copies them there.")
-            if found != REVISION and not create:
+            if found == first_schema.REVISION:
+                self._upgrade_or_read(create=create)
+            elif found != REVISION and not create:
                 raise StoreError(
                     f"The record store {self.name} has schema {found}, and this looprig reads {REVISION}. "
                     "Use the version of looprig that the stations sync with."
                 )
-            if found != REVISION:
+            elif found != REVISION:
                 self._migrate()
         except BaseException:
             self.close()
@@ -72,11 +77,16 @@ class Database:
     @contextmanager
     def reading(self) -> Iterator[Connection]:
         with self._explained("read"), self.engine.connect() as connection:
+            # Asked each time, since another program may upgrade the store while this one has it open.
+            if self._not_upgraded and _revision(connection) == first_schema.REVISION:
+                first_schema.read_as_current(connection)
             yield connection
 
     @contextmanager
     def writing(self) -> Iterator[Connection]:
         """One transaction, on disk when the block ends."""
+        if self._not_upgraded:
+            raise StoreError(self._not_upgraded)
         with self._explained("write to"), self.engine.begin() as connection:
             if connection.dialect.name == "sqlite":
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
@@ -95,6 +105,19 @@ class Database:
             advice = _ADVICE.get(code, "") if self.engine.name == "sqlite" else _SERVER_ADVICE
             message = f"Can't {verb} the record store {self.name}: {cause}. {advice}"
             raise StoreError(message.strip()) from error
+
+    def _upgrade_or_read(self, *, create: bool) -> None:
+        if not create:
+            self._not_upgraded = (
+                f"The record store {self.name} is of an older looprig, and is open only to read."
+            )
+        else:
+            try:
+                self._migrate()
+            except StoreError as error:
+                if self.engine.name != "sqlite":  # only a sync upgrades a server, and it needs to write
+                    raise
+                self._not_upgraded = str(error)
 
     def _migrate(self) -> None:
         from alembic import command

@@ -5,15 +5,17 @@ from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta
 from typing import Any, Literal, get_args
 
-from sqlalchemy import ColumnElement, Executable, FromClause, Select, func, select
+from sqlalchemy import ColumnElement, Executable, FromClause, Select, func, select, union
 
+from reports import seals
 from reports.errors import NotUsable
 from reports.record import Outcome, Record
-from reports.schema import certificates, results, runs, storable
+from reports.schema import certificates, records, results, runs, storable
 
 Population = Literal["production", "training", "reference", "replay"]
 POPULATIONS: tuple[str, ...] = get_args(Population)
 STATES: tuple[str, ...] = (*get_args(Outcome), "RUNNING")
+DAMAGED = "DAMAGED"  # listed in place of the outcome when the listing does not match the record
 MOST_ROWS = 2**31 - 1
 
 
@@ -65,7 +67,7 @@ class Query:
 class RunSummary:
     run_id: str
     serial: str
-    outcome: str  # an outcome, or "RUNNING"
+    outcome: str  # an outcome, "RUNNING" or "DAMAGED"
     plan: str
     station: str
     operator: str
@@ -104,7 +106,12 @@ def scope(table: FromClause, query: Query) -> list[ColumnElement[bool]]:
 
 def matching(query: Query, *columns: Any) -> Select[Any]:
     """Select from every run that the filters let through, without order or paging."""
-    statement = select(*columns).select_from(runs).where(*scope(runs, query))
+    statement = select(*columns).select_from(runs)
+    if query.serial is None:
+        statement = statement.where(*scope(runs, query))
+    else:  # by either table, so that damage to one cannot hide a unit's latest run
+        either = union(*(select(each.c.run_id).where(*scope(each, query)) for each in (runs, results)))
+        statement = statement.where(runs.c.run_id.in_(either))
     if query.serial_part:
         statement = statement.where(runs.c.serial_folded.contains(folded(query.serial_part), autoescape=True))
     if query.outcome is not None:
@@ -117,19 +124,19 @@ def matching(query: Query, *columns: Any) -> Select[Any]:
 
 
 def page(query: Query, *columns: Any) -> Select[Any]:
-    """Select from the query's page of runs, newest first."""
-    ordered = matching(query, *columns).order_by(runs.c.started.desc(), runs.c.run_id.desc())
+    """Select from the query's page of runs, the last to begin first."""
+    ordered = matching(query, *columns).order_by(runs.c.sequence.desc(), runs.c.run_id.desc())
     return ordered.limit(query.limit).offset(query.offset)
 
 
 def summaries(query: Query) -> Executable:
-    """Select the fields of `RunSummary`, in its order."""
+    """Select each run's sealed columns of `runs` and `results`, final checksum, attempt and approver."""
     run = page(query, runs).subquery()
     other = runs.alias()
     attempt = select(func.count()).where(
         *(other.c[name] == run.c[name] for name in ("serial", "plan", "population")),
-        other.c.started <= run.c.started,
-        (other.c.started < run.c.started) | (other.c.run_id <= run.c.run_id),
+        other.c.sequence <= run.c.sequence,
+        (other.c.sequence < run.c.sequence) | (other.c.run_id <= run.c.run_id),
     )
     approver = (
         select(certificates.c.approver)
@@ -137,22 +144,15 @@ def summaries(query: Query) -> Executable:
         .order_by(certificates.c.edition.desc())
         .limit(1)
     )
+    sha256 = select(records.c.sha256).where(records.c.run_id == run.c.run_id, records.c.final)
     return (
         select(
-            run.c.run_id,
-            run.c.serial,
-            func.coalesce(results.c.outcome, "RUNNING"),
-            run.c.plan,
-            run.c.station,
-            run.c.operator,
-            run.c.started,
-            results.c.finished,
-            run.c.simulated,
-            run.c.population,
-            run.c.replay_of,
+            *(run.c[column.name] for column in seals.columns(runs)),
+            *seals.columns(results),
+            sha256.scalar_subquery(),
             attempt.scalar_subquery(),
             func.coalesce(approver.scalar_subquery(), ""),
         )
         .select_from(run.outerjoin(results, results.c.run_id == run.c.run_id))
-        .order_by(run.c.started.desc(), run.c.run_id.desc())
+        .order_by(run.c.sequence.desc(), run.c.run_id.desc())
     )

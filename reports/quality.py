@@ -3,6 +3,7 @@
 A unit is a serial under a plan. It counts once, by its first judged run (PASS, FAIL or INCONCLUSIVE), so
 neither retesting nor a rig error moves the figures. The query's period, plan and station select among those
 first runs; its outcome and paging are ignored. Unless it names another population, only production counts.
+A figure that would rest on a row that does not match its record raises `Damaged`.
 """
 
 import math
@@ -13,9 +14,9 @@ from datetime import UTC, date, datetime
 from typing import Any
 
 import numpy as np
-from sqlalchemy import ColumnElement, Integer, Text, cast, func, literal_column, select
+from sqlalchemy import ColumnElement, Connection, Integer, Text, cast, func, literal_column, select
 
-from reports import control, history, schema
+from reports import control, history, listing, schema, seals
 from reports.control import Capability, Reading
 from reports.errors import NotUsable
 from reports.record import Chart, Exhibit, Series, Table
@@ -138,6 +139,12 @@ def _scope(query: Query) -> list[ColumnElement[bool]]:
     return found
 
 
+def _require_sound(connection: Connection, scope: list[ColumnElement[bool]]) -> None:
+    """Check every run in scope, since any of them may be a unit's first or latest."""
+    found = connection.execute(select(*seals.columns(results)).where(*scope)).all()
+    listing.require_sound(connection, results, found)
+
+
 def _other_judged(other: Any) -> list[ColumnElement[bool]]:
     same_unit = [other.c[name] == results.c[name] for name in ("serial", "plan", "population")]
     return [*same_unit, other.c.outcome != "ERROR", other.c.outcome != "ABORTED"]
@@ -147,8 +154,8 @@ def _is_first() -> ColumnElement[bool]:
     other = results.alias()
     earlier = select(1).where(
         *_other_judged(other),
-        other.c.started <= results.c.started,
-        (other.c.started < results.c.started) | (other.c.run_id < results.c.run_id),
+        other.c.sequence <= results.c.sequence,
+        (other.c.sequence < results.c.sequence) | (other.c.run_id < results.c.run_id),
     )
     return ~earlier.exists()
 
@@ -164,11 +171,13 @@ def first_pass_yield(store: Store, query: Query | None = None) -> Yield:
     part = minute // literal_column(str(step), Integer)
     counted = outcome.not_in(_JUDGED) | _is_first()
     other = results.alias()
-    latest = select(other.c.outcome).where(*_other_judged(other)).order_by(other.c.started.desc()).limit(1)
+    newest_first = other.c.sequence.desc(), other.c.run_id.desc()
+    latest = select(other.c.outcome).where(*_other_judged(other)).order_by(*newest_first).limit(1)
     recovered = select(func.count()).where(
         *scope, outcome.in_(("FAIL", "INCONCLUSIVE")), _is_first(), latest.scalar_subquery() == "PASS"
     )
     with store.database.reading() as connection:
+        _require_sound(connection, scope)
         keys = hour, part, outcome
         groups = connection.execute(select(*keys, func.count()).where(*scope, counted).group_by(*keys)).all()
         passed_on_retest = connection.scalar(recovered) or 0
@@ -193,15 +202,22 @@ def first_pass_yield(store: Store, query: Query | None = None) -> Yield:
 
 
 def pareto(store: Store, query: Query | None = None) -> Pareto:
-    failed = select(results.c.run_id).where(
-        *_scope(_populated(query)), results.c.outcome == "FAIL", _is_first()
-    )
+    scope = _scope(_populated(query))
+    failed = select(results.c.run_id).where(*scope, results.c.outcome == "FAIL", _is_first())
     # A literal, as a partial index can't be chosen for a bound parameter.
-    found = select(measurements.c.name).where(
+    failures = select(*seals.columns(measurements)).where(
         measurements.c.verdict == literal_column("'FAIL'"), measurements.c.run_id.in_(failed)
     )
     with store.database.reading() as connection:
-        counts = Counter(connection.scalars(found))  # GROUP BY would tempt SQLite to scan the whole table
+        _require_sound(connection, scope)
+        # In this order, so that a run which ends between the two is not taken for one that lacks rows.
+        expected = connection.execute(failed.add_columns(results.c.failures)).all()
+        found = connection.execute(failures).all()  # GROUP BY would tempt SQLite to scan the whole table
+        listing.require_sound(connection, measurements, found)
+    by_run = Counter(row.run_id for row in found)
+    if lacking := [run_id for run_id, count in expected if by_run[run_id] != count]:
+        raise listing.damage(lacking)
+    counts = Counter(row.name for row in found)
     titles = {each.name: each.title for each in measurands(store, query)}
     causes, total, so_far = [], counts.total(), 0
     for name, count in sorted(counts.items(), key=lambda each: (-each[1], each[0])):
@@ -235,13 +251,16 @@ def capability(store: Store, name: str, query: Query | None = None, *, retests: 
     if not retests and query.population != "reference":
         chosen.append(_is_first())
     figures = (
-        select(results.c.run_id, *measurements.c["value", "low", "high"])
+        select(*seals.columns(measurements))
         .join_from(measurements, results, measurements.c.run_id == results.c.run_id)
         .where(*chosen)
-        .order_by(results.c.started, results.c.run_id)
+        .order_by(results.c.sequence, results.c.run_id)
     )
     with store.database.reading() as connection:
-        rows = [tuple(row) for row in connection.execute(figures).all()]
+        _require_sound(connection, _scope(query))
+        found = connection.execute(figures).all()
+        listing.require_sound(connection, measurements, found)
+        rows = [(run_id, value, low, high) for run_id, _, value, low, high, *_ in found]
         read = [row for row in rows if row[1] is not None]
         newest = {row[0]: row[1] for row in read[-CHART_POINTS:]}
         known = select(*results.c["run_id", "serial", "started"]).where(results.c.run_id.in_(newest))

@@ -8,12 +8,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from pydantic import ValidationError
-from sqlalchemy import Connection, insert, select
+from sqlalchemy import Connection, func, insert, select
 
 from reports import schema
 from reports.errors import Damaged, StoreError
 from reports.history import folded, population
 from reports.record import RECORD_FORMAT, Record
+from reports.seals import Row, sealed
 
 
 def to_json(record: Record) -> bytes:
@@ -38,9 +39,20 @@ def read(run_id: str, body: bytes, sha256: str) -> Record:
         data = zlib.decompress(body)
         if hashlib.sha256(data).hexdigest() != sha256:
             raise ValueError("it does not match its checksum")
-        return from_json(data)
+        record = from_json(data)
+        if record.run_id != run_id:
+            raise ValueError(f"it is that of run {record.run_id}")
+        return record
     except (zlib.error, ValueError) as error:
         raise Damaged(f"The record of run {run_id} can't be read: {error}.") from error
+
+
+def stored(connection: Connection, run_id: str, *, final: bool) -> tuple[Record, str]:
+    """The record that a run ended or began with, and its checksum."""
+    wanted = select(*schema.records.c["body", "sha256"]).filter_by(run_id=run_id, final=final)
+    if (found := connection.execute(wanted).first()) is None:
+        raise Damaged(f"The record of run {run_id} is missing. Restore the store from a backup.")
+    return read(run_id, found.body, found.sha256), found.sha256
 
 
 def _contradiction(record: Record) -> str | None:
@@ -63,7 +75,8 @@ def _contradiction(record: Record) -> str | None:
     return None
 
 
-def _add_record(connection: Connection, record: Record, *, final: bool) -> None:
+def _add_record(connection: Connection, record: Record, *, final: bool) -> str:
+    """Returns the record's checksum."""
     try:
         data = to_json(record)
         problem = _contradiction(from_json(data))  # what can't be read back must not be written
@@ -71,8 +84,10 @@ def _add_record(connection: Connection, record: Record, *, final: bool) -> None:
         problem = str(error)
     if problem:
         raise StoreError(f"The record of run {record.run_id} was not saved: {problem}.")
-    row = {"sha256": hashlib.sha256(data).hexdigest(), "body": zlib.compress(data, 3)}
-    connection.execute(insert(schema.records), {"run_id": record.run_id, "final": final, **row})
+    sha256 = hashlib.sha256(data).hexdigest()
+    row = {"run_id": record.run_id, "final": final, "sha256": sha256, "body": zlib.compress(data, 3)}
+    connection.execute(insert(schema.records), row)
+    return sha256
 
 
 def identity(record: Record) -> dict[str, Any]:
@@ -87,27 +102,54 @@ def identity(record: Record) -> dict[str, Any]:
     }
 
 
-def add_start(connection: Connection, record: Record) -> None:
-    _add_record(connection, record, final=False)
+def start_row(record: Record, sequence: int) -> Row:
+    """The row of `runs`, from the record that the run began with."""
     row = {
+        "sequence": sequence,
         "serial_folded": folded(record.job.serial),
         "operator": record.job.operator,
         "simulated": record.is_simulated,
         "replay_of": record.replay_of,
     }
-    connection.execute(insert(schema.runs), identity(record) | row)
+    return sealed(schema.runs, identity(record) | row)
+
+
+def end_row(record: Record, sequence: int, sha256: str) -> Row:
+    """The row of `results`, from the final record and its checksum."""
+    row = {
+        "sequence": sequence,
+        "finished": record.finished,
+        "outcome": record.outcome,
+        "failures": sum(each.verdict == "FAIL" for each in record.measurements),
+        "record_sha256": sha256,
+    }
+    return sealed(schema.results, identity(record) | row)
+
+
+def measurement_rows(record: Record) -> list[Row]:
+    judged = {"name", "value", "low", "high", "verdict"}
+    return [
+        sealed(schema.measurements, {"run_id": record.run_id, **each.model_dump(include=judged)})
+        for each in record.measurements
+    ]
+
+
+def add_start(connection: Connection, record: Record) -> None:
+    _add_record(connection, record, final=False)
+    last = connection.scalar(select(func.max(schema.runs.c.sequence))) or 0
+    connection.execute(insert(schema.runs), start_row(record, last + 1))
 
 
 def add_end(connection: Connection, record: Record) -> None:
-    _add_record(connection, record, final=True)
-    row = {"finished": record.finished, "outcome": record.outcome}
-    connection.execute(insert(schema.results), identity(record) | row)
+    sha256 = _add_record(connection, record, final=True)
+    sequence = connection.execute(select(schema.runs.c.sequence).filter_by(run_id=record.run_id)).scalar_one()
+    connection.execute(insert(schema.results), end_row(record, sequence, sha256))
     add_measurements(connection, [record])
 
 
 def add_measurements(connection: Connection, records: Sequence[Record]) -> None:
-    judged, described = {"name", "value", "low", "high", "verdict"}, {"name", "procedure", "title", "unit"}
-    values = [{"run_id": r.run_id, **m.model_dump(include=judged)} for r in records for m in r.measurements]
+    described = {"name", "procedure", "title", "unit"}
+    values = [row for record in records for row in measurement_rows(record)]
     if not values:
         return
     connection.execute(insert(schema.measurements), values)

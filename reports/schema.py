@@ -1,12 +1,15 @@
 """The store's tables, the same on SQLite and PostgreSQL.
 
 Rows are only ever added. Every key is natural, so rows from many stations merge without renumbering.
-`records` is the evidence; `runs`, `results` and `measurements` repeat parts of it for searching.
+`records` is the evidence; `runs`, `results` and `measurements` repeat parts of it for searching, each row
+under a seal (`reports.seals`). Runs are ordered by `sequence`, never by the clock: a data folder counts them
+as they begin, and `reports.sync_order` places them in the shared store.
 """
 
 from datetime import UTC, datetime
 
 from sqlalchemy import (
+    BigInteger,
     Boolean,
     Column,
     DateTime,
@@ -22,7 +25,7 @@ from sqlalchemy import (
     text,
 )
 
-REVISION = "0001"
+REVISION = "0002"
 
 
 class Moment(TypeDecorator[datetime]):
@@ -69,8 +72,11 @@ runs = Table(
     Column("simulated", Boolean, nullable=False),
     Column("replay_of", Words),
     Column("started", Moment, nullable=False),
+    Column("sequence", BigInteger),
+    Column("seal", BigInteger),
+    Index("runs_in_order", "sequence", "run_id"),
     Index("runs_by_time", "started", "run_id"),
-    Index("runs_by_unit", "serial", "plan", "population", "started"),
+    Index("runs_by_unit", "serial", "plan", "population", "sequence"),
     sqlite_with_rowid=False,
 )
 
@@ -86,7 +92,11 @@ results = Table(
     Column("started", Moment, nullable=False),
     Column("finished", Moment, nullable=False),
     Column("outcome", Words, nullable=False),
-    Index("results_by_unit", "serial", "plan", "population", "started", "outcome"),
+    Column("sequence", BigInteger),
+    Column("failures", Integer),  # how many of its measurements failed
+    Column("record_sha256", Words),
+    Column("seal", BigInteger),
+    Index("results_by_unit", "serial", "plan", "population", "sequence", "outcome", "started"),
     sqlite_with_rowid=False,
 )
 
@@ -110,6 +120,7 @@ measurements = Table(
     Column("low", Double),
     Column("high", Double),
     Column("verdict", Words, nullable=False),
+    Column("seal", BigInteger),
     Index(
         "measurements_failed",
         "verdict",

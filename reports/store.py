@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from sqlalchemy import Connection, func, insert, select
 
-from reports import disk, history, rows, schema
+from reports import disk, history, listing, rows, schema
 from reports.database import Database
 from reports.errors import Damaged, NotUsable, StoreError
 from reports.history import Query, RunSummary
@@ -71,6 +71,7 @@ class Store:
 
     With `url`, the rows are in that PostgreSQL database and only the files are in `folder`.
     Without `create`, no folder or table is made and none is upgraded.
+    Newest and oldest are by the store's own order, whatever the clock said.
     Wherever a run is read, a unique start of its id will do.
     """
 
@@ -136,12 +137,9 @@ class Store:
         """The finished record, or else the one that the run began with."""
         with self.database.reading() as connection:
             run_id = self._resolve(connection, run_id)
-            table = schema.records
-            newest = (
-                select(table.c.body, table.c.sha256).filter_by(run_id=run_id).order_by(table.c.final.desc())
-            )
-            body, sha256 = connection.execute(newest.limit(1)).one()
-        return rows.read(run_id, body, sha256)
+            ended = select(schema.records.c.run_id).filter_by(run_id=run_id, final=True)
+            final = self._is_finished(connection, run_id) or connection.scalar(ended) is not None
+            return rows.stored(connection, run_id, final=final)[0]
 
     def unfinished(self) -> list[Record]:
         """Runs with no outcome, oldest first: those under way, and those cut off by a crash."""
@@ -149,9 +147,9 @@ class Store:
         return [record for record in found if record.outcome is None]
 
     def runs(self, query: Query | None = None) -> list[RunSummary]:
-        """Newest first."""
+        """Newest first. The outcome is "DAMAGED" where the store's listing does not match the record."""
         with self.database.reading() as connection:
-            return [RunSummary(*row) for row in connection.execute(history.summaries(query or Query()))]
+            return listing.summaries(connection, query or Query())
 
     def run_ids(self, query: Query | None = None) -> list[str]:
         """Newest first."""
@@ -162,12 +160,6 @@ class Store:
         """How many runs match, on all pages."""
         with self.database.reading() as connection:
             return int(connection.scalar(history.matching(query or Query(), func.count())) or 0)
-
-    def latest_start(self) -> datetime | None:
-        """The furthest that the clock is known to have got."""
-        with self.database.reading() as connection:
-            latest: datetime | None = connection.scalar(select(func.max(schema.runs.c.started)))
-        return latest
 
     def plans(self) -> list[str]:
         return self._distinct("plan")

@@ -19,6 +19,7 @@ from reports.database import Database, take_turn
 from reports.errors import Damaged, NotUsable, StoreError
 from reports.store import Query, Store
 from reports.sync_archive import Delivery, delivering, holds_any
+from reports.sync_order import shared_sequences
 from reports.sync_parcel import RUN_TABLES, Parcel, certificate_rows, pack_run
 
 COMPARED_AT_ONCE = 2000  # a read of the station's database holds up a test that is ending
@@ -92,11 +93,10 @@ class _Sync:
 
     def outstanding(self) -> Iterator[list[_Due]]:
         """What the server lacks, oldest first, a page at a time."""
-        column, last = schema.results.c.run_id, ""
+        last = ""
         while True:
             with self._store.database.reading() as connection:
-                page = select(column).where(column > last).order_by(column).limit(COMPARED_AT_ONCE)
-                run_ids = list(connection.scalars(page))
+                run_ids = _finished_after(connection, last)
                 if not run_ids:
                     return
                 own = _checksums(connection, run_ids)
@@ -183,13 +183,33 @@ class _Sync:
                     else:
                         delivery.place_certificate(row["file"])
                         certificates.append(row)
-            for table in RUN_TABLES:
-                _add(connection, table, [row for parcel in runs for row in parcel.tables[table]])
-            rows.add_measurements(connection, [parcel.record for parcel in runs if parcel.record])
+            self._add_runs(connection, runs)
             _add(connection, schema.certificates, certificates)
         self._progress.runs_copied += len(runs)
         self._progress.certificates_copied += len(certificates)
         self._progress.runs_already_shared += already
+
+    def _add_runs(self, connection: Connection, parcels: list[Parcel]) -> None:
+        for table in RUN_TABLES:
+            _add(connection, table, [row for parcel in parcels for row in parcel.tables[table]])
+        records = [parcel.record for parcel in parcels if parcel.record]
+        sequences = shared_sequences(self._store, connection, records)
+        starts = [rows.start_row(each.opening, sequences[each.run_id]) for each in parcels if each.opening]
+        ends = [
+            rows.end_row(each.record, sequences[each.run_id], each.sha256) for each in parcels if each.record
+        ]
+        _add(connection, schema.runs, starts)
+        _add(connection, schema.results, ends)
+        rows.add_measurements(connection, records)
+
+
+def _finished_after(connection: Connection, last: str) -> list[str]:
+    """The next page of runs that have a result or a final record. One without the other is damage."""
+    found: set[str] = set()
+    for table, ended in ((schema.results, ()), (schema.records, (schema.records.c.final,))):
+        page = select(table.c.run_id).where(table.c.run_id > last, *ended).order_by(table.c.run_id)
+        found.update(connection.scalars(page.limit(COMPARED_AT_ONCE)))
+    return sorted(found)[:COMPARED_AT_ONCE]
 
 
 def _add(connection: Connection, table: Table, new: list[dict[str, Any]]) -> None:

@@ -3,20 +3,18 @@
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from sqlalchemy import Table, select
 
-from reports import rows, schema
+from reports import listing, rows, schema, seals
 from reports.errors import Damaged
 from reports.record import Record
+from reports.seals import Row
 from reports.store import Store, run_folder
 from reports.sync_archive import Delivery
 
-Row = dict[str, Any]
-
-# Measurements can't be looked up by run, so the shared store takes them from the record.
-RUN_TABLES = (schema.runs, schema.results, schema.records, schema.captures)
+# These go as they are stored. The shared store makes its search tables from the records.
+RUN_TABLES = (schema.records, schema.captures)
 
 
 @dataclass
@@ -24,6 +22,7 @@ class Parcel:
     run_id: str
     record: Record | None = None  # None if the run itself is already shared
     sha256: str = ""  # of the record
+    opening: Record | None = None  # the record that the run began with
     tables: dict[Table, list[Row]] = field(default_factory=dict)
     certificates: list[Row] = field(default_factory=list)
 
@@ -34,15 +33,22 @@ def pack_run(store: Store, run_id: str, delivery: Delivery) -> Parcel:
     bodies = {
         row["final"]: (rows.read(run_id, row["body"], row["sha256"]), row) for row in found[schema.records]
     }
-    if True not in bodies or not found[schema.runs]:
+    if len(bodies) < 2:
         raise Damaged("Its record is missing. Restore the data folder from a backup.")
+    record, row = bodies[True]
+    with store.database.reading() as connection:
+        for table, same in ((schema.runs, {}), (schema.results, {"record_sha256": row["sha256"]})):
+            listed = connection.execute(
+                select(*seals.columns(table)).filter_by(run_id=run_id, **same)
+            ).first()
+            if listed is None or not listing.is_sound(connection, table, listed):
+                raise listing.damage([run_id])
     for capture in found[schema.captures]:
         delivery.copy(run_id, capture["file"], capture["sha256"])
     for path in _raw_files(store.folder / run_folder(run_id) / "raw"):
         delivery.copy(run_id, path.relative_to(store.folder).as_posix(), None)
     delivery.seal(run_id)
-    record, row = bodies[True]
-    return Parcel(run_id, record, row["sha256"], found)
+    return Parcel(run_id, record, row["sha256"], bodies[False][0], found)
 
 
 def certificate_rows(store: Store, run_id: str) -> list[Row]:

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack
-from datetime import date, timedelta
+from datetime import timedelta
 
 from fixtures.drawing import Fixture
 from instruments.errors import RigError
@@ -15,6 +15,7 @@ from rig.bringup.findings import Finding
 from rig.bringup.listening import Listener
 from rig.bringup.starter import PLACEHOLDER, placeholders
 from rig.bringup.wiring import check_encoder, check_loopback, check_relays
+from rig.clock import Today, today
 from rig.connection import Connection, taken
 
 Report = Callable[[Finding], None]
@@ -29,6 +30,7 @@ def check_bench(
     abort: threading.Event,
     operator: Operator | None = None,
     fixture: Fixture | None = None,
+    day: Today | None = None,
 ) -> None:
     """Open every instrument and leave it safe. With an operator, check the wiring too."""
     if blanks := placeholders(config):
@@ -38,7 +40,7 @@ def check_bench(
         try:
             connection = stack.enter_context(taken(config, abort, guarded=operator is not None))
             stack.callback(_close, connection, report)
-            _instruments(connection, report)
+            _instruments(connection, report, day or today(None))
             if operator is not None and connection.problems:
                 report(Finding("note", "wiring", "Not checked, as it needs all four instruments."))
             elif operator is not None:
@@ -54,18 +56,17 @@ def _close(connection: Connection, report: Report) -> None:
         report(Finding("problem", "closing", trouble))
 
 
-def _instruments(connection: Connection, report: Report) -> None:
-    today = date.today()
+def _instruments(connection: Connection, report: Report, now: Today) -> None:
     for each in connection.instruments:
         named = f"{each.maker} {each.model}, serial {each.serial}, {each.firmware}"
         report(Finding("ok", each.role, named + ", EMULATED" * each.emulated))
-        if each.calibration_due and today <= each.calibration_due <= today + _WARNING:
+        if each.calibration_due and now.day <= each.calibration_due <= now.day + _WARNING:
             report(Finding("note", each.role, f"Its calibration runs out on {each.calibration_due}."))
     for problem in dict.fromkeys(connection.problems):
         if f"{PLACEHOLDER}::" in problem:  # an address that is not filled in has been reported already
             continue
         report(Finding("problem", "connecting", problem + _WRONG_CONTACT * ("did not release" in problem)))
-    for objection in connection.objections(today):
+    for objection in connection.objections(now.day):
         report(Finding("problem", "bench file", objection))
     if not connection.problems:
         report(Finding("ok", "reach", _reach(connection.bench)))

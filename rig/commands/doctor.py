@@ -6,11 +6,15 @@ import threading
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rig.bringup.findings import Finding
 from rig.commands.options import Commands, add_data, add_json, print_json
 from rig.commands.run import stop_on_signals
 from rig.commands.status import BAD_INPUT, STATUS
+
+if TYPE_CHECKING:
+    from rig.clock import Today
 
 
 def register(commands: Commands) -> None:
@@ -25,6 +29,11 @@ def register(commands: Commands) -> None:
         "--fixture",
         metavar="FIXTURE",
         help="with --wiring, trace the cables of this file or built-in fixture",
+    )
+    parser.add_argument(
+        "--clock-is-right",
+        action="store_true",
+        help="judge calibrations by today's date, although stored runs are dated later",
     )
     add_data(parser)
     add_json(parser)
@@ -68,13 +77,13 @@ def _examine(options: argparse.Namespace) -> int:
 
     for finding in check_install(options.data, has_bench=options.bench is not None):
         report(finding)
-    status = 0
+    status, day = 0, _clock(options, report)
     if options.bench is None:
         report(Finding("note", "bench", "No instrument was checked. Add --bench FILE."))
     else:
         try:
             with stop_on_signals() as abort:
-                status = _bench(options, report, abort)
+                status = _bench(options, report, abort, day)
         except ImportError as error:
             report(Finding("problem", "bench", f"Not checked ({error}). Mend the install first."))
     problems = sum(finding.status == "problem" for finding in findings)
@@ -86,7 +95,38 @@ def _examine(options: argparse.Namespace) -> int:
     return status
 
 
-def _bench(options: argparse.Namespace, report: Callable[[Finding], None], abort: threading.Event) -> int:
+def _clock(options: argparse.Namespace, report: Callable[[Finding], None]) -> "Today | None":
+    """The date by which a run with this data folder would judge calibrations, if the folder has runs."""
+    try:
+        from reports.errors import StoreError
+        from reports.store import Store
+        from rig.clock import confirm_clock, today
+    except ImportError as error:
+        report(Finding("problem", "clock", f"Not checked ({error}). Mend the install first."))
+        return None
+    try:
+        if not Store.exists(options.data):
+            return None
+        with Store(options.data) as store:
+            if options.clock_is_right:
+                confirm_clock(store)
+            day = today(store)
+    except (StoreError, OSError) as error:
+        report(Finding("problem", "clock", f"Not checked. {error}"))
+        return None
+    if day.warning:
+        report(Finding("problem", "clock", day.warning))
+    else:
+        report(Finding("ok", "clock", f"Calibrations are judged by today's date, {day.day}"))
+    return day
+
+
+def _bench(
+    options: argparse.Namespace,
+    report: Callable[[Finding], None],
+    abort: threading.Event,
+    day: "Today | None",
+) -> int:
     from fixtures.datafile import InputError
     from fixtures.drawing import load_fixture
     from instruments.errors import Cancelled
@@ -101,7 +141,7 @@ def _bench(options: argparse.Namespace, report: Callable[[Finding], None], abort
             report(Finding("problem", "file", line))
         return BAD_INPUT
     try:
-        check_bench(config, report, abort, _Terminal(abort) if options.wiring else None, fixture)
+        check_bench(config, report, abort, _Terminal(abort) if options.wiring else None, fixture, day)
     except Cancelled:
         report(Finding("note", "bench", "Stopped before the end."))
         return STATUS["ABORTED"]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from reports.errors import Damaged, NotUsable
 from rig.commands.options import Commands, add_data
-from rig.commands.runs import FILTERS, add_filters, add_shared, existing_store, query_from
+from rig.commands.runs import FILTERS, add_filters, add_shared, existing_store, query_from, report_damage
 
 if TYPE_CHECKING:
     from reports.record import Record
@@ -57,9 +57,10 @@ def run(arguments: argparse.Namespace) -> int:
 
         # Named runs are all looked up before anything is written.
         named = [store.record(run_id) for run_id in arguments.run_ids]
-        records = named or readable(reversed(store.run_ids(query)))
+        listed = [] if named else store.runs(query)
+        records = named or readable(each.run_id for each in reversed(listed))
         _write(exports.stream(records, kind), output)
-    return 2 if damaged else 0
+    return report_damage(listed) or (2 if damaged else 0)
 
 
 def _write(pieces: Iterable[bytes], output: Path | None) -> None:

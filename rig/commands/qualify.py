@@ -197,5 +197,5 @@ def _print(scatter: "list[Repeatability]", population: "Tally | None") -> None:
         ),
         ("Not judged", population.errors, population.units, "drawn"),
     ):
-        count = f"{len(found)} of {among} {kind}" if among else f"not measured, as no unit was {kind}"
-        out.print(f"{label}: {count}", *(f"  {each}" for each in found), sep="\n", soft_wrap=True)
+        share = f"{len(found)} of {among} {kind}" if among else f"not measured, as no unit was {kind}"
+        out.print(f"{label}: {share}", *(f"  {each}" for each in found), sep="\n", soft_wrap=True)

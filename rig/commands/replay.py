@@ -86,6 +86,8 @@ def _replay(options: argparse.Namespace) -> int:
 def _replay_many(store: "Store", plan: "Plan | None", options: argparse.Namespace) -> "Report":
     from rich.progress import track
 
+    from reports.history import DAMAGED
+    from reports.listing import damage
     from rig.archive_replay import VERDICTS, Finding, Judge
     from rig.replay_report import Report
     from rig.replay_workers import in_processes, on_cluster
@@ -96,6 +98,7 @@ def _replay_many(store: "Store", plan: "Plan | None", options: argparse.Namespac
         raise NotUsable("No runs match, so nothing was judged. Try the filters with `looprig runs`.")
     report = Report(len(runs), without_verdict=sum(run.outcome in ("ERROR", "ABORTED") for run in runs))
     report.not_judged += [(run, "It has not ended.") for run in runs if run.outcome == "RUNNING"]
+    report.not_judged += [(run, str(damage([run.run_id]))) for run in runs if run.outcome == DAMAGED]
     runs = [run for run in runs if run.outcome in VERDICTS]
     judge, run_ids = Judge.of(store.folder, options.shared, plan), [run.run_id for run in runs]
     if options.cluster is None:
@@ -126,5 +129,5 @@ def _retested(store: "Store", run: "RunSummary") -> bool:
     from reports.store import Query
     from rig.archive_replay import VERDICTS
 
-    unit = Query(serial=run.serial, plan=run.plan, population=run.population, since=run.started)
+    unit = Query(serial=run.serial, plan=run.plan, population=run.population)
     return any(other.attempt > run.attempt and other.outcome in VERDICTS for other in store.runs(unit))

@@ -1,6 +1,7 @@
 """`looprig runs`: the history of a data folder or of the shared store."""
 
 import argparse
+import sys
 from dataclasses import asdict
 from datetime import date, datetime
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from reports.errors import NotUsable
 from rig.commands.options import Commands, add_data, add_json, print_json
+from rig.commands.status import BAD_INPUT
 
 if TYPE_CHECKING:
     from reports.store import Query, RunSummary, Store
@@ -107,7 +109,17 @@ def run(arguments: argparse.Namespace) -> int:
         _print_table(found, stations=shared)
         if len(found) < total:
             print(f"{len(found)} of {total} runs. Use --limit and --offset for more.")
-    return 0
+    return report_damage(found)
+
+
+def report_damage(found: "list[RunSummary]") -> int:
+    """Name the runs whose listing does not match their record. Returns the exit status."""
+    from reports.history import DAMAGED
+    from reports.listing import damage
+
+    if damaged := [each.run_id for each in found if each.outcome == DAMAGED]:
+        print(damage(damaged), file=sys.stderr)
+    return BAD_INPUT if damaged else 0
 
 
 def _print_table(found: "list[RunSummary]", *, stations: bool) -> None:

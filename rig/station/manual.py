@@ -6,7 +6,6 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from datetime import date
 from typing import Any
 
 from fixtures.datafile import InputError
@@ -16,6 +15,7 @@ from procedures import self_test
 from procedures.plan import Plan
 from procedures.session import Session
 from procedures.watcher import Watcher
+from rig.clock import Today
 from rig.connection import taken
 from rig.emulation import Emulation
 from rig.runner import Nobody
@@ -34,10 +34,11 @@ _LOG = logging.getLogger(__name__)
 class Manual:
     """One spell of control, on its own thread. It does one thing at a time and queues nothing behind it."""
 
-    def __init__(self, engineer: str, plan: Plan, bench: StationBench, feed: Feed) -> None:
+    def __init__(self, engineer: str, plan: Plan, bench: StationBench, feed: Feed, today: Today) -> None:
         if not plan.procedures:
             raise Refused(f"Plan {plan.name} uses no fixture. Choose another.")
         self.engineer, self._plan, self._bench, self._feed = engineer, plan, bench, feed
+        self._today = today
         self._abort = threading.Event()
         self._orders: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._showing = threading.RLock()
@@ -185,7 +186,7 @@ class Manual:
                 connection = opened = stack.enter_context(
                     taken(config, self._abort, alarm, data=data, in_process=in_process)
                 )
-                self._bench.seen(opened.instruments, opened.problems + opened.objections(date.today()))
+                self._bench.seen(opened.instruments, opened.problems + self._today.judge(opened.objections))
                 if any(each.emulated for each in opened.instruments):
                     self._feed.publish(emulated=True)
                 self._session = Session(opened.bench, Watcher(), Nobody(), self._abort, lambda _: None)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Self
 
 from reports.store import Store
+from rig import clock
 from rig.recovery import safe_despite_store
 from rig.station.accounts import ROLES, Account, Accounts
 from rig.station.bench import StationBench
@@ -45,6 +46,10 @@ class Station:
         self.setup_code = None if self.accounts.users() else secrets.token_urlsafe(24)
         self._setting_up, self._opening = threading.Lock(), threading.Lock()
         self._shared: Store | None = None
+
+    def today(self) -> clock.Today:
+        """The date by which calibrations are judged. The station's own emulated bench goes by the clock."""
+        return clock.today(self.store if self.bench.file else None)
 
     def check_setup_code(self, code: str) -> None:
         wanted = self.setup_code

@@ -33,13 +33,21 @@ def add_edition(store, run_id, edition, approver=""):
 
 
 def contents(store, run_ids):
-    """Every row and file of those runs."""
+    """Every row and file of those runs, but for their places in each store's own order."""
     with store.database.reading() as connection:
         rows = [
             (table.name, *row)
             for table in schema.metadata.tables.values()
             if "run_id" in table.c
-            for row in connection.execute(select(table).where(table.c.run_id.in_(run_ids)))
+            for row in connection.execute(
+                select(
+                    *(
+                        each
+                        for each in table.c
+                        if each.name not in ("sequence", "seal") or table is schema.captures
+                    )
+                ).where(table.c.run_id.in_(run_ids))
+            )
         ]
     files = [
         (path.relative_to(store.folder), path.read_bytes())
@@ -54,6 +62,7 @@ def shared_whole(url, archive, *stations):
     """The ids of the shared runs, having checked that each is there once and exactly as at its station."""
     with Store(archive, url, create=False) as shared:
         run_ids = shared.run_ids()
+        assert "DAMAGED" not in [each.outcome for each in shared.runs()]
         assert contents(shared, run_ids) == sorted(
             item for each in stations for item in contents(each, run_ids)
         )

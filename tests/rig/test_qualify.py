@@ -86,7 +86,8 @@ def test_a_tester_is_qualified_only_on_evidence(repeats, units, said):
 def test_a_plan_that_no_unit_can_pass_is_not_qualified(looprig, tmp_path):
     plan = tmp_path / "impossible.toml"
     plan.write_text(
-        'format = 1\nrevision = "1"\nname = "impossible"\nextends = "phase-reversal"\n[limits]\nlevel_error_max_db = { high = 1e-6 }\n',
+        'format = 1\nname = "impossible"\nextends = "phase-reversal"\n'
+        "[limits]\nlevel_error_max_db = { high = 1e-6 }\n",
         encoding="utf-8",
     )
     status, out, _ = looprig("qualify", plan, "--repeats", 0, "--units", 1, "--jobs", 1)

@@ -5,7 +5,7 @@ import signal
 import socket
 import subprocess
 import sys
-from datetime import date, timedelta
+from datetime import UTC, date, datetime, timedelta
 
 import httpx
 import pytest
@@ -16,7 +16,7 @@ from rig.emulated_bench import EmulatedBench
 from rig.emulation import Emulation
 from rig.station import manual
 from rig.station.accounts import Accounts
-from tests.reports.samples import finished, opening
+from tests.reports.samples import finished, keep, opening
 from tests.station.driving import begin, ended, until
 
 
@@ -123,6 +123,13 @@ def test_manual_control_and_runs_exclude_each_other_and_limits_hold(bench, site)
     begin(engineer)
     assert engineer.post("/bench/take", json={"name": "short"}).status_code == 409
     assert engineer.post("/bench/training", json={"defect": "open-line"}).status_code == 409
+
+
+def test_a_clock_behind_the_newest_run_is_announced(bench, site):
+    client = site.start(bench=bench.file).client("Operator 1")
+    keep(site.station.store, started=datetime.now(UTC) + timedelta(400))
+    page = client.get("/").text
+    assert ("Calibration is due" in page, "--clock-is-right" in page) == (True, True)
 
 
 def test_calibration_is_announced_and_then_enforced_without_a_restart(bench, site):

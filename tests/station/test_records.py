@@ -12,6 +12,7 @@ from reports.store import Store
 from reports.sync import sync
 from tests.postgres import postgres  # noqa: F401
 from tests.reports.samples import keep, measurement, section
+from tests.reports.test_order_and_damage import alter
 from tests.station.driving import PASSWORD, answer_all, begin
 
 
@@ -125,3 +126,17 @@ def test_a_pass_says_when_the_unit_has_been_tested_since(site):
     warning = client.get(f"/runs/{passed.run_id}").text.split('id="retest"')[1].split("</p>")[0]
     assert f'"/runs/{failed.run_id}">FAIL' in warning
     assert 'id="retest"' not in client.get(f"/runs/{failed.run_id}").text
+
+
+def test_the_station_goes_by_the_stores_order_and_shows_damage(site):
+    client = site.start().client("Operator 1")
+    keep(site.station.store, "A", "PASS", 0, run_id="first")
+    keep(site.station.store, "A", "FAIL", -120, run_id="second")
+    assert [each["outcome"] for each in client.get("/api/runs?serial=A").json()] == ["FAIL", "PASS"]
+    assert ["NOT THE LATEST" in client.get(f"/runs/{each}").text for each in ("first", "second")] == [
+        True,
+        False,
+    ]
+    alter(site.station.store.folder, "UPDATE results SET outcome = 'PASS'")
+    assert [each["outcome"] for each in client.get("/api/runs?serial=A").json()] == ["DAMAGED", "PASS"]
+    assert all("The store is damaged" in client.get(path).text for path in ("/history", "/quality"))

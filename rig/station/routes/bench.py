@@ -1,6 +1,5 @@
 """The bench page: health and calibration for everyone; manual control and training for engineers."""
 
-from datetime import date
 from typing import Annotated
 
 from fastapi import APIRouter, Depends, Request
@@ -68,9 +67,10 @@ Controlled = Annotated[Manual, Depends(_controlled)]
 
 @router.get("")
 def bench(request: Request, station: Here) -> Response:
-    problem, due = "", {}
+    today = station.today()
+    problem, due = today.warning, {}
     try:
-        due = station.bench.calibrations(date.today())
+        due = station.bench.calibrations(today.day)
     except InputError as error:
         problem = str(error)
     own = station.bench.file is None
@@ -80,7 +80,7 @@ def bench(request: Request, station: Here) -> Response:
         problem=problem,
         calibration={
             "due": {role: day.isoformat() for role, (day, _) in due.items()},
-            "today": date.today().isoformat(),
+            "today": today.day.isoformat(),
             "warning_days": CALIBRATION_WARNING_DAYS,
         },
         plans=station.plans.offers(),
@@ -99,7 +99,9 @@ def train(station: Here, _: Engineer, order: Train) -> None:
 
 @router.post("/take")
 def take(station: Here, me: Engineer, plan: Named) -> None:
-    station.manual = Manual(me.name, station.plans.load(plan.name), station.bench, station.feed)
+    station.manual = Manual(
+        me.name, station.plans.load(plan.name), station.bench, station.feed, station.today()
+    )
 
 
 @router.post("/release")

@@ -75,7 +75,9 @@ class Listed(BaseModel):
     run_id: str
     serial: str
     plan: str
-    outcome: State
+    outcome: State | Literal["DAMAGED"] = Field(
+        description="DAMAGED, in a list only, if the store's listing does not match the run's record."
+    )
     simulated: bool = Field(description="True if any instrument was emulated: no real unit was tested.")
     population: Population = Field(description="Only a `production` run can release a unit.")
     station: str

@@ -1,6 +1,5 @@
 """The screen on which units are tested, and the live feed behind every screen."""
 
-from datetime import date
 from typing import Literal
 
 from fastapi import APIRouter, Request
@@ -20,12 +19,20 @@ _PARTS = {"other": (), "test": (*PARTS, "verdict"), "bench": ("health", "spectru
 
 @router.get("/")
 def operate(request: Request, station: Here) -> Response:
+    today = station.today()
     try:
-        due = station.bench.calibrations(date.today())
+        due = station.bench.calibrations(today.day)
     except InputError:
         due = {}  # a scan, or the Bench page, says what is wrong with the file
     soon = {role: day for role, (day, days) in due.items() if days <= CALIBRATION_WARNING_DAYS}
-    return page(request, "test", plans=station.plans.offers(), default=station.plans.default, soon=soon)
+    return page(
+        request,
+        "test",
+        plans=station.plans.offers(),
+        default=station.plans.default,
+        soon=soon,
+        clock=today.warning,
+    )
 
 
 @router.get("/live")
