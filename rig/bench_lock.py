@@ -105,6 +105,11 @@ class UnsafeMark:
                 "A bench left unsafe will not be remembered: %s. Make %s writable.", error, self._folder
             )
 
+    def renew(self) -> None:
+        """Set the mark on a bench that has just been confirmed safe, so that it dates from now."""
+        self.clear()
+        self.set()
+
     def clear(self) -> None:
         for path in self._paths:
             try:

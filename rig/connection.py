@@ -50,15 +50,14 @@ class Connection:
     ) -> None:
         self.config = config
         self._alarm, self._mark = alarm, mark
-        self._warned = False
-        self._try_again = not suspect  # a rescue has only opening to do, and is repeated by its caller
+        self._warned = self._timed_out = False
         self._warning, self._closing = threading.Lock(), threading.Lock()
         self._troubles: list[str] | None = None
         self._bench: Bench | None = None
         self._libraries = load_libraries(config)
-        if mark and (warning := mark.warning()) and not suspect:
-            suspect = True
-            self._warn(warning)
+        left_unsafe = None if suspect or mark is None else mark.warning()
+        if left_unsafe:
+            self._warn(left_unsafe)
 
         self._slots = slots(config, cancel, self.notice)
         self._opened: dict[str, Opened] = {}
@@ -76,8 +75,12 @@ class Connection:
         self.problems = [_explain(slot, failures[slot.role]) for slot in failed]
         # The roles of the instruments that may be on, and have not been confirmed off.
         self._in_doubt = {
-            slot.role for slot in failed if slot.energises and (suspect or _is_timeout(failures[slot.role]))
+            slot.role
+            for slot in failed
+            if slot.energises and (suspect or left_unsafe or _is_timeout(failures[slot.role]))
         }
+        # Opening again would only prolong the wait if nothing answers, and a rescue is repeated by its caller.
+        self._try_again = bool(self._opened) and not suspect
         drivers = {role: opened.driver for role, opened in self._opened.items()}
         self.instruments = [
             Instrument(role=slot.role, calibration_due=slot.calibration_due, **vars(driver.identity))
@@ -88,7 +91,7 @@ class Connection:
             self._all_clear()
         if not failed:
             if mark:
-                mark.set()
+                mark.renew()
             # Only a bench that says it is emulated can take its fixtures without an operator.
             emulator = config.emulator if drivers["DAQ"].identity.emulated else None
             self._bench = Bench(
@@ -121,7 +124,7 @@ class Connection:
                     f"enter the new date in {table}.calibration_due."
                 )
         unstated = [name for name in CALIBRATED if name not in self.config.tolerances.model_fields_set]
-        if unstated and not any(each.emulated for each in self.instruments):
+        if unstated and self.instruments and not any(each.emulated for each in self.instruments):
             found.append(
                 f"The bench file's [tolerances] does not state {', '.join(unstated)}. Every uncertainty rests "
                 "on them, and the defaults hold only for an emulated bench. Enter your calibrations' figures."
@@ -132,7 +135,8 @@ class Connection:
         """Warn people at once if this error is an instrument's silence, since closing may take seconds more."""
         if _is_timeout(error) and self._troubles is None:
             self._warn(
-                f"An instrument does not answer, so THE BENCH MAY NOT BE SAFE until it is confirmed off. {error}"
+                f"An instrument does not answer, so THE BENCH MAY NOT BE SAFE until it is confirmed off. {error}",
+                timeout=True,
             )
 
     def close(self, after: BaseException | None = None) -> list[str]:
@@ -197,10 +201,11 @@ class Connection:
                 self.notice(error)
         return len(troubles) == before
 
-    def _warn(self, warning: str) -> None:
+    def _warn(self, warning: str, *, timeout: bool = False) -> None:
+        """Of the timeouts, only the first is told."""
         with self._warning:
-            if not self._warned:
-                self._warned = True
+            if not self._timed_out:
+                self._warned, self._timed_out = True, timeout
                 self._alarm(warning)
                 _LOG.warning("%s", warning)
 
@@ -208,7 +213,7 @@ class Connection:
         with self._warning:
             self._alarm(None)
             if self._warned:
-                self._warned = False
+                self._warned = self._timed_out = False
                 _LOG.warning("The bench is now confirmed safe.")
 
 

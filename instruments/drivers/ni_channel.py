@@ -41,10 +41,19 @@ class DeadlineChannel:
     def close(self) -> None:
         self._channel.close()
 
+    def _send(self, call: Callable[..., Any], request: Any, metadata: Any) -> Any:
+        """nidaqmx ignores some failures and calls on, so a missed deadline leaves no time for the next call."""
+        try:
+            return call(request, metadata=metadata, timeout=self.deadline.seconds)
+        except grpc.RpcError as error:
+            if error.code() == grpc.StatusCode.DEADLINE_EXCEEDED:
+                self.deadline.seconds = 0.0
+            raise
+
     def _call(self, method: str, codecs: dict[str, Any], request: Any, metadata: Any = None) -> Any:
         if method not in self._bound:
             self._bound[method] = self._channel.unary_unary(method, **codecs)
-        send = partial(self._bound[method], request, metadata=metadata, timeout=self.deadline.seconds)
+        send = partial(self._send, self._bound[method], request, metadata)
         name = method.rpartition("/")[2]
         if not name.startswith(_KEEPS_LAYOUT):
             self._layout.clear()

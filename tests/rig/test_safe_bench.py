@@ -98,6 +98,16 @@ def test_a_bench_that_hangs_in_mid_run_is_warned_of_at_once_and_until_it_is_safe
         assert is_safe(bench)
 
 
+def test_a_bench_that_hangs_before_the_run_may_not_be_safe(bench, impatient, quick, store, caplog):
+    request = Request(load_plan(str(quick)), Job(serial="1"), impatient, certify=False)
+    with bench.world.lock:
+        record = run(request, store).record
+    assert (record.outcome, record.message.splitlines()[-1]) == ("ERROR", UNSAFE)
+    assert caplog.text.count("does not answer") == 1
+    assert UnsafeMark(bench.config).warning()
+    UnsafeMark(bench.config).clear()
+
+
 def test_an_instrument_that_never_returns_holds_up_neither_the_others_nor_the_end(bench, monkeypatch):
     never = threading.Event()
     monkeypatch.setattr("instruments.drivers.grbl.GrblCarriage.stop", lambda _: never.wait(60))
