@@ -62,13 +62,19 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _set_output_encoding() -> None:
+    """Write files and pipes in UTF-8. Left alone, Windows uses a code page that has no ≤, Ω or Japanese."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            keep = stream.isatty() or os.environ.get("PYTHONIOENCODING")
+            stream.reconfigure(encoding=None if keep else "utf-8", errors="backslashreplace")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     # The matrices here are small: BLAS threads only spin, and could change a sum's last bit in a replay.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+    _set_output_encoding()
     debug = bool(os.environ.get("LOOPRIG_DEBUG"))
     if debug:
         logging.basicConfig()
