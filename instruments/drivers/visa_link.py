@@ -12,6 +12,7 @@ from pyvisa.resources import MessageBasedResource, SerialInstrument
 from instruments.errors import RigError
 
 _POLL_S = 0.05
+_SERIAL_LOOK_S = 0.002
 _SHORT_WRITE_BYTES = 4096
 _SLOWEST_BYTES_S = 200e3
 
@@ -54,8 +55,11 @@ class VisaLink:
                 raise ValueError("it is not an address such as TCPIP0::host::5025::SOCKET or ASRL3::INSTR")
             self._resource = resource
             resource.read_termination = "\n"
-            if self._baud and isinstance(resource, SerialInstrument):
-                resource.baud_rate = self._baud
+            if isinstance(resource, SerialInstrument):
+                # Set once only: on Windows each change reprograms the port, and corrupts bytes in flight.
+                resource.timeout = max(1, round(self.timeout_s * 1e3))
+                if self._baud:
+                    resource.baud_rate = self._baud
         except Exception as error:  # pyvisa-py raises bare Exception when it cannot connect
             self.drop()
             raise LinkLost(f"cannot be opened ({error})") from error
@@ -80,6 +84,8 @@ class VisaLink:
 
     def read_line(self, timeout_s: float) -> str:
         with self._session(timeout_s) as resource:
+            if isinstance(resource, SerialInstrument) and not _byte_arrives(resource, timeout_s):
+                raise TimeoutError
             return _text(resource.read_raw())
 
     def poll_line(self) -> str | None:
@@ -88,6 +94,8 @@ class VisaLink:
         pyvisa discards what it has read when it times out, so only the first byte gets the short deadline.
         """
         with self._session(_POLL_S) as resource:
+            if isinstance(resource, SerialInstrument) and not _byte_arrives(resource, _POLL_S):
+                return None
             try:
                 first = resource.read_bytes(1)
             except pyvisa.VisaIOError as error:
@@ -105,7 +113,8 @@ class VisaLink:
             raise LinkLost("is not connected")
         began = time.monotonic()
         try:
-            self._resource.timeout = max(1, round(timeout_s * 1e3))
+            if not isinstance(self._resource, SerialInstrument):
+                self._resource.timeout = max(1, round(timeout_s * 1e3))
             yield self._resource
         except (pyvisa.Error, OSError) as error:
             waited_s = time.monotonic() - began
@@ -113,6 +122,16 @@ class VisaLink:
             if isinstance(error, TimeoutError) or getattr(error, "error_code", 0) == StatusCode.error_timeout:
                 raise LinkSilent(f"gave no reply within {waited_s:.2g} s") from error
             raise LinkLost(f"cannot be reached ({error})") from error
+
+
+def _byte_arrives(port: SerialInstrument, timeout_s: float) -> bool:
+    """Wait for input on a serial port without touching the port's own timeout."""
+    deadline = time.monotonic() + timeout_s
+    while not port.bytes_in_buffer:
+        if time.monotonic() >= deadline:
+            return False
+        time.sleep(_SERIAL_LOOK_S)
+    return True
 
 
 def _text(line: bytes) -> str:
