@@ -90,6 +90,13 @@ class GrblCarriage:
             if self._queued_s or not self._session.in_step:
                 self.stop()
             self._session.homed = False
+            if pressed := self._session.status().pressed:
+                # Grbl would take a far switch for the home switch, and pull off further into the stop.
+                raise self._session.failure(
+                    f"cannot home while a limit switch is pressed on {' and '.join(pressed)}. Cut the motors' "
+                    "power and move the carriage clear by hand. If no switch is pressed, check their wiring "
+                    "and $5: normally closed switches need $5=1, and the unused Y pin linked to ground."
+                )
             self._session.command("$H", _TIME_MARGIN * sum(axis.homing_s for axis in self._axes))
             self._target_m = self._machine_m(self._session.status())
             if any(

@@ -16,13 +16,15 @@ _BRAKING_POLL_S = 0.05
 _BRAKING_MAX_S = 10.0
 _AT_REST = {"Idle", "Alarm", "Hold:0", "Door:0", "Door:1", "Check", "Sleep"}
 _MACHINE_POSITION = re.compile(r"\|MPos:(-?\d+\.\d+),-?\d+\.\d+,(-?\d+\.\d+)")
+_LIMIT_PINS = re.compile(r"\|Pn:[A-W]*([XYZ]+)")
 _ALARMS = {
     "1": "a limit switch was hit. Clear the track, and check the switches and their wiring",
     "2": "a move would have left the travel. Check $130 and $132",
     "3": "it was reset while moving. Check its power and its cable",
     "6": "it was reset while homing. Check its power and its cable",
     "7": "the safety door opened while it was homing. Close the door",
-    "8": "a switch stayed closed after homing. Check its wiring, or raise $27",
+    "8": "a switch was still pressed after the pull-off. Cut the motors' power and move the carriage clear "
+    "by hand. If it had overrun the home switch, lower $25",
     "9": "homing found no switch. Check the switches, the motors' power, $130 and $132",
 }
 _ERRORS = {
@@ -35,6 +37,7 @@ _ERRORS = {
 class Status:
     state: str
     machine_m: tuple[float, float] | None  # X and Z, if $10 has them reported
+    pressed: str  # the axes whose limit pins are active, such as "XZ"
 
 
 class GrblSession:
@@ -146,7 +149,7 @@ class GrblSession:
         deadline = time.monotonic() + _BRAKING_MAX_S
         while time.monotonic() < deadline:
             self._link.write(b"!?")
-            reply = self._first(("<", "ALARM:", "Grbl "), patience_s)
+            reply = self._first(("<", "ALARM:", "Grbl"), patience_s)
             if reply is None or not reply.startswith("<"):
                 break
             if _status(reply).state in _AT_REST:
@@ -156,9 +159,14 @@ class GrblSession:
 
     def _reset(self, seconds: float) -> Status:
         self._link.write(b"\x18")
-        banner = self._first(("Grbl ",), seconds)
+        banner = self._first(("Grbl",), seconds)
         if banner is None:
             raise LinkSilent(f"gave no Grbl greeting within {seconds:.3g} s")
+        if not banner.startswith("Grbl 1.1"):
+            raise self.failure(
+                f"runs {banner.partition(' [')[0]}, which looprig does not support: its settings and replies "
+                "differ from Grbl 1.1's. Use a controller with Grbl 1.1h, such as an Arduino Uno."
+            )
         self.version = banner.split()[1]
         deadline = time.monotonic() + self._link.timeout_s
         while time.monotonic() < deadline:
@@ -174,4 +182,5 @@ class GrblSession:
 def _status(report: str) -> Status:
     match = _MACHINE_POSITION.search(report)
     machine_m = (float(match[1]) / 1e3, float(match[2]) / 1e3) if match else None
-    return Status(report.strip("<>").split("|")[0], machine_m)
+    pins = _LIMIT_PINS.search(report)
+    return Status(re.split("[|,]", report.strip("<>"))[0], machine_m, pins[1] if pins else "")

@@ -1,5 +1,6 @@
 """What the rig needs of Grbl's `$$` settings, and what they say about the axes."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -73,5 +74,32 @@ def settings_problems(settings: Mapping[int, float]) -> list[str]:
             problems.append(
                 f"${110 + axis} is {rate:g}: send ${110 + axis}={int(60 * _STEP_RATE_MAX_HZ / steps)} "
                 "or less (Grbl makes at most 30 000 steps a second)"
+            )
+    if all(settings[number] > 0 for number in _POSITIVE):
+        problems += _homing_problems(settings)
+    return problems
+
+
+def _homing_problems(settings: Mapping[int, float]) -> list[str]:
+    """Homing does not brake: the steps stop dead at the switch, and the axis may slide on by v²/2a.
+
+    An axis's acceleration setting is the only braking that its motor is known to manage. The fast search
+    may slide half the pull-off, so that pulling off still frees the switch. The slow one sets the machine's
+    zero, so it must lose no step: a motor springs back from up to two.
+    """
+    problems = []
+    for number, slides_mm, why in (
+        (25, dict.fromkeys((X, Z), settings[27] / 2), "overrun its switch by more than half of $27"),
+        (24, {axis: 2 / settings[100 + axis] for axis in (X, Z)}, "lose steps as it finds its zero"),
+    ):
+        safe_mm_min = {axis: 60 * math.sqrt(2 * settings[120 + axis] * slides_mm[axis]) for axis in (X, Z)}
+        too_fast = [
+            axis for axis in (X, Z) if min(settings[number], settings[110 + axis]) > safe_mm_min[axis]
+        ]
+        if too_fast:
+            axis = min(too_fast, key=safe_mm_min.__getitem__)
+            problems.append(
+                f"${number} is {settings[number]:g}: send ${number}={int(safe_mm_min[axis])} or less "
+                f"(homing does not brake, so {'XYZ'[axis]} could {why})"
             )
     return problems

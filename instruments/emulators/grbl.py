@@ -6,6 +6,7 @@ only while a client is waiting for it.
 
 import math
 import re
+import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -13,13 +14,13 @@ from numpy.typing import NDArray
 
 from instruments.emulators.faults import ArmedFaults
 from instruments.emulators.gcode import GrblError, Instruction, Modes, interpret, tidy
+from instruments.emulators.grbl_mechanics import FAR_SWITCH_MM, X, Z, on_a_switch, slip_mm
 from instruments.emulators.grbl_settings import Settings
 from instruments.emulators.loopback import HOST, Client, LoopbackServer
 from instruments.emulators.planner import INSTANT_S, Planner, Vector
 from instruments.emulators.world import Clock
 
-_X, _Z = 0, 2
-_PARKED_MM = (-1700.0, 0.0, -20.0)
+_PARKED_MM = (-40.0, 0.0, -20.0)
 _PLANNER_MOVES = 15
 _LINE_MAX = 79
 _RECEIVE_BYTES = 128
@@ -27,7 +28,7 @@ _SLICE_S = 0.1
 _STATUS_STEP_S = 0.02
 _DWELL_STEP_S = 0.05  # Grbl rounds a dwell up to a multiple of this
 _WATCH_S = 0.05  # of wall time, between looks for a switch that was hit on somebody else's time
-_OVERTRAVEL_MM = 0.5  # from the end of the travel to the switch that guards it
+_LAST_MOMENT_S = 1e-4  # before a homing move meets its switch
 _LINE_END = re.compile(rb"[\r\n]")
 
 
@@ -43,7 +44,7 @@ class GrblEmulator(LoopbackServer):
         self._clock = clock
         self._faults = ArmedFaults("stage-")
         self._settings = Settings()
-        self._switches_mm = (-self._settings.travel_mm - _OVERTRAVEL_MM, _OVERTRAVEL_MM)
+        self._build_text = "EMU0000003"
         self._planner = Planner(np.array(_PARKED_MM))
         self._zero_mm = np.array(_PARKED_MM)  # where machine zero really is: anywhere, until homing
         self._modes = Modes()
@@ -54,6 +55,9 @@ class GrblEmulator(LoopbackServer):
 
     @property
     def address(self) -> str:
+        """A serial address, except on Windows, where pyvisa-py takes every one for a COM port's number."""
+        if sys.platform == "win32":
+            return f"TCPIP0::{HOST}::{self.port}::SOCKET"
         return f"ASRLsocket://{HOST}:{self.port}::INSTR"
 
     def inject(self, name: str, after: int = 0) -> None:
@@ -63,7 +67,7 @@ class GrblEmulator(LoopbackServer):
 
     def axes_mm(self, times_s: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         with self._clock.lock:
-            return self._planner.positions_mm(times_s, _X), self._planner.positions_mm(times_s, _Z)
+            return self._planner.positions_mm(times_s, X), self._planner.positions_mm(times_s, Z)
 
     def _serve(self, client: Client) -> None:
         self._client = client
@@ -162,7 +166,7 @@ class GrblEmulator(LoopbackServer):
 
     def _settle(self) -> None:
         """Catch up with whatever has happened since the clock was last looked at."""
-        if self._planner.moving(self._clock.now_s):
+        if self._mode == "Home" or self._planner.moving(self._clock.now_s):
             return
         if self._planner.trips:
             self._stop_at_limit(1)
@@ -207,7 +211,10 @@ class GrblEmulator(LoopbackServer):
         if mask & 2:
             free = _PLANNER_MOVES - len(self._planner.move_ends_s(self._clock.now_s))
             fields.append(f"Bf:{free},{max(0, _RECEIVE_BYTES - len(self._received))}")
-        return f"<{'|'.join(fields)}|FS:{speed_mm_s * 60 / unit_mm:.0f},0>"
+        fields.append(f"FS:{speed_mm_s * 60 / unit_mm:.0f},0")
+        if pins := "".join(name for axis, name in enumerate("XYZ") if self._pin_active(axis)):
+            fields.append(f"Pn:{pins}")
+        return f"<{'|'.join(fields)}>"
 
     def _on_steps(self, machine_mm: Vector) -> Vector:
         steps_per_mm = self._settings.steps_per_mm
@@ -231,7 +238,12 @@ class GrblEmulator(LoopbackServer):
         elif line == "$$":
             self._outgoing += self._settings.listing()
         elif line == "$I":
-            self._outgoing += ["[VER:1.1h.20190825:EMU0000003]", f"[OPT:V,{_PLANNER_MOVES},{_RECEIVE_BYTES}]"]
+            self._outgoing += [
+                f"[VER:1.1h.20190825:{self._build_text}]",
+                f"[OPT:V,{_PLANNER_MOVES},{_RECEIVE_BYTES}]",
+            ]
+        elif line.startswith("$I="):
+            self._build_text = line[3:]  # like every line, it has lost its spaces and its lower case
         elif line == "$#":
             self._outgoing += [f"[{name}:0.000,0.000,0.000]" for name in ("G54", "G28", "G30", "G92")]
         elif line == "$N":
@@ -246,18 +258,61 @@ class GrblEmulator(LoopbackServer):
         if not settings[22]:
             raise GrblError(5)
         self._mode = "Home"
-        seek, locate, clear_mm = settings[25] / 60, settings[24] / 60, -settings[27]
-        for axis in (_Z, _X):
-            for place_mm, speed_mm_s in ((0.0, seek), (clear_mm, seek), (0.0, locate), (clear_mm, seek)):
-                with self._clock.lock:
-                    target_mm = self._planner.target_mm.copy()
-                    target_mm[axis] = place_mm
-                    self._planner.add(
-                        self._clock.now_s, self._on_steps(target_mm), speed_mm_s, settings.dynamics
-                    )
-                self._block(self._motion_left_s)
-            self._zero_mm[axis] = 0.0
+        seek_mm_s, locate_mm_s, pull_off_mm = settings[25] / 60, settings[24] / 60, settings[27]
+        for axis in (Z, X):
+            for search_mm, speed_mm_s in (
+                (1.5 * settings[130 + axis], seek_mm_s),
+                (5 * pull_off_mm, locate_mm_s),
+            ):
+                self._touch_switch(axis, search_mm, speed_mm_s)
+            self._zero_mm[axis] = self._planner.target_mm[axis] + pull_off_mm
         self._mode = "Ready"
+
+    def _touch_switch(self, axis: int, search_mm: float, speed_mm_s: float) -> None:
+        """Move up the axis until its limit pin is active, stop without braking, and pull off."""
+        settings = self._settings
+        if not self._pin_active(axis):
+            away_mm = -self._planner.target_mm[axis]
+            if not 0 < away_mm < search_mm:
+                self._nudge(axis, search_mm, speed_mm_s)
+                self._block(self._motion_left_s)
+                self._fail_homing(9)
+            self._nudge(axis, search_mm, speed_mm_s, trip_at=away_mm / search_mm)
+            self._block(lambda: self._motion_left_s() - _LAST_MOMENT_S)
+        # A reset waits until the pull-off is over, as nobody could push an emulated carriage off its switch.
+        with self._clock.lock:
+            _, arrival_mm_s = self._planner.state(self._clock.now_s)
+            self._finish_motion()
+            self._nudge(axis, slip_mm(axis, arrival_mm_s), arrival_mm_s)
+            self._finish_motion(settings[26] / 1e3)
+            self._nudge(axis, -settings[27], settings[25] / 60)
+            self._finish_motion(settings[26] / 1e3)
+        if self._pin_active(axis):
+            self._fail_homing(8)
+
+    def _nudge(self, axis: int, by_mm: float, speed_mm_s: float, trip_at: float | None = None) -> None:
+        with self._clock.lock:
+            target_mm = self._planner.target_mm.copy()
+            target_mm[axis] += by_mm
+            self._planner.add(self._clock.now_s, target_mm, speed_mm_s, self._settings.dynamics, trip_at)
+
+    def _finish_motion(self, pause_s: float = 0.0) -> None:
+        if (seconds := max(0.0, self._motion_left_s()) + pause_s) > 0:
+            self._clock.advance(seconds)
+        self._planner.abandon(self._clock.now_s)
+
+    def _fail_homing(self, alarm: int) -> None:
+        with self._clock.lock:
+            self._outgoing += [f"ALARM:{alarm}", "ok"]
+            self._mode = "Alarm"
+            self._reset()
+        raise _Aborted
+
+    def _pin_active(self, axis: int) -> bool:
+        """The switches are normally closed, and Y's pin is linked to ground: that wiring needs `$5=1`."""
+        with self._clock.lock:
+            position_mm, _ = self._planner.state(self._clock.now_s)
+        return on_a_switch(axis, position_mm[axis]) == bool(self._settings[5])
 
     def _gcode(self, line: str) -> None:
         if self._mode in ("Alarm", "Jog"):
@@ -310,10 +365,10 @@ class GrblEmulator(LoopbackServer):
             return None
         if self._faults.strike(["stage-limit"]):
             return 0.5
-        reached_mm = np.clip(target_mm, *self._switches_mm)
+        reached_mm = np.clip(target_mm, FAR_SWITCH_MM, 0.0)
         fractions = [
             float((reached_mm[axis] - origin_mm[axis]) / (target_mm[axis] - origin_mm[axis]))
-            for axis in (_X, _Z)
+            for axis in (X, Z)
             if reached_mm[axis] != target_mm[axis] != origin_mm[axis]
         ]
         return max(0.0, min(fractions)) if fractions and self._settings[21] else None

@@ -7,9 +7,9 @@ import numpy as np
 from instruments.emulators.gcode import GrblError
 from instruments.emulators.planner import Dynamics, Vector
 
-_WHOLE = {0: 10, 1: 255, 2: 0, 3: 0, 4: 0, 5: 0, 6: 0, 10: 1, 13: 0, 20: 1, 21: 1, 22: 1, 23: 0, 26: 25}
+_WHOLE = {0: 10, 1: 255, 2: 0, 3: 0, 4: 0, 5: 1, 6: 0, 10: 1, 13: 0, 20: 1, 21: 1, 22: 1, 23: 0, 26: 25}
 _WHOLE |= {30: 1000, 31: 0, 32: 0}
-_DECIMAL = {11: 0.01, 12: 0.002, 24: 300.0, 25: 30000.0, 27: 1.0}
+_DECIMAL = {11: 0.01, 12: 0.002, 24: 120.0, 25: 1400.0, 27: 1.0}
 _BY_AXIS = {
     100: (25.0, 250.0, 400.0),  # steps/mm
     110: (72000.0, 500.0, 3600.0),  # mm/min
@@ -37,7 +37,7 @@ class Settings:
 
     @property
     def dynamics(self) -> Dynamics:
-        return Dynamics(self._by_axis(110) / 60, self._by_axis(120), self[11])
+        return Dynamics(self._by_axis(110) / 60, self._by_axis(120), self[11], self.steps_per_mm)
 
     def listing(self) -> list[str]:
         return [f"${n}={value:.{0 if n in _WHOLE else 3}f}" for n, value in sorted(self._values.items())]

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 Vector = NDArray[np.float64]
 INSTANT_S = 1e-9
 _NOTHING_MM = 1e-9
+_TIMER_HZ = 16e6
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Dynamics:
     speeds_mm_s: Vector
     accelerations_mm_s2: Vector
     junction_deviation_mm: float
+    steps_per_mm: Vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,17 @@ class _Ramp:
 def _along(limits: Vector, direction: Vector) -> float:
     """The most that can be had in a direction without any axis passing its own limit."""
     return float(1 / np.max(np.abs(direction) / limits))
+
+
+def _timed_speed(speed_mm_s: float, steps_per_mm: float) -> float:
+    """The speed that Grbl's step timer gives, which is a little under the speed asked for.
+
+    The timer's period is rounded up to whole clock cycles, and the timer counts one more. Below 8, 4 and
+    2 kHz it ticks 2, 4 and 8 times for each step.
+    """
+    step_hz = speed_mm_s * steps_per_mm
+    cycles = _TIMER_HZ / (step_hz * 2 ** sum(step_hz <= level_hz for level_hz in (8e3, 4e3, 2e3)))
+    return speed_mm_s * cycles / (math.ceil(round(cycles, 6)) + 1)
 
 
 class Planner:
@@ -109,6 +122,7 @@ class Planner:
         speed_now = self._trim(now_s)
         direction = path / length
         speed = min(speed_mm_s, _along(dynamics.speeds_mm_s, direction))
+        speed = _timed_speed(speed, float(np.max(np.abs(direction) * dynamics.steps_per_mm)))
         entry_max = 0.0
         if self._moves:
             before = self._moves[-1]

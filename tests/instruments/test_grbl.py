@@ -1,8 +1,11 @@
 """The Grbl driver through its emulator, and the emulator under other clients."""
 
 import contextlib
+import re
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,6 +18,8 @@ from instruments.emulators.planner import Dynamics, Planner
 from instruments.errors import Cancelled, RigError
 from instruments.roles import CarriageLimits, Leg
 from tests.instruments.visa_bench import Terminal, VirtualClock, running, socket_address
+
+CRUISE_M_S = 16e6 / 1068 / 25e3  # for 0.6 m/s, 15 000 steps a second, the timer counts 1068 cycles
 
 
 @pytest.fixture
@@ -83,14 +88,98 @@ def test_homing_lifts_the_antennas_before_it_travels(emulator, clock):
     np.testing.assert_allclose(z_mm[x_mm != x_mm[0]], -1.0)
 
 
+def test_windows_is_given_an_address_that_is_not_a_com_port(emulator, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", "win32")
+        address = emulator.address
+    assert address == socket_address(emulator.port)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a serial address for the emulator")
+def test_a_serial_port_is_not_reprogrammed_once_it_is_in_use(emulator, monkeypatch):
+    from serial.urlhandler.protocol_socket import Serial
+
+    events, write = [], Serial.write
+    monkeypatch.setattr(Serial, "_reconfigure_port", lambda port: events.append("reprogram"))
+    monkeypatch.setattr(Serial, "write", lambda port, data: (events.append("write"), write(port, data))[1])
+    with contextlib.closing(open_carriage(emulator.address, CarriageGeometry())) as carriage:
+        carriage.home()
+    assert events[0] == "reprogram"
+    assert set(events[events.index("write") :]) == {"write"}
+
+
+def test_the_guides_settings_home_from_the_far_end_without_losing_a_step(terminal, emulator, clock):
+    guide = (Path(__file__).parents[2] / "docs" / "building-the-rig.md").read_text(encoding="utf-8")
+    lines = re.findall(r"(?m)^\$\d+=\d+$", guide)
+    assert len(lines) == 21
+    assert {terminal.ask(line) for line in [*lines, "G0X-2200Z-56", "G4P0"]} == {"ok"}
+    terminal.close()
+    with opened(emulator) as carriage:
+        carriage.home()
+    assert np.ravel(emulator.axes_mm(np.array([clock.now_s]))) == pytest.approx([-1, -1])
+
+
+def test_too_fast_a_search_overruns_the_switch(terminal, emulator, clock):
+    assert {terminal.ask(line) for line in ("$25=30000", "$112=1000", "G0X-500", "G4P0")} == {"ok"}
+    assert terminal.ask("$H") == "ALARM:8"
+    # From 500 mm/s at 6 m/s² it slides 21 mm, and then pulls off by 1.
+    assert emulator.axes_mm(np.array([clock.now_s]))[0] == pytest.approx(20, abs=0.7)
+
+
+def test_too_fast_a_final_approach_shifts_the_zero(terminal, emulator, clock):
+    assert [terminal.ask(line) for line in ("$24=1200", "$H")] == ["ok", "ok"]
+    assert poll(terminal, "Idle")[-1].startswith("<Idle|MPos:-1.000,0.000,-1.000|")
+    assert emulator.axes_mm(np.array([clock.now_s]))[1] == pytest.approx(-1 + 20**2 / 1200, abs=0.04)
+
+
+def test_homing_on_a_far_switch_digs_in_so_the_driver_refuses(terminal, emulator, clock):
+    assert [terminal.ask(line) for line in ("$20=0", "G0Z-90", "G4P0")] == ["ok", "ok", "ALARM:1"]
+    terminal.send("\x18$20=1\n$H\n")
+    terminal.until("ALARM:8")
+    terminal.close()
+    assert emulator.axes_mm(np.array([clock.now_s]))[1] == pytest.approx(-57.5)
+    with opened(emulator) as carriage, pytest.raises(RigError, match=r"pressed on Z\. Cut the motors"):
+        carriage.home()
+    assert emulator.axes_mm(np.array([clock.now_s + 9]))[1] == pytest.approx(-57.5)
+
+
+def test_switches_read_the_wrong_way_round_are_named(terminal, emulator):
+    assert terminal.ask("$5=0") == "ok"
+    terminal.close()
+    with opened(emulator) as carriage, pytest.raises(RigError, match=r"X and Y and Z.*\$5=1"):
+        carriage.home()
+
+
+def test_homing_gives_up_after_one_and_a_half_travels(terminal):
+    assert {terminal.ask(line) for line in ("G0X-500", "G4P0", "$130=300")} == {"ok"}
+    assert terminal.ask("$H") == "ALARM:9"
+
+
+def test_the_stored_text_comes_back_in_capitals_without_spaces(terminal, emulator):
+    assert terminal.ask("$I=Rig 7b") == "ok"
+    terminal.close()
+    with opened(emulator) as carriage:
+        assert carriage.identity.serial == "RIG7B"
+
+
+@pytest.mark.parametrize(("speed_m_s", "slow_percent"), [(1.0, 0.16), (1.2, 0.31)])
+def test_cruise_is_as_slow_as_grbls_firmware_in_a_simulator(
+    carriage, emulator, clock, speed_m_s, slow_percent
+):
+    carriage.start([Leg(1.8, 0.02, speed_m_s)])
+    cruise_m_s = np.ptp(position_m(emulator, clock.now_s + np.array([0.3, 1.3])))
+    assert 100 * (1 - cruise_m_s / speed_m_s) == pytest.approx(slow_percent, abs=0.005)
+
+
 def test_a_move_is_a_trapezoid_that_starts_now(carriage, emulator, clock):
     began_s = clock.now_s
     carriage.start([Leg(1.0, 0.02, 0.6)])
     assert clock.now_s == began_s
-    end_s = 1 / 0.6 + 0.1
-    times_s = began_s + np.array([0, 0.05, 0.1, 1.0, end_s - 0.05, end_s, 9])
+    ramp_s = CRUISE_M_S / 6
+    end_s, ramp_m = 1 / CRUISE_M_S + ramp_s, CRUISE_M_S * ramp_s / 2
+    times_s = began_s + np.array([0, 0.05, ramp_s, 1.0, end_s - 0.05, end_s, 9])
     np.testing.assert_allclose(
-        position_m(emulator, times_s), [0, 0.0075, 0.03, 0.57, 0.9925, 1, 1], atol=1e-12
+        position_m(emulator, times_s), [0, 0.0075, ramp_m, CRUISE_M_S - ramp_m, 0.9925, 1, 1], atol=1e-12
     )
     carriage.wait(0.12)
     assert clock.now_s - began_s == pytest.approx(end_s + 0.15)
@@ -98,7 +187,11 @@ def test_a_move_is_a_trapezoid_that_starts_now(carriage, emulator, clock):
 
 @pytest.mark.parametrize(
     ("stops_m", "duration_s"),
-    [(np.linspace(0.01, 0.12, 12), 0.12 / 0.6 + 0.1), ([0.3, 0.0], 2 * (0.3 / 0.6 + 0.1)), ([0.015], 0.1)],
+    [
+        (np.linspace(0.01, 0.12, 12), 0.12 / CRUISE_M_S + CRUISE_M_S / 6),
+        ([0.3, 0.0], 2 * (0.3 / CRUISE_M_S + CRUISE_M_S / 6)),
+        ([0.015], 0.1),
+    ],
     ids=["collinear legs blend", "a reversal stops", "a short move is a triangle"],
 )
 def test_durations(carriage, clock, stops_m, duration_s):
@@ -118,7 +211,7 @@ def test_a_full_planner_lets_time_pass(carriage, clock):
     began_s = clock.now_s
     for first in (1, 9):
         carriage.start([Leg(0.1 * n, 0.02, 0.6) for n in range(first, first + 8)])
-    assert clock.now_s - began_s == pytest.approx(0.1 / 0.6 + 0.05)
+    assert clock.now_s - began_s == pytest.approx(0.1 / CRUISE_M_S + CRUISE_M_S / 12)
 
 
 def test_stop_brakes_and_keeps_the_position(carriage, emulator, clock):
@@ -126,7 +219,7 @@ def test_stop_brakes_and_keeps_the_position(carriage, emulator, clock):
     clock.advance(0.5)
     carriage.stop()
     assert at_rest(emulator, clock)
-    assert carriage.where() == (0.3, 0.02)
+    assert carriage.where() == pytest.approx((0.5 * CRUISE_M_S, 0.02), abs=20e-6)
     carriage.start([Leg(0.1, 0.02, 0.6)])
     carriage.wait()
     assert position_m(emulator, [clock.now_s]) == pytest.approx(0.1)
@@ -213,7 +306,7 @@ def poll(terminal, state):
 
 def test_a_polling_client_gets_there_through_a_hold(terminal):
     assert terminal.ask("g91 g1 x-100 f6000 (relative)") == "ok"
-    assert poll(terminal, "Run")[-1].endswith("FS:6000,0>")
+    assert poll(terminal, "Run")[-1].endswith("FS:5996,0>")
     terminal.send("!")
     poll(terminal, "Hold:0")
     terminal.send("~")
@@ -226,7 +319,7 @@ def test_a_jog_can_be_cancelled_and_is_refused_past_the_limits(terminal, clock):
     assert terminal.ask("G0X-1") == "error:9"
     clock.advance(1.0)
     terminal.send(b"\x85")
-    assert poll(terminal, "Idle")[-1].startswith("<Idle|MPos:-101.000,")
+    assert poll(terminal, "Idle")[-1].startswith("<Idle|MPos:-100.920,")
 
 
 def test_a_soft_limit_silences_it_until_a_reset(terminal):
@@ -275,7 +368,9 @@ def test_error_codes(terminal, line, code):
     )
 )
 def test_replanning_never_jumps_or_exceeds_a_limit(moves):
-    dynamics = Dynamics(np.array([1200.0, 1, 60]), np.array([6000.0, 1, 600]), junction_deviation_mm=0.0)
+    dynamics = Dynamics(
+        np.array([1200.0, 1, 60]), np.array([6000.0, 1, 600]), 0.0, np.array([25.0, 250, 400])
+    )
     planner, step_s, ticks, path = Planner(np.zeros(3)), 1e-3, 0, []
 
     def let_pass(seconds):

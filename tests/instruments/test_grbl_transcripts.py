@@ -10,14 +10,14 @@ from instruments.errors import RigError
 from instruments.roles import CarriageLimits, Identity, Leg
 from tests.instruments.visa_bench import transcript
 
-SETTINGS = {1: 255, 10: 1, 13: 0, 20: 1, 21: 1, 22: 1, 23: 0, 24: 100, 25: 3000, 26: 250, 27: 2}
+SETTINGS = {1: 255, 10: 1, 13: 0, 20: 1, 21: 1, 22: 1, 23: 0, 24: 50, 25: 800, 26: 250, 27: 2}
 SETTINGS |= {100: 40, 102: 400, 110: 30000, 112: 1200, 120: 2000, 122: 100, 130: 1000, 132: 50}
 GEOMETRY = CarriageGeometry(home_position_m=0.9, home_gap_m=0.05, gap_min_m=0.008001)
 BANNER = "\r\nGrbl 1.1h ['$' for help]\r\n"
 
 
-def status(state, x=0.0, z=0.0):
-    return f"<{state}|MPos:{x:.3f},0.000,{z:.3f}|FS:0,0|WCO:0.000,0.000,0.000>\r\n"
+def status(state, x=0.0, z=0.0, pins=""):
+    return f"<{state}|MPos:{x:.3f},0.000,{z:.3f}|FS:0,0{pins}|WCO:0.000,0.000,0.000>\r\n"
 
 
 def halt(state, *place):
@@ -29,7 +29,7 @@ def listing(settings):
 
 
 OPEN = [*halt("Alarm"), listing(SETTINGS), ("$I\n", "[VER:1.1h.20190825:RIG7]\r\n[OPT:V,15,128]\r\nok\r\n")]
-HOME = [("$H\n", "ok\r\n"), ("?", status("Idle", -2, -2))]
+HOME = [("?", status("Alarm", pins="|Pn:P")), ("$H\n", "ok\r\n"), ("?", status("Idle", -2, -2))]
 MOVE = ("G21G90G94G53G1X-400.0000Z-30.0000F6000.000\n", "ok\r\n")
 LEG = Leg(0.5, 0.02, 0.1)
 
@@ -108,13 +108,47 @@ def test_every_wrong_setting_is_reported_at_once():
         assert fix in str(caught.value)
 
 
+@pytest.mark.parametrize(
+    ("changed", "fix"),
+    [
+        ({25: 30000}, r"\$25=848 or less .* Z could overrun"),  # 60 √(2 × 100 mm/s² × 1 mm)
+        ({25: 30000, 112: 800}, r"\$25=3794 or less .* X could overrun"),  # Z cannot go fast enough to
+        ({24: 300}, r"\$24=60 or less .* Z could lose steps"),  # 60 √(2 × 100 mm/s² × 0.005 mm)
+    ],
+)
+def test_homing_too_fast_to_stop_is_refused(changed, fix):
+    with (
+        transcript(*halt("Idle"), listing(SETTINGS | changed)) as address,
+        pytest.raises(RigError, match=fix),
+    ):
+        open_carriage(address, GEOMETRY)
+
+
+def test_homing_is_not_sent_while_a_switch_is_pressed():
+    with transcript(*OPEN, ("?", status("Alarm", pins="|Pn:PXZ"))) as address:
+        carriage = open_carriage(address, GEOMETRY)
+        with pytest.raises(RigError, match="pressed on X and Z"):
+            carriage.home()
+        carriage.close()
+
+
+@pytest.mark.parametrize(
+    ("report", "firmware"),
+    [(status("Idle"), "GrblHAL 1.1f"), ("<Idle,MPos:0.000,0.000,0.000>\r\n", "Grbl 0.9j")],
+)
+def test_other_firmware_is_named(report, firmware):
+    script = ("!?", report), ("\x18", f"\r\n{firmware} ['$' or '$HELP' for help]\r\n")
+    with transcript(*script) as address, pytest.raises(RigError, match=f"runs {firmware}, which looprig"):
+        open_carriage(address, GEOMETRY)
+
+
 def test_a_board_that_restarts_when_opened_is_waited_for():
     with transcript(("!?", BANNER), *OPEN[1:]) as address:
         open_carriage(address, GEOMETRY).close()
 
 
 def test_a_build_that_homes_to_another_origin_is_refused():
-    with transcript(*OPEN, HOME[0], ("?", status("Idle", 0, 0))) as address:
+    with transcript(*OPEN, *HOME[:2], ("?", status("Idle", 0, 0))) as address:
         carriage = open_carriage(address, GEOMETRY)
         with pytest.raises(RigError, match="HOMING_FORCE_SET_ORIGIN"):
             carriage.home()
