@@ -60,7 +60,7 @@ def _timed_speed(speed_mm_s: float, steps_per_mm: float) -> float:
     2 kHz it ticks 2, 4 and 8 times for each step.
     """
     step_hz = speed_mm_s * steps_per_mm
-    cycles = _TIMER_HZ / (step_hz * 2 ** sum(step_hz <= level_hz for level_hz in (8e3, 4e3, 2e3)))
+    cycles: float = _TIMER_HZ / (step_hz * 2 ** sum(step_hz <= level_hz for level_hz in (8e3, 4e3, 2e3)))
     return speed_mm_s * cycles / (math.ceil(round(cycles, 6)) + 1)
 
 
