@@ -174,7 +174,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument(
-        "cache", type=Path, metavar="CACHE", help="a folder for this script alone (about 3 GB)"
+        "cache", type=Path, metavar="CACHE", help="a folder for this script alone (about 2 GB)"
     )
     parser.add_argument("--plan", default="acceptance", help="a built-in plan (default: %(default)s)")
     options = parser.parse_args()

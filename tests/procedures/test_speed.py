@@ -186,7 +186,7 @@ def test_a_carriage_that_runs_slow_is_the_rigs_error(run_plan, monkeypatch):
     monkeypatch.setattr(GrblCarriage, "start", slowly)
     record = run_plan(short())
     assert record.outcome == "ERROR"
-    assert "0.980 m/s, not 1.000 m/s" in record.message
+    assert "0.977 m/s, not 1.000 m/s" in record.message  # Grbl's step timer loses 0.3 % more
 
 
 @pytest.mark.parametrize(
