@@ -6,7 +6,7 @@ from playwright.sync_api import expect
 
 from reports.store import Query
 from tests.reports.samples import keep
-from tests.station.driving import PASSWORD, answer_all, begin, ended, prompt_of, until
+from tests.station.driving import PASSWORD, SHORT, answer_all, begin, ended, prompt_of, until
 
 MARKUP = "<img src=x onerror=alert(1)>=1+1"
 
@@ -63,6 +63,17 @@ def test_a_pass_by_keyboard_alone_from_sign_in_to_certificate(site, screen):
     expect_verdict(page, "NOT STARTED", "LR#2")
     expect(page.locator("#message")).to_contain_text("does not match")
     assert site.station.store.count() == 1
+
+
+def test_a_pass_shows_what_was_not_tested(site, screen):
+    (site.data / "plans" / "one-gap.toml").write_text(
+        SHORT.replace('"short"', '"one-gap"').replace("[10, 30]", "[10]"), encoding="utf-8"
+    )
+    page = screen()
+    scan(page, "LR-1", "one-gap")
+    expect_verdict(page, "PASS", "LR-1")
+    expect(page.locator("#not-tested")).to_contain_text("null_drift_max_mm")
+    expect(page.locator("#not-tested")).to_be_in_viewport(ratio=0.9)
 
 
 def test_a_trained_defect_fails_with_its_place_on_the_track(site, screen):
