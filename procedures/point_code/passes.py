@@ -1,7 +1,7 @@
 """What the bench does for `point-code`."""
 
 from collections.abc import Iterator
-from functools import partial
+from itertools import product
 from typing import Annotated, Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from fixtures.field import Floats
 from fixtures.point_code import Drawing
 from instruments.roles import Leg
 from procedures import dpsk
+from procedures.decoders.point_code import find_codes
 from procedures.equaliser import play_equalised
 from procedures.forecast import lost_reversal, require_readable
 from procedures.point_code import speeds, transmission
@@ -88,8 +89,34 @@ def needs(settings: Settings, drawing: Drawing) -> Needs:
 
 
 def forecast(settings: Settings, drawing: Drawing) -> None:
-    trouble = partial(lost_reversal, drawing.line, drawing.antenna, _ends_m(drawing))
+    def trouble(gap_mm: float) -> str:
+        lost = lost_reversal(drawing.line, drawing.antenna, _ends_m(drawing), gap_mm)
+        return lost or _misread(settings, drawing, gap_mm)
+
     require_readable("gaps_mm", sorted({min(settings.gaps_mm), max(settings.gaps_mm)}), trouble)
+
+
+def _misread(settings: Settings, drawing: Drawing, gap_mm: float) -> str:
+    """How the code is lost at this gap because close crossings push each other's nulls out of place, or ""."""
+    crossings_m, gaps_mm = speeds.crossings_m(drawing, "forward"), settings.gaps_mm
+    shifts_m = drawing.antenna.coupling(drawing.line).nulls_m(crossings_m, gap_mm / 1e3) - crossings_m
+    every = range(rounds(settings, drawing))
+    turns = [turn for turn in every if gaps_mm[turn % len(gaps_mm)] == gap_mm] or list(every)
+    for turn, (direction, late_m) in product(turns, (("forward", shifts_m), ("back", -shifts_m[::-1]))):
+        means = _means_m_s(settings, drawing, direction, turn)
+        passed_s = np.append(0, np.cumsum(np.abs(np.diff(speeds.crossings_m(drawing, direction))) / means))
+        beside = np.pad(means, 1, mode="edge")  # a crossing is passed at the slower of the speeds beside it
+        nulls_s = passed_s + late_m / np.minimum(beside[:-1], beside[1:])
+        # A change of speed beyond the code's rule misreads at any gap, and is left for the run to show.
+        if _reads(drawing, direction, passed_s) and not _reads(drawing, direction, nulls_s):
+            moved_mm = np.abs(shifts_m).max() * 1e3
+            return f"its nulls lie up to {moved_mm:.1f} mm off, so the code is misread as the speed changes"
+    return ""
+
+
+def _reads(drawing: Drawing, direction: str, reversals_s: Floats) -> bool:
+    codes = find_codes(np.unique(reversals_s), len(drawing.code), "long" if drawing.plain == "0" else "short")
+    return [code.bits for code in codes] == [speeds.as_met(drawing.code, direction)]
 
 
 def _listen(settings: Settings, drawing: Drawing, gap_mm: float) -> Listen:

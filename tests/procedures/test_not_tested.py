@@ -144,3 +144,14 @@ def test_a_gap_too_wide_for_close_crossings_is_refused_and_the_advised_one_passe
 def test_other_lines_refuse_a_gap_at_which_their_crossings_are_lost(tmp_path, system):
     with pytest.raises(InputError, match="gaps_mm: at a gap of 200 mm, a unit built exactly as drawn"):
         load_plan(plan_file(tmp_path, system, "gaps_mm = [10, 200]"))
+
+
+def test_a_point_code_whose_nulls_push_each_other_too_far_is_refused():
+    def crowd(table):
+        line = table["fixture"]["line"]
+        line["crossings_mm"] = [mm / 4 for mm in line["crossings_mm"]]
+        table["gaps_mm"] = [20]
+
+    planned = changed("point-code", crowd).procedures[0]
+    with pytest.raises(ValueError, match=r"gaps_mm: at a gap of 20 mm.*the code is misread"):
+        planned.procedure.forecast(planned.settings, planned.fixture)
