@@ -17,11 +17,11 @@ def main() -> int:
     options = parser.parse_args()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-    from procedures.plan import load_plan
+    from procedures.framework.plan import load_plan
     from reports.record import Job
     from reports.store import Store
-    from rig.emulation import Emulation
-    from rig.runner import Request, run
+    from rig.run.runner import Request, run
+    from rig.simulation.emulation import Emulation
 
     plan = load_plan(options.plan)
     outcomes = Counter()

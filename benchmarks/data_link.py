@@ -12,10 +12,10 @@ import argparse
 import numpy as np
 from scipy.optimize import brentq
 
-from fixtures.drawing import load_fixture
 from instruments.dsp import Downconverter
-from procedures import dpsk
-from procedures.point_code import transmission
+from procedures.decoders import dpsk
+from procedures.framework.catalog import load_fixture
+from procedures.systems.point_code import transmission
 from tests.procedures.test_dpsk import textbook_ber
 
 EB_N0_DB = {2: (4, 6, 8, 9), 4: (6, 8, 10, 11), 8: (9, 11, 13, 15)}

@@ -17,9 +17,10 @@ from pathlib import Path
 import numpy as np
 from sqlalchemy import insert
 
-from reports import exports, plots, quality, schema, seals
+from reports import export, quality
+from reports.certificate import plots
 from reports.record import Job, Measurement, Record, Site
-from reports.store import Query, Store
+from reports.store import Query, Store, schema, seals
 
 START = datetime(2024, 1, 1, tzinfo=UTC)
 PEER_FILES = 500
@@ -105,7 +106,7 @@ def timed(label: str, work) -> None:
 
 
 def peer_s(folder: Path, record: Record, count: int) -> float:
-    (data,) = exports.stream([record], "openhtf")
+    (data,) = export.stream([record], "openhtf")
     for index in range(PEER_FILES):
         (folder / f"{index}.json").write_bytes(data)
     start = time.process_time()

@@ -51,9 +51,9 @@ def campaign(folder: Path, kills: int, seed: int = 1) -> Counter:
 
 
 def check(data: Path, serial: str, printed: bytes, finished: dict) -> str:
-    from procedures.replay import replay
+    from procedures.framework.replay import replay
     from reports.store import DATABASE_FILE, Query, Store
-    from rig.recovery import recover
+    from rig.run.recovery import recover
 
     with closing(sqlite3.connect(data / DATABASE_FILE)) as database:
         assert database.execute("pragma integrity_check").fetchall() == [("ok",)]

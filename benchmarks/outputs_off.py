@@ -28,9 +28,9 @@ sys.path.append(str(Path(__file__).resolve().parents[1]))
 import httpx
 import psutil
 
-from rig.bench_lock import UnsafeMark
-from rig.emulated_bench import EmulatedBench
-from rig.emulation import Emulation
+from rig.bench.lock import UnsafeMark
+from rig.simulation.emulated_bench import EmulatedBench
+from rig.simulation.emulation import Emulation
 from rig.station.accounts import Accounts
 from tests.plans import is_safe, write_bench
 from tests.station.driving import PASSWORD, until

@@ -16,8 +16,7 @@ from pathlib import Path
 
 from sqlalchemy import insert
 
-from reports import schema
-from reports.store import Store, run_folder
+from reports.store import Store, run_folder, schema
 from reports.sync import sync
 from tests.postgres import Server
 from tests.reports.samples import measurement

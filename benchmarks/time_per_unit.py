@@ -14,7 +14,7 @@ from pathlib import Path
 
 import psutil
 
-from fixtures.drawing import systems
+from procedures.framework.catalog import systems
 from reports.store import Store
 
 LOOPRIG = [sys.executable, "-m", "rig"]

@@ -4,6 +4,8 @@
 class RigError(Exception):
     """The rig failed. The message names the instrument, what happened and what to do."""
 
+    blame = "rig"  # sets the exit status
+
 
 class Cancelled(Exception):
     """The run was aborted while an instrument was being waited for."""

@@ -45,7 +45,7 @@ Waveform = Sine | Arbitrary
 
 
 @dataclass(frozen=True)
-class GeneratorAbilities:
+class GeneratorCapabilities:
     frequency_max_hz: float
     amplitude_max_v: float
     sums_channels: bool
@@ -60,7 +60,7 @@ class Generator(Protocol):
     def identity(self) -> Identity: ...
 
     @property
-    def abilities(self) -> GeneratorAbilities: ...
+    def capabilities(self) -> GeneratorCapabilities: ...
 
     def play(self, first: Waveform | None, second: Waveform | None = None, *, summed: bool = False) -> None:
         """Replace what is playing; both channels start together from their stated phases.
@@ -162,7 +162,7 @@ class Switchboard(Protocol):
 
 
 @dataclass(frozen=True)
-class Leg:
+class Move:
     """A straight move in track coordinates. `speed_m_s` is along the path."""
 
     position_m: float
@@ -192,7 +192,7 @@ class Carriage(Protocol):
     def home(self) -> None:
         """Find both switches, the gap axis first and away from the track."""
 
-    def start(self, legs: Sequence[Leg]) -> None:
+    def start(self, moves: Sequence[Move]) -> None:
         """Queue up to 12 legs and return at once. Legs in one direction blend without stopping."""
 
     def wait(self, dwell_s: float = 0.0) -> None:

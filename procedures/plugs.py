@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from procedures.htf import htf
-from procedures.session import Session
+from procedures.acquisition.session import Session
+from procedures.framework.htf import htf
 
 
 class RigPlug(htf.BasePlug):  # type: ignore[misc]

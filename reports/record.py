@@ -97,7 +97,7 @@ class Table(Part):
     note: str = ""
 
 
-Exhibit = Chart | HeatMap | Table
+ReportItem = Chart | HeatMap | Table
 
 
 class Section(Part):
@@ -107,7 +107,7 @@ class Section(Part):
     title: str
     method: str
     fixture: str
-    exhibits: list[Exhibit] = []
+    exhibits: list[ReportItem] = []
     bench_s: float = 0.0  # what it takes on a real bench
     motion_s: float = 0.0  # the part of that spent moving, settling and listening
 

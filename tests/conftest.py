@@ -40,10 +40,10 @@ def run_plan(store, tmp_path):
 
     `plan` is a built-in name, a path, or the text of a plan file; `defects` are NAME or NAME=SIZE.
     """
-    from procedures.plan import load_plan
+    from procedures.framework.plan import load_plan
     from reports.record import Job
-    from rig.emulation import Emulation, parse_defects
-    from rig.runner import Request, run
+    from rig.run.runner import Request, run
+    from rig.simulation.emulation import Emulation, parse_defects
 
     def run_plan(plan, *defects, seed=1, rig_faults=(), **options):
         if "\n" in str(plan):

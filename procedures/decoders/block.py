@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fixtures.block import FRAME_BITS
-from fixtures.field import Floats
+from fixtures.physics.field import Floats
+from fixtures.systems.block.drawing import FRAME_BITS
 from procedures.decoders.fsk import Frames, read_frames
 
 Flags = NDArray[np.bool_]

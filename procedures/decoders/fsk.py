@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fixtures.block import CRC_POLYNOMIAL, FRAME_BITS, SYNC
-from fixtures.field import Floats
+from fixtures.physics.field import Floats
+from fixtures.systems.block.drawing import CRC_POLYNOMIAL, FRAME_BITS, SYNC
 
 _STEPS = 5  # trial timings in a bit
 _SYNC_BITS = 8

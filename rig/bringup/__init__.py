@@ -1,1 +1,1 @@
-"""Getting a rig of one's own to work: starter files, their checks, and the checks of a new bench."""
+"""Keeps the released command `python -m rig.bringup.hardware_tests`. The code is in `rig.commissioning`."""

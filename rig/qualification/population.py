@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from procedures.plan import Plan, plan_from, procedure_named
-from procedures.verdicts import Limit, decide
+from procedures.framework.catalog import system_named
+from procedures.framework.plan import Plan, plan_from
+from procedures.metrology.verdicts import Limit, decide
 from reports.record import Job, Measurement, Record
 from reports.store import Store
-from rig.emulation import Emulation, known_defects
-from rig.runner import Request, run
-from rig.twin.world import unit_for
+from rig.run.runner import Request, run
+from rig.simulation.emulation import Emulation, known_defects
+from rig.simulation.models import dut_for
 
 _DEFECT_COUNT_ODDS = (0.15, 0.7, 0.15)  # of none, one and two
 _SIZELESS_WEIGHT = 0.3  # such a defect is far from any limit, so it teaches less
@@ -55,7 +56,7 @@ def trial(plan_data: Mapping[str, Any], seed: int) -> Trial:
     plan = _only(plan_data, system)
     emulation = Emulation(seed, draw_defects(system, np.random.default_rng([seed, 2])))
     record = _examine(plan, emulation)
-    unit = unit_for(plan.procedures[0].fixture, emulation.defects, seed)
+    unit = dut_for(plan.procedures[0].fixture, emulation.defects, seed)
     truth: Mapping[str, float | None]
     if hasattr(unit, "true_values"):
         truth = {name: float(v) for name, v in unit.true_values(plan.data["procedures"][system]).items()}
@@ -68,7 +69,7 @@ def trial(plan_data: Mapping[str, Any], seed: int) -> Trial:
 
 
 def _only(data: Mapping[str, Any], system: str) -> Plan:
-    names = {quantity.name for quantity in procedure_named(system).quantities}
+    names = {quantity.name for quantity in system_named(system).quantities}
     part = {
         "procedures": {system: data["procedures"][system]},
         "limits": {name: limit for name, limit in data["limits"].items() if name in names},

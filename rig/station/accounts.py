@@ -17,7 +17,7 @@ from argon2.exceptions import InvalidHashError, VerificationError
 
 from reports import disk
 from reports.errors import StoreError
-from reports.history import folded
+from reports.store.history import folded
 from rig.station.errors import Refused
 
 FILE = "station.sqlite"

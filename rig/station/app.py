@@ -10,7 +10,7 @@ from fastapi.responses import JSONResponse, Response
 from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
 
-from fixtures.datafile import InputError
+from fixtures.files.datafile import InputError
 from reports.errors import Damaged, NotUsable, StoreError
 from rig.station.errors import Refused
 from rig.station.guard import Guard, wants_page

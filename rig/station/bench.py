@@ -10,12 +10,12 @@ from datetime import UTC, date, datetime
 from pathlib import Path
 from typing import Any, Protocol
 
-from fixtures.datafile import InputError
-from procedures.plan import Plan
+from fixtures.files.datafile import InputError
+from procedures.framework.plan import Plan
 from reports.record import Instrument, Measurement
-from rig.bench_file import BenchFile, load_bench
-from rig.bench_lock import BenchInUse, UnsafeMark
-from rig.emulation import Emulation, check_rig_faults, known_defects, parse_defects
+from rig.bench.file import BenchFile, load_bench
+from rig.bench.lock import BenchInUse, UnsafeMark
+from rig.simulation.emulation import Emulation, check_rig_faults, known_defects, parse_defects
 from rig.station import views
 from rig.station.errors import Refused
 from rig.station.feed import Feed

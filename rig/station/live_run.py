@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
-from fixtures.drawing import Fixture
+from fixtures.files.fixture import Fixture
 from instruments.errors import Cancelled
-from procedures.watcher import StageInfo, Trace, Watcher
+from procedures.acquisition.events import RunObserver, StepInfo, Trace
 from reports.record import Measurement, Record
 from rig.station import views
 from rig.station.errors import Refused
@@ -20,7 +20,7 @@ from rig.station.traces import Traces
 PARTS = ("stages", "progress", "track", "carriage", "relays", "trace", "tones", "doubts", "prompt")
 
 
-class LiveRun(Watcher):
+class LiveRun(RunObserver):
     """The run's watcher and its operator. `earlier_s` is what each stage took the last time."""
 
     live = True
@@ -36,7 +36,7 @@ class LiveRun(Watcher):
         self._prompt: dict[str, Any] | None = None
         self._answer = ""
 
-    def started(self, record: Record, stages: Sequence[StageInfo]) -> None:
+    def started(self, record: Record, stages: Sequence[StepInfo]) -> None:
         known = self._earlier_s is not None and len(self._earlier_s) == len(stages)
         self.timing = Progress(stages, self._earlier_s if known else None)
         self._feed.publish(stages=[asdict(stage) for stage in stages])

@@ -8,17 +8,17 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from typing import Any
 
-from fixtures.datafile import InputError
+from fixtures.files.datafile import InputError
 from instruments.errors import Cancelled, RigError
 from instruments.roles import Sine
-from procedures import self_test
-from procedures.plan import Plan
-from procedures.session import Session
-from procedures.watcher import Watcher
-from rig.clock import Today
-from rig.connection import taken
-from rig.emulation import Emulation
-from rig.runner import Nobody
+from procedures.acquisition.events import RunObserver
+from procedures.acquisition.session import Session
+from procedures.framework import self_test
+from procedures.framework.plan import Plan
+from rig.bench.connection import taken
+from rig.run.clock import Today
+from rig.run.runner import Unattended
+from rig.simulation.emulation import Emulation
 from rig.station import views
 from rig.station.bench import StationBench
 from rig.station.errors import Refused
@@ -100,7 +100,7 @@ class Manual:
         """An amplitude of 0 switches the generator off."""
 
         def play() -> None:
-            can = self._session.bench.generator.abilities
+            can = self._session.bench.generator.capabilities
             if (
                 frequency_hz > can.frequency_max_hz
                 or amplitude_v > can.amplitude_max_v
@@ -177,7 +177,7 @@ class Manual:
                 config = self._bench.setup()
                 in_process = isinstance(config, Emulation)
                 if isinstance(config, Emulation):
-                    from rig.emulated_bench import EmulatedBench
+                    from rig.simulation.emulated_bench import EmulatedBench
 
                     config = stack.enter_context(EmulatedBench(config)).config
                 # Registered first, so that the bench is closed with word of the error that ended control.
@@ -189,7 +189,9 @@ class Manual:
                 self._bench.seen(opened.instruments, opened.problems + self._today.judge(opened.objections))
                 if any(each.emulated for each in opened.instruments):
                     self._feed.publish(emulated=True)
-                self._session = Session(opened.bench, Watcher(), Nobody(), self._abort, lambda _: None)
+                self._session = Session(
+                    opened.bench, RunObserver(), Unattended(), self._abort, lambda _: None
+                )
                 self._serve()
         except Cancelled:
             pass

@@ -11,8 +11,8 @@ from fastapi.responses import HTMLResponse, StreamingResponse
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from starlette.concurrency import run_in_threadpool
 
-from reports import plots
-from reports.record import Exhibit
+from reports.certificate import plots
+from reports.record import ReportItem
 from reports.rounding import shown
 from rig.station.accounts import Account
 from rig.station.errors import Refused
@@ -21,7 +21,7 @@ from rig.station.station import Station
 from rig.station.views import local_time
 
 
-def _picture(exhibit: Exhibit) -> str:
+def _picture(exhibit: ReportItem) -> str:
     return f"data:image/svg+xml;base64,{base64.b64encode(plots.svg(exhibit).encode()).decode()}"
 
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from fixtures.datafile import InputError, suggest
-from procedures.plan import Plan, load_plan
-from procedures.plan_file import builtin_plans
+from fixtures.files.datafile import InputError, suggest
+from procedures.framework.catalog import builtin_plans
+from procedures.framework.plan import Plan, load_plan
 
 FOLDER = "plans"
 

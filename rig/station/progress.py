@@ -8,9 +8,9 @@ from typing import Any, Literal
 
 from pydantic import BaseModel, FiniteFloat
 
-from procedures import self_test
-from procedures.plan import OPERATOR_CHECKS
-from procedures.watcher import StageInfo
+from procedures.acquisition.events import StepInfo
+from procedures.framework import self_test
+from procedures.framework.plan import OPERATOR_CHECKS
 
 FILE = "station-timing.json"
 
@@ -45,7 +45,7 @@ class Progress:
 
     def __init__(
         self,
-        stages: Sequence[StageInfo],
+        stages: Sequence[StepInfo],
         earlier_s: Sequence[float] | None,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:

@@ -6,12 +6,12 @@ import threading
 from contextlib import suppress
 from typing import Any
 
-from fixtures.datafile import InputError
+from fixtures.files.datafile import InputError
 from reports.errors import NotUsable, StoreError
 from reports.record import Job, Record
 from reports.store import Query, Store, new_run_id
-from rig import runner
-from rig.recovery import recover
+from rig.run import runner
+from rig.run.recovery import recover
 from rig.station import views
 from rig.station.bench import StationBench
 from rig.station.errors import Refused
@@ -29,7 +29,7 @@ class Runs:
         self._current: LiveRun | None = None
         self._lock = threading.Lock()
         self._stage_times = StageTimes(store.folder)
-        self.last: runner.Ended | None = None  # it may be an ERROR that could not be stored
+        self.last: runner.RunResult | None = None  # it may be an ERROR that could not be stored
         recover(store)
         self._recall()
 

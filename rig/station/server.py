@@ -13,7 +13,7 @@ from pathlib import Path
 
 import uvicorn
 
-from fixtures.datafile import InputError
+from fixtures.files.datafile import InputError
 from rig.station.app import create_app
 from rig.station.station import Station
 

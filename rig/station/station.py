@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Self
 
 from reports.store import Store
-from rig import clock
-from rig.recovery import safe_despite_store
+from rig.run import clock
+from rig.run.recovery import safe_despite_store
 from rig.station.accounts import ROLES, Account, Accounts
 from rig.station.bench import StationBench
 from rig.station.errors import Refused

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from procedures.watcher import Trace
+from procedures.acquisition.events import Trace
 from rig.station.feed import Feed, Point
 
 _LINES_MAX = 6

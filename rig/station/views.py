@@ -5,8 +5,9 @@ from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
-from fixtures.datafile import InputError
-from fixtures.drawing import Fixture, fixture_from
+from fixtures.files.datafile import InputError
+from fixtures.files.fixture import Fixture
+from procedures.framework.catalog import fixture_from
 from reports import omissions
 from reports.record import Measurement, Record
 from reports.rounding import sentence

@@ -7,11 +7,11 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from instruments.drivers.ni_daq import open_daq
-from instruments.drivers.ni_link import DaqLink
-from instruments.drivers.ni_switchboard import open_switchboard
-from instruments.drivers.ni_wiring import default_coils, default_contacts, default_inputs
-from instruments.emulators.ni_server import DaqEmulator
+from instruments.drivers.ni.daq import open_daq
+from instruments.drivers.ni.link import DaqLink
+from instruments.drivers.ni.switchboard import open_switchboard
+from instruments.drivers.ni.wiring import default_coils, default_contacts, default_inputs
+from instruments.emulators.ni.server import DaqEmulator
 from instruments.emulators.world import Samples
 
 RELAY_S = 0.004

@@ -7,10 +7,10 @@ import struct
 import numpy as np
 import pytest
 
-from instruments.drivers.generators import open_generator
-from instruments.drivers.rigol import Rigol
-from instruments.drivers.scpi import ScpiSession
-from instruments.drivers.visa_link import LinkSilent, VisaLink
+from instruments.drivers.generators.detect import open_generator
+from instruments.drivers.generators.rigol import Rigol
+from instruments.drivers.visa.link import LinkSilent, VisaLink
+from instruments.drivers.visa.scpi import ScpiSession
 from instruments.errors import RigError
 from instruments.roles import Arbitrary, Identity, Sine
 from tests.instruments.visa_bench import socket_address, transcript
@@ -194,7 +194,7 @@ def test_what_cannot_be_played_is_refused_unsent(first, second, words):
 def test_rigol_refuses_to_sum():
     with transcript(*RIGOL_OPEN, *RIGOL_OFF) as address:
         generator = open_generator(address)
-        assert not generator.abilities.sums_channels
+        assert not generator.capabilities.sums_channels
         with pytest.raises(RigError, match="cannot sum"):
             generator.play(Sine(1e3, 1), Sine(2e3, 1), summed=True)
         generator.close()
@@ -221,7 +221,7 @@ def test_a_telnet_greeting_is_named():
 def test_a_rigol_takes_uploads_only_over_lan(address, points):
     unopened = ScpiSession(VisaLink(address, 1.0, "@py"))
     rigol = Rigol(unopened, Identity("Rigol", "DG1022Z", "DG1", "1", False))
-    assert rigol.abilities.arbitrary_points_max == points
+    assert rigol.capabilities.arbitrary_points_max == points
 
 
 def test_a_different_generator_after_reconnecting_is_refused():
@@ -245,7 +245,7 @@ def test_a_refused_port_a_bad_address_and_a_missing_library_say_what_to_do():
 
 
 def test_an_upload_to_an_instrument_that_stops_reading_has_a_deadline(monkeypatch):
-    monkeypatch.setattr("instruments.drivers.visa_link._SLOWEST_BYTES_S", 1e12)
+    monkeypatch.setattr("instruments.drivers.visa.link._SLOWEST_BYTES_S", 1e12)
     with socket.create_server(("127.0.0.1", 0)) as deaf:
         link = VisaLink(socket_address(deaf.getsockname()[1]), 0.2, "@py")
         link.connect()

@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from instruments.drivers.generators import open_generator
-from instruments.emulators.generator import Habits
-from instruments.emulators.keysight import KeysightEmulator
-from instruments.emulators.rigol import RigolEmulator
+from instruments.drivers.generators.detect import open_generator
+from instruments.emulators.generators.generator import Habits
+from instruments.emulators.generators.keysight import KeysightEmulator
+from instruments.emulators.generators.rigol import RigolEmulator
 from instruments.emulators.scpi import MessageReader
 from instruments.emulators.world import Reconstruction
 from instruments.errors import RigError

@@ -12,11 +12,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from instruments.drivers.grbl import CarriageGeometry, open_carriage
-from instruments.emulators.grbl import GrblEmulator
-from instruments.emulators.planner import Dynamics, Planner
+from instruments.drivers.grbl.carriage import CarriageGeometry, open_carriage
+from instruments.emulators.grbl.controller import GrblEmulator
+from instruments.emulators.grbl.planner import Dynamics, Planner
 from instruments.errors import Cancelled, RigError
-from instruments.roles import CarriageLimits, Leg
+from instruments.roles import CarriageLimits, Move
 from tests.instruments.visa_bench import Terminal, VirtualClock, running, socket_address
 
 CRUISE_M_S = 16e6 / 1068 / 25e3  # for 0.6 m/s, 15 000 steps a second, the timer counts 1068 cycles
@@ -48,7 +48,7 @@ def carriage(emulator, cancel):
     """At position 0 and a gap of 20 mm."""
     with opened(emulator, cancel) as carriage:
         carriage.home()
-        carriage.start([Leg(0.0, 0.02, 1.0)])
+        carriage.start([Move(0.0, 0.02, 1.0)])
         carriage.wait()
         yield carriage
 
@@ -166,14 +166,14 @@ def test_the_stored_text_comes_back_in_capitals_without_spaces(terminal, emulato
 def test_cruise_is_as_slow_as_grbls_firmware_in_a_simulator(
     carriage, emulator, clock, speed_m_s, slow_percent
 ):
-    carriage.start([Leg(1.8, 0.02, speed_m_s)])
+    carriage.start([Move(1.8, 0.02, speed_m_s)])
     cruise_m_s = np.ptp(position_m(emulator, clock.now_s + np.array([0.3, 1.3])))
     assert 100 * (1 - cruise_m_s / speed_m_s) == pytest.approx(slow_percent, abs=0.005)
 
 
 def test_a_move_is_a_trapezoid_that_starts_now(carriage, emulator, clock):
     began_s = clock.now_s
-    carriage.start([Leg(1.0, 0.02, 0.6)])
+    carriage.start([Move(1.0, 0.02, 0.6)])
     assert clock.now_s == began_s
     ramp_s = CRUISE_M_S / 6
     end_s, ramp_m = 1 / CRUISE_M_S + ramp_s, CRUISE_M_S * ramp_s / 2
@@ -196,13 +196,13 @@ def test_a_move_is_a_trapezoid_that_starts_now(carriage, emulator, clock):
 )
 def test_durations(carriage, clock, stops_m, duration_s):
     began_s = clock.now_s
-    carriage.start([Leg(stop_m, 0.02, 0.6) for stop_m in stops_m])
+    carriage.start([Move(stop_m, 0.02, 0.6) for stop_m in stops_m])
     carriage.wait()
     assert clock.now_s - began_s == pytest.approx(duration_s)
 
 
 def test_targets_land_on_whole_steps(carriage):
-    carriage.start([Leg(0.10003, 0.020001, 0.5)])
+    carriage.start([Move(0.10003, 0.020001, 0.5)])
     carriage.wait()
     assert carriage.where() == (0.10004, 0.02)
 
@@ -210,17 +210,17 @@ def test_targets_land_on_whole_steps(carriage):
 def test_a_full_planner_lets_time_pass(carriage, clock):
     began_s = clock.now_s
     for first in (1, 9):
-        carriage.start([Leg(0.1 * n, 0.02, 0.6) for n in range(first, first + 8)])
+        carriage.start([Move(0.1 * n, 0.02, 0.6) for n in range(first, first + 8)])
     assert clock.now_s - began_s == pytest.approx(0.1 / CRUISE_M_S + CRUISE_M_S / 12)
 
 
 def test_stop_brakes_and_keeps_the_position(carriage, emulator, clock):
-    carriage.start([Leg(1.0, 0.02, 0.6), Leg(0.0, 0.02, 0.6)])
+    carriage.start([Move(1.0, 0.02, 0.6), Move(0.0, 0.02, 0.6)])
     clock.advance(0.5)
     carriage.stop()
     assert at_rest(emulator, clock)
     assert carriage.where() == pytest.approx((0.5 * CRUISE_M_S, 0.02), abs=20e-6)
-    carriage.start([Leg(0.1, 0.02, 0.6)])
+    carriage.start([Move(0.1, 0.02, 0.6)])
     carriage.wait()
     assert position_m(emulator, [clock.now_s]) == pytest.approx(0.1)
 
@@ -230,7 +230,7 @@ def test_the_same_commands_give_the_same_times():
         clock = VirtualClock()
         with running(GrblEmulator(clock)) as emulator, opened(emulator) as carriage:
             carriage.home()
-            carriage.start([Leg(1.0, 0.02, 0.7), Leg(0.2, 0.03, 0.3)])
+            carriage.start([Move(1.0, 0.02, 0.7), Move(0.2, 0.03, 0.3)])
             places = [carriage.where() for _ in range(5)]
             carriage.stop()
             return clock.now_s, places, carriage.where()
@@ -241,7 +241,7 @@ def test_the_same_commands_give_the_same_times():
 @pytest.mark.parametrize("streaming", [False, True])
 def test_a_limit_switch_is_an_error_until_the_next_homing(carriage, emulator, clock, streaming):
     emulator.inject("stage-limit", after=1)
-    carriage.start([Leg(0.2, 0.02, 0.6), Leg(1.0, 0.02, 0.6)])
+    carriage.start([Move(0.2, 0.02, 0.6), Move(1.0, 0.02, 0.6)])
     if streaming:
         clock.advance(5.0)
     with pytest.raises(RigError, match="ALARM:1: a limit switch"):
@@ -250,7 +250,7 @@ def test_a_limit_switch_is_an_error_until_the_next_homing(carriage, emulator, cl
     with pytest.raises(RigError, match="Home it first"):
         carriage.wait()
     carriage.home()
-    carriage.start([Leg(1.0, 0.02, 0.6)])
+    carriage.start([Move(1.0, 0.02, 0.6)])
     carriage.wait()
     assert carriage.where() == (1.0, 0.02)
 
@@ -259,7 +259,7 @@ def test_a_limit_switch_is_an_error_until_the_next_homing(carriage, emulator, cl
 @pytest.mark.parametrize("how", ["cancel", "stop"])
 def test_a_long_wait_can_be_broken_from_another_thread(carriage, emulator, clock, cancel, call, how):
     if call == "wait":
-        carriage.start([Leg(1.0, 0.02, 0.01)])
+        carriage.start([Move(1.0, 0.02, 0.01)])
     clock.paced = True
     clock.ticking.clear()
     with ThreadPoolExecutor() as pool:
@@ -275,7 +275,7 @@ def test_a_long_wait_can_be_broken_from_another_thread(carriage, emulator, clock
 def test_nothing_starts_once_cancelled(carriage, emulator, clock, cancel):
     cancel.set()
     with pytest.raises(Cancelled):
-        carriage.start([Leg(1.0, 0.02, 0.5)])
+        carriage.start([Move(1.0, 0.02, 0.5)])
     assert at_rest(emulator, clock)
 
 

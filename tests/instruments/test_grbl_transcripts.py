@@ -5,9 +5,9 @@ import socket
 
 import pytest
 
-from instruments.drivers.grbl import CarriageGeometry, open_carriage
+from instruments.drivers.grbl.carriage import CarriageGeometry, open_carriage
 from instruments.errors import RigError
-from instruments.roles import CarriageLimits, Identity, Leg
+from instruments.roles import CarriageLimits, Identity, Move
 from tests.instruments.visa_bench import transcript
 
 SETTINGS = {1: 255, 10: 1, 13: 0, 20: 1, 21: 1, 22: 1, 23: 0, 24: 50, 25: 800, 26: 250, 27: 2}
@@ -31,7 +31,7 @@ def listing(settings):
 OPEN = [*halt("Alarm"), listing(SETTINGS), ("$I\n", "[VER:1.1h.20190825:RIG7]\r\n[OPT:V,15,128]\r\nok\r\n")]
 HOME = [("?", status("Alarm", pins="|Pn:P")), ("$H\n", "ok\r\n"), ("?", status("Idle", -2, -2))]
 MOVE = ("G21G90G94G53G1X-400.0000Z-30.0000F6000.000\n", "ok\r\n")
-LEG = Leg(0.5, 0.02, 0.1)
+LEG = Move(0.5, 0.02, 0.1)
 
 
 def homed(address, **options):
@@ -65,27 +65,27 @@ def test_rounding_to_a_step_never_goes_under_the_minimum_gap():
     line = ("G21G90G94G53G1X-2.0000Z-41.9975F600.000\n", "ok\r\n")
     with transcript(*OPEN, *HOME, line, *halt("Idle")) as address:
         carriage = homed(address)
-        carriage.start([Leg(0.898, 0.008001, 0.01)])
+        carriage.start([Move(0.898, 0.008001, 0.01)])
         carriage.close()
 
 
 @pytest.mark.parametrize(
-    ("legs", "words"),
+    ("moves", "words"),
     [
-        ([LEG, Leg(0.5, 0.008, 0.01)], "gap of 8 mm"),
-        ([Leg(0.9, 0.02, 0.1)], "position of 900 mm"),
-        ([Leg(math.nan, 0.02, 0.1)], "position of nan"),
-        ([Leg(0.5, 0.048, 0.6)], "move at 0.6 m/s"),
-        ([Leg(0.5, 0.048, 0.0)], "move at 0 m/s"),
-        ([Leg(0.898, 0.02, 0.1)], "gap at 0.1 m/s"),
+        ([LEG, Move(0.5, 0.008, 0.01)], "gap of 8 mm"),
+        ([Move(0.9, 0.02, 0.1)], "position of 900 mm"),
+        ([Move(math.nan, 0.02, 0.1)], "position of nan"),
+        ([Move(0.5, 0.048, 0.6)], "move at 0.6 m/s"),
+        ([Move(0.5, 0.048, 0.0)], "move at 0 m/s"),
+        ([Move(0.898, 0.02, 0.1)], "gap at 0.1 m/s"),
         ([LEG] * 13, "at most 12"),
     ],
 )
-def test_bad_moves_are_refused_unsent(legs, words):
+def test_bad_moves_are_refused_unsent(moves, words):
     with transcript(*OPEN, *HOME) as address:
         carriage = homed(address)
         with pytest.raises(RigError, match=words):
-            carriage.start(legs)
+            carriage.start(moves)
         carriage.close()
 
 

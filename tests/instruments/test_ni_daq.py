@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.polynomial.polynomial import polyval
 
-from instruments.drivers.ni_daq import open_daq
+from instruments.drivers.ni.daq import open_daq
 from instruments.errors import RigError
 from instruments.roles import Acquisition
 from tests.instruments.ni_world import emulated, tone

@@ -8,7 +8,7 @@ from nidaqmx.constants import AcquisitionType, LineGrouping
 from nidaqmx.stream_readers import AnalogMultiChannelReader, AnalogUnscaledReader
 from nidaqmx.system import System
 
-from instruments.emulators.ni_server import DaqEmulator
+from instruments.emulators.ni.server import DaqEmulator
 from instruments.errors import RigError
 from instruments.roles import Acquisition
 from tests.instruments.ni_world import emulated, tone

@@ -7,8 +7,8 @@ from ctypes.util import find_library
 
 import pytest
 
-from instruments.drivers.ni_daq import open_daq
-from instruments.drivers.ni_link import DaqLink
+from instruments.drivers.ni.daq import open_daq
+from instruments.drivers.ni.link import DaqLink
 from instruments.errors import RigError
 from tests.instruments.ni_world import emulated
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from instruments.drivers.ni_switchboard import open_switchboard
+from instruments.drivers.ni.switchboard import open_switchboard
 from instruments.errors import RigError
 from tests.instruments.ni_world import RELAY_S, emulated, open_board
 

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from fixtures.field import crossed_pair, mutual_h, rectangle
+from fixtures.physics.field import crossed_pair, mutual_h, rectangle
 from instruments.dsp import Downconverter
 from procedures.decoders.reversals import find_reversals, referenced
 from procedures.decoders.speed import measure_speed

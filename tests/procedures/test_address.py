@@ -4,11 +4,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fixtures.drawing import BUILTIN
-from procedures.capture import Capture
-from procedures.plan import load_plan
-from procedures.procedure import Evidence
-from procedures.tolerances import Tolerances
+from procedures.acquisition.capture import Capture
+from procedures.framework.catalog import system_named
+from procedures.framework.plan import load_plan
+from procedures.framework.step import StepData
+from procedures.metrology.accuracy import BenchAccuracy
 
 PLAN = """
 format = 1
@@ -24,7 +24,9 @@ speeds_m_s = [1.2]
 @pytest.fixture
 def run_unit(run_plan, tmp_path):
     def run_unit(*defects, variant="basic", gaps_mm=(30,), edit=str):
-        text = (BUILTIN / "address.toml").read_text(encoding="utf-8").replace('= "basic"', f'= "{variant}"')
+        text = (
+            system_named("address").fixture.read_text(encoding="utf-8").replace('= "basic"', f'= "{variant}"')
+        )
         if variant == "level-only":
             text = text.replace("comparison_mm = 150", "comparison_mm = 100")
         (tmp_path / "unit.toml").write_text(edit(text), encoding="utf-8")
@@ -100,7 +102,9 @@ def test_a_local_fade_and_a_last_address_that_drops_out_both_fail(run_unit, stor
     dropped = (capture.carriage_m > 1.1).astype(np.uint8) << capture.line_numbers["address_5"]
     spoilt = replace(capture, phasors=capture.phasors * fade, line_bits=capture.line_bits & ~dropped)
     plan = load_plan(str(tmp_path / "plan.toml"))
-    figures = plan.procedures[0].stages[0].judge(Evidence({capture.name: spoilt}, Tolerances(), {})).figures
+    figures = (
+        plan.procedures[0].stages[0].judge(StepData({capture.name: spoilt}, BenchAccuracy(), {})).figures
+    )
     bad = {name: figure for name, figure in figures.items() if plan.judge(name, figure).verdict != "PASS"}
     assert set(bad) == {"address_level_error_max_db", "address_outputs_missed"}
     assert bad["address_level_error_max_db"].value == pytest.approx(3, abs=0.4)

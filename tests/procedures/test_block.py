@@ -3,13 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fixtures.datafile import InputError
-from fixtures.drawing import BUILTIN
+from fixtures.files.datafile import InputError
 from instruments.errors import RigError
-from procedures.capture import Capture
-from procedures.plan import load_plan
-from procedures.procedure import Evidence
-from procedures.tolerances import Tolerances
+from procedures.acquisition.capture import Capture
+from procedures.framework.catalog import system_named
+from procedures.framework.plan import load_plan
+from procedures.framework.step import StepData
+from procedures.metrology.accuracy import BenchAccuracy
 
 PLAN = """
 format = 1
@@ -28,11 +28,11 @@ def three_blocks(tmp_path_factory):
     """A user's own shorter track with other numbers, run once: its plan, record and captures."""
     from reports.record import Job
     from reports.store import Store
-    from rig.emulation import Emulation
-    from rig.runner import Request, run
+    from rig.run.runner import Request, run
+    from rig.simulation.emulation import Emulation
 
     folder = tmp_path_factory.mktemp("block")
-    text = (BUILTIN / "block.toml").read_text(encoding="utf-8")
+    text = system_named("block").fixture.read_text(encoding="utf-8")
     text = text.replace("[0, 350, 700, 1050, 1400]", "[100, 400, 750, 1050]").replace(
         "[1, 2, 3, 4]", "[9, 0, 14]"
     )
@@ -53,7 +53,7 @@ def failures(three_blocks, stage, spoil):
     """The names that do not pass when a stage is judged again on spoilt captures."""
     plan, _, captures = three_blocks
     limits = {name: (limit.low, limit.high) for name, limit in plan.limits.items()}
-    evidence = Evidence({name: spoil(capture) for name, capture in captures.items()}, Tolerances(), limits)
+    evidence = StepData({name: spoil(capture) for name, capture in captures.items()}, BenchAccuracy(), limits)
     figures = plan.procedures[0].stages[stage].judge(evidence).figures
     return {name for name, figure in figures.items() if plan.judge(name, figure).verdict != "PASS"}
 
@@ -145,7 +145,7 @@ def test_a_fault_relay_that_breaks_nothing_is_the_rigs_fault(three_blocks):
 
 
 def test_a_speed_that_the_carriage_cannot_reach_by_a_boundary_is_not_certified(run_plan, tmp_path):
-    text = (BUILTIN / "block.toml").read_text(encoding="utf-8").replace("[0, 350,", "[100, 350,")
+    text = system_named("block").fixture.read_text(encoding="utf-8").replace("[0, 350,", "[100, 350,")
     (tmp_path / "three.toml").write_text(text, encoding="utf-8")
     record = run_plan(PLAN)
     assert record.outcome == "ERROR"

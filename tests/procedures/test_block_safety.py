@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from procedures.block.journey import decode_cable
 from procedures.decoders.block import follow
+from procedures.systems.block.journey import decode_cable
 from tests.fixtures.block_track import DRAWING, STEP_S, drive
 
 FORWARD_M_S, BACKWARD_M_S = 3.0, 0.15  # up to these, no delay can show
@@ -21,7 +21,7 @@ MARKS_M = [boundary + behind for boundary in (0.35, 0.7, 1.05) for behind in (0.
 @dataclass
 class Case:
     start_m: float
-    legs: list
+    moves: list
     fault: str | None = None
     during_s: tuple = (0.0, np.inf)
     gap_m: float = 0.02
@@ -36,19 +36,19 @@ def random_case(seed):
     rng = np.random.default_rng(seed)
     block, reverses = int(rng.integers(4)), rng.random() < 0.6
     here_m = start_m = DRAWING.berth_m(block)[block < 3]
-    legs = []
+    moves = []
     for _ in range(rng.integers(2, 7)):
         near = [mark_m for mark_m in MARKS_M if -0.3 * reverses < mark_m - here_m < 0.3] or [here_m]
         target_m = np.clip(rng.choice(near) + rng.normal(0, 0.03), 0.2, 1.35)
         speed_m_s = 10 ** rng.uniform(-1.5, 2)
         distance_m = float(np.clip(target_m - here_m, -0.3 * speed_m_s * reverses, 0.3 * speed_m_s))
         here_m += distance_m
-        legs += [(here_m, abs(distance_m) / speed_m_s + 1e-9), (here_m, rng.choice([1e-9, 0.02, 0.1]))]
+        moves += [(here_m, abs(distance_m) / speed_m_s + 1e-9), (here_m, rng.choice([1e-9, 0.02, 0.1]))]
     nearby = [name for name in FAULTS if not name[-1].isdigit() or abs(int(name[-1]) - 1.5 - block) < 2]
     fault = str(rng.choice(nearby)) if rng.random() < 0.85 else None
-    from_s = rng.random() ** 3 * sum(seconds for _, seconds in legs)
+    from_s = rng.random() ** 3 * sum(seconds for _, seconds in moves)
     during_s = (from_s, from_s + rng.choice([np.inf, np.inf, 0.2, 0.03]))
-    return Case(start_m, [*legs, (here_m, 0.1)], fault, during_s, rng.choice([0.01, 0.02, 0.03]), seed)
+    return Case(start_m, [*moves, (here_m, 0.1)], fault, during_s, rng.choice([0.01, 0.02, 0.03]), seed)
 
 
 # Drawn through a seed: field by field, Hypothesis favours small values, and so vehicles that cross nothing.
@@ -146,9 +146,9 @@ def test_hazard_a_vehicle_that_is_silent_from_power_up_raises_no_alarm():
     "fault", ["vehicle_receiver_dead", "transmitter_dead_1", "receiver_dead_2", "cable_break_2"]
 )
 def test_hazard_the_tail_backs_into_a_block_while_its_number_cannot_get_through(fault):
-    legs = [(0.45, 0.7), (0.45, 0.1)]
-    assert exposed(Case(0.55, legs)) == ([], False)
-    assert exposed(Case(0.55, legs, fault)) == ([0], True)
+    moves = [(0.45, 0.7), (0.45, 0.1)]
+    assert exposed(Case(0.55, moves)) == ([], False)
+    assert exposed(Case(0.55, moves, fault)) == ([0], True)
 
 
 @pytest.mark.parametrize(("start_m", "speed_m_s", "longest_s"), [(0.3, 100.0, JAM_S), (0.55, -1.0, ECHO_S)])

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from fixtures.units.point_code.register import Register
-from fixtures.units.receiver import edges_s
+from fixtures.dut_models.point_code.register import Register
+from fixtures.dut_models.receiver import edges_s
 from procedures.decoders.point_code import find_codes
 from procedures.decoders.reversals import find_reversals
 from procedures.decoders.start_stop import first_rest, framed, unframed

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from instruments.dsp import Downconverter
-from procedures import dpsk
+from procedures.decoders import dpsk
 
 BAUD = 1000.0
 

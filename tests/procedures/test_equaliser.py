@@ -7,19 +7,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fixtures.drawing import Fixture, Wiring
-from instruments.drivers import keysight
-from instruments.emulators.keysight import KeysightEmulator
+from fixtures.files.fixture import Fixture, Wiring
+from instruments.drivers.generators import keysight
+from instruments.emulators.generators.keysight import KeysightEmulator
 from instruments.emulators.world import Playing, Reconstruction
 from instruments.errors import RigError
 from instruments.roles import Arbitrary
-from procedures.equaliser import play_equalised
-from procedures.session import Session
-from procedures.watcher import Watcher
-from rig.connection import Connection
-from rig.emulated_bench import EmulatedBench
-from rig.emulation import Emulation
-from rig.twin.sources import Distortion, Source
+from procedures.acquisition.equaliser import play_equalised
+from procedures.acquisition.events import RunObserver
+from procedures.acquisition.session import Session
+from rig.bench.connection import Connection
+from rig.simulation.emulated_bench import EmulatedBench
+from rig.simulation.emulation import Emulation
+from rig.simulation.twin.sources import Distortion, Source
 from tests.procedures.test_speed import short
 
 FILTERS = [Reconstruction(4), Reconstruction(2), Reconstruction()]
@@ -46,7 +46,7 @@ def fit(monkeypatch, reconstruction, points=1_000_000):
 @contextmanager
 def on_the_bench():
     with EmulatedBench(Emulation(3)) as bench, closing(Connection(bench.config)) as connection:
-        session = Session(connection.bench, Watcher(), None, threading.Event(), pytest.fail)
+        session = Session(connection.bench, RunObserver(), None, threading.Event(), pytest.fail)
         session.fixture = Fixture.model_construct(wiring=Wiring(analog={"any": 2}))
         yield bench, session
 

@@ -5,14 +5,14 @@ from types import SimpleNamespace as Stub
 
 import pytest
 
-from fixtures.datafile import InputError
-from instruments.roles import CarriageLimits, GeneratorAbilities
-from procedures.fitness import check_fitness
-from procedures.plan import load_plan
+from fixtures.files.datafile import InputError
+from instruments.roles import CarriageLimits, GeneratorCapabilities
+from procedures.framework.plan import load_plan
+from procedures.framework.requirements import check_requirements
 
 FEEBLE = Stub(
     carriage=Stub(limits=CarriageLimits((0.0, 0.01), (0.001, 0.002), 0.01, 1, 1, 1)),
-    generator=Stub(abilities=GeneratorAbilities(10.0, 0.01, False, 8, 10.0), identity=Stub(model="X")),
+    generator=Stub(capabilities=GeneratorCapabilities(10.0, 0.01, False, 8, 10.0), identity=Stub(model="X")),
     daq=Stub(rate_max_hz=10.0),
     switchboard=Stub(relays=()),
 )
@@ -21,7 +21,7 @@ FEEBLE = Stub(
 def test_every_shortfall_of_every_system_names_keys_that_exist():
     plan = load_plan("acceptance")
     with pytest.raises(InputError) as refusal:
-        check_fitness(plan, FEEBLE)
+        check_requirements(plan, FEEBLE)
     assert len(plan.procedures) == 6
     for planned in plan.procedures:
         lines = [line for line in str(refusal.value).splitlines() if f"procedures.{planned.name}:" in line]

@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import pytest
 
-from fixtures.datafile import InputError
-from procedures.plan import load_plan, plan_from
-from procedures.replay import replay
-from reports import omissions, rows
+from fixtures.files.datafile import InputError
+from procedures.framework.plan import load_plan, plan_from
+from procedures.framework.replay import replay
+from reports import omissions
+from reports.store import rows
 from rig.station import views
 
 CLOSE = """

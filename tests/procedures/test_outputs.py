@@ -1,6 +1,6 @@
 import pytest
 
-from procedures.outputs import compare
+from procedures.metrology.dut_outputs import compare
 
 
 def test_missed_extra_and_latest_are_told_apart():

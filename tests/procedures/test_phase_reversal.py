@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from fixtures.units.model import build_unit
-from fixtures.units.parts import with_crossings
-from procedures.plan import load_plan
+from fixtures.dut_models.parts import with_crossings
+from procedures.framework.plan import load_plan
+from rig.simulation.models import build_dut
 
 SHORT = """
 format = 1
@@ -84,5 +84,5 @@ def test_one_gap_makes_no_claim_about_drift(run_plan):
 def test_a_line_of_one_crossing_can_lose_it():
     drawing = load_plan("phase-reversal").procedures[0].fixture
     drawing = drawing.model_copy(update={"line": with_crossings(drawing.line, [500.0])})
-    unit = build_unit(drawing, {"missing-crossing": None}, np.random.default_rng(1))
+    unit = build_dut(drawing, {"missing-crossing": None}, np.random.default_rng(1))
     assert not unit.line.line.crossings_mm

@@ -7,14 +7,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fixtures import drawing
-from fixtures.datafile import InputError, parse
-from procedures import plan_file
-from procedures.plan import load_plan, plan_from
-from rig.bench_file import BenchFile, load_bench
+from fixtures.files.datafile import InputError, parse
+from procedures.framework import plan_file
+from procedures.framework.catalog import plan_path, system_named, systems
+from procedures.framework.plan import load_plan, plan_from
+from rig.bench.file import BenchFile, load_bench
 from tests.plans import QUICK
 
-FIXTURE = (drawing.BUILTIN / "phase-reversal.toml").read_text(encoding="utf-8")
+FIXTURE = system_named("phase-reversal").fixture.read_text(encoding="utf-8")
 BENCH = """
 format = 1
 [generator]
@@ -161,10 +161,10 @@ def spoil(table, data):
         del table[key]
 
 
-@pytest.mark.parametrize("system", drawing.systems())
+@pytest.mark.parametrize("system", systems())
 @given(data=st.data())
 def test_a_spoilt_plan_or_fixture_loads_or_is_refused_by_name(system, data):
-    plan = plan_file.read_plan(plan_file.plan_path(system))
+    plan = plan_file.read_plan(plan_path(system))
     table = plan["procedures"][system]
     spoil(data.draw(st.sampled_from([table["fixture"], table, plan])), data)
     try:

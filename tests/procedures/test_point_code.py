@@ -6,15 +6,15 @@ import pytest
 from scipy.stats import binom
 
 from benchmarks import data_link
-from fixtures.datafile import InputError
-from fixtures.drawing import BUILTIN, load_fixture
+from fixtures.files.datafile import InputError
 from instruments.errors import RigError
-from procedures.capture import Capture
+from procedures.acquisition.capture import Capture
 from procedures.decoders.start_stop import unframed
-from procedures.plan import load_plan
-from procedures.point_code import speeds, transmission, unit_outputs
-from procedures.point_code.link import error_bound
-from procedures.point_code.reading import read_pass
+from procedures.framework.catalog import load_fixture, system_named
+from procedures.framework.plan import load_plan
+from procedures.systems.point_code import speeds, transmission, unit_outputs
+from procedures.systems.point_code.link import error_bound
+from procedures.systems.point_code.reading import read_pass
 
 SHORT = """
 format = 1
@@ -43,7 +43,7 @@ def plan(tmp_path):
     """A short plan for the built-in fixture with some of its values changed."""
 
     def plan(more="", gap_mm=25, without=(), **values):
-        text = (BUILTIN / "point-code.toml").read_text(encoding="utf-8")
+        text = system_named("point-code").fixture.read_text(encoding="utf-8")
         for key, value in {"phases": "[8]", "baud": 1000, **values}.items():
             text = re.sub(rf"(?m)^{key} = .*", f"{key} = {value}", text)
         for key in without:

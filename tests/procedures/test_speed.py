@@ -4,14 +4,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fixtures.datafile import InputError
-from fixtures.drawing import BUILTIN, load_fixture
-from fixtures.units.parts import with_crossings
-from instruments.drivers.grbl import GrblCarriage
-from instruments.drivers.scpi_generator import ScpiGenerator
+from fixtures.dut_models.parts import with_crossings
+from fixtures.files.datafile import InputError
+from instruments.drivers.generators.scpi_generator import ScpiGenerator
+from instruments.drivers.grbl.carriage import GrblCarriage
 from instruments.roles import Arbitrary
-from procedures.plan import load_plan
-from procedures.replay import replay
+from procedures.framework.catalog import load_fixture, system_named
+from procedures.framework.plan import load_plan
+from procedures.framework.replay import replay
 
 SHORT = {
     "setups": '[{ arrangement = "a" }]',
@@ -30,7 +30,7 @@ def short(**settings):
 
 def fixture_until(tmp_path, table):
     """The built-in fixture without this table and those after it."""
-    text = (BUILTIN / "speed.toml").read_text(encoding="utf-8")
+    text = system_named("speed").fixture.read_text(encoding="utf-8")
     (tmp_path / "unit.toml").write_text(text[: text.index(table)], encoding="utf-8")
     return '"unit.toml"'
 
@@ -180,8 +180,8 @@ def test_a_stimulus_that_was_not_delivered_is_the_rigs_error(run_plan, monkeypat
 def test_a_carriage_that_runs_slow_is_the_rigs_error(run_plan, monkeypatch):
     start = GrblCarriage.start
 
-    def slowly(carriage, legs):
-        start(carriage, [replace(leg, speed_m_s=0.98 * leg.speed_m_s) for leg in legs])
+    def slowly(carriage, moves):
+        start(carriage, [replace(move, speed_m_s=0.98 * move.speed_m_s) for move in moves])
 
     monkeypatch.setattr(GrblCarriage, "start", slowly)
     record = run_plan(short())
@@ -230,7 +230,7 @@ def test_a_plan_that_cannot_work_is_refused_with_the_reason(tmp_path, settings, 
     ],
 )
 def test_a_fixture_that_cannot_work_is_refused_with_the_reason(tmp_path, old, new, message):
-    text = (BUILTIN / "speed.toml").read_text(encoding="utf-8")
+    text = system_named("speed").fixture.read_text(encoding="utf-8")
     (tmp_path / "unit.toml").write_text(text.replace(old, new), encoding="utf-8")
     with pytest.raises(InputError, match=message):
         load_fixture("unit.toml", tmp_path)

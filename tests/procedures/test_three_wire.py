@@ -8,16 +8,16 @@ import numpy as np
 import pytest
 
 import procedures
-from fixtures.datafile import InputError
-from fixtures.drawing import load_fixture
+from fixtures.files.datafile import InputError
 from instruments.errors import RigError
-from procedures.capture import Capture
-from procedures.plan import load_plan
-from procedures.procedure import Evidence
-from procedures.three_wire import PROCEDURE, widest
-from procedures.three_wire.settings import Settings
-from procedures.tolerances import Tolerances
-from rig.twin.world import unit_for
+from procedures.acquisition.capture import Capture
+from procedures.framework.catalog import load_fixture
+from procedures.framework.plan import load_plan
+from procedures.framework.step import StepData
+from procedures.metrology.accuracy import BenchAccuracy
+from procedures.systems.three_wire import SYSTEM, widest
+from procedures.systems.three_wire.settings import Settings
+from rig.simulation.models import dut_for
 from tests.fixtures.three_wire_bench import Bare, equal_gains
 
 DRAWING = load_fixture("three-wire")
@@ -47,7 +47,7 @@ def test_a_good_unit_and_captures_spoilt_afterwards(run_plan, store):
     results = {m.name: m for m in record.measurements}
 
     # The margins are those of the unit as it was built.
-    built = unit_for(DRAWING, {}, 3).built
+    built = dut_for(DRAWING, {}, 3).built
     broken = [
         r.gain * built.transfers(r.frequency_hz, np.zeros((2, 3)), [relay])[1, 0]
         for r, relay in zip(built.parts.faults, ("break_1", "break_1p"), strict=True)
@@ -87,10 +87,10 @@ def test_a_good_unit_and_captures_spoilt_afterwards(run_plan, store):
     stored = [
         Capture.from_stored(*store.load_capture(record.run_id, n)) for n in store.capture_names(record.run_id)
     ]
-    stages = PROCEDURE.stages(Settings(**SHORT), DRAWING)
+    stages = SYSTEM.stages(Settings(**SHORT), DRAWING)
 
     def judged(stage, spoil):
-        evidence = Evidence({c.name: spoil(c) for c in stored}, Tolerances(), {})
+        evidence = StepData({c.name: spoil(c) for c in stored}, BenchAccuracy(), {})
         return stages[stage].judge(evidence).figures
 
     def deaf(capture):

@@ -6,15 +6,16 @@ import threading
 
 import pytest
 
-from fixtures.datafile import InputError
-from procedures.plan import load_plan
-from procedures.procedure import Figure, Quantity, largest, smallest
-from procedures.replay import replay
-from procedures.verdicts import Limit, decide, judged, outcome_of
-from procedures.watcher import Watcher
+from fixtures.files.datafile import InputError
+from procedures.acquisition.events import RunObserver
+from procedures.framework.plan import load_plan
+from procedures.framework.replay import replay
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.verdicts import Limit, apply_limits, decide, outcome_of
+from procedures.metrology.worst_case import largest, smallest
 from reports.record import Job
-from rig.emulation import Emulation
-from rig.runner import Request, run
+from rig.run.runner import Request, run
+from rig.simulation.emulation import Emulation
 
 PLAN = 'format = 1\nname = "own"\n[[phases]]\nfile = "own.py"\nfunction = "check"\n'
 IN_RANGE = '@htf.measures(htf.Measurement("x").in_range(0, 1))'
@@ -142,16 +143,25 @@ def test_decision_rules(value, guarded, simple):
 
 
 @pytest.mark.parametrize(
-    "figure", [None, Figure(None), Figure(math.inf), Figure(math.nan), Figure(5.0, {"noise": math.nan})]
+    "figure",
+    [
+        None,
+        MeasuredValue(None),
+        MeasuredValue(math.inf),
+        MeasuredValue(math.nan),
+        MeasuredValue(5.0, {"noise": math.nan}),
+    ],
 )
 def test_nothing_but_a_finite_result_with_a_finite_uncertainty_passes(figure):
-    assert outcome_of([judged("p", Quantity("q", "Q"), figure, Limit(low=0), "simple")]) != "PASS"
+    assert (
+        outcome_of([apply_limits("p", MeasurementSpec("q", "Q"), figure, Limit(low=0), "simple")]) != "PASS"
+    )
 
 
 def test_a_missing_figure_is_the_worst():
     for pick in (largest, smallest):
-        assert pick([Figure(1.0), Figure(None), Figure(-1.0)]).value is None
-        assert math.isnan(pick([Figure(1.0), Figure(math.nan)]).value)
+        assert pick([MeasuredValue(1.0), MeasuredValue(None), MeasuredValue(-1.0)]).value is None
+        assert math.isnan(pick([MeasuredValue(1.0), MeasuredValue(math.nan)]).value)
         assert pick([]).value is None
     assert outcome_of([]) == "ERROR"
 
@@ -166,21 +176,24 @@ def test_a_missing_figure_is_the_worst():
 def test_a_reading_in_its_guard_band_cannot_hide_behind_a_worse_but_surer_one(
     pick, sign, limit, noise, verdict, where
 ):
-    sure, noisy = Figure(sign * 0.9, {"noise": 0.01}, "sure"), Figure(sign * 0.8, {"noise": noise}, "noisy")
-    for worst in (pick([sure, noisy]), pick([pick([noisy, sure]), Figure(0.0)])):
-        result = judged("p", Quantity("q", "Q"), worst, limit, "guard-band")
+    sure, noisy = (
+        MeasuredValue(sign * 0.9, {"noise": 0.01}, "sure"),
+        MeasuredValue(sign * 0.8, {"noise": noise}, "noisy"),
+    )
+    for worst in (pick([sure, noisy]), pick([pick([noisy, sure]), MeasuredValue(0.0)])):
+        result = apply_limits("p", MeasurementSpec("q", "Q"), worst, limit, "guard-band")
         assert (result.verdict, result.where) == (verdict, where)
-    failed = pick([Figure(sign * 1.1, {"gain": 0.01}), noisy])
-    assert judged("p", Quantity("q", "Q"), failed, limit, "guard-band").verdict == "FAIL"
+    failed = pick([MeasuredValue(sign * 1.1, {"gain": 0.01}), noisy])
+    assert apply_limits("p", MeasurementSpec("q", "Q"), failed, limit, "guard-band").verdict == "FAIL"
 
 
 def test_an_abort_ends_a_run_whose_plug_never_starts(own, store, monkeypatch):
-    monkeypatch.setattr("procedures.examination._START_PATIENCE_S", 0.2)
+    monkeypatch.setattr("procedures.framework.executor._START_PATIENCE_S", 0.2)
     plug = "class Meter(htf.BasePlug):\n    def __init__(self):\n        time.sleep(600)\n"
     plan = own("pass", f"{plug}@htf.plug(meter=Meter)\n{IN_RANGE}", arguments="test, meter")
     abort = threading.Event()
 
-    class Aborting(Watcher):
+    class Aborting(RunObserver):
         def started(self, record, stages):
             abort.set()
 
@@ -192,15 +205,21 @@ def test_an_abort_ends_a_run_whose_plug_never_starts(own, store, monkeypatch):
     ("pick", "sign", "limit"), [(largest, 1, Limit(high=1)), (smallest, -1, Limit(low=-1))]
 )
 def test_a_sure_failure_is_not_softened_by_a_worse_but_vaguer_reading(pick, sign, limit):
-    sure, vague = Figure(sign * 1.1, {"noise": 0.005}, "sure"), Figure(sign * 1.2, {"noise": 0.25}, "vague")
-    for worst in (pick([sure, vague]), pick([pick([vague, sure]), Figure(sign * 1.3, {"gain": 1.0})])):
-        result = judged("p", Quantity("q", "Q"), worst, limit, "guard-band")
+    sure, vague = (
+        MeasuredValue(sign * 1.1, {"noise": 0.005}, "sure"),
+        MeasuredValue(sign * 1.2, {"noise": 0.25}, "vague"),
+    )
+    for worst in (pick([sure, vague]), pick([pick([vague, sure]), MeasuredValue(sign * 1.3, {"gain": 1.0})])):
+        result = apply_limits("p", MeasurementSpec("q", "Q"), worst, limit, "guard-band")
         assert (result.verdict, result.where, result.value) == ("FAIL", "sure", sign * 1.1)
 
 
 def test_a_lower_limit_on_the_largest_reading_is_not_held_against_the_others():
-    worst = largest([Figure(0.1, {"gain": 0.005}), Figure(0.55, {"gain": 0.25})])
-    assert judged("p", Quantity("q", "Q"), worst, Limit(low=0.5, high=9), "guard-band").value == 0.55
+    worst = largest([MeasuredValue(0.1, {"gain": 0.005}), MeasuredValue(0.55, {"gain": 0.25})])
+    assert (
+        apply_limits("p", MeasurementSpec("q", "Q"), worst, Limit(low=0.5, high=9), "guard-band").value
+        == 0.55
+    )
 
 
 def test_a_measurement_reads_back_as_it_was_set(own, run_plan):

@@ -5,11 +5,11 @@ import json
 import pytest
 from pypdf import PdfReader
 
-from reports import keys
-from reports.certificate import countersign, issue, reissue
+from reports.certificate.editions import countersign, issue, reissue
 from reports.errors import Damaged, NotUsable
 from reports.record import Chart, Job, Omission, Record, Series, Table
-from reports.verification import Rejected, verify
+from reports.signing import keys
+from reports.signing.verification import Rejected, verify
 from tests.reports.samples import finished, keep, measurement, opening, section
 
 
@@ -142,7 +142,7 @@ def test_countersigning_and_reissuing_keep_every_edition(store):
 
     second = asyncio.run(from_a_server())
     trusted = keys.trusted(store.folder)
-    assert verify(second, trusted).statement.approver == store.runs()[0].approver == "Approver 1"
+    assert verify(second, trusted).manifest.approver == store.runs()[0].approver == "Approver 1"
     assert "Countersigned by Approver 1" in pages(second)[0]
     with pytest.raises(NotUsable, match="already countersigned"):
         countersign(store, run_id, "Approver 2")

@@ -8,13 +8,13 @@ from xml.etree import ElementTree
 
 import pytest
 
-from reports import exports
+from reports import export
 from reports.record import Record
 from tests.reports.samples import finished, keep, measurement, opening
 
 
 def exported(kind, *records):
-    return b"".join(exports.stream(records, kind))
+    return b"".join(export.stream(records, kind))
 
 
 def table(text):
@@ -58,11 +58,11 @@ def test_junit_is_green_only_for_a_pass():
     assert "SIMULATED" in suites[4].get("name")
 
 
-@pytest.mark.parametrize("kind", exports.FORMATS)
+@pytest.mark.parametrize("kind", export.FORMATS)
 def test_records_are_taken_one_at_a_time(kind):
     taken = []
     records = (taken.append(index) or finished() for index in range(100))
-    list(itertools.islice(exports.stream(records, kind), 3))
+    list(itertools.islice(export.stream(records, kind), 3))
     assert len(taken) <= 3
 
 

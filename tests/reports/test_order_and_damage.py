@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from reports import database, quality
+from reports import quality
 from reports.errors import Damaged, StoreError
 from reports.record import Job
-from reports.store import Query, Store
+from reports.store import Query, Store, database
 from tests.reports.samples import keep, measurement
 
 NAME = "crossing_error_max_mm"

@@ -5,7 +5,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
-from reports.certificate import countersign, issue, reissue
+from reports.certificate.editions import countersign, issue, reissue
 from reports.record import Job
 from tests.postgres import unavailable
 from tests.reports.samples import keep, measurement, section

@@ -3,7 +3,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from reports import plots
+from reports.certificate import plots
 from reports.errors import NotUsable
 from reports.record import Chart, HeatMap, Mark, Series, Table
 from tests.reports.samples import exhibits

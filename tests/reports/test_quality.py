@@ -5,8 +5,10 @@ from datetime import date, timedelta
 import numpy as np
 import pytest
 
-from reports import control, plots, quality
+from reports import quality
+from reports.certificate import plots
 from reports.errors import NotUsable
+from reports.quality import control
 from reports.record import Job
 from reports.store import Query, Store
 from tests.reports.samples import START, finished, keep, measurement, opening

@@ -17,10 +17,10 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from sqlalchemy import event
 
-from reports import keys, schema
 from reports.errors import Damaged, NotUsable, StoreError
-from reports.store import Query, Store, new_run_id
-from reports.verification import verify
+from reports.signing import keys
+from reports.signing.verification import verify
+from reports.store import Query, Store, new_run_id, schema
 from tests.reports.samples import START, finished, keep, measurement, opening
 
 ROOT = Path(__file__).parents[2]

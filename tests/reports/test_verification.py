@@ -12,11 +12,11 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.hazmat.primitives.serialization import BestAvailableEncryption, Encoding, pkcs12
 from pypdf import PdfWriter
 
-from reports import keys, signing
-from reports.certificate import issue
+from reports.certificate.editions import issue
 from reports.errors import NotUsable
+from reports.signing import keys, pades
+from reports.signing.verification import Rejected, verify
 from reports.store import Store
-from reports.verification import Rejected, verify
 from tests.reports.samples import keep
 
 
@@ -73,7 +73,7 @@ def test_additions_and_unsigned_files_are_rejected(issued, tmp_path):
     for content, reason in (
         (edited.getvalue(), "added"),
         (pdf + b"\n", "added"),
-        (signing.sign(edited.getvalue(), stranger, "Other", "", ""), "unknown"),
+        (pades.sign(edited.getvalue(), stranger, "Other", "", ""), "unknown"),
         (pdf[: pdf.index(b"%%EOF") + 5], "not signed"),
         (pdf[:5000], "damaged"),
         (b"", "not a PDF"),
@@ -159,6 +159,6 @@ def test_an_expired_or_mismatched_key_is_refused(issued, tmp_path):
     assert not (tmp_path / "data").exists()
 
     pdf, old = issued[0].read_bytes(), keys.SigningKey(key, [expired])
-    (tmp_path / "late.pdf").write_bytes(signing.sign(pdf[: pdf.index(b"%%EOF") + 5], old, "Station", "", ""))
+    (tmp_path / "late.pdf").write_bytes(pades.sign(pdf[: pdf.index(b"%%EOF") + 5], old, "Station", "", ""))
     with pytest.raises(Rejected, match="not valid at the time"):
         verify(tmp_path / "late.pdf", {old.fingerprint})

@@ -1,7 +1,7 @@
 import pytest
 
-from rig.emulated_bench import EmulatedBench
-from rig.emulation import Emulation
+from rig.simulation.emulated_bench import EmulatedBench
+from rig.simulation.emulation import Emulation
 from tests.plans import QUICK
 from tests.postgres import postgres  # noqa: F401
 

@@ -5,8 +5,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from fixtures.units.model import Response
-from fixtures.units.parts import scaled
+from fixtures.dut_models.model import Response
+from fixtures.dut_models.parts import scaled
 
 
 def scale_input(world, number, factor):

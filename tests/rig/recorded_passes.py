@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from scipy.io import wavfile
 
-from fixtures.field import crossed_pair, mutual_h, rectangle
+from fixtures.physics.field import crossed_pair, mutual_h, rectangle
 
 
 @cache

@@ -3,9 +3,8 @@
 import numpy as np
 from sqlalchemy import select
 
-from reports import schema
 from reports.record import Site
-from reports.store import Store
+from reports.store import Store, schema
 from tests.reports.samples import START, finished, measurement, opening
 
 

@@ -4,8 +4,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from procedures.analysis import baseband
-from procedures.raw import RawWriter
+from procedures.acquisition.tdms_writer import RawWriter
+from procedures.offline import baseband
 from tests.rig.recorded_passes import Pass
 
 REVERSALS = ("--signal", 0, "--reference", 1, "--carrier", "20k")

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 
-from procedures.analysis import baseband
+from procedures.offline import baseband
 from tests.rig.recorded_passes import Pass
 
 REVERSALS = ("reversals", "--reference", 1, "--carrier", "20k")

@@ -10,15 +10,15 @@ from dataclasses import replace
 
 import pytest
 
-from procedures.plan import load_plan
+from procedures.framework.plan import load_plan
 from reports.errors import StoreError
 from reports.record import Job, Site
 from reports.store import Store, new_run_id
-from rig import replay_workers
-from rig.archive_replay import Finding, Judge
-from rig.emulation import Emulation, parse_defects
-from rig.recovery import alive
-from rig.runner import Request, run
+from rig.replay import workers as replay_workers
+from rig.replay.archive import Finding, Judge
+from rig.run.recovery import alive
+from rig.run.runner import Request, run
+from rig.simulation.emulation import Emulation, parse_defects
 from tests.plans import QUICK
 from tests.postgres import free_port, require
 from tests.reports.samples import keep, measurement, opening
@@ -192,7 +192,7 @@ def test_ctrl_c_while_a_worker_starts_is_left_to_the_parent(tmp_path):
     script.write_text(
         "import signal\n"
         "if __name__ == '__main__':\n"
-        "    from rig.replay_workers import in_processes\n"
+        "    from rig.replay.workers import in_processes\n"
         "    print(*in_processes(str.upper, 'ab', 2))\n"
         "else:\n"
         "    signal.raise_signal(signal.SIGINT)\n",

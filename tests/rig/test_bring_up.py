@@ -17,17 +17,17 @@ from pathlib import Path
 import pytest
 from pypdf import PdfReader
 
-from fixtures.datafile import InputError
-from fixtures.drawing import load_fixture, systems
-from procedures.fitness import check_fitness
-from procedures.plan import load_plan
-from rig.bench_file import load_bench
-from rig.bench_lock import holding
-from rig.bringup import hardware_tests
-from rig.bringup.picture import fixture_charts
-from rig.connection import Connection
-from rig.emulated_bench import EmulatedBench
-from rig.emulation import Emulation
+from fixtures.files.datafile import InputError
+from procedures.framework.catalog import load_fixture, systems
+from procedures.framework.plan import load_plan
+from procedures.framework.requirements import check_requirements
+from rig.bench.connection import Connection
+from rig.bench.file import load_bench
+from rig.bench.lock import holding
+from rig.commissioning import hardware_tests
+from rig.commissioning.picture import fixture_charts
+from rig.simulation.emulated_bench import EmulatedBench
+from rig.simulation.emulation import Emulation
 from tests.plans import is_safe, write_bench
 from tests.rig import miswiring
 
@@ -280,9 +280,9 @@ def test_a_plan_that_needs_summing_is_refused_on_a_rigol():
         EmulatedBench(Emulation(generator="rigol")) as bench,
         closing(Connection(bench.config)) as connection,
     ):
-        check_fitness(plan, connection.bench)
+        check_requirements(plan, connection.bench)
         with pytest.raises(InputError, match="summed at one output, which the DG1062Z cannot do"):
-            check_fitness(summing, connection.bench)
+            check_requirements(summing, connection.bench)
 
 
 def test_a_rigol_certifies_what_it_can(looprig, quick):

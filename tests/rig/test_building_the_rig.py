@@ -6,21 +6,21 @@ from pathlib import Path
 
 import pytest
 
-from fixtures.datafile import Spec, parse
-from fixtures.drawing import load_fixture, systems
-from instruments.drivers import ni_wiring
-from instruments.drivers.grbl_settings import parse_settings, settings_problems
-from procedures.tolerances import Tolerances
-from rig import bench_file
-from rig.bringup.starter import starter_files
+from fixtures.files.datafile import Spec, parse
+from instruments.drivers.grbl.settings import parse_settings, settings_problems
+from instruments.drivers.ni import wiring
+from procedures.framework.catalog import load_fixture, systems
+from procedures.metrology.accuracy import BenchAccuracy
+from rig.bench import file as bench_file
+from rig.commissioning.starter import starter_files
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
 PAGE = (DOCS / "building-the-rig.md").read_text(encoding="utf-8")
 TERMINALS = {
     "analog": {n: f"Dev1/ai{n}" for n in range(8)},
     "clocked": {n: f"Dev1/port0/line{n}" for n in range(8)},
-    "static": ni_wiring.default_inputs("Dev2"),
-    "relays": ni_wiring.default_coils("Dev2"),
+    "static": wiring.default_inputs("Dev2"),
+    "relays": wiring.default_coils("Dev2"),
 }
 
 
@@ -55,4 +55,4 @@ def test_the_reference_names_every_key_of_the_bench_file():
 
 def test_the_starter_bench_holds_the_default_tolerances():
     starter = tomllib.loads(starter_files("phase-reversal")["bench.toml"])
-    assert parse(bench_file.BenchFile, starter, "").tolerances == Tolerances()
+    assert parse(bench_file.BenchFile, starter, "").tolerances == BenchAccuracy()

@@ -8,12 +8,12 @@ from datetime import UTC, date, datetime, timedelta
 import pytest
 from sqlalchemy import insert, select, text
 
-from reports import database, quality, schema
-from reports.store import Query, Store
+from reports import quality
+from reports.store import Query, Store, database, schema
 from reports.sync import sync
-from rig.clock import confirm_clock, today
-from rig.emulated_bench import EmulatedBench
-from rig.emulation import Emulation
+from rig.run.clock import confirm_clock, today
+from rig.simulation.emulated_bench import EmulatedBench
+from rig.simulation.emulation import Emulation
 from tests.plans import write_bench
 from tests.reports.samples import finished, keep, opening
 from tests.reports.test_order_and_damage import KEPT, alter, listed

@@ -2,10 +2,10 @@
 
 import pytest
 
-from fixtures.drawing import systems
-from fixtures.units.model import defects_of
-from procedures.plan import load_plan
-from procedures.replay import replay
+from procedures.framework.catalog import systems
+from procedures.framework.plan import load_plan
+from procedures.framework.replay import replay
+from rig.simulation.models import defects_of
 
 DEFECTS = [
     pytest.param(system, d, id=f"{system}:{d.name}") for system in systems() for d in defects_of(system)

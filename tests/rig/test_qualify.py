@@ -2,16 +2,18 @@ import json
 
 import pytest
 
-from procedures.procedure import Figure, Quantity
-from procedures.verdicts import Limit, judged
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.verdicts import Limit, apply_limits
 from rig.qualification.population import Trial, tally
 from rig.qualification.repeatability import _of
 from rig.qualification.shortfalls import shortfalls
 
 
 def reading(value, uncertainty=0.1, **limit):
-    figure = Figure(value, {"all": uncertainty / 2})
-    return judged("p", Quantity("q", "Q"), figure, Limit(**(limit or {"high": 1.0})), "guard-band")
+    figure = MeasuredValue(value, {"all": uncertainty / 2})
+    return apply_limits(
+        "p", MeasurementSpec("q", "Q"), figure, Limit(**(limit or {"high": 1.0})), "guard-band"
+    )
 
 
 def test_a_seeded_sample_has_no_escape_and_no_false_reject(looprig, store):

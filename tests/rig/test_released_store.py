@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from procedures.replay import replay
+from procedures.framework.replay import replay
 from reports.store import Query, Store
 from rig.station.accounts import Accounts
 

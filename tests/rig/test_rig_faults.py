@@ -9,23 +9,23 @@ from datetime import date
 import numpy as np
 import pytest
 
-from instruments.drivers.scpi_generator import ScpiGenerator
-from instruments.emulators.generator import Habits
+from instruments.drivers.generators.scpi_generator import ScpiGenerator
+from instruments.emulators.generators.generator import Habits
 from instruments.errors import RigError
-from procedures.plan import load_plan
-from procedures.raw import RawWriter
-from procedures.tolerances import CALIBRATED, Tolerances
-from procedures.watcher import Watcher
+from procedures.acquisition.events import RunObserver
+from procedures.acquisition.tdms_writer import RawWriter
+from procedures.framework.plan import load_plan
+from procedures.metrology.accuracy import CALIBRATED, BenchAccuracy
 from reports.errors import StoreError
 from reports.record import Job
-from rig.bench_file import load_bench
-from rig.bench_lock import holding
-from rig.commands.run import stop_on_signals
-from rig.connection import Connection
-from rig.emulation import RIG_FAULTS, Emulation
-from rig.recovery import recover
-from rig.runner import Request, run
-from rig.twin import sampler
+from rig.bench.connection import Connection
+from rig.bench.file import load_bench
+from rig.bench.lock import holding
+from rig.cli.commands.run import stop_on_signals
+from rig.run.recovery import recover
+from rig.run.runner import Request, run
+from rig.simulation.emulation import RIG_FAULTS, Emulation
+from rig.simulation.twin import sampler
 from tests.plans import QUICK, is_safe, write_bench
 
 IMPATIENT = {"generator": {"timeout_s": 1.0}, "daq": {"timeout_s": 1.5}}
@@ -33,10 +33,10 @@ IMPATIENT = {"generator": {"timeout_s": 1.0}, "daq": {"timeout_s": 1.5}}
 
 @pytest.fixture
 def attempt(bench, quick, store, tmp_path):
-    def attempt(watcher=None, abort=None, keep_raw=False, **changes):
+    def attempt(observer=None, abort=None, keep_raw=False, **changes):
         config = load_bench(write_bench(tmp_path / "bench.toml", bench.config, **changes))
         request = Request(load_plan(str(quick)), Job(serial="R-1"), config, keep_raw, certify=False)
-        return run(request, store, watcher, abort=abort).record
+        return run(request, store, observer, abort=abort).record
 
     return attempt
 
@@ -83,7 +83,7 @@ def test_real_instruments_need_their_tolerances_stated(bench):
     assert connection.objections(date.today()) == []
     connection.instruments = [each.model_copy(update={"emulated": False}) for each in connection.instruments]
     assert "does not state home_mm, encoder_ppm" in connection.objections(date.today())[0]
-    stated = Tolerances(**dict.fromkeys(CALIBRATED, 1.0))
+    stated = BenchAccuracy(**dict.fromkeys(CALIBRATED, 1.0))
     connection.config = bench.config.model_copy(update={"tolerances": stated})
     assert connection.objections(date.today()) == []
 
@@ -127,10 +127,12 @@ def test_the_self_test_measures_the_noise_that_the_twin_adds(attempt):
 
 
 def test_a_clipped_capture_is_never_judged(run_plan, tmp_path):
-    from fixtures.drawing import BUILTIN
+    from procedures.framework.catalog import system_named
 
     hot = (
-        (BUILTIN / "phase-reversal.toml").read_text(encoding="utf-8").replace("gain_db = 40", "gain_db = 75")
+        system_named("phase-reversal")
+        .fixture.read_text(encoding="utf-8")
+        .replace("gain_db = 40", "gain_db = 75")
     )
     (tmp_path / "hot.toml").write_text(hot, encoding="utf-8")
     record = run_plan(QUICK + 'fixture = "hot.toml"\n')
@@ -148,7 +150,7 @@ def test_two_runs_cannot_hold_one_bench(attempt, bench):
 def test_an_abort_in_mid_sweep_leaves_the_bench_safe(attempt, bench):
     abort = threading.Event()
 
-    class Impatient(Watcher):
+    class Impatient(RunObserver):
         live = True
 
         def trace(self, trace):
@@ -189,7 +191,7 @@ def test_a_pass_that_cannot_be_stored_is_an_error_now_and_never_a_pass_later(att
 def test_a_spoilt_run_stops_the_carriage_before_it_turns_to_the_generator(attempt, bench, monkeypatch):
     moving = []
 
-    class Failing(Watcher):
+    class Failing(RunObserver):
         live = True
 
         def trace(self, trace):
@@ -209,7 +211,7 @@ def test_a_spoilt_run_stops_the_carriage_before_it_turns_to_the_generator(attemp
 def test_ctrl_c_is_heard_where_no_signal_interrupts_a_lock(attempt):
     """`interrupt_main` only flags the signal, which is all that Windows does."""
 
-    class Interrupting(Watcher):
+    class Interrupting(RunObserver):
         def progress(self, stage, steps_done):
             if (stage, steps_done) == (1, 0):
                 _thread.interrupt_main()
@@ -233,7 +235,7 @@ def test_a_run_that_is_listed_is_ended_even_if_it_cannot_start(attempt, store, m
 def test_stopping_a_run_that_has_already_failed_keeps_its_raw_samples(store, quick):
     abort = threading.Event()
 
-    class Stopping(Watcher):
+    class Stopping(RunObserver):
         def measured(self, measurement):
             abort.set()
 
@@ -264,14 +266,14 @@ def test_a_recovery_that_cannot_reach_the_bench_says_so_aloud(attempt, store, mo
     with monkeypatch.context() as patch:
         patch.setattr(store, "finish", lambda _: None)
         attempt(daq={"serial": "1A2B"})
-    monkeypatch.setattr("rig.bench_lock.FileLock", refuse)
+    monkeypatch.setattr("rig.bench.lock.FileLock", refuse)
     (closed,) = recover(store)
     assert "could not be made safe" in closed.message
     assert "switch it off by hand" in caplog.text
 
 
 def test_a_generator_whose_output_trips_in_mid_sweep_does_not_fail_the_unit(attempt, bench):
-    class Tripping(Watcher):
+    class Tripping(RunObserver):
         live = True
 
         def trace(self, trace):

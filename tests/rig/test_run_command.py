@@ -44,7 +44,7 @@ def test_a_rig_fault_has_status_3_and_a_retest_keeps_both_attempts(looprig, quic
 
 
 def test_a_bench_file_cannot_hide_that_its_instruments_are_emulated(looprig, quick, bench, tmp_path):
-    from fixtures.drawing import load_fixture
+    from procedures.framework.catalog import load_fixture
 
     bench.world.mount(load_fixture("phase-reversal"))
     file = write_bench(tmp_path / "bench.toml", bench.config.model_copy(update={"emulator": None}))

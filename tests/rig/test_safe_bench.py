@@ -10,19 +10,20 @@ import pytest
 
 from instruments.errors import RigError
 from instruments.roles import Sine
-from procedures.plan import load_plan
-from procedures.session import Session
-from procedures.watcher import Watcher
+from procedures.acquisition.events import RunObserver
+from procedures.acquisition.session import Session
+from procedures.framework.plan import load_plan
 from reports.errors import StoreError
 from reports.record import Job
 from reports.store import DATABASE_FILE
-from rig import bench_guard, recovery
-from rig.bench_file import load_bench
-from rig.bench_lock import UNSAFE, UnsafeMark, holding
-from rig.connection import Connection, taken
-from rig.emulated_bench import EmulatedBench
-from rig.emulation import Emulation
-from rig.runner import Nobody, Request, run
+from rig.bench import guard as bench_guard
+from rig.bench.connection import Connection, taken
+from rig.bench.file import load_bench
+from rig.bench.lock import UNSAFE, UnsafeMark, holding
+from rig.run import recovery
+from rig.run.runner import Request, Unattended, run
+from rig.simulation.emulated_bench import EmulatedBench
+from rig.simulation.emulation import Emulation
 from tests.plans import is_safe, write_bench
 from tests.reports.samples import finished, opening
 from tests.station.driving import until
@@ -70,7 +71,7 @@ def test_a_bench_that_hangs_in_mid_run_is_warned_of_at_once_and_until_it_is_safe
             hung.set()
             ended.wait(60)
 
-    class Hanging(Watcher):
+    class Hanging(RunObserver):
         live = True
 
         def trace(self, trace):
@@ -110,10 +111,10 @@ def test_a_bench_that_hangs_before_the_run_may_not_be_safe(bench, impatient, qui
 
 def test_an_instrument_that_never_returns_holds_up_neither_the_others_nor_the_end(bench, monkeypatch):
     never = threading.Event()
-    monkeypatch.setattr("instruments.drivers.grbl.GrblCarriage.stop", lambda _: never.wait(60))
+    monkeypatch.setattr("instruments.drivers.grbl.carriage.GrblCarriage.stop", lambda _: never.wait(60))
     connection = Connection(bench.config)
     energise(connection)
-    monkeypatch.setattr("rig.connection._CLOSING_MIN_S", 3.0)
+    monkeypatch.setattr("rig.bench.connection._CLOSING_MIN_S", 3.0)
     connection._slots = [replace(slot, closing_s=0) for slot in connection._slots]
     troubles = connection.close()
     assert is_safe(bench)
@@ -123,7 +124,7 @@ def test_an_instrument_that_never_returns_holds_up_neither_the_others_nor_the_en
 
 def test_a_long_wait_for_the_carriage_ends_when_the_generator_fails():
     with EmulatedBench(Emulation(pace=10)) as bench, closing(Connection(bench.config)) as connection:
-        session = Session(connection.bench, Watcher(), Nobody(), threading.Event(), print)
+        session = Session(connection.bench, RunObserver(), Unattended(), threading.Event(), print)
         session.home()
         session.play(Sine(30e3, 1.0))
         session.dwell(15)  # the generator answers during a wait

@@ -10,8 +10,8 @@ import pytest
 
 from benchmarks import outputs_off
 from benchmarks.kills import campaign
-from rig.emulated_bench import EmulatedBench
-from rig.emulation import Emulation
+from rig.simulation.emulated_bench import EmulatedBench
+from rig.simulation.emulation import Emulation
 from tests.plans import QUICK, is_safe, write_bench
 from tests.station.driving import until
 

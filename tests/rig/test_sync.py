@@ -11,9 +11,9 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
-from reports import quality, server, sync
+from reports import quality, sync
 from reports.errors import StoreError
-from reports.store import Query, Store
+from reports.store import Query, Store, server
 from tests.postgres import PASSWORD, free_port
 from tests.reports.samples import finished, opening
 from tests.rig.stations import add_edition, add_run, shared_whole
@@ -56,7 +56,7 @@ def holding_up(url, run_ids):
     """Make a sync wait at its last statement for any of these runs, with files placed and rows uncommitted."""
     import psycopg
 
-    blocker, watcher = psycopg.connect(url), psycopg.connect(url, autocommit=True)
+    blocker, observer = psycopg.connect(url), psycopg.connect(url, autocommit=True)
     for run_id in run_ids:
         blocker.execute(
             "INSERT INTO certificates (run_id, edition, issued, approver, reason, file, sha256) "
@@ -66,7 +66,7 @@ def holding_up(url, run_ids):
 
     def until_waiting(count):
         deadline = time.monotonic() + 120
-        while watcher.execute("SELECT count(*) FROM pg_locks WHERE NOT granted").fetchone()[0] < count:
+        while observer.execute("SELECT count(*) FROM pg_locks WHERE NOT granted").fetchone()[0] < count:
             assert time.monotonic() < deadline
             time.sleep(0.05)
 
@@ -74,7 +74,7 @@ def holding_up(url, run_ids):
         yield until_waiting
     finally:
         blocker.close()
-        watcher.close()
+        observer.close()
 
 
 def test_four_stations_at_once_lose_and_duplicate_nothing_when_the_server_stops(
@@ -316,6 +316,6 @@ def test_bad_folders_and_a_missing_driver_are_explained(store, archive, looprig,
         assert looprig("sync", url, "--archive", folder)[0] == 2
     assert looprig("sync", url, "--archive", archive, "--data", tmp_path / "typo")[0] == 2
     monkeypatch.setitem(sys.modules, "psycopg", None)
-    monkeypatch.delitem(sys.modules, "reports.server_link", raising=False)
+    monkeypatch.delitem(sys.modules, "reports.store.server_link", raising=False)
     status, _, err = looprig("sync", url, "--archive", archive)
     assert (status, "`postgres` extra" in err) == (2, True)

@@ -10,9 +10,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from procedures.watcher import StageInfo
+from procedures.acquisition.events import StepInfo
 from reports.record import Job
-from rig.terminal import Progress
+from rig.cli.terminal import Progress
 
 CHECK = 'format = 1\nname = "look"\n[[checks]]\nname = "label"\nquestion = "Legible?"\n'
 PHASE = """
@@ -80,7 +80,7 @@ def test_what_a_phase_prints_stays_out_of_the_json_and_a_failed_certificate_is_i
     def broken(*_):
         raise RuntimeError("no fonts")
 
-    monkeypatch.setattr("reports.certificate.issue", broken)
+    monkeypatch.setattr("reports.certificate.editions.issue", broken)
     status, out, err = looprig("run", own, "--serial", "1", "--json")
     result = json.loads(out)
     assert (status, result["outcome"], result["certificate"]) == (3, "PASS", None)
@@ -92,7 +92,7 @@ def test_what_a_phase_prints_stays_out_of_the_json_and_a_failed_certificate_is_i
 def test_a_stage_without_captures_is_announced_once(capsys):
     record = SimpleNamespace(run_id="1", job=Job(serial="1"), plan_name="p", simulated=True)
     with Progress(threading.Event()) as progress:
-        progress.started(record, [StageInfo("speed", "Summary", 0)])
+        progress.started(record, [StepInfo("speed", "Summary", 0)])
         progress.progress(0, 0)
         progress.progress(0, 0)
     assert capsys.readouterr().err.count("Summary") == 1

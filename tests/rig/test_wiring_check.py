@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from fixtures.drawing import load_fixture
-from rig.bringup.bench_check import check_bench
-from rig.bringup.listening import Listener
-from rig.bringup.wiring import check_encoder, check_loopback, check_relays
-from rig.connection import Connection
-from rig.runner import Nobody
+from procedures.framework.catalog import load_fixture
+from rig.bench.connection import Connection
+from rig.commissioning.bench_check import check_bench
+from rig.commissioning.listening import Listener
+from rig.commissioning.wiring import check_encoder, check_loopback, check_relays
+from rig.run.runner import Unattended
 from tests.plans import is_safe
 from tests.rig import miswiring
 
@@ -20,7 +20,7 @@ from tests.rig import miswiring
 @pytest.fixture
 def listener(bench):
     connection = Connection(bench.config)
-    yield Listener(connection.bench, Nobody(), threading.Event())
+    yield Listener(connection.bench, Unattended(), threading.Event())
     connection.close()
 
 
@@ -64,7 +64,7 @@ def test_every_relay_mistake_is_named_at_once(bench, listener):
 def test_a_read_back_on_the_wrong_contact_is_explained(bench):
     miswiring.read_contact(bench.world, 5, lambda contact: not contact(5))
     findings = []
-    check_bench(bench.config, findings.append, threading.Event(), Nobody())
+    check_bench(bench.config, findings.append, threading.Event(), Unattended())
     assert "relay 5 did not release" in problems(findings)[0]
     assert "normally closed" in problems(findings)[0]
     assert (findings[-1].subject, findings[-1].status) == ("wiring", "note")
@@ -74,7 +74,7 @@ def test_a_read_back_on_the_wrong_contact_is_explained(bench):
 def test_the_loop_back_finds_reversed_dead_and_loaded_inputs(bench, listener, monkeypatch, arbitrary):
     generator = listener.session.bench.generator
     if not arbitrary:
-        plain = replace(generator.abilities, arbitrary_points_max=0)
+        plain = replace(generator.capabilities, arbitrary_points_max=0)
         monkeypatch.setattr(type(generator), "abilities", property(lambda _: plain), raising=False)
     for number, factor in ((0, -1), (3, 0), (6, 0.5)):
         miswiring.scale_input(bench.world, number, factor)
@@ -185,6 +185,6 @@ def test_an_operator_traces_any_other_fixture(bench):
 
 def test_nothing_moves_on_a_real_bench_until_the_operator_agrees(bench):
     before = bench.stage.axes_mm(bench.world.now_s + np.zeros(1))
-    (problem,) = problems(doctor(bench, None, Nobody()))
+    (problem,) = problems(doctor(bench, None, Unattended()))
     assert "Stand clear" in problem
     assert bench.stage.axes_mm(bench.world.now_s + np.zeros(1)) == before

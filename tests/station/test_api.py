@@ -5,7 +5,7 @@ import pytest
 
 from reports.errors import StoreError
 from reports.record import Omission
-from rig import runner
+from rig.run import runner
 from tests.reports.samples import finished, keep, opening
 from tests.station.driving import VISUAL, answer_all, begin, ended, prompt_of
 
@@ -116,7 +116,7 @@ def test_a_training_defect_that_the_plan_would_miss_is_refused(site):
 def test_an_exception_in_one_run_does_not_stop_the_next(site, monkeypatch):
     client = site.system()
     with monkeypatch.context() as patch:
-        patch.setattr(runner.Examination, "run", lambda *_: 1 / 0)
+        patch.setattr(runner.Executor, "run", lambda *_: 1 / 0)
         client.post("/api/runs", json={"serial": "A", "plan": "visual"})
         (broken,) = site.station.store.run_ids()
         assert ended(client, f"/api/runs/{broken}")["outcome"] == "ERROR"

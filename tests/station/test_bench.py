@@ -11,9 +11,9 @@ import httpx
 import pytest
 
 from reports.store import Store
-from rig.bench_lock import UnsafeMark
-from rig.emulated_bench import EmulatedBench
-from rig.emulation import Emulation
+from rig.bench.lock import UnsafeMark
+from rig.simulation.emulated_bench import EmulatedBench
+from rig.simulation.emulation import Emulation
 from rig.station import manual
 from rig.station.accounts import Accounts
 from tests.reports.samples import finished, keep, opening

@@ -5,7 +5,7 @@ import asyncio
 import numpy as np
 import pytest
 
-from procedures.watcher import StageInfo, Trace
+from procedures.acquisition.events import StepInfo, Trace
 from rig.station.feed import TRACE_POINTS_MAX, Feed
 from rig.station.progress import FILE, Progress, StageTimes
 from rig.station.traces import Traces
@@ -62,7 +62,7 @@ def test_the_tone_shown_is_the_one_sounding_at_the_end_of_the_block(last_v, soun
 
 
 def test_time_left_is_learnt_and_leaves_out_the_operator(tmp_path):
-    stages, now = [StageInfo("self-test", "Self-test", 1), StageInfo("speed", "Passes", 10)], [0.0]
+    stages, now = [StepInfo("self-test", "Self-test", 1), StepInfo("speed", "Passes", 10)], [0.0]
     first = Progress(stages, None, lambda: now[0])
     now[0] += 30
     assert first.reached(0, 1)["left_s"] is None

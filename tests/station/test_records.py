@@ -6,7 +6,7 @@ import json
 import re
 from xml.etree import ElementTree
 
-from reports.certificate import issue
+from reports.certificate.editions import issue
 from reports.record import Job, Site
 from reports.store import Store
 from reports.sync import sync

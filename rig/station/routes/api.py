@@ -10,9 +10,9 @@ from fastapi.security import HTTPBearer
 from starlette.concurrency import run_in_threadpool
 
 from reports import omissions
-from reports.history import population
 from reports.record import Job
 from reports.store import Query
+from reports.store.history import population
 from rig.station.errors import Refused
 from rig.station.feed import event
 from rig.station.pages import Anyone, Here, Tester, event_stream

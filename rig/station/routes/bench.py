@@ -6,9 +6,9 @@ from fastapi import APIRouter, Depends, Request
 from fastapi.responses import Response
 from pydantic import BaseModel, ConfigDict, Field
 
-from fixtures.datafile import InputError
-from procedures.recorder import RANGES_V
-from rig.emulation import RIG_FAULTS, known_defects
+from fixtures.files.datafile import InputError
+from procedures.acquisition.recorder import RANGES_V
+from rig.simulation.emulation import RIG_FAULTS, known_defects
 from rig.station.bench import CALIBRATION_WARNING_DAYS
 from rig.station.errors import Refused
 from rig.station.manual import Manual
@@ -25,7 +25,7 @@ class Named(Order):
     name: str
 
 
-class Move(Order):
+class MoveOrder(Order):
     position_mm: float | None = None
     gap_mm: float | None = None
     relative: bool = False
@@ -122,7 +122,7 @@ async def home(manual: Controlled) -> None:
 
 
 @router.post("/move")
-async def move(manual: Controlled, order: Move) -> None:
+async def move(manual: Controlled, order: MoveOrder) -> None:
     manual.move(order.position_mm, order.gap_mm, relative=order.relative)
 
 

@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints
 
-from reports.history import MOST_ROWS, Population
 from reports.record import Omission, Outcome, Verdict
+from reports.store.history import MOST_ROWS, Population
 
 Text = Annotated[str, StringConstraints(strip_whitespace=True, max_length=500)]
 State = Outcome | Literal["RUNNING"]

@@ -9,9 +9,9 @@ from fastapi import Query as FromQuery
 from pydantic import BaseModel, Field, model_validator
 
 from reports.errors import Damaged, NotUsable
-from reports.history import POPULATIONS, STATES
 from reports.record import Record
 from reports.store import Query, Store
+from reports.store.history import POPULATIONS, STATES
 from rig.station.errors import Refused
 from rig.station.station import Station
 

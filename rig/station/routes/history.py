@@ -6,10 +6,12 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Form, Request
 from fastapi.responses import RedirectResponse, Response, StreamingResponse
 
-from reports import certificate, exports, plots
+from reports import export as exports
+from reports.certificate import editions as certificate
+from reports.certificate import plots
 from reports.errors import NotUsable
-from reports.history import population
 from reports.store import Query, Store
+from reports.store.history import population
 from rig.station import views
 from rig.station.errors import Refused
 from rig.station.pages import Approver, Here, page

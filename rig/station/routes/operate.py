@@ -5,7 +5,7 @@ from typing import Literal
 from fastapi import APIRouter, Request
 from fastapi.responses import Response
 
-from fixtures.datafile import InputError
+from fixtures.files.datafile import InputError
 from rig.station.bench import CALIBRATION_WARNING_DAYS
 from rig.station.feed import event
 from rig.station.live_run import PARTS

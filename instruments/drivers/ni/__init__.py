@@ -1,0 +1,1 @@
+"""Drivers for NI-DAQmx cards: the digitizer and the switchboard."""

@@ -1,0 +1,1 @@
+"""Links to instruments through pyvisa, and SCPI over them."""

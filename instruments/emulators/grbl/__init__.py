@@ -1,0 +1,1 @@
+"""An emulated Grbl controller and its carriage."""

@@ -1,0 +1,1 @@
+"""A step's view of the bench: driving it, and taking captures."""

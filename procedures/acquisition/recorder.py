@@ -1,0 +1,190 @@
+"""One capture in progress: read the stream, demodulate as it arrives, and keep up with the carriage."""
+
+import math
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fixtures.physics.field import Floats
+from instruments.dsp import Downconverter
+from instruments.errors import RigError
+from instruments.roles import Acquisition, Block, Move
+from procedures.acquisition.capture import Capture
+from procedures.acquisition.events import Trace
+from procedures.acquisition.tdms_writer import RawWriter
+
+if TYPE_CHECKING:
+    from procedures.acquisition.session import Session
+
+RANGES_V = (1.0, 2.0, 5.0, 10.0)
+_BLOCK_S, _LIVE_BLOCK_S, _TAIL_S = 0.3, 0.06, 0.02
+_BACKLOG_MIN_S = 0.002  # less is not worth a read
+_FULL_SCALE = 32767
+
+
+def range_for(peak_v: float) -> float:
+    """The smallest input range with 50 % to spare, or the largest there is."""
+    return next((volts for volts in RANGES_V if volts >= 1.5 * peak_v), RANGES_V[-1])
+
+
+def rate_for(carrier_hz: float) -> float:
+    """At 10/3 of a carrier, neither its second harmonic nor its third aliases onto it."""
+    return carrier_hz * 10 / 3
+
+
+@dataclass(frozen=True)
+class Listen:
+    """What to capture. The encoder is always sampled, at about `slow_rate_hz`, and so are the lines if asked."""
+
+    signals: Mapping[str, float]  # the input range in volts, by the signal's name in the fixture
+    tones_hz: tuple[float, ...]
+    bandwidth_hz: float
+    rate_hz: float
+    lines: bool = False
+    slow_rate_hz: float = 5e3
+    reference: str | None = None  # for live displays: the signal that phase is measured against
+
+
+class Recorder:
+    """The card goes on sampling while the computer is busy, and a backlog would cut the next `wait` short.
+
+    So whatever acts on the bench, or marks a moment, first reads up to the present.
+    """
+
+    capture: Capture  # once it has ended
+
+    def __init__(self, session: "Session", name: str, listen: Listen, stack: ExitStack) -> None:
+        self._session, self._name, self._listen = session, name, listen
+        divisor = round(listen.rate_hz / listen.slow_rate_hz)
+        self._divisor = divisor if divisor >= 4 else 1  # a counter cannot divide by 2 or 3
+        channels = tuple(session.fixture.wiring.analog[signal] for signal in listen.signals)
+        ranges = tuple(listen.signals.values())
+        acquisition = Acquisition(channels, ranges, listen.rate_hz, self._divisor, True, listen.lines)
+        self._stream = stack.enter_context(session.bench.daq.stream(acquisition))
+        self._rate_hz = self._stream.rate_hz
+        self._core = Downconverter(self._rate_hz, listen.tones_hz, listen.bandwidth_hz)
+        # The converters' departure from a straight line is parts per million, and no offset reaches a tone.
+        self._volts_per_code = self._stream.scaling[:, 1, None, None].astype(np.float32)
+        self._raw = None
+        if session.raw_folder is not None:
+            writer = RawWriter(session.raw_folder, name, tuple(listen.signals), self._stream, self._divisor)
+            self._raw = stack.enter_context(writer)
+        self._samples = self._outputs = 0
+        self._phasors: list[NDArray[np.complex64]] = []
+        self._carriage_m: list[Floats] = []
+        self._lines: list[NDArray[np.uint8]] = []
+        self._events: list[dict[str, Any]] = []
+
+    @property
+    def time_s(self) -> float:
+        """How far the capture has been read."""
+        return self._samples / self._rate_hz
+
+    def wait(self, seconds: float) -> None:
+        slow_samples = math.ceil(seconds * self._rate_hz / self._divisor - 1e-9)
+        blocks = math.ceil(seconds / (_LIVE_BLOCK_S if self._session.observer.live else _BLOCK_S))
+        for index in range(blocks):
+            count = slow_samples * (index + 1) // blocks - slow_samples * index // blocks
+            if count:
+                self._read(count * self._divisor)
+
+    def travel(self, *moves: Move) -> None:
+        """Move through these legs without stopping between them, and return at rest."""
+        session = self._session
+        session.check_abort()
+        self._catch_up()
+        expected_s = session.start(moves)
+        give_up_s = self.time_s + 2 * expected_s + 5
+        self.wait(expected_s)
+        self.wait(_TAIL_S)
+        while np.ptp(self._carriage_m[-1]) > 1e-5 and self.time_s < give_up_s:
+            self.wait(_TAIL_S)
+        session.bench.carriage.wait()
+        if abs(self._carriage_m[-1][-1] - moves[-1].position_m) > 1e-4:
+            self.wait(0.5)  # the samples may have been behind the carriage
+        session.arrived(moves[-1], float(self._carriage_m[-1][-1]))
+
+    def mark(self, label: str, **details: Any) -> None:
+        self._catch_up()
+        self._events.append({"label": label, "time_s": self.time_s, **details})
+
+    def switch(self, label: str, relays: Mapping[str, bool]) -> None:
+        self.mark(label, relays=dict(relays))
+        self._session.switch(relays)
+        self._catch_up()
+
+    def inputs(self, label: str) -> None:
+        """Note the fixture's static inputs in the capture."""
+        self.mark(label, inputs=self._session.inputs())
+
+    def _catch_up(self) -> None:
+        behind_s = self._stream.backlog() // self._divisor * self._divisor / self._rate_hz
+        if behind_s >= _BACKLOG_MIN_S:
+            self.wait(behind_s)
+
+    def _read(self, samples: int) -> None:
+        self._session.check_abort()
+        block = self._stream.read(samples)
+        carriage_m = block.travel_m + self._session.zero_m
+        if self._raw is not None:
+            self._raw.write(block.codes, carriage_m, block.lines)
+        self._refuse_clipping(block)
+        phasors = self._core.process(block.codes) * self._volts_per_code
+        self._phasors.append(phasors)
+        self._carriage_m.append(carriage_m)
+        self._lines.append(block.lines)
+        self._samples += samples
+        self._outputs += phasors.shape[-1]
+        if self._session.observer.live:
+            self._show(phasors)
+
+    def _refuse_clipping(self, block: Block) -> None:
+        clipped = (block.codes.max(axis=1) >= _FULL_SCALE) | (block.codes.min(axis=1) <= -_FULL_SCALE)
+        if clipped.any():
+            signal, volts = list(self._listen.signals.items())[int(np.argmax(clipped))]
+            raise RigError(
+                f"The DAQ clipped on `{signal}` (range ±{volts:g} V) in capture `{self._name}`, so it cannot be "
+                "judged. Check that the fixture's amplifier gains match its file, or lower the plan's drive."
+            )
+
+    def _show(self, phasors: NDArray[np.complex64]) -> None:
+        core, listen = self._core, self._listen
+        first = max(self._outputs - phasors.shape[-1], core.settling_outputs)
+        time_s = core.first_output_s + np.arange(first, self._outputs) / core.output_rate_hz
+        recent_m = np.concatenate(self._carriage_m[-2:])
+        recent_s = self.time_s - np.arange(recent_m.size, 0, -1) * self._divisor / self._rate_hz
+        self._session.observer.carriage(float(recent_m[-1]), self._session.gap_m)
+        if time_s.size:
+            position_m = np.interp(time_s, recent_s, recent_m)
+            newest = phasors[..., -time_s.size :]
+            signals = tuple(listen.signals)
+            self._session.observer.trace(
+                Trace(self._name, signals, listen.tones_hz, time_s, position_m, newest, listen.reference)
+            )
+
+    def finish(self, notes: Mapping[str, Any]) -> None:
+        core = self._core
+        self._session.motion_s += self.time_s
+        capture = Capture(
+            name=self._name,
+            notes=notes,
+            signals=tuple(self._listen.signals),
+            tones_hz=tuple(self._listen.tones_hz),
+            phasors=np.concatenate(self._phasors, axis=-1)[..., core.settling_outputs :],
+            start_s=core.first_output_s + core.settling_outputs / core.output_rate_hz,
+            rate_hz=core.output_rate_hz,
+            noise_bandwidth_hz=core.noise_bandwidth_hz,
+            carriage_m=np.concatenate(self._carriage_m),
+            line_bits=np.concatenate(self._lines),
+            line_numbers=dict(self._session.fixture.wiring.clocked) if self._listen.lines else {},
+            slow_start_s=self._stream.slow_first / self._rate_hz,
+            slow_rate_hz=self._rate_hz / self._divisor,
+            events=tuple(self._events),
+            zero_m=self._session.zero_m,
+        )
+        # Judging what would be read back from the store makes a replay exact.
+        self.capture = Capture.from_stored(*capture.stored())

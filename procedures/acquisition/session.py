@@ -1,0 +1,196 @@
+"""The bench as a procedure sees it: signals by their names in the fixture, positions on the track."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from fixtures.files.fixture import Fixture
+from instruments.errors import Cancelled, RigError
+from instruments.roles import CarriageLimits, Move, Waveform
+from procedures.acquisition.bench import LOOPBACK_RELAY, Bench
+from procedures.acquisition.capture import Capture
+from procedures.acquisition.events import Operator, RunObserver
+from procedures.acquisition.motion import duration_s, fastest
+from procedures.acquisition.recorder import Listen, Recorder
+
+SETTLE_S = 0.05  # for the carriage to stop ringing
+_CHECK_EVERY_S = 1.0  # while the carriage is waited for
+
+
+class Session:
+    """Every method raises Cancelled once the run is aborted, and RigError if the rig fails."""
+
+    def __init__(
+        self,
+        bench: Bench,
+        observer: RunObserver,
+        operator: Operator,
+        abort: threading.Event,
+        keep: Callable[[Capture], None],
+    ) -> None:
+        self.bench, self.observer = bench, observer
+        self._operator, self._abort, self._keep = operator, abort, keep
+        self.fixture: Fixture
+        self.raw_folder: Path | None = None  # where raw samples go, if anywhere
+        self.position_m = self.gap_m = self.zero_m = 0.0  # zero_m is where the encoder reads zero
+        self.motion_s = 0.0  # spent moving, settling and listening, on the bench's own clock
+        self.waiting_s = 0.0  # spent waiting for the operator
+        self._energised: dict[str, bool] = {}
+
+    @property
+    def limits(self) -> CarriageLimits:
+        return self.bench.carriage.limits
+
+    def check_abort(self) -> None:
+        if self._abort.is_set():
+            raise Cancelled
+
+    def ask(self, question: str, choices: Sequence[str] = ()) -> str:
+        self.check_abort()
+        began = time.monotonic()
+        answer = self._operator.ask(question, choices)
+        self.waiting_s += time.monotonic() - began
+        return answer
+
+    def home(self) -> None:
+        self.check_abort()
+        with self._checking_generator():
+            self.bench.carriage.home()
+        self.bench.carriage.wait(SETTLE_S)
+        self.bench.daq.zero_encoder()
+        self.position_m, self.gap_m = self.bench.carriage.where()
+        self.zero_m = self.position_m
+        self.observer.carriage(self.position_m, self.gap_m)
+
+    def mount(self, fixture: Fixture, *, ask: bool) -> None:
+        """Have a fixture put on the bench. Unless `ask`, a real bench is taken to hold it already."""
+        if self.bench.mount is not None:
+            self.bench.mount(fixture)
+        elif ask:
+            self.goto(self.position_m, self.limits.gap_m[1])
+            self.ask(f"Mount and connect “{fixture.name}”, then stand clear of the carriage.", ("Ready",))
+        self.fixture = fixture
+        self.observer.mounted(fixture)
+
+    def play(self, first: Waveform | None, second: Waveform | None = None, *, summed: bool = False) -> None:
+        self.check_abort()
+        self.bench.generator.play(first, second, summed=summed)
+
+    def hear_generator(self, waveform: Waveform, listen: Listen, seconds: float) -> Capture:
+        """Listen to output 1 through the loop-back, and leave the generator off.
+
+        The capture says nothing about the unit, so it is neither shown nor kept.
+        """
+        aside = Session(self.bench, RunObserver(), self._operator, self._abort, lambda _: None)
+        aside.fixture = self.fixture
+        self.silence()
+        self.bench.switchboard.switch({LOOPBACK_RELAY: True})
+        self.play(waveform)
+        with aside.capture("loop-back", listen) as recorder:
+            recorder.wait(seconds)
+        self.silence()
+        self.bench.switchboard.switch({LOOPBACK_RELAY: False})
+        self.motion_s += aside.motion_s
+        return recorder.capture
+
+    def silence(self) -> None:
+        self.bench.generator.off()
+
+    def switch(self, relays: Mapping[str, bool]) -> None:
+        """Energise or release the fixture's relays together, and confirm them by their contacts."""
+        self.check_abort()
+        self.bench.switchboard.switch({self.fixture.wiring.relays[name]: on for name, on in relays.items()})
+        self._energised.update(relays)
+        self.observer.relays(dict(self._energised))
+
+    def inputs(self) -> dict[str, bool]:
+        """The fixture's static inputs now."""
+        levels = self.bench.switchboard.inputs()
+        return {name: levels[number] for name, number in self.fixture.wiring.static.items()}
+
+    def rest(self) -> None:
+        """Outputs off and relays released."""
+        self.bench.generator.off()
+        self.bench.switchboard.release_all()
+        self._energised.clear()
+        self.observer.relays({})
+
+    def dwell(self, seconds: float) -> None:
+        self.check_abort()
+        with self._checking_generator():
+            self.bench.carriage.wait(seconds)
+        self.motion_s += seconds
+
+    @contextmanager
+    def _checking_generator(self) -> Iterator[None]:
+        """Break off a wait for the carriage if the generator fails meanwhile.
+
+        A carriage is silent until its move ends, so a bench that hung would go unnoticed for that long.
+        """
+        done, checking = threading.Event(), threading.Lock()
+        failures: list[RigError] = []
+
+        def check() -> None:
+            while not failures and not done.wait(_CHECK_EVERY_S):
+                with checking:
+                    try:
+                        if not done.is_set():
+                            self.bench.generator.confirm_outputs()
+                    except RigError as error:
+                        failures.append(error)
+            if failures:
+                with suppress(RigError):  # closing the bench tries again, and reports
+                    self.bench.carriage.stop()
+
+        threading.Thread(target=check, name="generator check", daemon=True).start()
+        try:
+            yield
+        finally:
+            done.set()
+            with checking:
+                if failures:
+                    raise failures[0]
+
+    def goto(self, position_m: float, gap_m: float) -> None:
+        """Move there as fast as the carriage can, and settle."""
+        self.check_abort()
+        if (position_m, gap_m) != (self.position_m, self.gap_m):
+            moves = [fastest((self.position_m, self.gap_m), position_m, gap_m, self.limits)]
+            self.motion_s += self.start(moves)
+            self.dwell(SETTLE_S)
+            self.arrived(moves[-1], self.zero_m + self.bench.daq.travel_m())
+
+    def start(self, moves: Sequence[Move]) -> float:
+        """Set the carriage going. Returns about how long it will take."""
+        self.bench.carriage.start(moves)
+        return duration_s((self.position_m, self.gap_m), moves, self.limits)
+
+    def arrived(self, move: Move, encoder_m: float) -> None:
+        """Hold the encoder and the motor to each other at the end of a move."""
+        self.position_m, self.gap_m = move.position_m, move.gap_m
+        self.observer.carriage(self.position_m, self.gap_m)
+        apart_m = encoder_m - move.position_m
+        if abs(apart_m) * 1e3 > self.bench.tolerances.following_mm:
+            raise RigError(
+                f"The encoder reads {encoder_m * 1e3:.2f} mm where the carriage was sent to "
+                f"{move.position_m * 1e3:.2f} mm. The encoder is slipping, reversed or unplugged, or the motor "
+                "lost steps. Check the encoder's head and cable, the belt, and `encoder_step_um` in the bench file."
+            )
+
+    @contextmanager
+    def capture(self, name: str, listen: Listen, **notes: Any) -> Iterator[Recorder]:
+        """Stream and demodulate while the block runs. The capture is kept only if the block ends cleanly.
+
+        `name` is unique in the procedure, and `notes` are JSON values for the judge. Afterwards the
+        recorder's `capture` holds the result.
+        """
+        self.check_abort()
+        with ExitStack() as stack:
+            recorder = Recorder(self, name, listen, stack)
+            yield recorder
+            recorder.finish(notes)
+        self.bench.generator.confirm_outputs()  # or a tripped output or a turned knob would be blamed on the unit
+        self._keep(recorder.capture)

@@ -1,0 +1,1 @@
+"""Steps, systems and plans, and the executor that runs a plan as an OpenHTF test."""

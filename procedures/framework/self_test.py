@@ -1,0 +1,174 @@
+"""The rig proves itself before it judges a unit. A failure here is ERROR, never FAIL."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fixtures.files.fixture import Fixture, Wiring
+from instruments.errors import RigError
+from instruments.roles import Sine
+from procedures.acquisition.bench import LOOPBACK_RELAY
+from procedures.acquisition.capture import Capture
+from procedures.acquisition.recorder import Listen
+from procedures.acquisition.session import Session
+from procedures.framework.plan import Planned
+from procedures.metrology.accuracy import BenchAccuracy
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.verdicts import Limit, apply_limits
+from procedures.metrology.worst_case import largest
+from reports.record import Measurement
+
+NAME = "self-test"
+_DRIVE_V, _RANGE_V, _BANDWIDTH_HZ, _LISTEN_S = 3.0, 5.0, 1e3, 0.04
+
+_LOOP = "Check the loop-back relay and that input's cable; if they are sound, have the DAQ and generator calibrated."
+_CHECKS = {
+    "gain": (MeasurementSpec("loopback_gain_error_db", "Loop-back gain error", "dB"), _LOOP),
+    "match": (MeasurementSpec("loopback_gain_spread_db", "Gain difference between inputs", "dB"), _LOOP),
+    "phase": (MeasurementSpec("loopback_phase_spread_deg", "Phase difference between inputs", "°"), _LOOP),
+    "clock": (
+        MeasurementSpec("clock_offset_ppm", "Generator's clock against the DAQ's", "ppm"),
+        "Check that neither is locked to a wrong external reference, then have both calibrated.",
+    ),
+    "noise": (
+        MeasurementSpec("noise_floor_uv_rthz", "Noise floor", "µV/√Hz"),
+        "Check the cables' screens and earthing, and keep the motor cables away from them.",
+    ),
+    "distortion": (
+        MeasurementSpec("distortion_dbc", "Strongest harmonic", "dBc"),
+        "Look for a loose or corroded contact, then have the generator checked.",
+    ),
+    "relays": (
+        MeasurementSpec("relay_readback_errors", "Relay contacts in the wrong state"),
+        "Check that relay and its read-back wire; `looprig doctor --wiring` steps through them.",
+    ),
+    "encoder": (
+        MeasurementSpec("encoder_following_mm", "Encoder against motor steps", "mm"),
+        "Check the encoder's head and the belt.",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What is to be proved."""
+
+    channels: tuple[int, ...]
+    carriers_hz: tuple[float, ...]
+    relays: tuple[int, ...]
+    far_m: float  # the end of the track away from home
+
+    @classmethod
+    def of(cls, procedures: Sequence[Planned]) -> "Scope":
+        return cls(
+            tuple(sorted({n for p in procedures for n in p.fixture.wiring.analog.values()})),
+            tuple(sorted({hz for p in procedures for hz in p.needs.carriers_hz})),
+            tuple(sorted({n for p in procedures for n in p.fixture.wiring.relays.values()})),
+            min(p.needs.position_m[0] for p in procedures),
+        )
+
+
+def self_test(session: Session, scope: Scope) -> list[Measurement]:
+    """Home the carriage and measure the rig. `refuse_failures` says whether it may be used."""
+    signals = {f"ai{number}": number for number in scope.channels}
+    session.fixture = Fixture.model_construct(
+        format=1, system=NAME, name="Loop-back", wiring=Wiring.model_construct(analog=signals)
+    )
+    figures: dict[str, list[MeasuredValue]] = {key: [] for key in _CHECKS}
+    figures["relays"].append(_prove_relays(session, (LOOPBACK_RELAY, *scope.relays)))
+    session.home()
+    session.goto(scope.far_m, session.gap_m)
+    apart_m = session.zero_m + session.bench.daq.travel_m() - session.bench.carriage.where()[0]
+    figures["encoder"].append(
+        MeasuredValue(abs(apart_m) * 1e3, where=f"after {session.zero_m - scope.far_m:.2f} m")
+    )
+
+    session.bench.switchboard.switch({LOOPBACK_RELAY: True})
+    for carrier_hz in scope.carriers_hz:
+        rate_hz = min(session.bench.daq.rate_max_hz, max(250e3, 7 * carrier_hz))
+        tones_hz = tuple(n * carrier_hz for n in (1, 2, 3) if n == 1 or n * carrier_hz < 0.47 * rate_hz)
+        session.play(Sine(carrier_hz, _DRIVE_V))
+        listen = Listen(
+            dict.fromkeys(signals, _RANGE_V), tones_hz, min(_BANDWIDTH_HZ, carrier_hz / 5), rate_hz
+        )
+        with session.capture(f"loop-back {carrier_hz:.10g} Hz", listen) as recorder:
+            recorder.wait(_LISTEN_S * _BANDWIDTH_HZ / listen.bandwidth_hz)
+        for key, figure in _loopback(recorder.capture):
+            figures[key].append(figure)
+    session.rest()
+    limits = _limits(session.bench.tolerances)
+    results = (
+        apply_limits(NAME, quantity, largest(figures[key]), Limit(high=limits[key]), "simple")
+        for key, (quantity, _) in _CHECKS.items()
+    )
+    # These are checks against fixed limits, with no budget of their own.
+    return [result.model_copy(update={"uncertainty": None}) for result in results]
+
+
+def refuse_failures(results: Sequence[Measurement]) -> None:
+    advice = {quantity.name: fix for quantity, fix in _CHECKS.values()}
+    problems = [
+        f"{m.title}: {'nothing measured' if m.value is None else f'{m.value:.4g} {m.unit}'.strip()} "
+        f"({m.where}; limit {m.high:g}). {advice[m.name]}"
+        for m in results
+        if m.verdict != "PASS"
+    ]
+    if problems:
+        raise RigError("\n".join(["The rig failed its self-test, so the unit was not judged.", *problems]))
+
+
+def _limits(tolerances: BenchAccuracy) -> dict[str, float]:
+    """What two sound instruments can differ by, and a little for the noise in the check itself."""
+    return {
+        "gain": round(tolerances.generator_db + tolerances.gain_db + 0.002, 6),
+        "match": round(2 * tolerances.gain_db + 0.002, 6),
+        "phase": round(2 * tolerances.phase_deg + 0.01, 6),
+        "clock": tolerances.timebase_ppm + 2,
+        "noise": tolerances.noise_uv_rthz,
+        "distortion": tolerances.distortion_dbc,
+        "relays": 0,
+        "encoder": tolerances.following_mm,
+    }
+
+
+def _prove_relays(session: Session, relays: Sequence[int]) -> MeasuredValue:
+    """Each relay moves alone, with the generator off. One that does not follow its coil raises."""
+    board = session.bench.switchboard
+    wrong = []
+    for relay in relays:
+        session.check_abort()
+        board.switch({other: other == relay for other in relays})
+        wrong += [
+            f"relay {n} with relay {relay} on" for n, on in board.contacts().items() if on != (n == relay)
+        ]
+    board.release_all()
+    return MeasuredValue(len(wrong), where="; ".join(wrong[:3]) or f"{len(relays)} exercised")
+
+
+def _loopback(capture: Capture) -> Iterator[tuple[str, MeasuredValue]]:
+    phasors = capture.phasors.astype(np.complex128)
+    carrier_hz, time_s = capture.tones_hz[0], capture.time_s
+    loudest = phasors[np.argmax(np.abs(phasors[:, 0]).mean(axis=1)), 0]
+    drift_rad_s = np.polyfit(time_s, np.unwrap(np.angle(loudest)), 1)[0]
+    steady = phasors * np.exp(-1j * drift_rad_s * np.outer(np.array(capture.tones_hz) / carrier_hz, time_s))
+    mean = steady.mean(axis=2)
+    level_db = 20 * np.log10(np.maximum(np.abs(mean), 1e-12) / _DRIVE_V)
+    phase_deg = np.degrees(np.angle(mean[:, 0] * np.conj(mean[0, 0])))
+    at = f"{carrier_hz / 1e3:g} kHz"
+
+    def worst(values: np.typing.NDArray[np.float64]) -> MeasuredValue:
+        return MeasuredValue(float(values.max()), where=f"{capture.signals[int(values.argmax())]} at {at}")
+
+    def spread(values: np.typing.NDArray[np.float64]) -> MeasuredValue:
+        ends = " and ".join(capture.signals[int(index)] for index in (values.argmin(), values.argmax()))
+        return MeasuredValue(float(np.ptp(values)), where=f"{ends} at {at}")
+
+    yield "gain", worst(np.abs(level_db[:, 0]))
+    yield "match", spread(level_db[:, 0])
+    yield "phase", spread(phase_deg)
+    yield "clock", MeasuredValue(abs(drift_rad_s) / (2 * np.pi * carrier_hz) * 1e6, where=f"at {at}")
+    # Noise of one-sided density e gives peak phasors a variance of 2·e²·B.
+    yield "noise", worst(1e6 * steady[:, 0].std(axis=1) / np.sqrt(2 * capture.noise_bandwidth_hz))
+    if len(capture.tones_hz) > 1:
+        yield "distortion", worst(level_db[:, 1:].max(axis=1) - level_db[:, 0])

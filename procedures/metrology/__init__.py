@@ -1,0 +1,1 @@
+"""Measured values, their uncertainty, and the verdicts that limits give them."""

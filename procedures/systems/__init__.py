@@ -1,0 +1,1 @@
+"""The built-in systems. Each folder holds a `SYSTEM` and its default plan."""

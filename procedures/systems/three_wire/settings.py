@@ -1,0 +1,150 @@
+"""What a plan may choose for a three-wire unit, and the places and relays that follow from it."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal, get_args
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from fixtures.files.datafile import Spec
+from fixtures.physics.field import Floats
+from fixtures.physics.parts import SOURCE_OHM
+from fixtures.systems.three_wire import Drawing
+from fixtures.systems.three_wire.drawing import INFORMATION
+
+Sender = Literal["ground", "vehicle"]
+BreakName = Literal[
+    "wire-1", "wire-1p", "wire-2", "both-outers", "winding-4", "winding-3", "partial-1", "partial-1p"
+]
+Gap = Annotated[float, Field(ge=1, le=200)]
+
+_DAQ_CLOCK_HZ = 100e6
+_IMAGE_MARGIN_HZ = 7e3  # from the highest tone to half the sample rate
+_LOADING_MAX = 0.25
+
+
+class Widest(Spec):
+    """By sender. One that `gaps_mm` already reaches adds no test."""
+
+    ground: Gap = 30.0
+    vehicle: Gap = 25.0
+
+
+class Settings(Spec):
+    gaps_mm: tuple[Gap, ...] = Field((10.0, 20.0), min_length=1, max_length=10)
+    widest_gap_mm: Widest = Widest()
+    senders: tuple[Sender, ...] = Field(get_args(Sender), min_length=1)
+    speed_m_s: float = Field(1.0, ge=0.05, le=5)
+    inside_mm: float = Field(150.0, ge=0, le=5000)
+    outside_mm: float = Field(280.0, ge=10, le=5000)
+    drive_v: float = Field(2.0, ge=0.2, le=5)
+    settle_s: float = Field(0.35, ge=0.05, le=5)
+    breaks: tuple[BreakName, ...] = Field(get_args(BreakName), min_length=1)
+    break_gap_mm: Gap = 10.0
+    vehicle_release_s: float = Field(0.15, ge=0.01, le=5)
+
+    @field_validator("gaps_mm", "senders", "breaks")
+    @classmethod
+    def _each_once(cls, values: tuple[object, ...]) -> tuple[object, ...]:
+        if len({f"{value:g}" if isinstance(value, float) else value for value in values}) < len(values):
+            raise ValueError("an entry is repeated. List each once")
+        return values
+
+    @field_validator("breaks")
+    @classmethod
+    def _proves_every_indication(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        if not {"wire-1", "wire-1p", "wire-2"} <= set(names):
+            raise ValueError("nothing else proves the fault channels. Keep wire-1, wire-1p and wire-2")
+        return names
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Settings that suit a drawing. Positions are those of the coils' centre."""
+
+    settings: Settings
+    drawing: Drawing
+
+    def __post_init__(self) -> None:
+        section, coil_mm = self.drawing.section, self.drawing.coils.length_mm
+        most_mm = (section.end_mm - section.start_mm) / 2 - 50
+        if self.settings.inside_mm > most_mm:
+            raise ValueError(
+                f"inside_mm: leaves under 100 mm of the section to test. Use {most_mm:g} or less"
+            )
+        if self.settings.outside_mm < coil_mm:
+            raise ValueError(
+                f"outside_mm: the coils would not be clear of the section. Use {coil_mm:g} or more"
+            )
+        if self.settings.vehicle_release_s > self.settings.settle_s:
+            raise ValueError(
+                f"vehicle_release_s: is longer than settle_s. Use {self.settings.settle_s:g} or less"
+            )
+        if self.loading > _LOADING_MAX:
+            raise ValueError(
+                "drive_v: would drive the amplifiers into their limiters, so their gains would read low. Use "
+                f"{0.99 * self.settings.drive_v * _LOADING_MAX / self.loading:.2g} or less, or a larger harness.pad_db"
+            )
+
+    @property
+    def loading(self) -> float:
+        """The most that the drive, through the pad, brings an amplifier to, as a share of its limit."""
+        drawing, levels = self.drawing, self.drawing.levels
+        load_ohm = 2 * drawing.section.port_ohm
+        input_v = (
+            self.settings.drive_v * load_ohm / (load_ohm + SOURCE_OHM) / 10 ** (drawing.harness.pad_db / 20)
+        )
+        ways = drawing.ground_sends, drawing.vehicle_sends
+        blocks = [*drawing.faults, *(block for way in ways for block in (*way.tones, way.repeater))]
+        shares = [abs(block.gain) / levels.limit_v for block in blocks]
+        return input_v * max(*shares, abs(drawing.absent.gain) / levels.absent_limit_v)
+
+    @property
+    def gaps_m(self) -> tuple[float, ...]:
+        return tuple(gap / 1e3 for gap in self.settings.gaps_mm)
+
+    @property
+    def widest_m(self) -> dict[str, float]:
+        """For each sender that must work beyond `gaps_m`, how far."""
+        settings = self.settings
+        widest_mm = {sender: getattr(settings.widest_gap_mm, sender) for sender in settings.senders}
+        return {sender: gap / 1e3 for sender, gap in widest_mm.items() if gap > max(settings.gaps_mm)}
+
+    @property
+    def swept_gaps_m(self) -> tuple[float, ...]:
+        return *self.gaps_m, *sorted(set(self.widest_m.values()))
+
+    @property
+    def break_gap_m(self) -> float:
+        return self.settings.break_gap_mm / 1e3
+
+    @property
+    def outside_m(self) -> tuple[float, float]:
+        start, end = self.drawing.section.ends_m
+        return start - self.settings.outside_mm / 1e3, end + self.settings.outside_mm / 1e3
+
+    @property
+    def inside_m(self) -> tuple[float, float]:
+        start, end = self.drawing.section.ends_m
+        return start + self.settings.inside_mm / 1e3, end - self.settings.inside_mm / 1e3
+
+    @property
+    def middle_m(self) -> float:
+        return sum(self.drawing.section.ends_m) / 2
+
+    @property
+    def rate_hz(self) -> float:
+        return _DAQ_CLOCK_HZ / (
+            _DAQ_CLOCK_HZ // (2 * (max(self.drawing.tones_hz.values()) + _IMAGE_MARGIN_HZ))
+        )
+
+    def depth_m(self, position_m: Floats) -> Floats:
+        """How far into the section from its nearer end; negative outside."""
+        start, end = self.drawing.section.ends_m
+        return np.minimum(position_m - start, end - position_m)
+
+
+def sending(sender: str, tone: str, *, closed: bool = True) -> dict[str, bool]:
+    """The relays that power the unit, with this end sending this information tone."""
+    selected = {f"select_{each}": each == tone for each in INFORMATION}
+    return {"power": True, "close_loops": closed, "vehicle_sends": sender == "vehicle", **selected}

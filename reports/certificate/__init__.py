@@ -1,0 +1,1 @@
+"""A record as a PDF: its wording, plots, typesetting and editions."""

@@ -1,0 +1,277 @@
+"""Production figures: first-pass yield, a Pareto of failures, and each measurement's capability.
+
+A unit is a serial under a plan. It counts once, by its first judged run (PASS, FAIL or INCONCLUSIVE), so
+neither retesting nor a rig error moves the figures. The query's period, plan and station select among those
+first runs; its outcome and paging are ignored. Unless it names another population, only production counts.
+A figure that would rest on a row that does not match its record raises `Damaged`.
+"""
+
+import math
+import time
+from collections import Counter
+from dataclasses import dataclass, replace
+from datetime import UTC, date, datetime
+from typing import Any
+
+import numpy as np
+from sqlalchemy import ColumnElement, Connection, Integer, Text, cast, func, literal_column, select
+
+from reports.errors import NotUsable
+from reports.quality import control
+from reports.quality.control import Capability, Reading
+from reports.record import Chart, ReportItem, Series, Table
+from reports.store import Query, Store, history, listing, schema, seals
+from reports.store.schema import measurements, results, runs
+
+CHART_POINTS = 200
+PARETO_BARS = 12
+_JUDGED = ("PASS", "FAIL", "INCONCLUSIVE")
+
+
+@dataclass(frozen=True)
+class Day:
+    day: date  # local
+    units: int
+    passed: int
+
+
+@dataclass(frozen=True)
+class Yield:
+    """`passed`, `failed` and `inconclusive` count first runs; `errors` and `aborted` count all runs."""
+
+    passed: int
+    failed: int
+    inconclusive: int
+    passed_on_retest: int  # not passed at first, but the latest judged run is a PASS
+    errors: int
+    aborted: int
+    days: list[Day]
+
+    @property
+    def units(self) -> int:
+        return self.passed + self.failed + self.inconclusive
+
+    @property
+    def first_pass(self) -> float | None:
+        """From 0 to 1."""
+        return self.passed / self.units if self.units else None
+
+    @property
+    def final(self) -> float | None:
+        return (self.passed + self.passed_on_retest) / self.units if self.units else None
+
+    def exhibits(self) -> list[ReportItem]:
+        if not self.days:
+            return []
+        last = self.days[-1].day
+        x = [float((each.day - last).days) for each in self.days]
+        y: list[float | None] = [100 * each.passed / each.units for each in self.days]
+        return [
+            Chart(
+                title="First-pass yield by day",
+                x_label=f"Days from {last.isoformat()}",
+                y_label="Yield (%)",
+                series=[Series(label="", x=x, y=y, style="points" if len(x) < 40 else "line")],
+            )
+        ]
+
+
+@dataclass(frozen=True)
+class Measurand:
+    name: str
+    procedure: str
+    title: str
+    unit: str
+
+
+@dataclass(frozen=True)
+class Cause:
+    name: str
+    title: str
+    units: int  # how many failed this measurement
+    share: float  # of all failed measurements, from 0 to 1
+    cumulative: float
+
+
+@dataclass(frozen=True)
+class Pareto:
+    """Commonest first. A unit that fails several measurements counts under each."""
+
+    causes: list[Cause]
+
+    def exhibits(self) -> list[ReportItem]:
+        if not self.causes:
+            return []
+        top = self.causes[:PARETO_BARS][::-1]
+        x: list[float] = []
+        y: list[float | None] = []
+        for row, cause in enumerate(top):
+            x += [0, cause.units, cause.units, 0, 0]
+            y += [row - 0.3, row - 0.3, row + 0.3, row + 0.3, None]
+        rows = [
+            [each.title, each.name, str(each.units), f"{each.share:.1%}", f"{each.cumulative:.1%}"]
+            for each in self.causes
+        ]
+        return [
+            Chart(
+                title="Failures on first test",
+                x_label="Units",
+                y_label="",
+                series=[Series(label="", x=x, y=y, filled=True)],
+                y_names=[each.name for each in top],
+            ),
+            Table(
+                title="Failures", columns=["Measurement", "Name", "Units", "Share", "Cumulative"], rows=rows
+            ),
+        ]
+
+
+def _populated(query: Query | None) -> Query:
+    query = query or Query()
+    return replace(query, population=query.population or "production")
+
+
+def _scope(query: Query) -> list[ColumnElement[bool]]:
+    found = history.scope(results, query)
+    if query.serial_part:
+        named = history.matching(Query(serial_part=query.serial_part), runs.c.run_id)
+        found.append(results.c.run_id.in_(named))
+    return found
+
+
+def _require_sound(connection: Connection, scope: list[ColumnElement[bool]]) -> None:
+    """Check every run in scope, since any of them may be a unit's first or latest."""
+    found = connection.execute(select(*seals.columns(results)).where(*scope)).all()
+    listing.require_sound(connection, results, found)
+
+
+def _other_judged(other: Any) -> list[ColumnElement[bool]]:
+    same_unit = [other.c[name] == results.c[name] for name in ("serial", "plan", "population")]
+    return [*same_unit, other.c.outcome != "ERROR", other.c.outcome != "ABORTED"]
+
+
+def _is_first() -> ColumnElement[bool]:
+    other = results.alias()
+    earlier = select(1).where(
+        *_other_judged(other),
+        other.c.sequence <= results.c.sequence,
+        (other.c.sequence < results.c.sequence) | (other.c.run_id < results.c.run_id),
+    )
+    return ~earlier.exists()
+
+
+def first_pass_yield(store: Store, query: Query | None = None) -> Yield:
+    scope = _scope(_populated(query))
+    outcome = results.c.outcome
+    # Counted by hours of UTC, or by the half or quarter hours on which this time zone's midnights fall.
+    step = math.gcd(60, time.timezone // 60, time.altzone // 60)
+    stamp = cast(results.c.started, Text)
+    hour = func.substr(stamp, literal_column("1"), literal_column("13"))
+    minute = cast(func.substr(stamp, literal_column("15"), literal_column("2")), Integer)
+    part = minute // literal_column(str(step), Integer)
+    counted = outcome.not_in(_JUDGED) | _is_first()
+    other = results.alias()
+    newest_first = other.c.sequence.desc(), other.c.run_id.desc()
+    latest = select(other.c.outcome).where(*_other_judged(other)).order_by(*newest_first).limit(1)
+    recovered = select(func.count()).where(
+        *scope, outcome.in_(("FAIL", "INCONCLUSIVE")), _is_first(), latest.scalar_subquery() == "PASS"
+    )
+    with store.database.reading() as connection:
+        _require_sound(connection, scope)
+        keys = hour, part, outcome
+        groups = connection.execute(select(*keys, func.count()).where(*scope, counted).group_by(*keys)).all()
+        passed_on_retest = connection.scalar(recovered) or 0
+    totals: Counter[str] = Counter()
+    units: Counter[date] = Counter()
+    passed: Counter[date] = Counter()
+    for started, parts, ended, count in groups:
+        totals[ended] += count
+        if ended in _JUDGED:
+            day = datetime.fromisoformat(started).replace(minute=step * parts, tzinfo=UTC).astimezone().date()
+            units[day] += count
+            passed[day] += count if ended == "PASS" else 0
+    return Yield(
+        passed=totals["PASS"],
+        failed=totals["FAIL"],
+        inconclusive=totals["INCONCLUSIVE"],
+        passed_on_retest=passed_on_retest,
+        errors=totals["ERROR"],
+        aborted=totals["ABORTED"],
+        days=[Day(day, units[day], passed[day]) for day in sorted(units)],
+    )
+
+
+def pareto(store: Store, query: Query | None = None) -> Pareto:
+    scope = _scope(_populated(query))
+    failed = select(results.c.run_id).where(*scope, results.c.outcome == "FAIL", _is_first())
+    # A literal, as a partial index can't be chosen for a bound parameter.
+    failures = select(*seals.columns(measurements)).where(
+        measurements.c.verdict == literal_column("'FAIL'"), measurements.c.run_id.in_(failed)
+    )
+    with store.database.reading() as connection:
+        _require_sound(connection, scope)
+        # In this order, so that a run which ends between the two is not taken for one that lacks rows.
+        expected = connection.execute(failed.add_columns(results.c.failures)).all()
+        found = connection.execute(failures).all()  # GROUP BY would tempt SQLite to scan the whole table
+        listing.require_sound(connection, measurements, found)
+    by_run = Counter(row.run_id for row in found)
+    if lacking := [run_id for run_id, count in expected if by_run[run_id] != count]:
+        raise listing.damage(lacking)
+    counts = Counter(row.name for row in found)
+    titles = {each.name: each.title for each in measurands(store, query)}
+    causes, total, so_far = [], counts.total(), 0
+    for name, count in sorted(counts.items(), key=lambda each: (-each[1], each[0])):
+        so_far += count
+        causes.append(Cause(name, titles[name], count, count / total, so_far / total))
+    return Pareto(causes)
+
+
+def measurands(store: Store, query: Query | None = None) -> list[Measurand]:
+    """The measurements ever stored for the query's population and plan, by procedure and name."""
+    query = _populated(query)
+    table = schema.measurands
+    found = select(*table.c["name", "procedure", "title", "unit"]).filter_by(population=query.population)
+    if query.plan is not None:
+        found = found.filter_by(plan=query.plan)
+    with store.database.reading() as connection:
+        by_name = {row.name: Measurand(*row) for row in connection.execute(found.order_by(table.c.plan))}
+    return sorted(by_name.values(), key=lambda each: (each.procedure, each.name))
+
+
+def capability(store: Store, name: str, query: Query | None = None, *, retests: bool = False) -> Capability:
+    """One measurement's spread against its newest limits.
+
+    With `retests`, every judged run counts. So it does for reference units, which exist to be run again.
+    """
+    query = _populated(query)
+    described = next((each for each in measurands(store, query) if each.name == name), None)
+    if described is None:
+        raise NotUsable(f"No {query.population} run has a measurement named {name!r}.")
+    chosen = [*_scope(query), results.c.outcome.in_(_JUDGED), measurements.c.name == name]
+    if not retests and query.population != "reference":
+        chosen.append(_is_first())
+    figures = (
+        select(*seals.columns(measurements))
+        .join_from(measurements, results, measurements.c.run_id == results.c.run_id)
+        .where(*chosen)
+        .order_by(results.c.sequence, results.c.run_id)
+    )
+    with store.database.reading() as connection:
+        _require_sound(connection, _scope(query))
+        found = connection.execute(figures).all()
+        listing.require_sound(connection, measurements, found)
+        rows = [(run_id, value, low, high) for run_id, _, value, low, high, *_ in found]
+        read = [row for row in rows if row[1] is not None]
+        newest = {row[0]: row[1] for row in read[-CHART_POINTS:]}
+        known = select(*results.c["run_id", "serial", "started"]).where(results.c.run_id.in_(newest))
+        about = {run_id: (serial, started) for run_id, serial, started in connection.execute(known)}
+    return control.study(
+        name=name,
+        title=described.title,
+        unit=described.unit,
+        values=np.array([row[1] for row in read], float),
+        limits=rows[-1][2:] if rows else (None, None),
+        limits_changed=len({row[2:] for row in rows}) > 1,
+        unread=len(rows) - len(read),
+        recent=[Reading(run_id, *about[run_id], value) for run_id, value in newest.items()],
+    )

@@ -1,0 +1,1 @@
+"""Signing certificates and verifying them, and the keys for both."""

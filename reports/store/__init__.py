@@ -1,0 +1,343 @@
+"""The store: a data folder holding every run's record, captures and certificates."""
+
+import hashlib
+import re
+import secrets
+import threading
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from sqlalchemy import Connection, func, insert, select
+
+from reports import disk
+from reports.errors import Damaged, NotUsable, StoreError
+from reports.record import Record
+from reports.store import history, listing, rows, schema
+from reports.store.database import Database
+from reports.store.history import Query, RunSummary
+
+if TYPE_CHECKING:
+    from reports.store.captures import Arrays
+
+__all__ = ["Edition", "Query", "RunSummary", "Store", "new_run_id"]
+
+DATABASE_FILE = "records.sqlite"
+_BASE32 = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"
+_FILE_SAFE = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
+
+
+def new_run_id() -> str:
+    """Such as `261224-210323-9QK7M2XA`: UTC date and time, the millisecond, then 30 random bits."""
+    now = datetime.now(UTC)
+    digits = (*divmod(now.microsecond // 1000, 32), *(secrets.randbelow(32) for _ in range(6)))
+    return f"{now:%y%m%d-%H%M%S}-{''.join(_BASE32[digit] for digit in digits)}"
+
+
+def run_folder(run_id: str) -> str:
+    """Where a run's files are, within a data folder or an archive."""
+    return f"runs/{run_id[:4]}/{run_id}"
+
+
+@dataclass(frozen=True)
+class Edition:
+    """One certificate of a run. Each countersignature or reissue adds another."""
+
+    run_id: str
+    edition: int
+    issued: datetime
+    approver: str
+    reason: str
+    file: str
+    sha256: str
+
+    @property
+    def number(self) -> str:
+        return f"{self.run_id}-{self.edition}"
+
+
+@dataclass(frozen=True)
+class _Capture:
+    sequence: int
+    name: str
+    file: str
+    sha256: str
+
+
+class Store:
+    """Safe to share between threads, and to open from several processes.
+
+    With `url`, the rows are in that PostgreSQL database and only the files are in `folder`.
+    Without `create`, no folder or table is made and none is upgraded.
+    Newest and oldest are by the store's own order, whatever the clock said.
+    Wherever a run is read, a unique start of its id will do.
+    """
+
+    def __init__(self, folder: Path | str, url: str | None = None, *, create: bool = True) -> None:
+        self.folder = Path(folder).absolute()
+        if self.folder.is_file():
+            raise NotUsable(f"{self.folder} is a file. Name a folder with --data.")
+        if create:
+            with disk.saving("records", self.folder):
+                self.folder.mkdir(parents=True, exist_ok=True)
+        elif url is None and not self.exists(folder):
+            raise NotUsable(f"There are no runs in {folder}. Name the data folder with --data.")
+        self.database = Database(self.folder / DATABASE_FILE if url is None else url, create=create)
+        self._place = str(self.folder) if url is None else self.database.name
+        self._lock = threading.RLock()
+        self._open_runs: dict[str, dict[str, _Capture]] = {}  # captures written but not yet in the database
+
+    @staticmethod
+    def exists(folder: Path | str) -> bool:
+        return (Path(folder) / DATABASE_FILE).is_file()
+
+    def close(self) -> None:
+        self.database.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def begin(self, record: Record) -> None:
+        """List the run as RUNNING."""
+        if not _FILE_SAFE.fullmatch(record.run_id):
+            raise NotUsable(
+                f"{record.run_id!r} can't be a run's id: use up to 64 letters, digits and hyphens."
+            )
+        if record.outcome is not None:
+            raise NotUsable(f"Run {record.run_id} can't begin with an outcome.")
+        with self.database.writing() as connection:
+            if connection.scalar(select(schema.runs.c.run_id).filter_by(run_id=record.run_id)):
+                raise NotUsable(f"Run {record.run_id} is already in the store.")
+            rows.add_start(connection, record)
+
+    def finish(self, record: Record) -> None:
+        """Close a run, once. On return its record and files are on disk; on an error it is still open."""
+        run_id = record.run_id
+        if record.outcome is None:
+            raise NotUsable(f"Run {run_id} can't finish without an outcome.")
+        if record.finished is None:
+            record = record.model_copy(update={"finished": datetime.now(UTC)})
+        with self._lock:
+            captures = [asdict(each) | {"run_id": run_id} for each in self._open_captures(run_id).values()]
+            self._flush(run_id, [each["file"] for each in captures], required=record.outcome == "PASS")
+            with self.database.writing() as connection:
+                self._require_open(connection, run_id)
+                self._require_same_run(connection, record)
+                rows.add_end(connection, record)
+                if captures:
+                    connection.execute(insert(schema.captures), captures)
+            del self._open_runs[run_id]
+
+    def record(self, run_id: str) -> Record:
+        """The finished record, or else the one that the run began with."""
+        with self.database.reading() as connection:
+            run_id = self._resolve(connection, run_id)
+            ended = select(schema.records.c.run_id).filter_by(run_id=run_id, final=True)
+            final = self._is_finished(connection, run_id) or connection.scalar(ended) is not None
+            return rows.stored(connection, run_id, final=final)[0]
+
+    def unfinished(self) -> list[Record]:
+        """Runs with no outcome, oldest first: those under way, and those cut off by a crash."""
+        found = [self.record(run_id) for run_id in reversed(self.run_ids(Query(outcome="RUNNING")))]
+        return [record for record in found if record.outcome is None]
+
+    def runs(self, query: Query | None = None) -> list[RunSummary]:
+        """Newest first. The outcome is "DAMAGED" where the store's listing does not match the record."""
+        with self.database.reading() as connection:
+            return listing.summaries(connection, query or Query())
+
+    def run_ids(self, query: Query | None = None) -> list[str]:
+        """Newest first."""
+        with self.database.reading() as connection:
+            return list(connection.scalars(history.page(query or Query(), schema.runs.c.run_id)))
+
+    def count(self, query: Query | None = None) -> int:
+        """How many runs match, on all pages."""
+        with self.database.reading() as connection:
+            return int(connection.scalar(history.matching(query or Query(), func.count())) or 0)
+
+    def plans(self) -> list[str]:
+        return self._distinct("plan")
+
+    def stations(self) -> list[str]:
+        return self._distinct("station")
+
+    def save_capture(self, run_id: str, name: str, meta: Mapping[str, Any], arrays: "Arrays") -> None:
+        """Keep a capture of an open run. `meta` is JSON data."""
+        from reports.store.captures import pack
+
+        data = pack(name, meta, arrays)
+        with self._lock:
+            saved = self._open_captures(run_id)
+            if name in saved:
+                raise NotUsable(f"Run {run_id} already has a capture named {name!r}.")
+            sequence = next(reversed(saved.values())).sequence + 1 if saved else 1
+            path = self._run_folder(run_id) / "captures" / f"{sequence:04}.npz"
+            with disk.saving(f"capture {name!r}", path):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                try:
+                    path.write_bytes(data)
+                except BaseException:
+                    with suppress(OSError):
+                        path.unlink()
+                    raise
+            saved[name] = _Capture(sequence, name, self._relative(path), hashlib.sha256(data).hexdigest())
+
+    def capture_names(self, run_id: str) -> list[str]:
+        """In the order saved."""
+        return [each.name for each in self._captures(run_id)]
+
+    def load_capture(self, run_id: str, name: str) -> tuple[dict[str, Any], "Arrays"]:
+        from reports.store.captures import unpack
+
+        found = self._captures(run_id, name)
+        if not found:
+            raise NotUsable(f"Run {run_id} has no capture named {name!r}.")
+        what = f"Capture {name!r} of run {run_id}"
+        try:
+            _, meta, arrays = unpack(self._checked(what, found[0].file, found[0].sha256))
+        except ValueError as error:
+            raise Damaged(f"{what} can't be read: {error}.") from error
+        return meta, arrays
+
+    def raw_folder(self, run_id: str) -> Path:
+        """The folder for a run's raw recordings, made if need be."""
+        with self.database.reading() as connection:
+            path = self._run_folder(self._resolve(connection, run_id)) / "raw"
+        with disk.saving("raw captures", path):
+            path.mkdir(parents=True, exist_ok=True)
+        return path
+
+    def editions(self, run_id: str) -> list[Edition]:
+        """A run's certificates, oldest first."""
+        with self.database.reading() as connection:
+            found = select(schema.certificates).filter_by(run_id=self._resolve(connection, run_id))
+            return [Edition(*row) for row in connection.execute(found.order_by("edition"))]
+
+    def certificate(self, run_id: str) -> Path | None:
+        """Where the newest certificate is, if one was issued."""
+        editions = self.editions(run_id)
+        return self.folder / editions[-1].file if editions else None
+
+    def add_certificate(
+        self, run_id: str, edition: int, pdf: bytes, issued: datetime, approver: str, reason: str
+    ) -> Path:
+        """Keep a signed PDF as the next edition; `reports.certificate.editions` makes them."""
+        path = self._run_folder(run_id) / f"{run_id}-{edition}.pdf"
+        digest = hashlib.sha256(pdf).hexdigest()
+        row = Edition(run_id, edition, issued, approver, reason, self._relative(path), digest)
+        with self.database.writing() as connection:
+            held = connection.scalar(select(func.count()).where(schema.certificates.c.run_id == run_id))
+            if held != edition - 1:
+                raise NotUsable(f"Certificate {row.number} was issued by someone else meanwhile. Try again.")
+            connection.execute(insert(schema.certificates), asdict(row))
+            with disk.saving("the certificate", path):
+                path.parent.mkdir(parents=True, exist_ok=True)
+                with disk.replacing(path) as scratch:
+                    scratch.write_bytes(pdf)
+                disk.flush_folders(path.parent, self.folder)
+        return path
+
+    def _run_folder(self, run_id: str) -> Path:
+        return self.folder / run_folder(run_id)
+
+    def _relative(self, path: Path) -> str:
+        return path.relative_to(self.folder).as_posix()
+
+    def _distinct(self, column: str) -> list[str]:
+        with self.database.reading() as connection:
+            return sorted(connection.scalars(select(schema.runs.c[column]).distinct()))
+
+    def _resolve(self, connection: Connection, start: str) -> str:
+        column = schema.runs.c.run_id
+        start = start.strip()
+        for condition in (column == start, column.istartswith(start, autoescape=True)) if start else ():
+            found: list[str] = list(connection.scalars(select(column).where(condition).limit(2)))
+            if len(found) == 1:
+                return found[0]
+            if found:
+                raise NotUsable(
+                    f"Several runs start with {start!r}, such as {' and '.join(found)}. Give more."
+                )
+        raise NotUsable(f"There is no run {start!r} in {self._place}. `looprig runs` lists them.")
+
+    def _is_finished(self, connection: Connection, run_id: str) -> bool:
+        return connection.scalar(select(schema.results.c.run_id).filter_by(run_id=run_id)) is not None
+
+    def _require_open(self, connection: Connection, run_id: str) -> None:
+        if not connection.scalar(select(schema.runs.c.run_id).filter_by(run_id=run_id)):
+            raise NotUsable(f"Run {run_id!r} was never begun in {self.folder}.")
+        if self._is_finished(connection, run_id):
+            self._open_runs.pop(run_id, None)
+            raise NotUsable(f"Run {run_id} has already finished, and its record can't be changed.")
+
+    def _require_same_run(self, connection: Connection, record: Record) -> None:
+        same = select(schema.runs.c.run_id).filter_by(**rows.identity(record), simulated=record.is_simulated)
+        if not connection.scalar(same):
+            raise StoreError(
+                f"The record of run {record.run_id} was not saved: its serial, plan, station, start time "
+                "or kind of run is not the one it began with."
+            )
+
+    def _open_captures(self, run_id: str) -> dict[str, _Capture]:
+        if run_id not in self._open_runs:
+            with self.database.reading() as connection:
+                self._require_open(connection, run_id)
+            self._open_runs[run_id] = {each.name: each for each in self._salvage(run_id)}
+        return self._open_runs[run_id]
+
+    def _salvage(self, run_id: str) -> list[_Capture]:
+        """The whole captures that another process, perhaps since killed, wrote for an open run."""
+        found = []
+        for path in (self._run_folder(run_id) / "captures").glob("*.npz"):
+            from reports.store.captures import unpack
+
+            with suppress(OSError, ValueError):
+                data = path.read_bytes()
+                digest = hashlib.sha256(data).hexdigest()
+                found.append(_Capture(int(path.stem), unpack(data)[0], self._relative(path), digest))
+        return sorted(found, key=lambda each: each.sequence)
+
+    def _captures(self, run_id: str, name: str | None = None) -> list[_Capture]:
+        table = schema.captures
+        with self.database.reading() as connection:
+            run_id = self._resolve(connection, run_id)
+            if self._is_finished(connection, run_id):
+                found = select(*table.c["sequence", "name", "file", "sha256"]).filter_by(run_id=run_id)
+                if name is not None:
+                    found = found.filter_by(name=name)
+                return [_Capture(*row) for row in connection.execute(found.order_by("sequence"))]
+        with self._lock:
+            own = self._open_runs.get(run_id)
+            saved = self._salvage(run_id) if own is None else list(own.values())
+        return [each for each in saved if name in (None, each.name)]
+
+    def _checked(self, what: str, file: str, sha256: str) -> bytes:
+        path = self.folder / file
+        try:
+            data = path.read_bytes()
+        except OSError as error:
+            raise Damaged(f"{what} can't be read from {path}: {error.strerror}.") from error
+        if hashlib.sha256(data).hexdigest() != sha256:
+            raise Damaged(f"{what} is damaged: {path} does not match its checksum. Restore it from a backup.")
+        return data
+
+    def _flush(self, run_id: str, captures: list[str], *, required: bool) -> None:
+        """A PASS needs all its evidence on disk. Any other outcome is better stored with some missing."""
+        folder = self._run_folder(run_id)
+        raw = [path for path in (folder / "raw").rglob("*") if path.is_file()]
+        for path in (*(self.folder / file for file in captures), *raw):
+            try:
+                with disk.saving("a capture", path):
+                    disk.flush_file(path)
+            except StoreError:
+                if required:
+                    raise
+        disk.flush_folders(folder / "raw", folder / "raw")
+        disk.flush_folders(folder / "captures", self.folder)

@@ -1,0 +1,173 @@
+"""A record as rows of the store's tables, and back."""
+
+import hashlib
+import json
+import zlib
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from pydantic import ValidationError
+from sqlalchemy import Connection, func, insert, select
+
+from reports.errors import Damaged, StoreError
+from reports.record import RECORD_FORMAT, Record
+from reports.store import schema
+from reports.store.history import folded, population
+from reports.store.seals import Row, sealed
+
+
+def to_json(record: Record) -> bytes:
+    """The record's one serial form, which is stored, hashed and embedded in certificates."""
+    return json.dumps(record.model_dump(mode="json"), separators=(",", ":")).encode("ascii")
+
+
+def from_json(data: bytes) -> Record:
+    """Raises `ValueError` with a short reason."""
+    content = json.loads(data)
+    if isinstance(content, dict) and content.get("format", RECORD_FORMAT) != RECORD_FORMAT:
+        raise ValueError(f"it has format {content['format']}, which needs a newer looprig")
+    try:
+        return Record.model_validate(content)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise ValueError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from error
+
+
+def read(run_id: str, body: bytes, sha256: str) -> Record:
+    try:
+        data = zlib.decompress(body)
+        if hashlib.sha256(data).hexdigest() != sha256:
+            raise ValueError("it does not match its checksum")
+        record = from_json(data)
+        if record.run_id != run_id:
+            raise ValueError(f"it is that of run {record.run_id}")
+        return record
+    except (zlib.error, ValueError) as error:
+        raise Damaged(f"The record of run {run_id} can't be read: {error}.") from error
+
+
+def stored(connection: Connection, run_id: str, *, final: bool) -> tuple[Record, str]:
+    """The record that a run ended or began with, and its checksum."""
+    wanted = select(*schema.records.c["body", "sha256"]).filter_by(run_id=run_id, final=final)
+    if (found := connection.execute(wanted).first()) is None:
+        raise Damaged(f"The record of run {run_id} is missing. Restore the store from a backup.")
+    return read(run_id, found.body, found.sha256), found.sha256
+
+
+def _contradiction(record: Record) -> str | None:
+    repeated = [name for name, count in Counter(m.name for m in record.measurements).items() if count > 1]
+    if repeated:
+        return f"it has two measurements named {repeated[0]}"
+    if record.outcome != "PASS":
+        return None
+    if not record.measurements:
+        return "it says PASS but has no measurements"
+    for each in (*record.measurements, *record.self_test):
+        if each.verdict != "PASS" or each.value is None:
+            return f"it says PASS but {each.name} did not pass"
+    for each in record.measurements:
+        assert each.value is not None
+        if (each.low is not None and each.value < each.low) or (
+            each.high is not None and each.value > each.high
+        ):
+            return f"it says PASS but {each.name} is outside its limits"
+    return None
+
+
+def _add_record(connection: Connection, record: Record, *, final: bool) -> str:
+    """Returns the record's checksum."""
+    try:
+        data = to_json(record)
+        problem = _contradiction(from_json(data))  # what can't be read back must not be written
+    except ValueError as error:
+        problem = str(error)
+    if problem:
+        raise StoreError(f"The record of run {record.run_id} was not saved: {problem}.")
+    sha256 = hashlib.sha256(data).hexdigest()
+    row = {"run_id": record.run_id, "final": final, "sha256": sha256, "body": zlib.compress(data, 3)}
+    connection.execute(insert(schema.records), row)
+    return sha256
+
+
+def identity(record: Record) -> dict[str, Any]:
+    """The columns that `runs` and `results` share."""
+    return {
+        "run_id": record.run_id,
+        "station": record.site.station,
+        "serial": record.job.serial,
+        "plan": record.plan_name,
+        "population": population(record),
+        "started": record.started,
+    }
+
+
+def start_row(record: Record, sequence: int) -> Row:
+    """The row of `runs`, from the record that the run began with."""
+    row = {
+        "sequence": sequence,
+        "serial_folded": folded(record.job.serial),
+        "operator": record.job.operator,
+        "simulated": record.is_simulated,
+        "replay_of": record.replay_of,
+    }
+    return sealed(schema.runs, identity(record) | row)
+
+
+def end_row(record: Record, sequence: int, sha256: str) -> Row:
+    """The row of `results`, from the final record and its checksum."""
+    row = {
+        "sequence": sequence,
+        "finished": record.finished,
+        "outcome": record.outcome,
+        "failures": sum(each.verdict == "FAIL" for each in record.measurements),
+        "record_sha256": sha256,
+    }
+    return sealed(schema.results, identity(record) | row)
+
+
+def measurement_rows(record: Record) -> list[Row]:
+    judged = {"name", "value", "low", "high", "verdict"}
+    return [
+        sealed(schema.measurements, {"run_id": record.run_id, **each.model_dump(include=judged)})
+        for each in record.measurements
+    ]
+
+
+def add_start(connection: Connection, record: Record) -> None:
+    _add_record(connection, record, final=False)
+    last = connection.scalar(select(func.max(schema.runs.c.sequence))) or 0
+    connection.execute(insert(schema.runs), start_row(record, last + 1))
+
+
+def add_end(connection: Connection, record: Record) -> None:
+    sha256 = _add_record(connection, record, final=True)
+    sequence = connection.execute(select(schema.runs.c.sequence).filter_by(run_id=record.run_id)).scalar_one()
+    connection.execute(insert(schema.results), end_row(record, sequence, sha256))
+    add_measurements(connection, [record])
+
+
+def add_measurements(connection: Connection, records: Sequence[Record]) -> None:
+    described = {"name", "procedure", "title", "unit"}
+    values = [row for record in records for row in measurement_rows(record)]
+    if not values:
+        return
+    connection.execute(insert(schema.measurements), values)
+    known: dict[tuple[str, str], set[str]] = {}
+    new = []
+    for record in records:
+        key = (population(record), record.plan_name)
+        group = {"population": key[0], "plan": key[1]}
+        if key not in known:
+            known[key] = set(connection.scalars(select(schema.measurands.c.name).filter_by(**group)))
+        new += [
+            group | m.model_dump(include=described) for m in record.measurements if m.name not in known[key]
+        ]
+        known[key].update(m.name for m in record.measurements)
+    if new and connection.dialect.name == "postgresql":  # where another station may be adding them too
+        from sqlalchemy.dialects import postgresql
+
+        new.sort(key=lambda each: each["name"])
+        connection.execute(postgresql.insert(schema.measurands).on_conflict_do_nothing(), new)
+    elif new:
+        connection.execute(insert(schema.measurands), new)

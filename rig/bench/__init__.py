@@ -1,0 +1,1 @@
+"""The bench file, and opening, locking and safely closing the instruments that it names."""

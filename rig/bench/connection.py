@@ -1,0 +1,287 @@
+"""Taking hold of a bench, and leaving it safe."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from datetime import date
+from functools import partial
+from pathlib import Path
+
+from instruments.drivers.ni.errors import DaqSilent
+from instruments.drivers.visa.link import LinkSilent
+from instruments.errors import Cancelled, RigError
+from procedures.acquisition.bench import Bench
+from procedures.metrology.accuracy import CALIBRATED
+from reports.record import Instrument
+from rig.bench.file import BenchFile
+from rig.bench.guard import Guard
+from rig.bench.lock import UNSAFE, UnsafeMark, holding
+from rig.bench.slots import Opened, Slot, load_libraries, slots
+from rig.run.recovery import noted
+from rig.simulation.changer import mount_at
+
+Alarm = Callable[[str | None], None]  # is told a warning that the bench may not be safe, or None once it is
+
+_HEAD_START_S = (
+    0.25  # so instruments that answer are dealt with in order, and one that hangs holds up no other
+)
+_CLOSING_MIN_S = 8.0
+_POLL_S = 0.05  # on Windows, a long wait is deaf to Ctrl-C
+_LOG = logging.getLogger(__name__)
+
+
+class Connection:
+    """A bench's instruments, opened side by side. Opening each makes it safe, so all are tried even if one fails.
+
+    `problems` lists every one that could not be opened; `bench` is there only if it is empty. `mark` keeps
+    the bench's state for the next process. With `suspect`, the bench is taken to have been left energised.
+    """
+
+    def __init__(
+        self,
+        config: BenchFile,
+        cancel: threading.Event | None = None,
+        alarm: Alarm = lambda _: None,
+        mark: UnsafeMark | None = None,
+        *,
+        suspect: bool = False,
+    ) -> None:
+        self.config = config
+        self._alarm, self._mark = alarm, mark
+        self._warned = self._timed_out = False
+        self._warning, self._closing = threading.Lock(), threading.Lock()
+        self._troubles: list[str] | None = None
+        self._bench: Bench | None = None
+        self._libraries = load_libraries(config)
+        left_unsafe = None if suspect or mark is None else mark.warning()
+        if left_unsafe:
+            self._warn(left_unsafe)
+
+        self._slots = slots(config, cancel, self.notice)
+        self._opened: dict[str, Opened] = {}
+        failures: dict[str, Exception] = {}
+
+        def open_one(slot: Slot) -> None:
+            try:
+                self._opened[slot.role] = slot.open()
+            except Exception as error:
+                failures[slot.role] = error
+                self.notice(error)
+
+        _side_by_side(open_one, self._slots)
+        failed = [slot for slot in self._slots if slot.role in failures]
+        self.problems = [_explain(slot, failures[slot.role]) for slot in failed]
+        # The roles of the instruments that may be on, and have not been confirmed off.
+        self._in_doubt = {
+            slot.role
+            for slot in failed
+            if slot.energises and (suspect or left_unsafe or _is_timeout(failures[slot.role]))
+        }
+        # Opening again would only prolong the wait if nothing answers, and a rescue is repeated by its caller.
+        self._try_again = bool(self._opened) and not suspect
+        drivers = {role: opened.driver for role, opened in self._opened.items()}
+        self.instruments = [
+            Instrument(role=slot.role, calibration_due=slot.calibration_due, **vars(driver.identity))
+            for slot in self._slots
+            if (driver := drivers.get(slot.role))
+        ]
+        if not self._in_doubt:
+            self._all_clear()
+        if not failed:
+            if mark:
+                mark.renew()
+            # Only a bench that says it is emulated can take its fixtures without an operator.
+            emulator = config.emulator if drivers["DAQ"].identity.emulated else None
+            self._bench = Bench(
+                **{role.lower(): driver for role, driver in drivers.items()},
+                tolerances=config.tolerances,
+                mount=partial(mount_at, emulator.changer) if emulator else None,
+            )
+
+    @property
+    def bench(self) -> Bench:
+        if self._bench is None:
+            raise RigError("\n".join(self.problems))
+        return self._bench
+
+    def objections(self, today: date) -> list[str]:
+        """Why these instruments may not certify anything: one is swapped, out of date, or of unstated accuracy."""
+        found = []
+        serials = {"generator": self.config.generator.serial, "DAQ": self.config.daq.serial}
+        for each in self.instruments:
+            table, wanted = each.role.lower(), serials.get(each.role, each.serial)
+            # NI's tools print a serial number with or without its leading zeros.
+            if each.serial.strip().lstrip("0").upper() != wanted.strip().lstrip("0").upper():
+                found.append(
+                    f"The {each.role} has serial {each.serial}, but the bench file names {wanted}. Put the "
+                    f"calibrated one back, or enter this one in {table}.serial and {table}.calibration_due."
+                )
+            if each.calibration_due is not None and each.calibration_due < today:
+                found.append(
+                    f"The {each.role}'s calibration ran out on {each.calibration_due}. Have it calibrated, then "
+                    f"enter the new date in {table}.calibration_due."
+                )
+        unstated = [name for name in CALIBRATED if name not in self.config.tolerances.model_fields_set]
+        if unstated and self.instruments and not any(each.emulated for each in self.instruments):
+            found.append(
+                f"The bench file's [tolerances] does not state {', '.join(unstated)}. Every uncertainty rests "
+                "on them, and the defaults hold only for an emulated bench. Enter your calibrations' figures."
+            )
+        return found
+
+    def notice(self, error: BaseException | None) -> None:
+        """Warn people at once if this error is an instrument's silence, since closing may take seconds more."""
+        if _is_timeout(error) and self._troubles is None:
+            self._warn(
+                f"An instrument does not answer, so THE BENCH MAY NOT BE SAFE until it is confirmed off. {error}",
+                timeout=True,
+            )
+
+    def close(self, after: BaseException | None = None) -> list[str]:
+        """Outputs off, carriage stopped, relays released. Returns what went wrong, if anything did.
+
+        `after` is the error that ended the work, if any. A later call only returns the same list.
+        """
+        with self._closing:
+            if self._troubles is None:
+                self.notice(after)
+                self._troubles = self._close_all()
+            return self._troubles
+
+    def _close_all(self) -> list[str]:
+        """An instrument that fails to close, or is in doubt since opening, is tried over a new connection."""
+        roles = self._opened.keys() | (self._in_doubt if self._try_again else set())
+        closing = sorted((s for s in self._slots if s.role in roles), key=lambda slot: not slot.moves)
+        allowed_s = max([_CLOSING_MIN_S, *(slot.closing_s for slot in closing)])
+        give_up = time.monotonic() + allowed_s
+        said: dict[str, list[str]] = {slot.role: [] for slot in closing}
+        closed: set[str] = set()
+
+        def close_one(slot: Slot) -> None:
+            opened = self._opened.get(slot.role)
+            if opened and self._shut(slot, opened, said[slot.role]):
+                closed.add(slot.role)
+            elif time.monotonic() < give_up:  # any later, the bench may be someone else's
+                try:
+                    if self._shut(slot, slot.open(), said[slot.role]):
+                        closed.add(slot.role)
+                except Exception as error:
+                    said[slot.role].append(_explain(slot, error))
+
+        _side_by_side(close_one, closing, give_up)
+        left = [slot for slot in closing if slot.role not in closed]
+        troubles = [line for slot in closing for line in said[slot.role] if line not in self.problems]
+        troubles += [
+            f"The {slot.role} could not be closed within {allowed_s:g} s. Check its power and its cable."
+            for slot in left
+            if not said[slot.role]
+        ]
+        if self._in_doubt - closed or any(slot.energises for slot in left):
+            if self._mark:
+                self._mark.set()
+            self._alarm(UNSAFE)
+            return [*troubles, UNSAFE]
+        if self._mark:
+            self._mark.clear()
+        self._all_clear()
+        if self._in_doubt or any(said[slot.role] for slot in closing if slot.energises):
+            troubles.append("The bench was made safe over a new connection.")
+        return troubles
+
+    def _shut(self, slot: Slot, opened: Opened, troubles: list[str]) -> bool:
+        """Whether every step of closing succeeded. Failures are added to `troubles`."""
+        before = len(troubles)
+        for step in opened.closers:
+            try:
+                step()
+            except Exception as error:  # whatever it is, the other steps must still be tried
+                troubles.append(_explain(slot, error))
+                self.notice(error)
+        return len(troubles) == before
+
+    def _warn(self, warning: str, *, timeout: bool = False) -> None:
+        """Of the timeouts, only the first is told."""
+        with self._warning:
+            if not self._timed_out:
+                self._warned, self._timed_out = True, timeout
+                self._alarm(warning)
+                _LOG.warning("%s", warning)
+
+    def _all_clear(self) -> None:
+        with self._warning:
+            self._alarm(None)
+            if self._warned:
+                self._warned = self._timed_out = False
+                _LOG.warning("The bench is now confirmed safe.")
+
+
+@contextmanager
+def taken(
+    config: BenchFile,
+    cancel: threading.Event | None = None,
+    alarm: Alarm = lambda _: None,
+    *,
+    data: Path | None = None,
+    in_process: bool = False,
+    guarded: bool = True,
+) -> Iterator[Connection]:
+    """Lock, guard and open a bench, and afterwards leave it safe. `Connection.close` tells how that went.
+
+    `data` is a data folder, whose next start is to make the bench safe after a power cut. A bench emulated
+    `in_process` dies with its owner, so is only opened. Only a taker that energises nothing is not `guarded`.
+    """
+    with ExitStack() as stack:
+        guard = None
+        if not in_process:
+            stack.enter_context(holding(config))
+            if data is not None:
+                stack.enter_context(noted(data, config))
+            if guarded:
+                guard = stack.enter_context(Guard(config))
+        connection = Connection(config, cancel, alarm, None if in_process else UnsafeMark(config))
+        try:
+            if guard and not connection.problems:
+                guard.wait_ready(cancel)
+            yield connection
+        except BaseException as error:
+            connection.notice(error)
+            raise
+        finally:
+            connection.close()
+
+
+def make_safe(config: BenchFile) -> list[str]:
+    """Switch off a bench whose owner has gone. Returns why it may still not be safe, or else nothing.
+
+    Raises BenchInUse if it has an owner, and RigError if it cannot be locked.
+    """
+    with holding(config, briefly=True):
+        connection = Connection(config, mark=UnsafeMark(config), suspect=True)
+        troubles = connection.problems + connection.close()
+    return troubles if UNSAFE in troubles else []
+
+
+def _side_by_side(work: Callable[[Slot], None], each: Sequence[Slot], give_up: float = float("inf")) -> None:
+    """Do `work` for each slot on a thread of its own. Threads still busy at `give_up` are left behind."""
+    threads = [threading.Thread(target=work, args=(slot,), name=slot.role, daemon=True) for slot in each]
+    for thread in threads:
+        thread.start()
+        thread.join(_HEAD_START_S)
+    for thread in threads:
+        while thread.is_alive() and time.monotonic() < give_up:
+            thread.join(_POLL_S)
+
+
+def _is_timeout(error: BaseException | None) -> bool:
+    return error is not None and (isinstance(error, LinkSilent | DaqSilent) or _is_timeout(error.__cause__))
+
+
+def _explain(slot: Slot, error: Exception) -> str:
+    if isinstance(error, Cancelled):
+        return "Connecting was aborted."
+    if isinstance(error, RigError):
+        return str(error)
+    _LOG.debug("unexpected error from a driver", exc_info=error)
+    return f"The {slot.role}'s driver itself failed ({type(error).__name__}: {error}). Please report this."

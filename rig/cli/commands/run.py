@@ -1,0 +1,115 @@
+"""`looprig run`: test one unit."""
+
+import argparse
+import logging
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from rig.cli.options import Commands, add_data, add_emulation, add_json, emulation_from, text
+from rig.cli.status import STATUS
+
+if TYPE_CHECKING:
+    from procedures.framework.plan import Plan
+    from rig.bench.file import BenchFile
+    from rig.simulation.emulation import Emulation
+
+
+def register(commands: Commands) -> None:
+    parser = commands.add_parser("run", help="test a unit and issue its certificate")
+    parser.add_argument(
+        "plan",
+        nargs="?",
+        default="acceptance",
+        metavar="PLAN",
+        help="a built-in plan or a file (default: acceptance)",
+    )
+    parser.add_argument("--serial", required=True, type=text, metavar="TEXT", help="the unit's serial number")
+    for name, meaning in (
+        ("operator", "who runs the test"),
+        ("customer", "for the certificate"),
+        ("order", "the order number, for the certificate"),
+        ("conditions", "ambient conditions and the unit's state, for the certificate"),
+    ):
+        parser.add_argument(f"--{name}", default="", type=text, metavar="TEXT", help=meaning)
+    parser.add_argument(
+        "--reference-unit", action="store_true", help="leave this run out of production figures"
+    )
+    parser.add_argument(
+        "--bench", type=Path, metavar="FILE", help="the instruments (default: an emulated bench)"
+    )
+    parser.add_argument("--keep-raw", action="store_true", help="keep the raw samples as TDMS even on a pass")
+    add_data(parser)
+    add_json(parser)
+    add_emulation(parser.add_argument_group("without --bench"))
+    parser.set_defaults(run=_run)
+
+
+@contextmanager
+def stop_on_signals() -> Iterator[threading.Event]:
+    """However often Ctrl-C is pressed, it only asks the run to stop: the teardown is never cut short."""
+    abort = threading.Event()
+    names = (
+        ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+        if threading.current_thread() is threading.main_thread()
+        else ()
+    )
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    # Under nohup a hang-up is ignored, and stays so.
+    numbers = [n for n in numbers if n.name != "SIGHUP" or signal.getsignal(n) is not signal.SIG_IGN]
+    before = {number: signal.signal(number, lambda *_: abort.set()) for number in numbers}
+    try:
+        yield abort
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _acknowledge(abort: threading.Event) -> None:
+    """Show that Ctrl-C was heard, since a hung instrument may take seconds to give up on."""
+    abort.wait()
+    logging.getLogger(__name__).warning("Stopping, once the bench has been made safe.")
+
+
+def _bench(options: argparse.Namespace, plan: "Plan") -> "BenchFile | Emulation":
+    from fixtures.files.datafile import InputError
+    from rig.bench.file import load_bench
+
+    if options.bench is None:
+        return emulation_from(options, [planned.name for planned in plan.procedures])
+    if options.seed is not None or options.defect or options.rig_fault:
+        raise InputError(
+            "--seed, --defect and --rig-fault are for the bench that `run` emulates itself. Leave out --bench, "
+            "or give them to `looprig emulate`."
+        )
+    return load_bench(options.bench)
+
+
+def _run(options: argparse.Namespace) -> int:
+    with stop_on_signals() as abort:
+        from procedures.framework.plan import load_plan
+        from reports.record import Job
+        from reports.store import Store
+        from rig.cli import terminal
+
+        # What a user's phase prints is progress, and must not land in the JSON.
+        with redirect_stdout(sys.stderr):
+            plan = load_plan(options.plan)
+        bench = _bench(options, plan)
+        plan.check_serial(options.serial)
+        job = Job(**{name: getattr(options, name) for name in Job.model_fields})
+
+        from rig.run.recovery import safe_despite_store
+        from rig.run.runner import Request, run
+
+        with safe_despite_store(options.data):
+            store = Store(options.data)
+        threading.Thread(target=_acknowledge, args=(abort,), daemon=True).start()
+        with redirect_stdout(sys.stderr), store, terminal.Progress(abort) as progress:
+            ended = run(Request(plan, job, bench, options.keep_raw or None), store, progress, progress, abort)
+        terminal.show(ended.record, ended.certificate, as_json=options.json, trouble=ended.trouble)
+    return STATUS["ERROR" if ended.trouble or not ended.record.outcome else ended.record.outcome]

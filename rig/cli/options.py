@@ -1,0 +1,78 @@
+"""Options and output that several commands share."""
+
+import argparse
+import json
+import os
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
+
+from platformdirs import user_data_path
+
+if TYPE_CHECKING:
+    from rig.simulation.emulation import Emulation
+
+_TEXT_MAX = 500
+
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+
+
+def add_data(parser: argparse.ArgumentParser) -> None:
+    default = Path(os.environ.get("LOOPRIG_DATA") or user_data_path("looprig", appauthor=False))
+    parser.add_argument(
+        "--data", type=Path, default=default, metavar="DIR", help="where runs are kept (default: %(default)s)"
+    )
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON document on standard output")
+
+
+def print_json(value: object) -> None:
+    json.dump(value, sys.stdout, indent=2, allow_nan=False, default=str)
+    sys.stdout.write("\n")
+
+
+def text(value: str) -> str:
+    """An argument that goes into a record."""
+    if len(value) > _TEXT_MAX:
+        raise argparse.ArgumentTypeError(f"is over {_TEXT_MAX} characters long")
+    try:
+        value.encode()
+    except UnicodeEncodeError:
+        raise argparse.ArgumentTypeError("is not in this terminal's encoding; type it again") from None
+    return value.strip()
+
+
+def _seed(value: str) -> int:
+    if not (value.isdecimal() and len(value) <= 18):
+        raise argparse.ArgumentTypeError("give a whole number from 0 up, of at most 18 digits")
+    return int(value)
+
+
+def add_emulation(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument(
+        "--seed", type=_seed, metavar="N", help="picks the unit, the rig's errors and the noise (default: 1)"
+    )
+    parser.add_argument(
+        "--defect",
+        action="append",
+        default=[],
+        metavar="NAME[=SIZE]",
+        help="build the unit badly; see `looprig defects`",
+    )
+    parser.add_argument(
+        "--rig-fault",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="make the rig fail, as with daq-overflow",
+    )
+
+
+def emulation_from(options: argparse.Namespace, systems: list[str] | None = None) -> "Emulation":
+    """What `add_emulation` asked for. Defects must belong to `systems`, if they are given."""
+    from rig.simulation.emulation import Emulation, check_rig_faults, parse_defects
+
+    seed = Emulation.seed if options.seed is None else options.seed
+    return Emulation(seed, parse_defects(options.defect, systems), check_rig_faults(options.rig_fault))

@@ -1,0 +1,108 @@
+"""Telling what kind of file a user has written, and loading it as a run would."""
+
+from dataclasses import dataclass, field
+from datetime import date
+from pathlib import Path
+
+from fixtures.files.crossing_list import read_crossings
+from fixtures.files.datafile import InputError, read_toml
+from fixtures.files.fixture import Fixture
+from procedures.framework.catalog import builtin_plans, load_fixture, systems
+from procedures.framework.plan import load_plan
+from reports.omissions import sentences
+from reports.rounding import shown
+from rig.bench.file import load_bench
+from rig.commissioning.starter import placeholders
+
+_KEYS = {
+    "fixture": {"system", "wiring"},
+    "plan": {"procedures", "extends", "limits", "checks", "phases", "revision"},
+    "bench": {"generator", "daq", "carriage", "switchboard", "site"},
+}
+
+
+@dataclass
+class Checked:
+    file: str
+    kind: str | None = None
+    facts: list[str] = field(default_factory=list)  # what was understood
+    problems: list[str] = field(default_factory=list)
+    fixture: Fixture | None = None
+
+
+def check_file(path: Path) -> Checked:
+    checked = Checked(str(path))
+    try:
+        checked.kind = _kind(path)
+        # A file that is named like a built-in must not be taken for it.
+        name = str(path.absolute() if str(path) in {*systems(), *builtin_plans()} else path)
+        if checked.kind == "fixture":
+            checked.fixture = load_fixture(name)
+            checked.facts = _fixture_facts(checked.fixture)
+        elif checked.kind == "plan":
+            checked.facts = _plan_facts(name)
+        elif checked.kind == "bench":
+            checked.facts = _bench_facts(path)
+        else:
+            checked.facts = [_listed("positions", read_crossings(path))]
+    except InputError as error:
+        checked.problems = str(error).splitlines()
+    return checked
+
+
+def _kind(path: Path) -> str:
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".ods"):
+        return "crossing list"
+    keys = {key.lower() for key in read_toml(path)}
+    kind = max(_KEYS, key=lambda each: len(keys & _KEYS[each]))
+    if not keys & _KEYS[kind]:
+        raise InputError(
+            f"{path}: is not a fixture (it has no `system`), a plan (no `procedures` or `extends`) or a bench "
+            "(no [generator]). `looprig init` writes one of each."
+        )
+    return kind
+
+
+def _listed(what: str, positions_mm: list[float]) -> str:
+    return f"{len(positions_mm)} {what}: {', '.join(f'{mm:.10g}' for mm in positions_mm)} mm"
+
+
+def _fixture_facts(fixture: Fixture) -> list[str]:
+    facts = [f"{fixture.name} (system {fixture.system})"]
+    for name, table in fixture.model_dump().items():
+        if isinstance(table, dict) and table.get("crossings_mm"):
+            facts.append(f"{name}: {_listed('crossings', table['crossings_mm'])}")
+    return facts + [
+        f"{group}: {', '.join(f'{name} {number}' for name, number in signals.items())}"
+        for group, signals in fixture.wiring
+        if signals
+    ]
+
+
+def _plan_facts(name: str) -> list[str]:
+    plan = load_plan(name)
+    facts = [
+        f"{plan.name}, revision {plan.revision}: {len(plan.required)} results, rule {plan.decision_rule}"
+    ]
+    for each in plan.procedures:
+        (start, end), (low, high) = each.needs.position_m, each.needs.gap_m
+        facts.append(
+            f"{each.name} on {each.fixture.name}: needs {start * 1e3:.0f} to {end * 1e3:.0f} mm of track, "
+            f"gaps of {low * 1e3:g} to {high * 1e3:g} mm and {each.needs.speed_m_s:.3g} m/s"
+            + ", with a generator that sums its channels"
+            * each.needs.sums_channels
+        )
+        facts += [f"  {fact}" for fact in _fixture_facts(each.fixture)[1:]]
+    facts += [f"own phase {phase.name} from {phase.file}" for phase in plan.phases]
+    facts += [f"not tested: {line}" for line in sentences(plan.not_tested)]
+    blanks = [plan.judge(name, None) for name in plan.required]
+    return facts + [f"limit {each.name}: {shown(each).limits} {each.unit}".strip() for each in blanks]
+
+
+def _bench_facts(path: Path) -> list[str]:
+    config = load_bench(path)
+    facts = [f"station {config.site.station}{', emulated' * bool(config.emulator)}; nothing was contacted"]
+    dated = {"generator": config.generator, "daq": config.daq, "carriage": config.carriage}
+    due = {name: table.model_dump()["calibration_due"] for name, table in dated.items()}
+    to_do = placeholders(config) + [f"{name}.calibration_due" for name in due if due[name] < date.today()]
+    return facts + [f"to fill in or renew before a run: {', '.join(to_do)}"] * bool(to_do)

@@ -1,0 +1,1 @@
+"""Evaluating many stored runs again, locally or on a cluster."""

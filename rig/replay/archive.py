@@ -1,0 +1,88 @@
+"""Judging many stored runs again, and saying which verdicts would change."""
+
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Self
+
+from threadpoolctl import threadpool_limits
+
+from fixtures.files.datafile import InputError
+from procedures.framework.plan import OWN_PHASES, Plan, plan_from
+from procedures.framework.replay import replay
+from procedures.metrology.measurement import MeasurementSpec
+from procedures.metrology.verdicts import Limit
+from reports.errors import NotUsable, StoreError
+from reports.record import Measurement
+from reports.store import Store
+
+VERDICTS = ("PASS", "FAIL", "INCONCLUSIVE")
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A run's second verdict. Without one, `reason` says why."""
+
+    outcome: str | None
+    changes: tuple[tuple[Measurement | None, Measurement], ...] = ()  # results whose verdict is new
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class _Limits:
+    """A plan as plain data. A user's phases are reduced to their limits, so that no worker loads them."""
+
+    data: dict[str, Any]
+    source: str
+    given: list[tuple[MeasurementSpec, Limit]]
+
+    @classmethod
+    def of(cls, plan: Plan) -> Self:
+        given = [
+            (q, plan.limits[q.name]) for procedure, q in plan.required.values() if procedure == OWN_PHASES
+        ]
+        return cls({**plan.data, "phases": []}, plan.source, given)
+
+
+@dataclass(frozen=True)
+class Judge:
+    """All that another process needs to judge a run. It reads the store itself, and never writes to it."""
+
+    folder: Path
+    url: str | None = field(repr=False)
+    limits: _Limits | None
+    release: str
+
+    @classmethod
+    def of(cls, folder: Path, url: str | None, plan: Plan | None) -> Self:
+        return cls(folder, url, _Limits.of(plan) if plan else None, version("looprig"))
+
+    def __call__(self, run_id: str) -> Finding:
+        """Raises `StoreError` where no other run would fare better."""
+        if version("looprig") != self.release:
+            raise StoreError(
+                f"A worker has looprig {version('looprig')}. Install {self.release} on them all."
+            )
+        if not self.folder.is_dir():
+            raise StoreError(f"A worker can't see {self.folder}. Mount it at that path on them all.")
+        try:
+            with Store(self.folder, self.url, create=False) as store:
+                return self._finding(store, run_id)
+        except StoreError:
+            raise
+        except (NotUsable, InputError) as error:
+            return Finding(None, reason=str(error))
+        except Exception as error:
+            return Finding(None, reason=f"looprig itself failed ({type(error).__name__}: {error}).")
+
+    def _finding(self, store: Store, run_id: str) -> Finding:
+        limits = self.limits
+        plan = plan_from(limits.data, limits.source, limits.given) if limits else None
+        # More BLAS threads could change a sum's last bit. Other runs share this process, so it is not undone.
+        threadpool_limits(1)
+        again = replay(store, run_id, plan)
+        if again.outcome not in VERDICTS:
+            return Finding(None, reason=again.message)
+        before = {each.name: each for each in store.record(run_id).measurements}
+        pairs = ((before.get(each.name), each) for each in again.measurements)
+        return Finding(again.outcome, tuple((a, b) for a, b in pairs if a is None or a.verdict != b.verdict))

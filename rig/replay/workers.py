@@ -1,0 +1,136 @@
+"""Where runs are judged again: in local processes, or on a Dask cluster. Findings come back in order."""
+
+import os
+import re
+import signal
+import sys
+import threading
+import time
+from asyncio import CancelledError
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
+from contextlib import contextmanager, suppress
+from itertools import islice
+from multiprocessing import get_context, parent_process
+from typing import Any
+
+from reports.errors import NotUsable, StoreError
+from rig.replay.archive import Finding
+
+CONNECT_WAIT_S = 10.0
+WORKER_WAIT_S = 60.0
+_QUEUED_ON_CLUSTER = 1000
+_MOST_PROCESSES = 61  # that Windows can wait for
+_DIED = Finding(None, reason="Judging it ended the worker's process, perhaps for want of memory.")
+
+Judging = Callable[[str], Finding]
+StepResult = Generator[Finding, None, None]
+
+
+def in_processes(judge: Judging, run_ids: Sequence[str], jobs: int | None) -> StepResult:
+    jobs = min(jobs or os.cpu_count() or 1, len(run_ids), _MOST_PROCESSES)
+    if jobs <= 1:
+        yield from map(judge, run_ids)
+        return
+    done = 0
+    while done < len(run_ids):
+        try:
+            for finding in _pooled(judge, run_ids[done:], jobs):
+                done += 1
+                yield finding
+        except BrokenExecutor:
+            # Any of the runs under way may have been the cause. Tried alone, the oldest is cleared or blamed.
+            try:
+                yield from _pooled(judge, run_ids[done : done + 1], 1)
+            except BrokenExecutor:
+                yield _DIED
+            done += 1
+
+
+def _pooled(judge: Judging, run_ids: Sequence[str], jobs: int) -> StepResult:
+    pool = ProcessPoolExecutor(jobs, get_context("spawn"), _follow_parent)
+
+    def submit(run_id: str) -> Future[Finding]:
+        with _ctrl_c_held():
+            return pool.submit(judge, run_id)
+
+    try:
+        futures = (submit(run_id) for run_id in run_ids)
+        yield from _in_order(futures, 4 * jobs, Future.result)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def _ctrl_c_held() -> Iterator[None]:
+    """A worker started in this block inherits the hold, which covers its imports. Windows has no such thing."""
+    if sys.platform == "win32":
+        yield
+    else:
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
+            yield
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent, and end with it however it ends."""
+
+    def follow() -> None:
+        if parent := parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=follow, daemon=True).start()
+
+
+def _in_order(
+    futures: Generator[Any, None, None], ahead: int, result: Callable[[Any], Finding]
+) -> StepResult:
+    """Submitting only so far ahead keeps the memory the same for any number of runs."""
+    queued = deque(islice(futures, ahead))
+    while queued:
+        yield result(queued.popleft())
+        queued.extend(islice(futures, 1))
+
+
+def on_cluster(judge: Judging, run_ids: Sequence[str], address: str) -> StepResult:
+    """Dask gives a lost worker's runs to the others. Raises `StoreError` if the cluster as a whole fails."""
+    # Dask takes some other texts as a request to start a cluster of its own.
+    if not re.fullmatch(r"((tcp|tls)://)?([\w.-]+|\[[0-9A-Fa-f:]+\]):[0-9]{1,5}", address):
+        raise NotUsable("Give the Dask scheduler's address as tcp://HOST:PORT.")
+    try:
+        from distributed import Client, KilledWorker
+    except ImportError:
+        raise NotUsable(
+            'A cluster needs Dask. Install looprig with its `dask` extra: pip install ".[dask]" in its folder.'
+        ) from None
+
+    def result(future: Any) -> Finding:
+        staffed_s = time.monotonic()
+        while time.monotonic() - staffed_s < WORKER_WAIT_S:
+            try:
+                with suppress(TimeoutError):
+                    finding: Finding = future.result(timeout=1)
+                    return finding
+            except KilledWorker:
+                return _DIED
+            if client.sync(client.scheduler.ncores, callback_timeout=WORKER_WAIT_S):
+                staffed_s = time.monotonic()
+        raise StoreError(f"The cluster at {address} has had no workers for {WORKER_WAIT_S:g} s. Start some.")
+
+    try:
+        with Client(address, timeout=CONNECT_WAIT_S, set_as_default=False) as client:
+            futures = (client.submit(judge, run_id, pure=False) for run_id in run_ids)
+            yield from _in_order(futures, _QUEUED_ON_CLUSTER, result)
+    except StoreError:
+        raise
+    except (Exception, CancelledError) as error:
+        cause = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
+        raise StoreError(
+            f"The cluster at {address} failed: {cause}. Check that its scheduler is running, and that it and "
+            "the workers have this version of looprig."
+        ) from error

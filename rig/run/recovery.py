@@ -1,0 +1,155 @@
+"""After a kill or a power cut: making the bench safe, and closing the runs that were left open.
+
+Safety never waits on the store. The bench file of a bench in use is noted in the data folder's `running`,
+so the bench can be reached even if its run's record cannot be read, or there is no run.
+"""
+
+import json
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from filelock import FileLock, Timeout
+
+from instruments.errors import RigError
+from reports import disk
+from reports.errors import Damaged, NotUsable, StoreError
+from reports.record import Record
+from reports.store import Query, Store
+
+if TYPE_CHECKING:
+    from rig.bench.file import BenchFile
+
+_MADE_SAFE = (
+    "At the next start the outputs were confirmed off, the carriage stopped and the relays released. "
+)
+_TAKEN = "Another run has since taken the bench, and so made it safe. "
+_LOG = logging.getLogger(__name__)
+
+
+@contextmanager
+def alive(store: Store, run_id: str) -> Iterator[None]:
+    """Held for as long as a run lasts. The system drops it if the process dies; Timeout means it has not."""
+    path = store.folder / "running" / f"{run_id}.lock"
+    lock = FileLock(path, timeout=0)
+    try:
+        path.parent.mkdir(exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise
+    except OSError as error:
+        raise StoreError(
+            f"Nothing can be saved in {store.folder}: {error}. Free space or mend its permissions."
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+        with suppress(OSError):
+            path.unlink()
+
+
+@contextmanager
+def noted(data: Path, config: "BenchFile") -> Iterator[None]:
+    """Keep a note of the bench in this data folder while the block runs. Hold the bench throughout."""
+    from rig.bench.lock import bench_id
+
+    path = data / "running" / f"{bench_id(config)}.bench.json"
+    with suppress(OSError):  # a run reports a folder that it cannot write to; the guard needs no note
+        path.parent.mkdir(exist_ok=True)
+        with disk.replacing(path) as scratch:
+            scratch.write_text(config.model_dump_json(), encoding="utf-8")
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            path.unlink()
+
+
+@contextmanager
+def safe_despite_store(data: Path) -> Iterator[None]:
+    """Put this around opening a store. If that fails, a bench that was cut off is still made safe."""
+    try:
+        yield
+    except Exception:
+        _Benches().make_noted_safe(data)
+        raise
+
+
+def recover(store: Store) -> list[Record]:
+    """Make each cut-off bench safe, and close its run as ABORTED. Returns the runs closed."""
+    benches, closed = _Benches(), []
+    benches.make_noted_safe(store.folder)
+    for run_id in reversed(store.run_ids(Query(outcome="RUNNING"))):
+        try:
+            if record := _close(store, run_id, benches):
+                closed.append(record)
+        except (Damaged, StoreError) as error:
+            _LOG.warning("Run %s has no end, and could not be closed. %s", run_id, error)
+        except (Timeout, NotUsable):
+            pass  # it is still running, or has just ended by itself
+    return closed
+
+
+def _close(store: Store, run_id: str, benches: "_Benches") -> Record | None:
+    record = store.record(run_id)
+    if record.outcome is not None:
+        return None
+    # A bench emulated by the run lived in its process, and its ports may now be someone else's.
+    done = "" if record.emulation else benches.make_safe(record.bench, f"run {run_id}") or _TAKEN
+    with alive(store, run_id):
+        message = f"The run was cut off by a kill or a power cut. {done}Test the unit again."
+        ending = {"outcome": "ABORTED", "message": message, "finished": datetime.now(UTC)}
+        store.finish(record.model_copy(update=ending))
+    return store.record(run_id)
+
+
+class _Benches:
+    """Makes each bench safe once, however many notes and runs name it."""
+
+    def __init__(self) -> None:
+        self._done: dict[str, str] = {}
+
+    def make_noted_safe(self, data: Path) -> None:
+        for path in sorted((data / "running").glob("*.bench.json")):
+            try:
+                written_ns, table = path.stat().st_mtime_ns, json.loads(path.read_bytes())
+            except FileNotFoundError:  # its owner has just let go
+                continue
+            except (OSError, ValueError):
+                written_ns, table = None, {}
+            if self.make_safe(table, str(path)):
+                with suppress(OSError):
+                    if written_ns in (None, path.stat().st_mtime_ns):  # or else it is a new owner's
+                        path.unlink()
+
+    def make_safe(self, table: dict[str, object], source: str) -> str | None:
+        """`table` is a bench file's contents. Returns words for the record, or None if the bench is in use."""
+        from fixtures.files.datafile import InputError, parse
+        from rig.bench.connection import make_safe
+        from rig.bench.file import BenchFile
+        from rig.bench.lock import UNSAFE, BenchInUse, UnsafeMark, bench_id
+
+        key = source
+        try:
+            config = parse(BenchFile, table, source)
+            if (key := bench_id(config)) in self._done:
+                return self._done[key]
+            troubles = make_safe(config)
+        except BenchInUse:
+            return None
+        except InputError:
+            troubles = [f"The bench named in {source} cannot be read."]
+        except RigError as error:
+            troubles = [str(error)]
+            UnsafeMark(config).set()
+        self._done[key] = _MADE_SAFE
+        if troubles:
+            why = " ".join(each for each in troubles if each != UNSAFE)
+            self._done[key] = f"The bench could not be made safe; switch it off by hand. {why}\n{UNSAFE}\n"
+            # The record alone may go unread.
+            _LOG.warning("looprig was cut off while it held a bench. %s", self._done[key].strip())
+        return self._done[key]

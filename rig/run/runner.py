@@ -1,0 +1,264 @@
+"""One run from start to certificate: take the bench, examine the unit, make the bench safe, store the record."""
+
+import importlib
+import logging
+import shutil
+import threading
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import asdict, dataclass
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from instruments.errors import Cancelled, RigError
+from procedures.acquisition.capture import Capture
+from procedures.acquisition.events import Operator, RunObserver
+from procedures.framework.executor import Executor
+from procedures.framework.plan import Plan
+from procedures.framework.requirements import check_requirements
+from procedures.framework.self_test import NAME as SELF_TEST
+from procedures.metrology.verdicts import outcome_of
+from reports.errors import NotUsable, StoreError
+from reports.record import Job, Outcome, Record, Site
+from reports.store import Store, new_run_id, run_folder
+from rig.bench.connection import Connection, taken
+from rig.bench.file import BenchFile
+from rig.run.clock import today
+from rig.run.recovery import alive, recover
+from rig.simulation.emulation import Emulation
+
+_LOG = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Request:
+    plan: Plan
+    job: Job
+    bench: BenchFile | Emulation  # an Emulation is started for this run alone
+    keep_raw: bool | None = None  # None keeps the raw samples of procedures that did not pass
+    certify: bool = True
+    run_id: str | None = None
+
+
+@dataclass(frozen=True)
+class RunResult:
+    """The record is in the store, unless its outcome is ERROR and its message says otherwise."""
+
+    record: Record
+    certificate: Path | None = None
+    trouble: str = ""  # why there is no certificate
+
+
+class Unattended:
+    """The operator of an unattended run."""
+
+    def ask(self, question: str, choices: Sequence[str]) -> str:
+        raise RigError(
+            f"Nobody is there to answer: {question} Run this plan in a terminal or at the station."
+        )
+
+
+def run(
+    request: Request,
+    store: Store,
+    observer: RunObserver | None = None,
+    operator: Operator | None = None,
+    abort: threading.Event | None = None,
+) -> RunResult:
+    """Raises InputError, with nothing energised or stored, if the serial or the plan does not suit.
+
+    Raises StoreError if the run cannot even be listed. Whatever else goes wrong is in the record.
+    """
+    request.plan.check_serial(request.job.serial)
+    recover(store)
+    attempt = _Attempt(
+        request, store, observer or RunObserver(), operator or Unattended(), abort or threading.Event()
+    )
+    with alive(store, attempt.run_id):
+        record = _stored(store, attempt.examine())
+    if not request.certify or store.record(record.run_id).outcome is None:
+        return RunResult(record)
+    from reports.certificate.editions import issue
+
+    try:
+        return RunResult(record, issue(store, record.run_id))
+    except Exception as error:  # whatever it is, the result must still be shown
+        _LOG.debug("no certificate", exc_info=error)
+        why = str(error) if isinstance(error, StoreError | NotUsable) else f"{type(error).__name__}: {error}."
+        return RunResult(
+            record,
+            trouble=f"The record is stored, but its certificate could not be issued. {why} "
+            f"Afterwards, use `looprig certificate issue {record.run_id}`.",
+        )
+
+
+class _Attempt:
+    def __init__(
+        self,
+        request: Request,
+        store: Store,
+        observer: RunObserver,
+        operator: Operator,
+        abort: threading.Event,
+    ) -> None:
+        self._request, self._store = request, store
+        self._observer, self._operator, self._abort = observer, operator, abort
+        self.run_id = request.run_id or new_run_id()
+        self._started = datetime.now(UTC)
+
+    def examine(self) -> Record:
+        """The finished record, not yet stored. By then the bench is safe and let go."""
+        plan, config, emulated = self._request.plan, self._request.bench, None
+        troubles: list[str] = []
+        with ExitStack() as stack:
+            if isinstance(config, Emulation):
+                from rig.simulation.emulated_bench import EmulatedBench
+
+                emulated = stack.enter_context(EmulatedBench(config))
+                config = emulated.config
+            connection = None
+            try:
+                alarm, data = self._observer.unsafe, self._store.folder
+                connection = stack.enter_context(
+                    taken(config, self._abort, alarm, data=data, in_process=emulated is not None)
+                )
+                stack.callback(lambda: troubles.extend(connection.close()) if connection else None)
+                if self._abort.is_set():
+                    raise Cancelled
+                day = today(None if emulated else self._store)  # an emulated bench dates itself by the clock
+                if objections := connection.problems + day.judge(connection.objections):
+                    raise RigError("\n".join(objections))
+            except (RigError, Cancelled) as error:
+                record = self._begin(config, connection)
+                stack.close()
+                return self._end(record, None, error, troubles)
+            check_requirements(plan, connection.bench)
+            record = self._begin(config, connection)
+            raw = exam = None
+            try:
+                raw = self._raw_folder()
+                exam = Executor(
+                    plan, connection.bench, self._observer, self._operator, self._abort, self._keep, raw
+                )
+                self._observer.started(record, exam.stages)
+                if self._request.certify and emulated is None:
+                    threading.Thread(target=_load_typesetting).start()
+                exam.run(record.job.serial, connection.close)
+                stopped = exam.stopped
+            except Exception as error:  # the run is listed by now, so it must be given an end
+                stopped = error
+            connection.notice(stopped)
+            if emulated is not None:
+                emulated.generator.closing = True
+        record = self._end(record, exam, stopped, troubles)
+        if raw is not None and not self._request.keep_raw:
+            _discard_raw(raw, record)
+        return record
+
+    def _raw_folder(self) -> Path | None:
+        return None if self._request.keep_raw is False else self._store.raw_folder(self.run_id)
+
+    def _keep(self, name: str, capture: Capture) -> None:
+        self._store.save_capture(self.run_id, name, *capture.stored())
+
+    def _begin(self, config: BenchFile, connection: Connection | None) -> Record:
+        request, plan = self._request, self._request.plan
+        instruments = connection.instruments if connection else []
+        record = Record(
+            run_id=self.run_id,
+            job=request.job,
+            site=Site(**config.site.model_dump()),
+            plan_name=plan.name,
+            plan_revision=plan.revision,
+            plan=plan.data,
+            decision_rule=plan.decision_rule,
+            software_version=version("looprig"),
+            started=self._started,
+            simulated=config.emulator is not None or any(each.emulated for each in instruments),
+            emulation=asdict(request.bench) if isinstance(request.bench, Emulation) else {},
+            bench=config.model_dump(mode="json"),
+            instruments=instruments,
+            measurements=[plan.judge(name, None) for name in plan.required],
+            not_tested=plan.not_tested,
+        )
+        self._store.begin(record)
+        return record
+
+    def _end(
+        self, record: Record, exam: Executor | None, stopped: BaseException | None, troubles: list[str]
+    ) -> Record:
+        ending: dict[str, Any] = {"finished": datetime.now(UTC)}
+        measurements = record.measurements
+        if exam is not None:
+            measurements = list(exam.results.by_name.values())
+            sections = exam.results.sections(exam.times_s)
+            ending |= {"measurements": measurements, "self_test": exam.self_test, "sections": sections}
+            ending["self_test_motion_s"] = exam.times_s.get(SELF_TEST, (0.0, 0.0))[1]
+        outcome: Outcome = outcome_of(measurements)
+        message = ""
+        if stopped is not None:
+            outcome, message = ("ABORTED" if isinstance(stopped, Cancelled) else "ERROR"), _explain(stopped)
+        elif outcome == "ERROR" or (outcome == "PASS" and not (exam and exam.openhtf_passed)):
+            outcome, message = (
+                "ERROR",
+                "Not every required result was confirmed. Please report this with the record.",
+            )
+        if troubles:
+            outcome = "ERROR"
+        lines = dict.fromkeys(line for line in (message, *troubles) if line)
+        return record.model_copy(update={**ending, "outcome": outcome, "message": "\n".join(lines)})
+
+
+def _load_typesetting() -> None:
+    """These take a second to import, which costs nothing while a real carriage is homing."""
+    for name in ("certificate.editions", "certificate.plots", "certificate.typeset", "signing.pades"):
+        importlib.import_module(f"reports.{name}")
+
+
+def _explain(error: BaseException) -> str:
+    if isinstance(error, Cancelled):
+        return "The run was stopped before it ended. Test the unit again."
+    if isinstance(error, RigError | StoreError):
+        return str(error)
+    if isinstance(error, OSError):
+        return (
+            f"A capture could not be saved: {error}. Free space in the data folder, then test the unit again."
+        )
+    _LOG.debug("unexpected error in a run", exc_info=error)
+    return (
+        f"looprig itself failed ({type(error).__name__}: {error}). The unit was not judged. "
+        "Set LOOPRIG_DEBUG=1, run it again, and report what it prints."
+    )
+
+
+def _discard_raw(folder: Path, record: Record) -> None:
+    """Keep the raw samples of each procedure that did not pass, unless it was merely stopped part-way."""
+    harmless = ("PASS", "NOT_MEASURED") if record.outcome == "ABORTED" else ("PASS",)
+    doubtful = {m.procedure for m in record.measurements if m.verdict not in harmless}
+    with suppress(OSError):
+        for part in list(folder.iterdir()):
+            if part.name not in doubtful:
+                shutil.rmtree(part)
+        folder.rmdir()
+
+
+def _stored(store: Store, record: Record) -> Record:
+    """No outcome counts until it is on disk. If it cannot be put there, the run is an ERROR."""
+    try:
+        store.finish(record)
+    except StoreError as error:
+        shutil.rmtree(store.folder / run_folder(record.run_id) / "raw", ignore_errors=True)
+        reduced = _unsaved(record, f"The record was saved only without its plots and raw samples. {error}")
+        try:
+            store.finish(reduced)
+        except StoreError:  # the next start closes it as ABORTED
+            return _unsaved(record, f"The record could not be saved. {error}")
+        return reduced
+    return record
+
+
+def _unsaved(record: Record, why: str) -> Record:
+    message = f"{record.message}\n{why}".strip()
+    return record.model_copy(update={"outcome": "ERROR", "message": message, "sections": []})

@@ -1,0 +1,104 @@
+"""The emulators on loopback with the twin behind them, and the bench file that names them."""
+
+from contextlib import ExitStack
+from datetime import date, timedelta
+from typing import Self
+
+from instruments.emulators.faults import DAQ_FAULTS
+from instruments.emulators.generators.keysight import KeysightEmulator
+from instruments.emulators.generators.rigol import RigolEmulator
+from instruments.emulators.grbl.controller import GrblEmulator
+from instruments.emulators.grbl.settings import Settings
+from instruments.emulators.ni.server import DaqEmulator
+from instruments.emulators.ni.tasks import ANALOG_CARDS
+from procedures.acquisition.bench import LOOPBACK_RELAY
+from procedures.framework.catalog import NO_SYSTEMS, Systems
+from procedures.metrology.accuracy import BenchAccuracy
+from rig.bench.file import BenchFile, CarriageTable, DaqTable, EmulatorTable, GeneratorTable
+from rig.simulation.changer import ChangerServer
+from rig.simulation.emulation import Emulation
+from rig.simulation.models import dut_for
+from rig.simulation.twin.world import Construction, World
+
+GENERATORS = {"keysight": KeysightEmulator, "rigol": RigolEmulator}
+_HOME_MM = 1900.0, 60.0
+# How many chances a fault lets pass, so that it strikes with the bench at work rather than while connecting.
+_FAULT_AFTER = {"daq": 4, "generator": 1, "stage": 2}
+
+
+def reach_mm() -> tuple[float, float]:
+    """The track positions between which the emulated carriage can travel."""
+    settings = Settings()
+    return _HOME_MM[0] - float(settings.travel_mm[0]), _HOME_MM[0] - settings[27]
+
+
+class EmulatedBench:
+    """A context manager. `config` is an ordinary bench file: the drivers know nothing of what is behind it."""
+
+    config: BenchFile
+
+    def __init__(self, emulation: Emulation, own: Systems = NO_SYSTEMS) -> None:
+        self._own = own
+        allowed = BenchAccuracy()
+        built = Construction(
+            home_position_m=_HOME_MM[0] / 1e3,
+            home_gap_m=_HOME_MM[1] / 1e3,
+            loopback_relay=LOOPBACK_RELAY,
+            home_m=allowed.home_mm / 1e3,
+            encoder_ppm=allowed.encoder_ppm,
+            gap_m=allowed.gap_mm / 1e3,
+            timebase_ppm=allowed.timebase_ppm,
+            gain_db=allowed.gain_db,
+            phase_deg=allowed.phase_deg,
+            generator_db=allowed.generator_db,
+            flawless=emulation.flawless,
+        )
+        self.world = World(
+            built,
+            emulation.seed,
+            lambda drawing: dut_for(drawing, emulation.defects, emulation.seed, own),
+            emulation.pace,
+        )
+        self.generator = self.world.generator = GENERATORS[emulation.generator](self.world)
+        self.stage = self.world.stage = GrblEmulator(self.world)
+        self.daq = DaqEmulator(self.world, self.world)
+        self._running = ExitStack()
+        for fault in emulation.rig_faults:
+            self.inject(fault)
+
+    def inject(self, fault: str) -> None:
+        """Arm a rig fault for the next run."""
+        family = fault.partition("-")[0]
+        victim = self.daq if fault in DAQ_FAULTS else self.stage if family == "stage" else self.generator
+        victim.inject(fault, 0 if fault == "generator-hang-at-close" else _FAULT_AFTER.get(family, 0))
+
+    def __enter__(self) -> Self:
+        changer = ChangerServer(self.world.mount, self._own)
+        with ExitStack() as stack:
+            for server in (self.generator, self.stage, self.daq, changer):
+                server.start()
+                stack.callback(server.close)
+            self._running = stack.pop_all()
+        due = date.today() + timedelta(days=365)
+        self.config = BenchFile(
+            format=1,
+            generator=GeneratorTable(
+                address=self.generator.address,
+                serial=self.generator.IDENTITY.split(",")[2],
+                calibration_due=due,
+            ),
+            daq=DaqTable(
+                server=self.daq.address, serial=f"{ANALOG_CARDS['USB-6366'].serial:08X}", calibration_due=due
+            ),
+            carriage=CarriageTable(
+                address=self.stage.address,
+                calibration_due=due,
+                home_position_mm=_HOME_MM[0],
+                home_gap_mm=_HOME_MM[1],
+            ),
+            emulator=EmulatorTable(changer=changer.address),
+        )
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._running.close()

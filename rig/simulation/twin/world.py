@@ -1,0 +1,216 @@
+"""The world behind the emulators: one clock, the rig's small errors, and the unit on the track.
+
+The physics is always brought up to the present before an emulator changes anything, so no history is kept.
+"""
+
+import math
+import threading
+import time
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+
+from fixtures.dut_models.model import DutModel, Response, Stimulus, Tone
+from fixtures.files.fixture import Fixture, Wiring
+from fixtures.physics.field import Floats
+from instruments.emulators.world import Axes, Outputs, Playing, Samples
+from rig.simulation.twin.sampler import FrontEnd, Sampler
+from rig.simulation.twin.sources import Distortion, Source
+
+_RELAY_S = 0.003
+_STRETCH_S = 0.4  # the most that is simulated at once
+_BARE_STEP_S = 2e-4  # with no unit on the track
+
+
+@dataclass(frozen=True)
+class Construction:
+    """How the rig is built, and the half-widths within which each of its errors is drawn."""
+
+    home_position_m: float
+    home_gap_m: float
+    loopback_relay: int
+    home_m: float
+    encoder_ppm: float
+    gap_m: float
+    timebase_ppm: float
+    gain_db: float
+    phase_deg: float
+    generator_db: float
+    flawless: bool = False  # then those errors are zero, and noise and harmonics a tenth
+
+
+class _FairLock:
+    """Re-entrant. A thread that lets go cannot take it back ahead of one that is waiting.
+
+    The carriage's emulator holds the lock for nearly all of a move, and the generator's must still answer.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._next = threading.RLock(), threading.Lock()
+        self._held = threading.local()
+
+    def __enter__(self) -> None:
+        depth = getattr(self._held, "depth", 0)
+        with nullcontext() if depth else self._next:
+            self._lock.acquire()
+        self._held.depth = depth + 1
+
+    def __exit__(self, *_: object) -> None:
+        self._held.depth -= 1
+        self._lock.release()
+
+
+class World:
+    """Fills the emulators' `Clock` and `Terminals`. Attach `generator` and `stage` before time passes."""
+
+    generator: Outputs
+    stage: Axes
+
+    def __init__(
+        self, built: Construction, seed: int, build: Callable[[Fixture], DutModel], pace: float | None = None
+    ) -> None:
+        """`pace` holds virtual time to that many times the real clock; without it nothing waits."""
+        self.lock = _FairLock()
+        self.now_s = 0.0
+        self._built, self._build, self._pace = built, build, pace
+        self._due = 0.0  # on the real clock, when the present should be reached
+        rng = np.random.default_rng([seed, 0])
+        residue = 0.1 if built.flawless else 1.0
+
+        def within(half_width: float) -> float:
+            return 0.0 if built.flawless else float(rng.uniform(-half_width, half_width))
+
+        def harmonic(dbc: float) -> complex:
+            return complex(residue * 10 ** ((dbc + within(3)) / 20) * np.exp(1j * within(np.pi)))
+
+        self._home_m = built.home_position_m + within(built.home_m)
+        self._home_gap_m = built.home_gap_m + within(built.gap_m)
+        self._encoder_ratio = 1 + within(built.encoder_ppm) * 1e-6
+        gains = [
+            10 ** (within(built.gain_db) / 20) * np.exp(1j * np.radians(within(built.phase_deg)))
+            for _ in range(8)
+        ]
+        noise = np.random.Generator(np.random.SFC64([seed, 1]))
+        self._front = FrontEnd(1 + within(built.timebase_ppm) * 1e-6, np.array(gains), noise, residue)
+        self._stages = [
+            Distortion(10 ** (within(built.generator_db) / 20), harmonic(-72), harmonic(-74))
+            for _ in range(2)
+        ]
+        self._sources: list[list[tuple[Playing, Source]]] = [[], []]
+        self._unit: DutModel | None = None
+        self._wiring = Wiring(analog={})
+        self._sampler: Sampler | None = None
+        self._contacts: dict[int, bool] = {}
+        self._moving: dict[int, tuple[float, bool]] = {}  # relays in flight: when each lands, and how
+        self._static: dict[int, bool] = {}
+
+    def mount(self, drawing: Fixture) -> None:
+        unit = self._build(drawing)
+        with self.lock:
+            self._unit, self._wiring, self._static = unit, drawing.wiring, {}
+
+    def advance(self, seconds: float) -> None:
+        with self.lock:
+            began_s, until_s = self.now_s, self.now_s + seconds
+            while self.now_s < until_s - 1e-9:
+                landings = [at_s for at_s, _ in self._moving.values()]
+                self._simulate(min(until_s, self.now_s + _STRETCH_S, *landings) - self.now_s)
+                for relay, (at_s, energised) in list(self._moving.items()):
+                    if at_s <= self.now_s + 1e-9:
+                        self._contacts[relay] = energised
+                        del self._moving[relay]
+            if self._pace:
+                # A real DAQ goes on sampling while its reader computes; at other times the bench just waits.
+                real_s = (self.now_s - began_s) / self._pace
+                self._due = max(self._due, time.monotonic() - (1.0 if self._sampler else real_s)) + real_s
+                time.sleep(max(0.0, self._due - time.monotonic()))
+
+    def _simulate(self, seconds: float) -> None:
+        sampler = self._sampler
+        if sampler is not None:
+            step_s = sampler.step_s
+            steps = max(1, math.ceil(seconds / step_s - 1e-6))
+        elif self._unit is not None and self._unit.idle_step_s is not None:
+            steps = max(1, math.ceil(seconds / self._unit.idle_step_s - 1e-6))
+            step_s = seconds / steps
+        else:
+            self.now_s += seconds
+            return
+        time_s = self.now_s + step_s * np.arange(steps + 1)
+        position_m, gap_m = self._place(time_s)
+        drive = self._tones(1, time_s), self._tones(2, time_s)
+        looped = self._contacts.get(self._built.loopback_relay, False)
+        response = Response({})
+        if self._unit is not None:
+            relays = {name: self._contacts.get(number, False) for name, number in self._wiring.relays.items()}
+            fed = ([], []) if looped else drive
+            response = self._unit.respond(
+                Stimulus(time_s, step_s, position_m, gap_m, fed, relays, bool(sampler))
+            )
+        levels = {name: 2.0 * x - 1 if x.dtype == bool else x for name, x in response.digital.items()}
+        self._static = {
+            n: bool(levels[name][-1] > 0) for name, n in self._wiring.static.items() if name in levels
+        }
+        if sampler is not None:
+            analog: Mapping[int, Sequence[Tone]] = (
+                dict.fromkeys(range(8), drive[0])
+                if looped
+                else {n: response.analog.get(name, ()) for name, n in self._wiring.analog.items()}
+            )
+            clocked = {
+                n: np.asarray(levels[name], float)
+                for name, n in self._wiring.clocked.items()
+                if name in levels
+            }
+            sampler.add(time_s, analog, clocked, position_m * self._encoder_ratio)
+        self.now_s = float(time_s[-1])
+
+    def _place(self, time_s: Floats) -> tuple[Floats, Floats]:
+        x_mm, z_mm = self.stage.axes_mm(time_s)
+        return self._home_m + x_mm / 1e3, self._home_gap_m + z_mm / 1e3
+
+    def _tones(self, output: int, time_s: Floats) -> list[Tone]:
+        playing, known = self.generator.playing(output), self._sources[output - 1]
+        if len(playing) != len(known) or any(
+            now is not then for now, (then, _) in zip(playing, known, strict=True)
+        ):
+            known[:] = [(each, Source(each, self._stages[output - 1])) for each in playing]
+        return [tone for _, source in known for tone in source.tones(time_s)]
+
+    def start(
+        self, channels: tuple[int, ...], ranges_v: tuple[float, ...], rate_hz: float, first: int, every: int
+    ) -> None:
+        step_s = self._unit.step_s if self._unit else _BARE_STEP_S
+        self._sampler = Sampler(self._front, channels, ranges_v, rate_hz, (first, every), step_s)
+        self._due = time.monotonic()
+
+    def stop(self) -> None:
+        self._sampler = None
+
+    def pending(self) -> int:
+        return self._sampler.pending if self._sampler else 0
+
+    def take(self, count: int) -> Samples:
+        sampler = self._sampler
+        if sampler is None:
+            raise RuntimeError("no acquisition is running")
+        if count > sampler.pending:
+            self.advance(math.ceil((count - sampler.pending) / sampler.step_samples) * sampler.step_s)
+        return sampler.take(count)
+
+    def scale_m(self) -> float:
+        return float(self._place(np.array([self.now_s]))[0][0]) * self._encoder_ratio
+
+    def drive_relay(self, relay: int, energised: bool) -> None:
+        if energised == self.relay_contact(relay):
+            self._moving.pop(relay, None)
+        else:
+            self._moving.setdefault(relay, (self.now_s + _RELAY_S, energised))
+
+    def relay_contact(self, relay: int) -> bool:
+        return self._contacts.get(relay, False)
+
+    def static_input(self, number: int) -> bool:
+        return self._static.get(number, False)
