@@ -3,7 +3,7 @@
 from datetime import date, datetime
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, SerializerFunctionWrapHandler, model_serializer
+from pydantic import BaseModel, ConfigDict, Field
 
 RECORD_FORMAT = 1
 
@@ -12,8 +12,15 @@ Verdict = Literal["PASS", "FAIL", "INCONCLUSIVE", "NOT_MEASURED"]
 DecisionRule = Literal["guard-band", "simple"]
 
 
+def added_field(default: Any) -> Any:
+    """A field added since release 0.1. At its default it is not written, so older records keep their checksums."""
+    return Field(default, exclude_if=lambda value: bool(value == default))
+
+
 class Part(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    """Fields that a later release has added are kept, and written out again, though they are not understood."""
+
+    model_config = ConfigDict(frozen=True, extra="allow", allow_inf_nan=False)
 
 
 class Measurement(Part):
@@ -26,7 +33,7 @@ class Measurement(Part):
     name: str
     procedure: str
     title: str
-    value: float | None
+    value: float | bool | str | None
     unit: str
     low: float | None
     high: float | None
@@ -35,6 +42,17 @@ class Measurement(Part):
     budget: dict[str, float] = {}  # standard uncertainty by source
     where: str = ""  # the worst case, in words: "crossing 3 at 500.0 mm, gap 30 mm"
     position_m: float | None = None  # the same place on the track, if it has one
+    expected: str = added_field("")  # in words, any limit other than `low` and `high`: "= 1.2"
+
+    @property
+    def number(self) -> float | None:
+        """The value, unless it is text or a boolean."""
+        return None if isinstance(self.value, str | bool) else self.value
+
+    @property
+    def has_limit(self) -> bool:
+        """A plain OpenHTF phase may note a value without holding it to anything."""
+        return self.low is not None or self.high is not None or bool(self.expected)
 
 
 class Omission(Part):
@@ -44,6 +62,22 @@ class Omission(Part):
     what: str
     why: str
     measurement: str = ""  # its name, if a whole measurement was left out
+
+
+class Diagnosis(Part):
+    """What a step or a phase concluded about the DUT, such as the likely cause of a failure."""
+
+    procedure: str
+    description: str
+
+
+class StepRecord(Part):
+    """What one step acquired. A step that was skipped or cut short has none."""
+
+    procedure: str
+    name: str
+    captures: list[str] = []  # their names in the store
+    readings: dict[str, Any] = {}  # single values, such as a meter's, by name
 
 
 class Series(Part):
@@ -163,17 +197,15 @@ class Record(Part):
     self_test: list[Measurement] = []  # the rig's own checks: failing one is ERROR, never FAIL
     self_test_motion_s: float = 0.0  # without homing, whose length depends on where the carriage was left
     measurements: list[Measurement] = []
-    not_tested: list[Omission] = []  # `reports.omissions.left_out` also covers records of release 0.1
+    # `reports.omissions.left_out` also covers records of release 0.1.
+    not_tested: list[Omission] = added_field([])
     sections: list[Section] = []
     replay_of: str | None = None  # set on a second judgement of that run's captures
-
-    @model_serializer(mode="wrap")
-    def _without_empty_additions(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """An empty `not_tested` is not written, so that a record from before that field keeps its checksum."""
-        content: dict[str, Any] = dump(self)
-        if not self.not_tested:
-            content.pop("not_tested", None)
-        return content
+    systems: dict[str, int] = added_field({})  # each system's version, by name; 1 where it is not given
+    code: dict[str, str] = added_field({})  # the SHA-256 of each file or package that ran, other than looprig
+    steps: list[StepRecord] = added_field([])
+    diagnoses: list[Diagnosis] = added_field([])
+    openhtf: dict[str, Any] = added_field({})  # OpenHTF's own record: phases, times, attachments and logs
 
     @property
     def is_simulated(self) -> bool:

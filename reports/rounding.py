@@ -16,14 +16,19 @@ class Shown:
     uncertainty: str
     low: str
     high: str
+    expected: str = ""
 
     @property
     def limits(self) -> str:
+        return "; ".join(filter(None, (self._range, self.expected))) or "none"
+
+    @property
+    def _range(self) -> str:
         if self.low and self.high:
             return f"= {self.low}" if self.low == self.high else f"{self.low} to {self.high}"
         if self.low or self.high:
             return f"≥ {self.low}" if self.low else f"≤ {self.high}"
-        return "none"
+        return ""
 
 
 def _decimal(number: float | None) -> Decimal | None:
@@ -46,6 +51,12 @@ def _text(number: Decimal | None) -> str:
     return f"{number:f}" if -7 <= number.adjusted() <= 11 else f"{number:e}"
 
 
+def _words(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "" if value is None else str(value) or "(empty)"
+
+
 def _sides(value: Decimal, spread: Decimal | None, *limits: Decimal | None) -> list[Decimal]:
     """Whether the value is below, on or above each limit and each edge of its guard band."""
     band = spread or Decimal(0)
@@ -63,12 +74,12 @@ def shown(measurement: Measurement) -> Shown:
     Digits are added until the printed figures fall on the same side of every limit and guard band as
     the stored ones, so a reader who redoes the comparison reaches the same verdict.
     """
-    value, spread = _decimal(measurement.value), _decimal(measurement.uncertainty)
+    value, spread = _decimal(measurement.number), _decimal(measurement.uncertainty)
     limits = _decimal(measurement.low), _decimal(measurement.high)
     for extra in range(700):
         low, high = (None if limit is None else _significant(limit, 7 + extra) for limit in limits)
         if value is None:
-            return Shown("", "", _text(low), _text(high))
+            return Shown(_words(measurement.value), "", _text(low), _text(high), measurement.expected)
         if spread:
             place = _significant(spread, 2).adjusted() - 1 - extra
             near_value, near_spread = _at(value, place), _at(spread, place)
@@ -78,7 +89,7 @@ def shown(measurement: Measurement) -> Shown:
             near_spread = None
         if _sides(near_value, near_spread, low, high) == _sides(value, spread, *limits):
             break
-    return Shown(_text(near_value), _text(near_spread), _text(low), _text(high))
+    return Shown(_text(near_value), _text(near_spread), _text(low), _text(high), measurement.expected)
 
 
 def sentence(measurement: Measurement) -> str:
@@ -87,4 +98,4 @@ def sentence(measurement: Measurement) -> str:
     unit = f" {measurement.unit}" if measurement.unit else ""
     spread = f" ± {figures.uncertainty}" if figures.uncertainty else ""
     value = f"{figures.value}{spread}{unit}" if figures.value else "no reading"
-    return f"{value}, limit {figures.limits}{unit}" if figures.low or figures.high else value
+    return f"{value}, limit {figures.limits}{unit}" if measurement.has_limit else value

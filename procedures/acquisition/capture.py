@@ -75,8 +75,9 @@ class Capture:
 
     @classmethod
     def from_stored(cls, meta: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> Self:
-        fields: dict[str, Any] = {**meta, **arrays}
-        del fields["format"]
+        """Anything that a later release has added is passed over."""
+        stored: dict[str, Any] = {**meta, **arrays}
+        fields = {name: stored[name] for name in cls.__dataclass_fields__ if name in stored}
         for name in ("signals", "tones_hz", "events"):
             fields[name] = tuple(fields[name])
         return cls(**fields)

@@ -59,4 +59,7 @@ class RunObserver:
 
 class Operator(Protocol):
     def ask(self, question: str, choices: Sequence[str]) -> str:
-        """Wait for one of the choices, or for free text if there are none. Raises Cancelled on an abort."""
+        """Wait for one of the choices, or for free text if there are none. Raises Cancelled on an abort.
+
+        An operator that also has a `withdraw()` method is told by it when a question has timed out.
+        """

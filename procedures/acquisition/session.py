@@ -1,13 +1,14 @@
 """The bench as a procedure sees it: signals by their names in the fixture, positions on the track."""
 
+import json
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from fixtures.files.fixture import Fixture
+from fixtures.files.fixture import Fixture, Wiring
 from instruments.errors import Cancelled, RigError
 from instruments.roles import CarriageLimits, Move, Waveform
 from procedures.acquisition.bench import LOOPBACK_RELAY, Bench
@@ -20,6 +21,12 @@ SETTLE_S = 0.05  # for the carriage to stop ringing
 _CHECK_EVERY_S = 1.0  # while the carriage is waited for
 
 
+def bare_fixture(name: str, channels: Iterable[int]) -> Fixture:
+    """For a bench with nothing mounted: each signal is named after its analog input, as `ai0`."""
+    wiring = Wiring.model_construct(analog={f"ai{number}": number for number in channels})
+    return Fixture.model_construct(format=1, system="", name=name, wiring=wiring)
+
+
 class Session:
     """Every method raises Cancelled once the run is aborted, and RigError if the rig fails."""
 
@@ -29,11 +36,13 @@ class Session:
         observer: RunObserver,
         operator: Operator,
         abort: threading.Event,
-        keep: Callable[[Capture], None],
+        save: Callable[[Capture], None],
     ) -> None:
         self.bench, self.observer = bench, observer
-        self._operator, self._abort, self._keep = operator, abort, keep
-        self.fixture: Fixture
+        self._operator, self._abort, self._save = operator, abort, save
+        self.fixture = bare_fixture("No fixture", range(8))
+        self.readings: dict[str, Any] = {}  # what the step under way has given to `keep`
+        self.homed = False
         self.raw_folder: Path | None = None  # where raw samples go, if anywhere
         self.position_m = self.gap_m = self.zero_m = 0.0  # zero_m is where the encoder reads zero
         self.motion_s = 0.0  # spent moving, settling and listening, on the bench's own clock
@@ -55,6 +64,19 @@ class Session:
         self.waiting_s += time.monotonic() - began
         return answer
 
+    def withdraw_question(self) -> None:
+        """Take back a question that another thread is asking. Its `ask` then raises Cancelled."""
+        if withdraw := getattr(self._operator, "withdraw", None):
+            withdraw()
+
+    def keep(self, name: str, value: Any) -> None:
+        """Store a single reading, for `evaluate` to find in `data.readings`: a number, text, or lists of them."""
+        if name in self.readings:
+            raise ValueError(f"two readings are named `{name}`")
+        self.readings[name] = json.loads(
+            json.dumps(value, allow_nan=False, default=lambda each: each.tolist())
+        )
+
     def home(self) -> None:
         self.check_abort()
         with self._checking_generator():
@@ -62,7 +84,7 @@ class Session:
         self.bench.carriage.wait(SETTLE_S)
         self.bench.daq.zero_encoder()
         self.position_m, self.gap_m = self.bench.carriage.where()
-        self.zero_m = self.position_m
+        self.zero_m, self.homed = self.position_m, True
         self.observer.carriage(self.position_m, self.gap_m)
 
     def mount(self, fixture: Fixture, *, ask: bool) -> None:
@@ -193,4 +215,4 @@ class Session:
             yield recorder
             recorder.finish(notes)
         self.bench.generator.confirm_outputs()  # or a tripped output or a turned knob would be blamed on the unit
-        self._keep(recorder.capture)
+        self._save(recorder.capture)

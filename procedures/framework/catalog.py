@@ -16,6 +16,7 @@ from fixtures.files.crossing_list import with_crossing_lists
 from fixtures.files.datafile import InputError, check_format, parse, read_toml, suggest
 from fixtures.files.fixture import Fixture
 from procedures.framework.system import System
+from procedures.framework.user_code import Code, installed_code
 
 Systems = Mapping[str, System[Any, Any]]
 NO_SYSTEMS: Systems = MappingProxyType({})
@@ -50,6 +51,11 @@ def system_named(name: str, own: Systems = NO_SYSTEMS) -> System[Any, Any]:
     if not isinstance(system, System) or system.name != name:
         raise InputError(f"{_entry_points()[name].value} is not a System named `{name}`. Mend its package.")
     return system
+
+
+def system_code(name: str) -> Code | None:
+    """The package that holds an installed system, or None for a built-in one."""
+    return installed_code(_entry_points()[name].module)
 
 
 def load_entry_point(point: EntryPoint) -> object:

@@ -1,41 +1,57 @@
-"""A plan run on a bench, as one OpenHTF test.
+"""Running a plan on a bench, as one OpenHTF test.
 
-OpenHTF sequences the phases, provides their plugs and runs the teardown. Aborts are cooperative, since a
-phase that OpenHTF kills can outlive the run and switch an output back on. A stage is judged on a second
-thread while the carriage gets on with the next.
+Each step is two phases. Its acquire phase has the bench as a plug. Its evaluate phase has the measurements,
+validators, diagnoses and attachments; the work is done on another thread while the next step acquires, so that
+the carriage does not wait for it. A procedure is a subtest, and a step with `stop_on_fail` ends in a checkpoint.
+
+Aborts are cooperative, since a phase that OpenHTF kills can outlive the run and switch an output back on. Only a
+user's code, which need not look at the abort flag, is killed.
 """
 
+import json
 import threading
 import time
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, wait
+from contextlib import contextmanager
+from itertools import groupby
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from instruments.errors import Cancelled, RigError
 from procedures.acquisition.bench import Bench
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.events import Operator, RunObserver, StepInfo
 from procedures.acquisition.session import Session
-from procedures.framework import self_test
+from procedures.framework import htf_record
+from procedures.framework.background import in_background
 from procedures.framework.htf import htf, new_test
-from procedures.framework.plan import OPERATOR_CHECKS, OWN_PHASES, Plan, Planned
-from procedures.framework.plan_file import Check
-from procedures.framework.results import Results
-from procedures.framework.step import Step
-from procedures.framework.user_phase import LoadedPhase
-from procedures.metrology.measurement import MeasuredValue
-from procedures.plugs import plug_for
-from reports.record import Measurement
+from procedures.framework.htf_measurements import StepDiagnoser, declared, htf_value
+from procedures.framework.plan import Plan, PlannedStep, Procedure, omission
+from procedures.framework.results import Results, blaming
+from procedures.framework.self_test import SelfTest, refuse_failures
+from procedures.framework.step import StepResult
+from procedures.framework.user_phase import PlainPhase
+from procedures.metrology.measurement import Limit, MeasurementSpec
+from procedures.metrology.verdicts import apply_limits
+from procedures.plugs import RigPlug, RunPlugs
+from reports.record import Diagnosis, Measurement, StepRecord
 
 _NO_TIMEOUT_S = 30 * 86400  # every instrument call has its own deadline, and a prompt may wait
 _POLL_S = 0.05
-_START_PATIENCE_S = 3.0  # after an abort, for a user's plug that is still starting
+_PATIENCE_S = 3.0  # after an abort, for a user's plug that is still starting, or an evaluation under way
+
+SaveCapture = Callable[[str, dict[str, Any], dict[str, Any]], None]  # takes a name, JSON data and arrays
+
+
+def _phase(name: str, body: Callable[..., Any]) -> Any:
+    return htf.PhaseOptions(name=name, timeout_s=_NO_TIMEOUT_S)(body)
 
 
 class Executor:
-    """After `run`, `stopped` is what cut it short, if anything did. The caller then makes the bench safe."""
+    """After `run`, `stopped` is what cut the run short, if anything did."""
 
     def __init__(
         self,
@@ -44,229 +60,308 @@ class Executor:
         observer: RunObserver,
         operator: Operator,
         abort: threading.Event,
-        keep: Callable[[str, Capture], None],
+        save: SaveCapture,
         raw_folder: Path | None,
     ) -> None:
         self._plan, self._observer, self._abort = plan, observer, abort
-        self._keep, self._raw_folder = keep, raw_folder
+        self._save, self._raw_folder = save, raw_folder
         self._session = Session(bench, observer, operator, abort, self._captured)
+        self._plugs = RunPlugs(self._session)
+        self.steps = [StepInfo(p.procedure, p.step.title, max(1, p.step.captures)) for p in plan.steps]
         self.results = Results(plan, bench.tolerances)
+        self.acquired: list[StepRecord] = []
         self.self_test: list[Measurement] = []
         self.times_s: dict[str, tuple[float, float]] = {}
         self.stopped: BaseException | None = None
-        self.openhtf_passed = False
-        self.stages: list[StepInfo] = []
-        self._stage = self._steps_done = 0
-        self._captures: dict[str, Capture] = {}
-        self._barred: set[str] = set()
-        self._judge = ThreadPoolExecutor(1, "judge")
-        self._judging: list[Future[None]] = []
-        self._judge_wait_s = 0.0
-        self._begun = self._in_user_phase = False
-        self._plug = plug_for(self._session)
-        self._phases = self._sequence()
+        self.openhtf: dict[str, Any] = {}  # OpenHTF's own record
+        self._index = -1  # of the step under way
+        self._captures: dict[str, Capture] = {}  # that step's, by the names that they are stored under
+        self._mounted: Procedure | None = None
+        self._evaluations: dict[PlannedStep, Future[StepResult]] = {}
+        self._in_user_code = False
 
     def run(self, serial: str, close_bench: Callable[[BaseException | None], object]) -> None:
         """`close_bench` makes every instrument safe. It is called, with the cause, if the run is cut short."""
-        teardown = htf.PhaseOptions(name="rest", timeout_s=_NO_TIMEOUT_S)(lambda: self._rest(close_bench))
-        test = new_test(self._plan.name, htf.PhaseGroup(main=self._phases, teardown=[teardown]))
+        teardown = _phase("rest", lambda: self._rest(close_bench))
+        test = new_test(
+            htf.PhaseGroup(main=list(self._nodes()), teardown=[teardown]),
+            test_name=self._plan.name,
+            test_version=self._plan.revision,
+        )
         records: list[Any] = []
         test.add_output_callbacks(records.append)
         try:
-            self.openhtf_passed = self._execute(test, serial)
+            self._execute(test, serial)
         finally:
-            self._judge.shutdown()
+            wait(self._evaluations.values(), _PATIENCE_S)
         if self._abort.is_set():
-            self.stopped = Cancelled() if self._in_user_phase else self.stopped or Cancelled()
-        elif self.stopped is None and (
-            self._in_user_phase or records[0].outcome.name not in ("PASS", "FAIL")
-        ):
-            details = "; ".join(f"{each.code}: {each.description}" for each in records[0].outcome_details)
-            self.stopped = RigError(
-                f"`{self.stages[self._stage].title}` did not complete ({records[0].outcome.name}"
-                f"{': ' + details if details else ''}). Check that phase and the plugs that it uses."
-            )
+            self.stopped = Cancelled() if self._in_user_code else self.stopped or Cancelled()
         elif self.stopped is None:
-            # OpenHTF only logs a plug that fails to tear down, and passes the run.
-            for entry in records[0].log_records:
-                if entry.message.startswith(("Exception calling tearDown", "Killed tearDown")):
-                    first, *rest = entry.message.splitlines()
-                    self.stopped = RigError(
-                        f"{first} {''.join(rest[-1:])}. Make its instrument safe by hand."
-                    )
+            self.stopped = _unreported_error(records[0])
+        if records:
+            self.openhtf = htf_record.as_data(
+                records[0], lambda name, data: self._save(name, {}, {"data": np.frombuffer(data, np.uint8)})
+            )
 
-    def _execute(self, test: Any, serial: str) -> bool:
+    def _execute(self, test: Any, serial: str) -> None:
         """OpenHTF waits on a lock, which on Windows no signal interrupts. So it gets a thread, and this one polls."""
-        passed: Future[bool] = Future()
-
-        def execute() -> None:
-            try:
-                passed.set_result(test.execute(lambda: serial))
-            except BaseException as error:
-                passed.set_exception(error)
-
-        threading.Thread(target=execute, name="openhtf", daemon=True).start()
+        ended = in_background("openhtf", lambda: test.execute(lambda: serial))
         try:
-            while not self._abort.is_set() and not wait([passed], _POLL_S).done:
+            while not self._abort.is_set() and not wait([ended], _POLL_S).done:
                 pass
         except KeyboardInterrupt:
             self._abort.set()
-            self._wind_down(test, passed)
             raise
-        return self._wind_down(test, passed)
+        finally:
+            self._wind_down(test, ended)
 
-    def _wind_down(self, test: Any, passed: Future[bool]) -> bool:
-        """A user's phase or plug need not look at the abort flag, so OpenHTF is asked to end it."""
-        give_up, asked = time.monotonic() + _START_PATIENCE_S, False
-        while not wait([passed], _POLL_S).done:
-            stuck = not self._begun and time.monotonic() > give_up
-            if (stuck or self._in_user_phase) and not asked:
+    def _wind_down(self, test: Any, ended: Future[bool]) -> None:
+        give_up, asked = time.monotonic() + _PATIENCE_S, False
+        while not wait([ended], _POLL_S).done:
+            stuck = self._index < 0 and time.monotonic() > give_up
+            if (stuck or self._in_user_code) and not asked:
                 test.abort_from_sig_int()
                 asked = True
             if stuck:
-                return False
-        return passed.result()
+                return
+        ended.result()
 
-    def _rest(self, close_bench: Callable[[BaseException | None], object]) -> Any:
+    def _rest(self, close_bench: Callable[[BaseException | None], object]) -> None:
         """A run that was cut short may have left the carriage moving, and any instrument may be hung."""
-        if self.stopped is not None or self._in_user_phase:
-            return self._guarded(lambda: close_bench(self.stopped))
-        return self._guarded(self._session.rest)
+        with self._noting_errors():
+            if self.stopped is not None or self._in_user_code:
+                close_bench(self.stopped)
+            else:
+                self._session.rest()
 
-    def _sequence(self) -> list[Any]:
+    def _nodes(self) -> Iterator[Any]:
+        for name, group in groupby(self._plan.steps, lambda planned: planned.procedure):
+            steps = list(group)
+            if steps[0].within is None:
+                yield from self._sequence(steps, htf.PhaseResult.STOP)
+            else:
+                action = htf.PhaseResult.FAIL_SUBTEST
+                verdict = htf.PhaseFailureCheckpoint.subtest_previous(f"{name}: all passed", action=action)
+                yield htf.Subtest(name, *self._sequence(steps, action), verdict)
+
+    def _sequence(self, steps: Sequence[PlannedStep], on_fail: Any) -> Iterator[Any]:
+        """The phases of these steps. Each evaluate phase comes after the next step's acquire phase, if it can."""
+        waiting: list[Any] = []
+        for planned in steps:
+            name = f"{planned.procedure}: {planned.step.title}"
+            if isinstance(planned.step, SelfTest):
+                yield self._self_test_phase(planned, planned.step)
+            elif isinstance(planned.step, PlainPhase):
+                yield from waiting
+                yield self._plain_phase(planned, planned.step)
+                waiting = []
+            else:
+                yield self._acquire_phase(f"{name}: acquire", planned)
+                yield from waiting
+                evaluate, any_failed = self._evaluate_phase(name, planned)
+                waiting = [evaluate]
+                if planned.step.stop_on_fail:
+                    yield waiting.pop()
+                    yield htf.DiagnosisCheckpoint(f"{name}: safe to go on", any_failed, action=on_fail)
+        yield from waiting
+
+    def _acquire_phase(self, name: str, planned: PlannedStep) -> Any:
+        def acquire(rig: RigPlug) -> None:
+            with self._working(planned):
+                self._begin(planned)
+                with blaming(planned):
+                    self._in_user_code = planned.code is not None
+                    planned.step.acquire(rig.session)
+                    self._in_user_code = False
+                rig.session.rest()
+                self._start_evaluation(planned)
+                self._observer.progress(self._index, self.steps[self._index].steps)
+
+        return htf.plug(rig=self._plugs.bound(RigPlug))(_phase(name, acquire))
+
+    def _start_evaluation(self, planned: PlannedStep) -> None:
+        readings = dict(self._session.readings)
+        self.acquired.append(
+            StepRecord(
+                procedure=planned.procedure,
+                name=planned.name,
+                captures=list(self._captures),
+                readings=readings,
+            )
+        )
+        evaluate = self.results.evaluation(planned, {c.name: c for c in self._captures.values()}, readings)
+        earlier = list(self._evaluations.values())[-1:]
+
+        def work() -> StepResult:
+            wait(earlier)
+            result = evaluate()
+            for measurement in self.results.of(planned):
+                self._observer.measured(measurement)
+            return result
+
+        self._evaluations[planned] = in_background("evaluate", work)
+
+    def _evaluate_phase(self, name: str, planned: PlannedStep) -> tuple[Any, Any]:
+        """The phase, and the condition that one of its measurements has surely failed."""
         plan = self._plan
-        phases = [
-            self._stage_phase(OPERATOR_CHECKS, check.name, 1, partial(self._check, check))
-            for check in plan.checks
-        ]
-        if plan.procedures:
-            scope = self_test.Scope.of(plan.procedures)
-            steps = len(scope.carriers_hz)
-            phases.append(self._stage_phase(self_test.NAME, "Self-test", steps, partial(self._prove, scope)))
-        for planned in plan.procedures:
-            for stage in planned.stages:
-                acquire = partial(self._acquire, planned, stage)
-                phases.append(self._stage_phase(planned.name, stage.title, stage.captures, acquire))
-        for user in plan.phases:
-            values: dict[str, list[object]] = {}
-            phases.append(self._stage_phase(OWN_PHASES, user.name, 1, self._enter_user_phase))
-            phases.append(user.as_phase(values, self._plug, self._guarded))
-            phases.append(self._phase(f"{user.name}: judge", partial(self._leave_user_phase, user, values)))
-        phases.append(self._verdict_phase())
-        return phases
+        specs = [spec for spec in planned.step.measures if spec.name in plan.required]
 
-    def _phase(self, name: str, work: Callable[[], None]) -> Any:
-        return htf.PhaseOptions(name=name, timeout_s=_NO_TIMEOUT_S)(lambda: self._guarded(work))
+        def evaluate(test: Any) -> None:
+            with self._working(planned):
+                while not wait([self._evaluations[planned]], _POLL_S).done:
+                    self._session.check_abort()
+                attachments = dict(self._evaluations[planned].result().attachments)
+                results = self.results.of(planned)
+                for each in results:
+                    test.measurements[each.name] = htf_value(each)
+                if budgets := {each.name: each.budget for each in results if each.budget}:
+                    attachments.setdefault("uncertainty-budgets.json", json.dumps(budgets).encode())
+                with blaming(planned):
+                    for file, data in attachments.items():
+                        test.attach(file, data)
 
-    def _guarded(self, work: Callable[[], object]) -> Any:
-        try:
-            work()
-        except Exception as error:
-            self.stopped = self.stopped or error
-            return htf.PhaseResult.STOP
-        return htf.PhaseResult.CONTINUE
+        diagnoser = StepDiagnoser(
+            name,
+            [spec.name for spec in specs],
+            lambda: (self.results.of(planned), self._evaluations[planned].result().diagnoses),
+        )
+        measures = htf.measures(
+            *(declared(spec, plan.limits[spec.name], plan.decision_rule) for spec in specs)
+        )
+        return htf.diagnose(diagnoser.diagnoser)(measures(_phase(name, evaluate))), diagnoser.any_failed
 
-    def _stage_phase(self, procedure: str, title: str, steps: int, work: Callable[[], None]) -> Any:
-        """A phase that the watcher sees as a stage, and whose time counts towards its procedure's."""
-        index = len(self.stages)
-        self.stages.append(StepInfo(procedure, title, steps))
+    def _self_test_phase(self, planned: PlannedStep, step: SelfTest) -> Any:
+        def prove(test: Any, rig: RigPlug) -> None:
+            with self._working(planned):
+                self._begin(planned)
+                self.self_test = step.prove(rig.session)
+                for each in self.self_test:
+                    test.measurements[each.name] = each.value
+                refuse_failures(self.self_test)
+                self._observer.progress(self._index, self.steps[self._index].steps)
 
-        def staged() -> None:
-            self._begun = True
-            self._session.check_abort()
-            self._stage, self._steps_done = index, 0
-            self._observer.progress(index, 0)
-            self._timed(procedure, work)
-            self._observer.progress(index, steps)
+        checks = [declared(spec, limit, "simple") for spec, limit in step.checks(self._session.bench)]
+        phase = htf.measures(*checks)(_phase(planned.procedure, prove))
+        return htf.plug(rig=self._plugs.bound(RigPlug))(phase)
 
-        return self._phase(f"{procedure}: {title}", staged)
+    def _plain_phase(self, planned: PlannedStep, phase: PlainPhase) -> Any:
+        """The user's phase as it is, between one that prepares the bench and one that reads its record."""
+        plan, results = self._plan, self.results
+        history: dict[str, list[Any]] = {}
+        before: list[int] = []  # how many phases and diagnoses were in the record when it began
 
-    def _timed(self, procedure: str, work: Callable[[], None]) -> None:
-        session = self._session
-        session.motion_s = session.waiting_s = self._judge_wait_s = 0.0
-        wall, cpu = time.monotonic(), time.thread_time()
-        work()
-        spent = time.monotonic() - wall - session.waiting_s
-        if spent < session.motion_s:  # the bench is on a virtual clock: add our own computing to its motion
-            spent = session.motion_s + self._judge_wait_s + time.thread_time() - cpu
-        before = self.times_s.get(procedure, (0.0, 0.0))
-        self.times_s[procedure] = before[0] + spent, before[1] + session.motion_s
+        def enter(test: Any) -> None:
+            with self._working(planned):
+                self._begin(planned)
+                before[:] = len(test.test_record.phases) + 1, len(test.test_record.diagnoses)
+                self._in_user_code = True
 
-    def _collect(self, *, block: bool = True) -> None:
-        """Raise whatever a judge has raised."""
-        began = time.monotonic()
-        for judging in self._judging:
-            if block or judging.done():
-                judging.result()
-        self._judge_wait_s += time.monotonic() - began
+        def leave(test: Any) -> None:
+            with self._working(planned):
+                self._session.check_abort()
+                attempts, diagnoses = (
+                    test.test_record.phases[before[0] :],
+                    test.test_record.diagnoses[before[1] :],
+                )
+                found = phase.read(attempts, history, diagnoses, plan.apply_limits)
+                self._in_user_code = False
+                self._session.rest()
+                if found.failure:
+                    found.measurements.append(self._failed_phase(planned, found.failure))
+                for measurement in found.measurements:
+                    results.add(measurement)
+                    self._observer.measured(measurement)
+                for spec in found.skipped:
+                    del results.by_name[spec.name]
+                    results.not_tested.append(omission(planned.procedure, spec, "its phase skipped it"))
+                results.diagnoses += [
+                    Diagnosis(procedure=planned.procedure, description=each.description or each.result.name)
+                    for each in diagnoses
+                ]
+                self._observer.progress(self._index, 1)
 
-    def _captured(self, capture: Capture) -> None:
-        self._keep(f"{self.stages[self._stage].procedure}/{capture.name}", capture)
-        self._captures[capture.name] = capture
-        self._steps_done += 1
-        self._observer.progress(self._stage, min(self._steps_done, self.stages[self._stage].steps))
-
-    def _found(self, name: str, figure: MeasuredValue) -> None:
-        self.results.add(self._plan.judge(name, figure))
-        self._observer.measured(self.results.by_name[name])
-
-    def _check(self, check: Check) -> None:
-        passed = self._session.ask(check.question, ("PASS", "FAIL")) == "PASS"
-        self._found(
-            check.name,
-            MeasuredValue(int(passed), where=f"the operator answered {'PASS' if passed else 'FAIL'}"),
+        return htf.PhaseGroup(
+            setup=[_phase(f"{phase.title}: prepare the bench", enter)],
+            main=[phase.for_run(self._plugs, plan.limits, plan.decision_rule, history)],
+            teardown=[_phase(f"{phase.title}: rest", leave)],
         )
 
-    def _prove(self, scope: self_test.Scope) -> None:
-        self.self_test = self_test.self_test(self._session, scope)
-        self_test.refuse_failures(self.self_test)
+    def _failed_phase(self, planned: PlannedStep, why: str) -> Measurement:
+        """A run fails only by a measurement, so a phase that fails the DUT in another way is given one."""
+        name = f"{planned.step.title}_outcome"
+        name += f"_{self._index}" * (name in self.results.by_name)
+        spec = MeasurementSpec(name, f"Outcome of phase {planned.step.title}")
+        result = apply_limits(planned.procedure, spec, "FAIL", Limit(equals="PASS"), "simple")
+        return result.model_copy(update={"where": why})
 
-    def _acquire(self, planned: Planned, stage: Step) -> None:
+    def _begin(self, planned: PlannedStep) -> None:
+        """Announce a step, and have the bench ready for it: homed, and with its procedure's fixture mounted."""
         session = self._session
-        if planned.name in self._barred:
-            return
-        if stage is planned.stages[0]:
-            self._captures = {}
-            session.raw_folder = self._raw_folder and self._raw_folder / planned.name
-            session.mount(planned.fixture, ask=len(self._plan.procedures) > 1)
-        stage.acquire(session)
-        session.rest()
-        if self._steps_done != stage.captures:
-            raise RuntimeError(
-                f"stage `{stage.title}` took {self._steps_done} captures, not {stage.captures}"
-            )
+        self._index, self._captures = self._plan.steps.index(planned), {}
+        session.check_abort()
+        session.readings.clear()
+        self._observer.progress(self._index, 0)
+        if (
+            "carriage" in planned.step.requires
+            and not session.homed
+            and not isinstance(planned.step, SelfTest)
+        ):
+            session.home()
+        if planned.within is not None and planned.within is not self._mounted:
+            self._mounted = planned.within
+            session.mount(planned.within.fixture, ask=len(self._plan.procedures) > 1)
+        keeps_raw = not isinstance(planned.step, SelfTest | PlainPhase)
+        session.raw_folder = self._raw_folder / _folder(planned) if self._raw_folder and keeps_raw else None
 
-        def judge(captures: dict[str, Capture]) -> None:
-            for measurement in self.results.judge(planned, stage, captures):
-                self._observer.measured(measurement)
+    def _captured(self, capture: Capture) -> None:
+        name = f"{_folder(self._plan.steps[self._index])}/{capture.name}"
+        if name in self._captures:
+            raise ValueError(f"two captures are named `{capture.name}`")
+        self._save(name, *capture.stored())
+        self._captures[name] = capture
+        self._observer.progress(self._index, min(len(self._captures), self.steps[self._index].steps))
 
-        self._judging.append(self._judge.submit(judge, dict(self._captures)))
-        self._collect(block=stage.gate)
-        if self.results.bars(stage):
-            self._barred.add(planned.name)
+    @contextmanager
+    def _noting_errors(self) -> Iterator[None]:
+        """OpenHTF ends the test as an ERROR. The first exception is kept, to say why."""
+        try:
+            yield
+        except Exception as error:
+            self.stopped = self.stopped or error
+            raise
 
-    def _enter_user_phase(self) -> None:
-        self._session.raw_folder = None
-        self._in_user_phase = True
+    @contextmanager
+    def _working(self, planned: PlannedStep) -> Iterator[None]:
+        """The body of a phase, whose time counts towards its procedure's time on a real bench."""
+        session = self._session
+        session.motion_s = session.waiting_s = 0.0
+        wall, cpu = time.monotonic(), time.thread_time()
+        with self._noting_errors():
+            yield
+        spent = time.monotonic() - wall - session.waiting_s
+        if spent < session.motion_s:
+            # The bench is on a virtual clock: add our own computing to its motion.
+            spent = session.motion_s + time.thread_time() - cpu
+        before = self.times_s.get(planned.procedure, (0.0, 0.0))
+        self.times_s[planned.procedure] = before[0] + spent, before[1] + session.motion_s
 
-    def _leave_user_phase(self, user: LoadedPhase, values: dict[str, list[object]]) -> None:
-        self._in_user_phase = False
-        self._session.rest()
-        for name, seen in values.items():
-            self._found(name, user.figure(name, seen))
 
-    def _verdict_phase(self) -> Any:
-        """OpenHTF validates every required measurement too, and a PASS needs it to agree."""
-        declared = [
-            htf.Measurement(name).in_range(self._plan.limits[name].low, self._plan.limits[name].high)
-            for name in self._plan.required
-        ]
+def _folder(planned: PlannedStep) -> str:
+    """What a step's captures are stored under. A step that a plan adds has names of its own."""
+    is_own = planned.added and not (isinstance(planned.step, PlainPhase) and planned.within is None)
+    return f"{planned.procedure}/{planned.name}" if is_own else planned.procedure
 
-        def collect(test: Any) -> None:
-            self._timed(self.stages[-1].procedure, self._collect)
-            for name, measurement in self.results.by_name.items():
-                if measurement.value is not None:
-                    test.measurements[name] = measurement.value
 
-        options = htf.PhaseOptions(name="verdicts", timeout_s=_NO_TIMEOUT_S)
-        return htf.measures(*declared)(options(lambda test: self._guarded(lambda: collect(test))))
+def _unreported_error(record: Any) -> RigError | None:
+    """What went wrong outside looprig's own phases: a user's plug that failed to start or to tear down."""
+    if record.outcome.name not in ("PASS", "FAIL"):
+        details = "; ".join(f"{each.code}: {each.description}" for each in record.outcome_details)
+        return RigError(
+            f"OpenHTF ended the test ({record.outcome.name}: {details}). Check the plan's phases and plugs."
+        )
+    # OpenHTF only logs a plug that fails to tear down, and passes the run.
+    for entry in record.log_records:
+        if entry.message.startswith(("Exception calling tearDown", "Killed tearDown")):
+            first, *rest = entry.message.splitlines()
+            return RigError(f"{first} {''.join(rest[-1:])}. Make its instrument safe by hand.")
+    return None

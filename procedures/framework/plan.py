@@ -1,54 +1,83 @@
-"""A plan ready to run: its procedures with their settings, fixtures and stages, and a limit for everything."""
+"""A plan ready to run: its steps in order, the fixtures that they need, and a limit for every measurement."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 from fixtures.files.datafile import InputError, Spec, parse, suggest
 from fixtures.files.fixture import Fixture
-from procedures.framework.catalog import fixture_from, load_fixture, plan_path, system_named
-from procedures.framework.plan_file import Check, PlanFile, read_plan
+from procedures.framework import self_test
+from procedures.framework.catalog import (
+    Systems,
+    fixture_from,
+    load_fixture,
+    plan_path,
+    system_code,
+    system_named,
+)
+from procedures.framework.own_steps import OperatorCheck, check_declarations, load_step
+from procedures.framework.plan_file import Placed, PlanFile, load_systems, read_plan
 from procedures.framework.step import Step
 from procedures.framework.system import BenchRequirements, System
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
-from procedures.metrology.verdicts import Limit, apply_limits
+from procedures.framework.user_code import Code, UserFiles
+from procedures.metrology.measurement import Limit, MeasurementSpec
+from procedures.metrology.verdicts import Value, apply_limits
 from reports.record import DecisionRule, Measurement, Omission
 
-if TYPE_CHECKING:
-    from procedures.framework.user_phase import LoadedPhase
-
-OPERATOR_CHECKS, OWN_PHASES = "operator checks", "own phases"  # in place of a procedure's name
+# In place of a procedure's name, for the steps that stand in none.
+OPERATOR_CHECKS, OWN_STEPS, OWN_PHASES = "operator checks", "own steps", "own phases"
 SERIAL_LENGTH_MAX = 200
 
 
-@dataclass(frozen=True)
-class Planned:
+@dataclass(frozen=True, eq=False)
+class Procedure:
+    """One `[procedures.NAME]` table: a system with its settings and its fixture."""
+
     name: str
-    procedure: System[Any, Any]
-    fixture: Fixture
-    stages: Sequence[Step]
-    needs: BenchRequirements
+    system: System[Any, Any]
     settings: Spec
+    fixture: Fixture
+    steps: Sequence[Step]
+    requirements: BenchRequirements
+    code: Code | None
 
     @property
     def not_tested(self) -> list[Omission]:
-        """The procedure's own list, and then any other of its quantities that no stage measures."""
+        """The system's own list, and then any other of its measurements that no step makes."""
         reasons: dict[MeasurementSpec | str, str] = {}
-        for what, why in self.procedure.omissions(self.settings, self.fixture):
+        for what, why in self.system.omissions(self.settings, self.fixture):
             reasons.setdefault(what, why)
-        for quantity in self.procedure.quantities:
-            if any(quantity in stage.quantities for stage in self.stages):
-                reasons.pop(quantity, None)
+        for spec in self.system.measures:
+            if any(spec in step.measures for step in self.steps):
+                reasons.pop(spec, None)
             else:
-                reasons.setdefault(quantity, "not measured with these settings and this wiring")
-        return [
-            Omission(procedure=self.name, what=what, why=why)
-            if isinstance(what, str)
-            else Omission(procedure=self.name, what=what.title, why=why, measurement=what.name)
-            for what, why in reasons.items()
-        ]
+                reasons.setdefault(spec, "not measured with these settings and this wiring")
+        return [omission(self.name, what, why) for what, why in reasons.items()]
+
+
+def omission(procedure: str, what: MeasurementSpec | str, why: str) -> Omission:
+    if isinstance(what, str):
+        return Omission(procedure=procedure, what=what, why=why)
+    return Omission(procedure=procedure, what=what.title, why=why, measurement=what.name)
+
+
+@dataclass(frozen=True, eq=False)
+class PlannedStep:
+    """A step in its place. `procedure` is the name of `within`, or one of the names for steps outside any."""
+
+    procedure: str
+    step: Step
+    within: Procedure | None = None
+    code: Code | None = None  # if it is not looprig's own
+    added: bool = False  # by the plan, rather than by a system
+
+    @property
+    def name(self) -> str:
+        """The step's title as a plan and a record write it, such as `loop-margins`."""
+        title = self.step.title
+        return title if self.procedure == OPERATOR_CHECKS else re.sub(r"\W+", "-", title.lower()).strip("-")
 
 
 @dataclass(frozen=True)
@@ -58,21 +87,29 @@ class Plan:
     revision: str
     decision_rule: DecisionRule
     serial_pattern: str
-    procedures: tuple[Planned, ...]
-    checks: tuple[Check, ...]
-    phases: tuple["LoadedPhase", ...]
-    required: Mapping[
-        str, tuple[str, MeasurementSpec]
-    ]  # by name, in the order of the run, with the procedure
-    limits: Mapping[str, Limit]
+    procedures: tuple[Procedure, ...]
+    steps: tuple[PlannedStep, ...]  # in the order of the run, the self-test among them
+    required: Mapping[str, tuple[str, MeasurementSpec]]  # by name, in the same order, with the procedure
+    limits: Mapping[str, Limit]  # only a plain OpenHTF phase's measurement may lack one
+    not_tested: list[Omission]
     data: dict[str, Any]  # for the record: `plan_from` makes the same plan of it
 
     @property
-    def not_tested(self) -> list[Omission]:
-        return [each for planned in self.procedures for each in planned.not_tested]
+    def roles(self) -> frozenset[str]:
+        """The instruments that the bench must open."""
+        return frozenset(role for planned in self.steps for role in planned.step.requires)
 
-    def judge(self, name: str, figure: MeasuredValue | None) -> Measurement:
-        return apply_limits(*self.required[name], figure, self.limits[name], self.decision_rule)
+    @property
+    def systems(self) -> Systems:
+        return {procedure.name: procedure.system for procedure in self.procedures}
+
+    @property
+    def code(self) -> dict[str, str]:
+        """The SHA-256 of each file or package that the plan runs, other than looprig."""
+        return {planned.code.source: planned.code.sha256 for planned in self.steps if planned.code}
+
+    def apply_limits(self, name: str, value: Value | None) -> Measurement:
+        return apply_limits(*self.required[name], value, self.limits.get(name), self.decision_rule)
 
     def check_serial(self, serial: str) -> None:
         if not serial.strip() or len(serial) > SERIAL_LENGTH_MAX:
@@ -88,56 +125,53 @@ class Plan:
 
 def load_plan(name: str) -> Plan:
     """A built-in plan by its name, or a plan file by its path."""
-    path = plan_path(name)
-    plan = plan_from(read_plan(path), str(path))
-    for planned in plan.procedures:
-        if planned.procedure.forecast:
-            with _refusing(plan.source, planned.name):
-                planned.procedure.forecast(planned.settings, planned.fixture)
-    return plan
+    path, files = plan_path(name), UserFiles()
+    return plan_from(read_plan(path, files), str(path), files=files)
 
 
 def plan_from(
-    data: Mapping[str, Any], source: str, given: Iterable[tuple[MeasurementSpec, Limit]] = ()
+    data: Mapping[str, Any],
+    source: str,
+    *,
+    only: Collection[str] | None = None,
+    given: Iterable[tuple[str, MeasurementSpec]] = (),
+    files: UserFiles | None = None,
 ) -> Plan:
-    """`given` are results of a user's phases that were measured earlier."""
-    spec = parse(PlanFile, data, source)
+    """The plan that `read_plan`'s data describes.
+
+    For a part of a plan that has already been checked, `only` names the measurements to keep; limits on any
+    others are ignored. `given` adds measurements, each with its procedure, whose code is not to be loaded.
+    """
+    spec, files = parse(PlanFile, data, source), files or UserFiles()
     resolved = spec.model_dump(mode="json", exclude={"extends"})
-    procedures = []
-    for name, table in spec.procedures.items():
-        planned, resolved["procedures"][name] = _planned(name, table, source)
-        procedures.append(planned)
-
-    limits = dict(spec.limits)
-    required = [(OPERATOR_CHECKS, MeasurementSpec(check.name, check.question)) for check in spec.checks]
-    limits.update({check.name: Limit(low=1, high=1) for check in spec.checks})
-    required += [
-        (p.name, quantity) for p in procedures for stage in p.stages for quantity in stage.quantities
+    own = load_systems(spec.systems, source, files)
+    procedures = [
+        _procedure(name, table, source, own, forecast=only is None) for name, table in spec.procedures.items()
     ]
-    phases: list[LoadedPhase] = []
-    if spec.phases:
-        from procedures.framework.user_phase import load_phase
+    for one in procedures:
+        fixture, settings = one.fixture.model_dump(mode="json"), one.settings.model_dump(mode="json")
+        resolved["procedures"][one.name] = {"fixture": fixture, **settings}
+    steps = _steps(spec, procedures, source, files)
 
-        phases = [load_phase(entry, source) for entry in spec.phases]
-    for phase in phases:
-        required += [(OWN_PHASES, quantity) for quantity in phase.quantities]
-        limits = {**phase.limits, **limits}
-    for quantity, limit in given:
-        required.append((OWN_PHASES, quantity))
-        limits[quantity.name] = limit
-
-    names = [quantity.name for _, quantity in required]
-    if not names:
-        raise InputError(
-            f'{source}: the plan measures nothing. Add a line such as extends = ["phase-reversal"].'
-        )
-    known = {*names, *(quantity.name for p in procedures for quantity in p.procedure.quantities)}
-    unknown = [name for name in spec.limits if name not in known]
-    problems = [f"limits.{n}: unknown measurement. {suggest(n, known)}" for n in unknown[:20]]
-    problems += [f"limits.{n}: is missing. Give `low`, `high` or both." for n in names if n not in limits]
-    problems += [f"`{n}` is measured twice. Rename one." for n in sorted(set(names)) if names.count(n) > 1]
-    if problems:
-        raise InputError("\n".join(f"{source}: {problem}" for problem in problems))
+    declared = [(planned.procedure, each) for planned in steps for each in planned.step.measures]
+    declared += given
+    limits = dict(spec.limits)
+    for procedure, each in declared:
+        if each.limit is not None:
+            limits[each.name] = _over(each.limit, limits.get(each.name), f"limits.{each.name}", source)
+            if procedure != OPERATOR_CHECKS:
+                resolved["limits"][each.name] = limits[each.name].model_dump(mode="json")
+    not_tested = [each for procedure in procedures for each in procedure.not_tested]
+    required = []
+    for procedure, each in declared:
+        if only is not None and each.name not in only:
+            not_tested.append(omission(procedure, each, "added to the test after this run was made"))
+        elif each.since > 1 and each.name not in limits:
+            not_tested.append(omission(procedure, each, "the plan gives no limit for it"))
+        else:
+            required.append((procedure, each))
+    if only is None:
+        _check_limits(spec, steps, required, limits, source)
     return Plan(
         source=source,
         name=spec.name,
@@ -145,38 +179,125 @@ def plan_from(
         decision_rule=spec.decision_rule,
         serial_pattern=spec.serial_pattern,
         procedures=tuple(procedures),
-        checks=spec.checks,
-        phases=tuple(phases),
-        required={quantity.name: (procedure, quantity) for procedure, quantity in required},
+        steps=tuple(steps),
+        required={each.name: (procedure, each) for procedure, each in required},
         limits=limits,
+        not_tested=not_tested,
         data=resolved,
     )
 
 
-def _planned(name: str, table: Mapping[str, Any], source: str) -> tuple[Planned, dict[str, Any]]:
-    """One procedure of a plan, and its table with every default filled in."""
+def _over(default: Limit, stated: Limit | None, field: str, source: str) -> Limit:
+    """A plan's limit replaces a step's own, end by end, as one plan's replaces another's."""
+    if stated is None or not (stated.is_numeric and default.is_numeric):
+        return stated or default
+    return parse(Limit, default.model_dump() | stated.model_dump(exclude_none=True), source, field)
+
+
+def _check_limits(
+    spec: PlanFile,
+    steps: Sequence[PlannedStep],
+    required: Sequence[tuple[str, MeasurementSpec]],
+    limits: Mapping[str, Limit],
+    source: str,
+) -> None:
+    """Refuse a plan that could pass a DUT without holding it to everything that its author meant."""
+    counts = Counter(each.name for _, each in required)
+    if not counts:
+        raise InputError(
+            f'{source}: the plan measures nothing. Add a line such as extends = ["phase-reversal"].'
+        )
+    known = {each.name for planned in steps for each in planned.step.measures}
+    known |= {each.name for planned in steps if planned.within for each in planned.within.system.measures}
+    unknown = [name for name in spec.limits if name not in known]
+    # A plain OpenHTF phase may have validators of its own, or may only note a value.
+    validated = {
+        name: has for planned in steps for name, has in getattr(planned.step, "validated", {}).items()
+    }
+    can_fail = any(name in limits or validated.get(name) for name in counts)
+    missing = [name for name in counts if name not in limits and not (name in validated and can_fail)]
+    problems = [f"limits.{name}: unknown measurement. {suggest(name, known)}" for name in unknown[:20]]
+    problems += [f"limits.{name}: is missing. Give `low`, `high` or both." for name in missing]
+    problems += [f"`{name}` is measured twice. Rename one." for name, count in counts.items() if count > 1]
+    if problems:
+        raise InputError("\n".join(f"{source}: {problem}" for problem in problems))
+
+
+def _procedure(
+    name: str,
+    table: Mapping[str, Any],
+    source: str,
+    own: Mapping[str, tuple[System[Any, Any], Code]],
+    *,
+    forecast: bool,
+) -> Procedure:
     within = f"procedures.{name}"
-    procedure = system_named(name)
-    fixture = (
-        fixture_from(table["fixture"], source, f"{within}.fixture")
-        if "fixture" in table
-        else load_fixture(name)
-    )
+    systems = {each: system for each, (system, _) in own.items()}
+    try:
+        system = system_named(name, systems)
+        fixture = None if "fixture" in table else load_fixture(name, own=systems)
+    except InputError as error:
+        raise InputError(f"{source}: {within}: {error}") from None
+    fixture = fixture or fixture_from(table["fixture"], source, f"{within}.fixture", systems)
     if fixture.system != name:
         raise InputError(
             f"{source}: {within}.fixture: `{fixture.name}` is for {fixture.system}. Name one for {name}."
         )
-    settings = parse(procedure.settings, {k: v for k, v in table.items() if k != "fixture"}, source, within)
-    with _refusing(source, name):
-        stages, needs = procedure.stages(settings, fixture), procedure.needs(settings, fixture)
-    planned = Planned(name, procedure, fixture, stages, needs, settings)
-    return planned, {"fixture": fixture.model_dump(mode="json"), **settings.model_dump(mode="json")}
-
-
-@contextmanager
-def _refusing(source: str, name: str) -> Iterator[None]:
-    """Report a procedure's ValueError as a fault in its table of the plan."""
+    settings = parse(system.settings, {k: v for k, v in table.items() if k != "fixture"}, source, within)
+    code = own[name][1] if name in own else system_code(name)
     try:
-        yield
+        steps, requirements = system.steps(settings, fixture), system.requirements(settings, fixture)
+        if forecast and system.forecast is not None:
+            system.forecast(settings, fixture)
     except ValueError as error:
-        raise InputError(f"{source}: procedures.{name}.{str(error).rstrip('.')}.") from None
+        raise InputError(f"{source}: {within}.{str(error).rstrip('.')}.") from None
+    except Exception as error:
+        if code is None:
+            raise
+        raise InputError(f"{source}: {within}: {code.locate(error)}. Mend it.") from None
+    return Procedure(name, system, settings, fixture, steps, requirements, code)
+
+
+def _steps(
+    spec: PlanFile, procedures: Sequence[Procedure], source: str, files: UserFiles
+) -> list[PlannedStep]:
+    """Every step in the order of the run: operator checks, the self-test, the procedures, then the plan's own."""
+    proof = PlannedStep(self_test.NAME, self_test.SelfTest([(p.fixture, p.requirements) for p in procedures]))
+    fixed = [proof, *(PlannedStep(p.name, step, p, p.code) for p in procedures for step in p.steps)]
+    added: list[tuple[Placed, str, PlannedStep]] = []
+    for number, own in enumerate(spec.steps, 1):
+        step, code = load_step(own, field := f"{source}: steps[{number}]", files)
+        added.append((own, field, PlannedStep(OWN_STEPS, step, code=code, added=True)))
+    for number, entry in enumerate(spec.phases, 1):
+        from procedures.framework.user_phase import load_phase  # imports OpenHTF, which is slow
+
+        phase = load_phase(entry, field := f"{source}: phases[{number}]", files, spec.limits)
+        added.append((entry, field, PlannedStep(OWN_PHASES, phase, code=phase.code, added=True)))
+
+    places: list[tuple[float, PlannedStep]] = list(enumerate(fixed))
+    for placed, field, planned in added:
+        place: float = len(fixed)
+        if anchor := placed.before or placed.after:
+            index = _anchored(fixed, anchor, f"{field}.{'before' if placed.before else 'after'}", placed)
+            place = index + (-0.25 if placed.before else 0.25)
+            if within := fixed[index].within:
+                planned = replace(planned, procedure=within.name, within=within)
+        places.append((place, planned))
+    steps = [PlannedStep(OPERATOR_CHECKS, OperatorCheck(check), added=True) for check in spec.checks]
+    steps += [planned for _, planned in sorted(places, key=lambda pair: pair[0])]
+    for planned in steps:
+        check_declarations(planned.step, source)
+    replayed = [(each.procedure, each.name) for each in steps if not each.step.is_plain_phase]
+    for (procedure, name), count in Counter(replayed).items():
+        if count > 1:
+            raise InputError(f"{source}: {procedure} has two steps named `{name}`. Give one another `title`.")
+    return [planned for planned in steps if planned is not proof or procedures]
+
+
+def _anchored(steps: Sequence[PlannedStep], anchor: str, field: str, placed: Placed) -> int:
+    """The index of the step that `before` or `after` names. A procedure stands for its first or its last."""
+    names = [(each.procedure, f"{each.procedure}/{each.name}")[: 1 + bool(each.within)] for each in steps]
+    found = [index for index, both in enumerate(names) if anchor in both]
+    if not found:
+        raise InputError(f"{field}: `{anchor}` is not in this plan. {suggest(anchor, set(sum(names, ())))}")
+    return found[0] if placed.before else found[-1]

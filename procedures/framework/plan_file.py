@@ -2,17 +2,19 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from fixtures.files.datafile import InputError, Spec, check_format, parse, read_toml, suggest
-from procedures.framework.catalog import load_fixture, plan_path, systems
-from procedures.metrology.verdicts import Limit
-from reports.record import DecisionRule
+from procedures.framework.catalog import Systems, load_fixture, plan_path, systems
+from procedures.framework.system import System
+from procedures.framework.user_code import Code, UserFiles
+from procedures.metrology.measurement import Limit
+from reports.record import DecisionRule, added_field
 
 _FILES_MAX = 100  # in a plan and all that it extends
 
@@ -26,14 +28,36 @@ class Check(Spec):
     question: str = Field(min_length=1, max_length=500)
 
 
-class UserPhase(Spec):
-    """An OpenHTF phase from a Python file, run after the procedures."""
+class Placed(Spec):
+    """Where a plan's own step stands: by `self-test`, a procedure's name, or `procedure/step`. The default is last."""
+
+    before: str | None = added_field(None)
+    after: str | None = added_field(None)
+
+    @model_validator(mode="after")
+    def _in_one_place(self) -> Self:
+        if self.before is not None and self.after is not None:
+            raise ValueError("has both `before` and `after`. Keep one")
+        return self
+
+
+class OwnStep(Placed):
+    """A subclass of `Step`: by its name in `file`, or else by its entry point in the group `looprig.steps`."""
+
+    step: str = Field(min_length=1, max_length=200)
+    file: str | None = None
+    settings: dict[str, Any] = Field(default_factory=dict)  # keyword arguments for the class
+
+
+class UserPhase(Placed):
+    """A plain OpenHTF phase from a Python file."""
 
     file: str
     function: Name
-    uncertainty: dict[str, Annotated[float, Field(ge=0)]] = Field(
-        default_factory=dict
-    )  # k = 2, by measurement
+    # Expanded, with k = 2, by measurement.
+    uncertainty: dict[str, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
+    # The roles to open for it. Without this, a phase that takes RigPlug gets those of the built-in systems.
+    requires: tuple[str, ...] | None = added_field(None)
 
 
 class PlanFile(Spec):
@@ -47,6 +71,10 @@ class PlanFile(Spec):
     limits: dict[str, Limit] = Field(default_factory=dict)
     checks: tuple[Check, ...] = Field((), max_length=100)
     phases: tuple[UserPhase, ...] = Field((), max_length=100)
+    steps: Annotated[tuple[OwnStep, ...], Field(max_length=100)] = added_field(())
+    systems: Annotated[tuple[str, ...], Field(max_length=20)] = added_field(
+        ()
+    )  # files that each define SYSTEM
 
     @field_validator("serial_pattern")
     @classmethod
@@ -58,13 +86,27 @@ class PlanFile(Spec):
         return pattern
 
 
-def read_plan(path: Path) -> dict[str, Any]:
+def load_systems(
+    paths: Sequence[str], source: object, files: UserFiles
+) -> dict[str, tuple[System[Any, Any], Code]]:
+    """The systems that a plan's `systems` key names, each with its code, by name."""
+    found: dict[str, tuple[System[Any, Any], Code]] = {}
+    for number, path in enumerate(paths, 1):
+        module, code = files.load(path, field := f"{source}: systems[{number}]")
+        if not isinstance(system := getattr(module, "SYSTEM", None), System):
+            raise InputError(f"{field}: {path} has no `SYSTEM = looprig.System(...)`. Add it.")
+        if system.name in systems() or found.setdefault(system.name, (system, code))[0] is not system:
+            raise InputError(f"{field}: there is already a system named `{system.name}`. Rename this one.")
+    return found
+
+
+def read_plan(path: Path, files: UserFiles | None = None) -> dict[str, Any]:
     """A plan's data, with what it extends merged in and its fixtures loaded, so that it stands alone.
 
     Each file is merged once, after everything that it extends. So an ancestor that two parents share cannot
     come in again with the second parent and undo the first.
     """
-    layers: dict[Path, dict[str, Any]] = {}
+    layers: dict[Path, tuple[Path, dict[str, Any]]] = {}
 
     def visit(file: Path, chain: tuple[Path, ...]) -> None:
         data, bases = _read_one(file)
@@ -82,10 +124,20 @@ def read_plan(path: Path) -> dict[str, Any]:
                         f"{path}: extends: over {_FILES_MAX} files make up the plan. Merge some."
                     )
                 visit(base, chain)
-        layers[chain[-1]] = data
+        layers[chain[-1]] = file, data
 
     visit(path, ())
-    return reduce(_merge, layers.values(), {})
+    paths = [each for _, data in layers.values() for each in data["systems"]]
+    own = {name: pair[0] for name, pair in load_systems(paths, path, files or UserFiles()).items()}
+    for file, data in layers.values():
+        for system, settings in data.get("procedures", {}).items():
+            if system not in systems(own):
+                raise InputError(
+                    f"{file}: procedures.{system}: unknown procedure. {suggest(system, systems(own))}"
+                )
+            if "fixture" in settings:
+                settings["fixture"] = _fixture(settings["fixture"], file, system, own)
+    return reduce(_merge, (data for _, data in layers.values()), {})
 
 
 def _read_one(path: Path) -> tuple[dict[str, Any], list[Path]]:
@@ -98,36 +150,37 @@ def _read_one(path: Path) -> tuple[dict[str, Any], list[Path]]:
         data["revision"] = str(data["revision"])
     own = parse(PlanFile, data, path)
     data = {key: value for key, value in data.items() if key != "extends"} | {"revision": own.revision}
-    for system, settings in data.get("procedures", {}).items():
-        if system not in systems():
-            raise InputError(f"{path}: procedures.{system}: unknown procedure. {suggest(system, systems())}")
-        if "fixture" in settings:
-            settings["fixture"] = _fixture(settings["fixture"], path, system)
-    for phase in data.get("phases", ()):
-        phase["file"] = str((path.parent / phase["file"].replace("\\", "/")).absolute())
+
+    def beside(name: str) -> str:
+        return str((path.parent / name.replace("\\", "/")).absolute())
+
+    for entry in (*data.get("phases", ()), *data.get("steps", ())):
+        if "file" in entry:
+            entry["file"] = beside(entry["file"])
+    data["systems"] = [beside(name) for name in own.systems]
     try:
         return data, [plan_path(base, path.parent) for base in own.extends]
     except InputError as error:
         raise InputError(f"{path}: extends: {error}") from None
 
 
-def _fixture(name: object, plan: Path, system: str) -> dict[str, Any]:
+def _fixture(name: object, plan: Path, system: str, own: Systems) -> dict[str, Any]:
     field = f"{plan}: procedures.{system}.fixture"
     if not isinstance(name, str):
         raise InputError(f"{field}: give a built-in fixture's name or a file's path, in quotes.")
     try:
-        return load_fixture(name, plan.parent).model_dump(mode="json")
+        return load_fixture(name, plan.parent, own).model_dump(mode="json")
     except InputError as error:
         raise InputError(f"{error}\n(named in {field})") from None
 
 
 def _merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
-    """Settings and the ends of limits are replaced one by one; checks and phases are added."""
+    """Settings and the ends of limits are replaced one by one; checks, steps and phases are added."""
     merged = {**base, **over}
     for group in ("procedures", "limits"):
         old, new = base.get(group, {}), over.get(group, {})
         merged[group] = {name: {**old.get(name, {}), **new.get(name, {})} for name in {**old, **new}}
-    for group in ("checks", "phases"):
+    for group in ("checks", "phases", "steps", "systems"):
         old = base.get(group, [])
         merged[group] = old + [entry for entry in over.get(group, []) if entry not in old]
     return merged

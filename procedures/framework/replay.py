@@ -1,117 +1,158 @@
-"""Judging a stored run's captures again. Nothing in the store is changed."""
+"""Evaluating a stored run's captures again. Nothing in the store is changed."""
 
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import suppress
 from importlib.metadata import version
 
 from fixtures.files.datafile import InputError, parse
 from instruments.errors import RigError
 from procedures.acquisition.capture import Capture
-from procedures.framework.plan import OWN_PHASES, Plan, Planned, plan_from
+from procedures.framework.catalog import builtin_systems
+from procedures.framework.plan import Plan, PlannedStep, plan_from
 from procedures.framework.results import Results
 from procedures.metrology.accuracy import BenchAccuracy
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
-from procedures.metrology.verdicts import Limit, outcome_of
-from reports.record import Record
+from procedures.metrology.measurement import MeasuredValue
+from procedures.metrology.verdicts import outcome_of
+from reports.record import Measurement, Record, StepRecord
 from reports.store import Store
 
 
 def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
-    """The run as it would be judged now, under its own plan or under `plan`'s limits and decision rule.
+    """The run as today's code evaluates it, under its own plan or under `plan`'s limits and decision rule.
 
-    Results that came from the operator or from a user's phase have no captures: their values are kept.
-    Those that `plan` does not cover keep their stored verdicts, so that leaving one out cannot undo a FAIL.
+    A plain OpenHTF phase cannot be evaluated again, so its stored values are held to the limits. Results that
+    `plan` does not cover keep their stored verdicts, so that leaving one out cannot undo a FAIL.
     """
     original = store.record(run_id)
     if original.outcome is None:
         raise InputError(f"Run {original.run_id} has not ended. Wait for it.")
-    own = _own_plan(original)
-    plan = plan or own
-    _require_same_captures(plan, own, original.run_id)
-    results = Results(plan, parse(BenchAccuracy, original.bench.get("tolerances", {}), own.source))
-    outcome, message = original.outcome, original.message
+    own, notes = _own_plan(original)
+    if plan is not None:
+        _require_same_captures(plan, own, original)
+    used = plan or own
+    accuracy = parse(BenchAccuracy, original.bench.get("tolerances", {}), own.source)
+    results = Results(used, accuracy, original.systems)
+    outcome, message, evaluated, spoilt = original.outcome, original.message, set(), False
     try:
-        for planned in plan.procedures:
-            _judge_procedure(store, original.run_id, planned, results)
+        for planned, acquired in _acquired(store, original, used):
+            stored = (store.load_capture(original.run_id, name) for name in acquired.captures)
+            captures = {each.name: each for each in (Capture.from_stored(*parts) for parts in stored)}
+            results.evaluation(planned, captures, acquired.readings)()
+            evaluated.add(planned.procedure)
     except RigError as error:
-        outcome, message = "ERROR", str(error)
-    captured = {planned.name for planned in plan.procedures}
-    for old in original.measurements:
-        if old.procedure not in captured and old.name in plan.required and old.verdict != "NOT_MEASURED":
-            results.add(plan.judge(old.name, MeasuredValue(old.value, old.budget, old.where, old.position_m)))
+        outcome, message, spoilt = "ERROR", str(error), True
+
     # The settings are the run's own, so its own plan says what was left out, whatever `plan` covers.
-    not_tested = own.not_tested
+    not_tested = {
+        (each.procedure, each.what): each for each in (*original.not_tested, *own.not_tested)
+    }.values()
     void = {each.measurement for each in not_tested}  # an earlier release may have passed one of these
-    kept = [
-        each
-        for each in original.measurements
-        if each.name not in plan.required
-        and (each.name not in void or each.verdict in ("FAIL", "INCONCLUSIVE"))
-    ]
-    not_tested = [each for each in not_tested if all(each.measurement != old.name for old in kept)]
-    measurements = [*results.by_name.values(), *kept]
+    stored_names = {old.name for old in original.measurements}
+    for name in void - stored_names:
+        if name in results.by_name and results.by_name[name].verdict == "NOT_MEASURED":
+            del results.by_name[name]
+    kept = 0
+    for old in original.measurements:
+        if old.name not in used.required:
+            if old.name not in void or old.verdict in ("FAIL", "INCONCLUSIVE"):
+                results.add(old)
+                kept += 1
+        elif results.by_name[old.name].verdict == "NOT_MEASURED" != old.verdict and not spoilt:
+            results.add(_under_limits(used, old))
+    order = {old.name: index for index, old in enumerate(original.measurements)}
+    measurements = sorted(results.by_name.values(), key=lambda each: order.get(each.name, len(order)))
     sections = results.sections({s.procedure: (s.bench_s, s.motion_s) for s in original.sections})
+    sections = [each for each in sections if each.procedure in evaluated]
+
     # No limits can make good a run that the rig spoilt or that was stopped.
     if outcome not in ("ERROR", "ABORTED"):
         outcome = outcome_of(measurements)
         if outcome == "ERROR":
-            message = "Some results that are now required were never measured. Test the unit again."
-        elif kept:
-            message = (
-                f"{len(kept)} of the run's results are not in this plan, and keep their stored verdicts."
-            )
+            notes.append("Some results that are now required were never measured. Test the unit again.")
+        elif kept and plan is not None:
+            notes.append(f"{kept} of the run's results are not in this plan, and keep their stored verdicts.")
+    notes += [
+        f"{source} has changed since the run. Its present code was used."
+        for source, sha256 in used.code.items()
+        if original.code.get(source, sha256) != sha256
+    ]
     return original.model_copy(
         update={
             "replay_of": original.run_id,
-            "plan_name": plan.name,
-            "plan_revision": plan.revision,
-            "plan": plan.data,
-            "decision_rule": plan.decision_rule,
+            "plan_name": used.name,
+            "plan_revision": used.revision,
+            "plan": original.plan if plan is None else plan.data,
+            "decision_rule": used.decision_rule,
             "software_version": version("looprig"),
+            "code": original.code | used.code,
             "outcome": outcome,
-            "message": message,
+            "message": "\n".join(filter(None, [message, *notes])),
             "measurements": measurements,
-            "not_tested": not_tested,
-            "sections": sections + [each for each in original.sections if each.procedure not in captured],
+            "not_tested": [each for each in not_tested if each.measurement not in results.by_name],
+            "diagnoses": results.diagnoses + [d for d in original.diagnoses if d.procedure not in evaluated],
+            "sections": sections + [each for each in original.sections if each.procedure not in evaluated],
+            "openhtf": {},
         }
     )
 
 
-def _own_plan(record: Record) -> Plan:
-    """The plan in a record. A user's phases are never loaded from it: their results stand in for them."""
-    theirs = {m.name: m for m in record.measurements if m.procedure == OWN_PHASES}
-    plan = plan_from(
-        {**record.plan, "phases": []},
-        f"run {record.run_id}",
-        given=[
-            (MeasurementSpec(m.name, m.title, m.unit), Limit(low=m.low, high=m.high)) for m in theirs.values()
-        ],
-    )
-    return replace(plan, data=record.plan)
+def _own_plan(record: Record) -> tuple[Plan, list[str]]:
+    """The plan in a record, cut to the measurements that the record has, and any note on what it lacks.
+
+    Plain phases are never loaded. If other code is no longer there, the built-in systems replay without it.
+    """
+    data, source = {**record.plan, "phases": []}, f"run {record.run_id}"
+    only = {each.name for each in record.measurements}
+    try:
+        return plan_from(data, source, only=only), []
+    except InputError as error:
+        if not record.code:
+            raise
+        note = f"Results from code that cannot be loaded keep their stored verdicts. {error}"
+    procedures = {name: table for name, table in data["procedures"].items() if name in builtin_systems()}
+    return plan_from(data | {"procedures": procedures, "steps": [], "systems": []}, source, only=only), [note]
 
 
-def _require_same_captures(plan: Plan, own: Plan, run_id: str) -> None:
+def _require_same_captures(plan: Plan, own: Plan, record: Record) -> None:
+    advice = f"differs from what run {record.run_id} was captured with. "
+    advice += "A replay can change only the limits and the decision rule."
     for name, table in plan.data["procedures"].items():
-        taken = own.data["procedures"].get(name)
+        taken = own.data["procedures"].get(name) or record.plan["procedures"].get(name)
         if taken is None:
             raise InputError(
-                f"{plan.source}: procedures.{name}: run {run_id} did not include it. Leave it out."
+                f"{plan.source}: procedures.{name}: run {record.run_id} did not include it. Leave it out."
             )
         if changed := [key for key in table if table[key] != taken.get(key)]:
-            raise InputError(
-                f"{plan.source}: procedures.{name}.{changed[0]}: differs from what run {run_id} was captured "
-                "with. A replay can change only the limits and the decision rule."
-            )
+            raise InputError(f"{plan.source}: procedures.{name}.{changed[0]}: {advice}")
+    for number, entry in enumerate(plan.data.get("steps", []), 1):
+        same = [each["settings"] for each in record.plan.get("steps", []) if each["step"] == entry["step"]]
+        if same and entry["settings"] not in same:
+            raise InputError(f"{plan.source}: steps[{number}].settings: {advice}")
 
 
-def _judge_procedure(store: Store, run_id: str, planned: Planned, results: Results) -> None:
-    names = [name for name in store.capture_names(run_id) if name.startswith(f"{planned.name}/")]
-    captures: dict[str, Capture] = {}
-    for stage in planned.stages:
-        if len(names) < len(captures) + stage.captures:
-            return
-        for name in names[len(captures) :][: stage.captures]:
-            capture = Capture.from_stored(*store.load_capture(run_id, name))
-            captures[capture.name] = capture
-        results.judge(planned, stage, dict(captures))
-        if results.bars(stage):
-            return
+def _acquired(store: Store, record: Record, plan: Plan) -> Iterator[tuple[PlannedStep, StepRecord]]:
+    """Each step of the plan that the run acquired, with the names of its captures."""
+    if record.steps:
+        listed = {(each.procedure, each.name): each for each in record.steps}
+        yield from ((p, listed[p.procedure, p.name]) for p in plan.steps if (p.procedure, p.name) in listed)
+        return
+    # Release 0.1 did not list its steps. A procedure's first step gets all its captures, and passes them on.
+    names = store.capture_names(record.run_id)
+    measured = {each.name for each in record.measurements if each.verdict != "NOT_MEASURED"}
+    for procedure in plan.procedures:
+        captures = [name for name in names if name.startswith(f"{procedure.name}/")]
+        for planned in plan.steps:
+            if planned.step in procedure.steps and any(
+                each.name in measured for each in planned.step.measures
+            ):
+                yield planned, StepRecord(procedure=procedure.name, name=planned.name, captures=captures)
+                captures = []
+
+
+def _under_limits(plan: Plan, old: Measurement) -> Measurement:
+    """A stored value against the plan's limit. A phase's own validators cannot be run again, so theirs stands."""
+    if old.name in plan.limits and not (old.expected and old.verdict == "FAIL"):
+        number = MeasuredValue(old.number, old.budget, old.where, old.position_m)
+        with suppress(TypeError):
+            return plan.apply_limits(old.name, old.value if isinstance(old.value, str | bool) else number)
+    return old

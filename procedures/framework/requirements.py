@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from fixtures.files.datafile import InputError
 from procedures.acquisition.bench import LOOPBACK_RELAY, Bench
-from procedures.framework.plan import Plan, Planned
+from procedures.framework.plan import Plan, Procedure
 
 
 def check_requirements(plan: Plan, bench: Bench) -> None:
@@ -17,8 +17,8 @@ def check_requirements(plan: Plan, bench: Bench) -> None:
         raise InputError("\n".join([*problems, "Or use a bench that can do this."]))
 
 
-def _shortfalls(planned: Planned, bench: Bench) -> Iterator[str]:
-    needs, reach, can = planned.needs, bench.carriage.limits, bench.generator.capabilities
+def _shortfalls(planned: Procedure, bench: Bench) -> Iterator[str]:
+    needs, reach, can = planned.requirements, bench.carriage.limits, bench.generator.capabilities
     generator = f"the {bench.generator.identity.model}"
 
     def change(need: str) -> str:

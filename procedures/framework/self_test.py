@@ -1,21 +1,21 @@
 """The rig proves itself before it judges a unit. A failure here is ERROR, never FAIL."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from fixtures.files.fixture import Fixture, Wiring
+from fixtures.files.fixture import Fixture
 from instruments.errors import RigError
 from instruments.roles import Sine
-from procedures.acquisition.bench import LOOPBACK_RELAY
+from procedures.acquisition.bench import LOOPBACK_RELAY, Bench
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.recorder import Listen
-from procedures.acquisition.session import Session
-from procedures.framework.plan import Planned
+from procedures.acquisition.session import Session, bare_fixture
+from procedures.framework.step import TRACK_ROLES, Step, StepData, StepResult
+from procedures.framework.system import BenchRequirements
 from procedures.metrology.accuracy import BenchAccuracy
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
-from procedures.metrology.verdicts import Limit, apply_limits
+from procedures.metrology.measurement import Limit, MeasuredValue, MeasurementSpec
+from procedures.metrology.verdicts import apply_limits
 from procedures.metrology.worst_case import largest
 from reports.record import Measurement
 
@@ -50,60 +50,58 @@ _CHECKS = {
 }
 
 
-@dataclass(frozen=True)
-class Scope:
-    """What is to be proved."""
+class SelfTest(Step):
+    """Proves the inputs, carriers and relays that these fixtures use. Its results are the rig's, not the DUT's."""
 
-    channels: tuple[int, ...]
-    carriers_hz: tuple[float, ...]
-    relays: tuple[int, ...]
-    far_m: float  # the end of the track away from home
+    title, requires = "Self-test", TRACK_ROLES
 
-    @classmethod
-    def of(cls, procedures: Sequence[Planned]) -> "Scope":
-        return cls(
-            tuple(sorted({n for p in procedures for n in p.fixture.wiring.analog.values()})),
-            tuple(sorted({hz for p in procedures for hz in p.needs.carriers_hz})),
-            tuple(sorted({n for p in procedures for n in p.fixture.wiring.relays.values()})),
-            min(p.needs.position_m[0] for p in procedures),
+    def __init__(self, procedures: Sequence[tuple[Fixture, BenchRequirements]]) -> None:
+        self._channels = sorted({n for fixture, _ in procedures for n in fixture.wiring.analog.values()})
+        self._relays = sorted({n for fixture, _ in procedures for n in fixture.wiring.relays.values()})
+        self._carriers_hz = sorted({hz for _, needs in procedures for hz in needs.carriers_hz})
+        self._far_m = min((needs.position_m[0] for _, needs in procedures), default=0.0)  # away from home
+        self.captures = len(self._carriers_hz)
+
+    def checks(self, bench: Bench) -> list[tuple[MeasurementSpec, Limit]]:
+        limits = _limits(bench.tolerances)
+        return [(spec, Limit(high=limits[key])) for key, (spec, _) in _CHECKS.items()]
+
+    def acquire(self, bench: Session) -> None:
+        refuse_failures(self.prove(bench))
+
+    def evaluate(self, data: StepData) -> StepResult:
+        return StepResult({})
+
+    def prove(self, session: Session) -> list[Measurement]:
+        """Measure the rig. `refuse_failures` says whether it may be used."""
+        session.fixture = bare_fixture("Loop-back", self._channels)
+        found: dict[str, list[MeasuredValue]] = {key: [] for key in _CHECKS}
+        found["relays"].append(_prove_relays(session, (LOOPBACK_RELAY, *self._relays)))
+        if not session.homed:
+            session.home()
+        session.goto(self._far_m, session.gap_m)
+        apart_m = session.zero_m + session.bench.daq.travel_m() - session.bench.carriage.where()[0]
+        where = f"after {session.zero_m - self._far_m:.2f} m"
+        found["encoder"].append(MeasuredValue(abs(apart_m) * 1e3, where=where))
+
+        session.bench.switchboard.switch({LOOPBACK_RELAY: True})
+        for carrier_hz in self._carriers_hz:
+            rate_hz = min(session.bench.daq.rate_max_hz, max(250e3, 7 * carrier_hz))
+            tones_hz = tuple(n * carrier_hz for n in (1, 2, 3) if n == 1 or n * carrier_hz < 0.47 * rate_hz)
+            session.play(Sine(carrier_hz, _DRIVE_V))
+            signals = dict.fromkeys(session.fixture.wiring.analog, _RANGE_V)
+            listen = Listen(signals, tones_hz, min(_BANDWIDTH_HZ, carrier_hz / 5), rate_hz)
+            with session.capture(f"loop-back {carrier_hz:.10g} Hz", listen) as recorder:
+                recorder.wait(_LISTEN_S * _BANDWIDTH_HZ / listen.bandwidth_hz)
+            for key, value in _loopback(recorder.capture):
+                found[key].append(value)
+        session.rest()
+        results = (
+            apply_limits(NAME, spec, largest(values), limit, "simple")
+            for (spec, limit), values in zip(self.checks(session.bench), found.values(), strict=True)
         )
-
-
-def self_test(session: Session, scope: Scope) -> list[Measurement]:
-    """Home the carriage and measure the rig. `refuse_failures` says whether it may be used."""
-    signals = {f"ai{number}": number for number in scope.channels}
-    session.fixture = Fixture.model_construct(
-        format=1, system=NAME, name="Loop-back", wiring=Wiring.model_construct(analog=signals)
-    )
-    figures: dict[str, list[MeasuredValue]] = {key: [] for key in _CHECKS}
-    figures["relays"].append(_prove_relays(session, (LOOPBACK_RELAY, *scope.relays)))
-    session.home()
-    session.goto(scope.far_m, session.gap_m)
-    apart_m = session.zero_m + session.bench.daq.travel_m() - session.bench.carriage.where()[0]
-    figures["encoder"].append(
-        MeasuredValue(abs(apart_m) * 1e3, where=f"after {session.zero_m - scope.far_m:.2f} m")
-    )
-
-    session.bench.switchboard.switch({LOOPBACK_RELAY: True})
-    for carrier_hz in scope.carriers_hz:
-        rate_hz = min(session.bench.daq.rate_max_hz, max(250e3, 7 * carrier_hz))
-        tones_hz = tuple(n * carrier_hz for n in (1, 2, 3) if n == 1 or n * carrier_hz < 0.47 * rate_hz)
-        session.play(Sine(carrier_hz, _DRIVE_V))
-        listen = Listen(
-            dict.fromkeys(signals, _RANGE_V), tones_hz, min(_BANDWIDTH_HZ, carrier_hz / 5), rate_hz
-        )
-        with session.capture(f"loop-back {carrier_hz:.10g} Hz", listen) as recorder:
-            recorder.wait(_LISTEN_S * _BANDWIDTH_HZ / listen.bandwidth_hz)
-        for key, figure in _loopback(recorder.capture):
-            figures[key].append(figure)
-    session.rest()
-    limits = _limits(session.bench.tolerances)
-    results = (
-        apply_limits(NAME, quantity, largest(figures[key]), Limit(high=limits[key]), "simple")
-        for key, (quantity, _) in _CHECKS.items()
-    )
-    # These are checks against fixed limits, with no budget of their own.
-    return [result.model_copy(update={"uncertainty": None}) for result in results]
+        # These are checks against fixed limits, with no budget of their own.
+        return [result.model_copy(update={"uncertainty": None}) for result in results]
 
 
 def refuse_failures(results: Sequence[Measurement]) -> None:

@@ -1,51 +1,104 @@
-"""What a procedure is: stages that capture, and then judge what they captured.
+"""A step: the one kind of test, whether it is built in or a user's own.
 
-A system named `three-wire` has its procedure at `procedures.systems.three_wire.PROCEDURE` and its built-in plan
-in `plans/three-wire.toml`. Capturing and judging are kept apart so that a stored run can be judged again.
+A step first acquires, with the bench, and then evaluates, without it. The two are kept apart so that a stored
+run can be evaluated again.
 """
 
+import re
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
+from fixtures.files.fixture import Fixture
 from procedures.acquisition.capture import Capture
+from procedures.acquisition.session import Session
 from procedures.metrology.accuracy import BenchAccuracy
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.measurement import MeasurementSpec
+from procedures.metrology.verdicts import Value
 from reports.record import ReportItem
 
-if TYPE_CHECKING:
-    from procedures.acquisition.session import Session
-
-
-@dataclass(frozen=True)
-class StepResult:
-    figures: Mapping[str, MeasuredValue]  # one for each of the stage's quantities, by name
-    exhibits: Sequence[ReportItem] = ()
+# What a step requires if it drives a fixture, switches its relays and sweeps an antenna along it.
+TRACK_ROLES = ("generator", "digitizer", "encoder", "digital_inputs", "switchboard", "carriage")
 
 
 @dataclass(frozen=True)
 class StepData:
-    """What a judge may look at: the captures of its stage and of the procedure's earlier stages."""
+    """All that `Step.evaluate` may look at: what its step acquired, and what its system's earlier steps did."""
 
     captures: Mapping[str, Capture]  # by name, in the order taken
-    tolerances: BenchAccuracy
-    limits: Mapping[str, tuple[float | None, float | None]]  # for drawing on exhibits
+    accuracy: BenchAccuracy  # how far the bench may be out, for the uncertainty budgets
+    limits: Mapping[str, tuple[float | None, float | None]]  # low and high, by name, for drawing on plots
+    readings: Mapping[str, Any] = field(default_factory=dict)  # the values given to `Session.keep`
+    fixture: Fixture | None = None  # the drawing of what was on the bench
+    version: int = 1  # of the system when the data was acquired, which in a replay may be an older one
 
     def named(self, prefix: str) -> list[Capture]:
+        """The captures whose names begin with `prefix`, in the order taken."""
         return [capture for name, capture in self.captures.items() if name.startswith(prefix)]
 
 
 @dataclass(frozen=True)
-class Step:
-    """The generator is switched off and the relays are released after each stage.
+class StepResult:
+    """`values` has an entry for each of the step's measurements, by its `MeasurementSpec` or by its name."""
 
-    `judge` is a pure function that never raises for a bad unit. It raises RigError if the captures show
-    that the rig was at fault.
+    values: Mapping[Any, Value]
+    items: Sequence[ReportItem] = ()  # plots and tables for the certificate
+    diagnoses: Sequence[str] = ()  # for a DUT that failed: the likely causes, in sentences, likeliest first
+    attachments: Mapping[str, bytes] = field(default_factory=dict)  # files for the record, by name
+
+
+class Step(ABC):
+    """Subclass this, name the step's measurements and instruments, and write `acquire` and `evaluate`.
+
+    A step keeps no state between the two, since a replay calls only `evaluate`. After each `acquire` the
+    generator is switched off and the relays are released.
     """
 
-    title: str
-    quantities: tuple[MeasurementSpec, ...]
-    acquire: Callable[["Session"], None]
-    judge: Callable[[StepData], StepResult]
-    captures: int  # exactly how many `acquire` takes
-    gate: bool = False  # if it fails, the procedure's later stages are not run
+    title: str = ""  # for people; the class's name if it is not given
+    measures: tuple[MeasurementSpec, ...] = ()
+    requires: tuple[str, ...] = ()  # the bench's roles that `acquire` uses; no other is opened for it
+    stop_on_fail: bool = False  # a FAIL skips the rest of its procedure, or of the run if it is in none
+    captures: int = 1  # about how many captures `acquire` takes, for the progress bar
+    is_plain_phase: ClassVar[bool] = False  # set only on the stand-in for a plain OpenHTF phase
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "title" not in vars(cls):
+            cls.title = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", " ", cls.__name__.strip("_")).capitalize()
+
+    @abstractmethod
+    def acquire(self, bench: Session) -> None:
+        """Drive the bench, and take captures and readings. Raise RigError if the rig is at fault."""
+
+    @abstractmethod
+    def evaluate(self, data: StepData) -> StepResult:
+        """Work out the measurements from `data` alone.
+
+        Never raise for a bad DUT: give `MeasuredValue(None, where=why)`, which fails. Raise RigError if the
+        data shows that the rig was at fault.
+        """
+
+
+class FunctionStep(Step):
+    """A step made of two functions."""
+
+    requires = TRACK_ROLES
+
+    def __init__(
+        self,
+        title: str,
+        measures: tuple[MeasurementSpec, ...],
+        acquire: Callable[[Session], None],
+        evaluate: Callable[[StepData], StepResult],
+        captures: int,
+        gate: bool = False,
+    ) -> None:
+        self.title, self.measures, self.captures, self.stop_on_fail = title, measures, captures, gate
+        self._acquire, self._evaluate = acquire, evaluate
+
+    def acquire(self, bench: Session) -> None:
+        self._acquire(bench)
+
+    def evaluate(self, data: StepData) -> StepResult:
+        return self._evaluate(data)

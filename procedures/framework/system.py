@@ -19,14 +19,17 @@ DrawingT = TypeVar("DrawingT", bound=Fixture)
 
 @dataclass(frozen=True)
 class BenchRequirements:
-    """What a procedure asks of the bench. It is checked before anything is energised."""
+    """What a procedure asks of the bench. It is checked before anything is energised.
 
-    position_m: tuple[float, float]
-    gap_m: tuple[float, float]
-    speed_m_s: float
-    carriers_hz: tuple[float, ...]  # the self-test proves the wired inputs at each
-    rate_hz: float
-    amplitude_v: float
+    Leave out whatever concerns an instrument that no step requires.
+    """
+
+    position_m: tuple[float, float] = (0.0, 0.0)
+    gap_m: tuple[float, float] = (0.0, 0.0)
+    speed_m_s: float = 0.0
+    carriers_hz: tuple[float, ...] = ()  # the self-test proves the wired inputs at each
+    rate_hz: float = 0.0
+    amplitude_v: float = 0.0
     sums_channels: bool = False
     arbitrary_points: int = 0
     # For each field above that a bench may fall short of, the keys of the plan or the fixture that decide it.
@@ -40,25 +43,33 @@ BY_PLAN, UNWIRED = "left out by the plan", "not wired in the fixture"
 LeftOut = tuple[MeasurementSpec | str, str]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class System(Generic[SettingsT, DrawingT]):
-    """`stages` and `needs` raise ValueError("field: problem. Fix") if the settings do not suit the drawing."""
+    """A kind of equipment and how it is tested. A plan's `[procedures.NAME]` table runs the system `NAME`.
+
+    `steps`, `requirements` and `omissions` take that table's settings and its fixture. The first two raise
+    ValueError("field: problem. Fix") if the settings do not suit the drawing.
+
+    Raise `version` whenever the steps acquire or measure something new, and give each new measurement that
+    number as its `since`. Older plans then still run, and older runs still replay.
+    """
 
     name: str
-    version: int
-    drawing: type[DrawingT]
-    plan: Path | None
-    fixture: Path | None
-    model: str | ModuleType | None
+    version: int = 1
     title: str
     method: str  # a paragraph for the certificate
-    settings: type[SettingsT]
-    quantities: tuple[MeasurementSpec, ...]  # all that any stage may measure
-    stages: Callable[[SettingsT, DrawingT], Sequence[Step]]
-    needs: Callable[[SettingsT, DrawingT], BenchRequirements]
-    # What these settings and this wiring leave out. A quantity that no stage measures is reported even if
-    # it is not given here, but then without its own reason.
-    omissions: Callable[[SettingsT, DrawingT], Iterable[LeftOut]]
-    # For a line with crossings: raises ValueError, as `stages` does, if the drawing's predicted field shows
-    # that a flawless unit would fail. Stored runs are replayed without it.
+    settings: type[SettingsT]  # the keys of its table in a plan
+    drawing: type[DrawingT]  # the keys of its fixture files
+    steps: Callable[[SettingsT, DrawingT], Sequence[Step]]
+    requirements: Callable[[SettingsT, DrawingT], BenchRequirements] = lambda *_: BenchRequirements()
+    # Every measurement that a step can make. One that no step of a plan makes is reported as not tested.
+    measures: tuple[MeasurementSpec, ...] = ()
+    # Why each of those is left out, and anything else that these settings and this wiring leave out.
+    omissions: Callable[[SettingsT, DrawingT], Iterable[LeftOut]] = lambda *_: ()
+    # Raises ValueError, as `steps` does, if the drawing's predicted field shows that a flawless DUT would fail.
+    # Stored runs are replayed without it.
     forecast: Callable[[SettingsT, DrawingT], None] | None = None
+    plan: Path | None = None  # the default plan, which takes the system's name
+    fixture: Path | None = None  # the default fixture, likewise
+    # For the emulated bench: a module, or its name, with `DEFECTS` and `build(drawing, defects, rng)`.
+    model: str | ModuleType | None = None

@@ -1,143 +1,258 @@
-"""A user's own OpenHTF phase, held to the rules of the built-in ones.
+"""A user's plain OpenHTF phase. It runs as under bare OpenHTF, and its results are read from its phase record.
 
-Bare OpenHTF passes a measurement that was skipped, set twice, rounded into its limits, infinite, or not a
-number at all. Here each value is taken as it is set, and judged like any other.
+It differs only where bare OpenHTF would pass a bad DUT: a failing value that is then replaced, repeated or
+skipped, one that is rounded into its limits, and one that is infinite or a boolean where a number belongs.
 """
 
+import copy
 import functools
 import math
 import numbers
-import runpy
-import time
-import traceback
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from pathlib import Path
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from fixtures.files.datafile import InputError, parse, suggest
 from instruments.errors import Cancelled, RigError
+from procedures.acquisition.session import Session
 from procedures.framework.htf import htf
+from procedures.framework.htf_measurements import GuardBand
 from procedures.framework.plan_file import UserPhase
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
-from procedures.metrology.verdicts import Limit
-from procedures.plugs import RigPlug, with_plug
+from procedures.framework.step import TRACK_ROLES, Step, StepData, StepResult
+from procedures.framework.user_code import Code, UserFiles
+from procedures.metrology.measurement import Limit, MeasuredValue, MeasurementSpec
+from procedures.metrology.verdicts import Value, expectation
+from procedures.plugs import RigPlug, RunPlugs
+from reports.record import DecisionRule, Measurement
+
+_RANGES = htf.util.validators.InRange, htf.util.validators.WithinPercent
 
 
-@dataclass(frozen=True)
-class LoadedPhase:
-    name: str
-    file: str
-    descriptor: Any
-    quantities: tuple[MeasurementSpec, ...]
-    limits: Mapping[str, Limit]  # from its `in_range` validators; the plan's own come first
-    uncertainty: Mapping[str, float]
+@dataclass
+class PhaseFindings:
+    measurements: list[Measurement] = field(default_factory=list)
+    skipped: list[MeasurementSpec] = field(default_factory=list)
+    failure: str = ""  # why the phase failed the DUT, other than by a measurement
 
-    def as_phase(
-        self,
-        values: dict[str, list[object]],
-        plug: type[RigPlug],
-        guarded: Callable[[Callable[[], None]], Any],
+
+class PlainPhase(Step):
+    """Stands among a plan's steps, but OpenHTF calls the phase itself, and a replay keeps its stored values."""
+
+    is_plain_phase = True
+
+    def __init__(self, entry: UserPhase, descriptor: Any, code: Code, stated: Mapping[str, Limit]) -> None:
+        self.title, self.code = descriptor.name, code
+        self._descriptor, self._uncertainty, self._stated = descriptor, entry.uncertainty, stated
+        uses_rig = any(isinstance(p.cls, type) and issubclass(p.cls, RigPlug) for p in descriptor.plugs)
+        self.requires = (TRACK_ROLES if uses_rig else ()) if entry.requires is None else entry.requires
+        self.measures = tuple(self._spec(each) for each in descriptor.measurements)
+        self.validated = {
+            each.name: bool(each.validators or each.conditional_validators)
+            for each in descriptor.measurements
+        }
+
+    def acquire(self, bench: Session) -> None:
+        raise TypeError("OpenHTF calls a plain phase itself")
+
+    def evaluate(self, data: StepData) -> StepResult:
+        raise TypeError("a plain phase is read from its phase record")
+
+    def _spec(self, declared: Any) -> MeasurementSpec:
+        """A range validator becomes a limit, with a guard band, unless the plan states another."""
+        where, limit = f"{self.code.source}: {self.title}: measurement `{declared.name}`", None
+        if declared.dimensions and (declared.name in self._stated or declared.name in self._uncertainty):
+            raise InputError(f"{where}: has dimensions, so the plan cannot limit it. Give it a validator.")
+        ranges = list(filter(_is_range, declared.validators))
+        if ranges and declared.name not in self._stated and not declared.dimensions:
+            lows, highs = ([getattr(each, end) for each in ranges] for end in ("minimum", "maximum"))
+            ends = {"low": _tightest(max, lows), "high": _tightest(min, highs)}
+            limit = parse(Limit, ends, where)
+        unit = (declared.units.suffix or "") if declared.units else ""
+        return MeasurementSpec(declared.name, declared.docstring or declared.name, unit, limit)
+
+    def for_run(
+        self, plugs: RunPlugs, limits: Mapping[str, Limit], rule: DecisionRule, history: dict[str, list[Any]]
     ) -> Any:
-        """The phase for one run. It appends to `values` whatever it sets, and `guarded` takes its errors."""
-        inner = with_plug(self._watched(values), plug)
-        outer = htf.PhaseDescriptor.wrap_or_copy(inner, requires_state=True)
-        # OpenHTF passes the plugs by name; `inner` fetches them again for itself.
-        outer.func = lambda state, **_: guarded(lambda: self._call(inner, state))
-        return outer
-
-    def _call(self, phase: Any, state: Any) -> None:
-        began = time.monotonic()
-        try:
-            result = phase(state)
-        except (RigError, Cancelled):
-            raise
-        except (Exception, SystemExit) as error:  # OpenHTF ends a phase with a SystemExit too
-            raise RigError(f"Phase `{self.name}` failed at {_describe(error, self.file)}.") from None
-        if result not in (None, htf.PhaseResult.CONTINUE):
-            raise self._misbehaved(
-                f"returned {result!r}. Return nothing, and let a measurement fail the unit"
-            )
-        # OpenHTF looks at its clock only every three seconds.
-        if time.monotonic() - began > (phase.options.timeout_s or math.inf):
-            raise self._misbehaved(f"took over its timeout of {phase.options.timeout_s:g} s. Find out why")
-
-    def _misbehaved(self, problem: str) -> RigError:
-        return RigError(f"Phase `{self.name}` in {self.file} {problem}.")
-
-    def _watched(self, values: dict[str, list[object]]) -> Any:
-        """A copy of the phase that is never skipped or repeated."""
-        phase = htf.PhaseDescriptor.wrap_or_copy(self.descriptor)
-        phase.options = htf.PhaseOptions(
-            name=self.name, timeout_s=phase.options.timeout_s, requires_state=phase.options.requires_state
-        )
-        phase.measurements = [
-            htf.Measurement(declared.name).with_transform(
-                _noting(declared, values.setdefault(declared.name, []))
-            )
-            for declared in self.descriptor.measurements
-        ]
+        """A copy of the phase for one run. `history` gets every value that is set, in every attempt."""
+        phase = htf.PhaseDescriptor.wrap_or_copy(self._descriptor)
+        phase.plugs = [type(p)(p.name, plugs.bound(p.cls), p.update_kwargs) for p in phase.plugs]
+        phase.measurements = copy.deepcopy(phase.measurements)
+        for each in phase.measurements:
+            each.transform_fn = _noting(each.transform_fn, history.setdefault(each.name, []))
+            if each.name in self._stated:
+                each.validators = [v for v in each.validators if not _is_range(v)]
+            if each.name in self._stated or (each.name in self._uncertainty and each.name in limits):
+                each.with_validator(GuardBand(limits[each.name], rule, self._uncertainty.get(each.name, 0.0)))
         return phase
 
-    def figure(self, name: str, values: list[object]) -> MeasuredValue:
-        if len(values) != 1:
-            raise self._misbehaved(f"set `{name}` {len(values)} times. Set each measurement exactly once")
-        value = values[0]
-        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-            raise self._misbehaved(f"set `{name}` to {value!r:.60}. Set it to a finite number")
-        budget = {"stated in the plan": self.uncertainty[name] / 2} if name in self.uncertainty else {}
-        return MeasuredValue(float(value), budget)
+    def read(
+        self,
+        attempts: Sequence[Any],
+        history: Mapping[str, list[Any]],
+        diagnoses: Sequence[Any],
+        apply_limits: Callable[[str, Value | None], Measurement],
+    ) -> PhaseFindings:
+        """What the phase found, from the record of each attempt. Raises RigError if that cannot be trusted."""
+        if not attempts:  # `run_if` said no
+            return PhaseFindings(skipped=list(self.measures))
+        last = attempts[-1]
+        self._require_an_end(last)
+        if any(each.failure_diagnosis_results for each in attempts[:-1]) and last.outcome.name != "FAIL":
+            raise self._misbehaved("diagnosed a failure and was then repeated. Let the failure stand")
+        found = PhaseFindings(
+            failure="; ".join(d.description or d.result.name for d in diagnoses if d.is_failure)
+        )
+        ending = last.result.phase_result.name
+        for spec in self.measures:
+            taken = last.measurements[spec.name]
+            counts = taken.measured_value.is_value_set and not last.result.is_skip
+            result = self._measurement(taken, apply_limits) if counts else None
+            if result is None or result.verdict == "PASS":
+                self._refuse_hidden_failure(attempts, spec.name, history[spec.name])
+            if result is not None:
+                found.measurements.append(result)
+            elif last.result.is_skip or taken.outcome.name == "SKIPPED":
+                found.skipped.append(spec)
+            elif ending == "CONTINUE" and not found.failure:
+                raise self._misbehaved(f"never set `{spec.name}`. Set it, or return PhaseResult.SKIP")
+        stopped_itself = last.options.stop_on_measurement_fail and any(
+            each.verdict != "PASS" for each in found.measurements
+        )
+        if ending not in ("CONTINUE", "SKIP") and not stopped_itself:
+            found.failure = found.failure or f"the phase returned {ending}"
+        return found
+
+    def _require_an_end(self, attempt: Any) -> None:
+        result, timeout_s = attempt.result, attempt.options.timeout_s
+        if isinstance(error := getattr(result.phase_result, "exc_val", None), RigError | Cancelled):
+            raise error
+        if error is not None:
+            raise RigError(f"Phase `{self.title}` failed at {self.code.locate(error)}.")
+        # OpenHTF looks at its clock only every three seconds.
+        taken_s = (attempt.end_time_millis - attempt.start_time_millis) / 1e3
+        if result.is_timeout or taken_s > (timeout_s or math.inf):
+            raise self._misbehaved(f"took over its timeout of {timeout_s or 180:g} s. Find out why")
+        if result.is_aborted:
+            raise self._misbehaved("ended without returning. Do not call sys.exit in a phase")
+        if result.is_repeat:
+            raise self._misbehaved("asked to be repeated more often than its repeat_limit allows")
+
+    def _measurement(
+        self, taken: Any, apply_limits: Callable[[str, Value | None], Measurement]
+    ) -> Measurement:
+        value = taken.measured_value.value
+        for each in [point[-1] for point in value] if taken.dimensions else [value]:
+            if each is None or (isinstance(each, numbers.Real) and not math.isfinite(each)):
+                raise self._misbehaved(f"set `{taken.name}` to {each!r}. Set it to a finite number")
+        if taken.dimensions:
+            result = apply_limits(taken.name, f"{len(value)} points")
+            passed = taken.outcome.name == "PASS"
+            others = list(taken.validators)
+        else:
+            result = self._limited(taken.name, value, apply_limits)
+            others = [v for v in taken.validators if not _is_the_limit(v, result)]
+            passed = all(validator(value) for validator in others)
+        expected = "; ".join(filter(None, [result.expected, *map(_in_words, others)]))
+        return result.model_copy(
+            update={"expected": expected, "verdict": result.verdict if passed else "FAIL"}
+        )
+
+    def _limited(
+        self, name: str, value: Any, apply_limits: Callable[[str, Value | None], Measurement]
+    ) -> Measurement:
+        if isinstance(value, numbers.Real) and not isinstance(value, bool):
+            stated = {"stated in the plan": self._uncertainty[name] / 2} if name in self._uncertainty else {}
+            value = MeasuredValue(float(value), stated)
+        elif not isinstance(value, str | bool | np.bool_):
+            value = repr(value)
+        try:
+            return apply_limits(name, value)
+        except TypeError as error:
+            raise self._misbehaved(f"set a measurement wrongly: {error}") from None
+
+    def _refuse_hidden_failure(self, attempts: Sequence[Any], name: str, values: Sequence[Any]) -> None:
+        """Bare OpenHTF forgets a failing value that is set again, or whose phase is repeated or skipped."""
+        taken = [attempt.measurements[name] for attempt in attempts]
+        if taken[-1].dimensions:
+            replaced = len(values) > sum(len(each.measured_value.value_dict) for each in taken)
+            hidden = replaced and taken[-1].validators
+        else:
+            hidden = any(
+                not _passes(validator, value) for value in values for validator in taken[-1].validators
+            )
+        if hidden or any(each.outcome.name == "FAIL" for each in taken):
+            raise self._misbehaved(
+                f"set `{name}` to a value that may fail, and then replaced, repeated or skipped it. "
+                "Set only the value that is to count"
+            )
+
+    def _misbehaved(self, problem: str) -> RigError:
+        return RigError(f"Phase `{self.title}` in {self.code.source} {problem}.")
 
 
-def _noting(declared: Any, values: list[object]) -> Callable[[object], object]:
-    transform = declared.transform_fn
+def _is_range(validator: Any) -> bool:
+    """OpenHTF makes `equals(True)` into a range too, but that is for a boolean."""
+    return isinstance(validator, _RANGES) and not isinstance(validator.minimum, bool)
+
+
+def _tightest(pick: Callable[[list[float]], float], ends: Sequence[Any]) -> float | None:
+    finite = [float(end) for end in ends if end is not None and math.isfinite(end)]
+    return pick(finite) if finite else None
+
+
+def _is_the_limit(validator: Any, result: Measurement) -> bool:
+    """Whether `result`'s own limit already says all that this validator does."""
+    if _is_range(validator) and result.number is not None:
+        low, high = validator.minimum, validator.maximum
+        return (low is None or (result.low is not None and result.low >= low)) and (
+            high is None or (result.high is not None and result.high <= high)
+        )
+    return isinstance(validator, GuardBand)
+
+
+def _passes(validator: Callable[[Any], Any], value: Any) -> bool:
+    try:
+        return bool(validator(value))
+    except Exception:
+        return False
+
+
+def _in_words(validator: Any) -> str:
+    """OpenHTF makes `equals("1.2")` into a regular expression, and prints a function as its address."""
+    if isinstance(wanted := getattr(validator, "minimum", None), bool):
+        return expectation(Limit(equals=wanted))
+    pattern = getattr(validator, "regex", "")
+    text = re.sub(r"(?s)\\(.)", r"\1", pattern[1:-1])
+    if pattern == f"^{re.escape(text)}$":
+        return f"= {text}"
+    return f"passes {validator.__name__}" if hasattr(validator, "__name__") else str(validator)
+
+
+def _noting(transform: Callable[[Any], Any] | None, values: list[Any]) -> Callable[[Any], Any]:
     if isinstance(transform, functools.partial) and transform.func is round:
         transform = None  # `with_precision`: rounding is for display only
 
-    def note(value: object) -> object:
+    def note(value: Any) -> Any:
         values.append(transform(value) if transform else value)
         return values[-1]
 
     return note
 
 
-def _describe(error: BaseException, file: str) -> str:
-    lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
-    return f"{file}{f', line {lines[-1]}' if lines else ''}: {type(error).__name__}: {error}"
-
-
-def load_phase(entry: UserPhase, source: str) -> LoadedPhase:
-    if not Path(entry.file).is_file():
+def load_phase(entry: UserPhase, field: str, files: UserFiles, stated: Mapping[str, Limit]) -> PlainPhase:
+    """`stated` holds the plan's own limits, and `field` says where the entry is, for an error."""
+    module, code = files.load(entry.file, f"{field}.file")
+    function = getattr(module, entry.function, None)
+    if isinstance(function, type) or not callable(function):
+        phases = [name for name, value in vars(module).items() if isinstance(value, htf.PhaseDescriptor)]
         raise InputError(
-            f"{source}: phases.file: there is no {entry.file}. Give its path from the plan's folder."
+            f"{field}.function: {entry.file} has no phase `{entry.function}`. {suggest(entry.function, phases)}"
         )
-    try:
-        names = runpy.run_path(entry.file, run_name="looprig_phases")
-    except (Exception, SystemExit) as error:
-        raise InputError(f"{source}: phases.file: {_describe(error, entry.file)}. Mend it.") from None
-    phases = {name: value for name, value in names.items() if isinstance(value, htf.PhaseDescriptor)}
-    if entry.function not in phases or not phases[entry.function].measurements:
-        raise InputError(
-            f"{source}: phases.function: {entry.file} has no `{entry.function}` decorated with "
-            f"@htf.measures. {suggest(entry.function, phases)}"
-        )
-    descriptor = phases[entry.function]
-    quantities, limits = [], {}
-    for declared in descriptor.measurements:
-        where = f"{entry.file}: {entry.function}: measurement `{declared.name}`"
-        ranges = [v for v in declared.validators if isinstance(v, htf.util.validators.InRange)]
-        if (
-            declared.dimensions
-            or declared.conditional_validators
-            or len(declared.validators) > len(ranges[:1])
-        ):
-            raise InputError(f"{where}: must be a single number, with one `in_range` or a limit in the plan.")
-        unit = declared.units.suffix if declared.units else ""
-        quantities.append(MeasurementSpec(declared.name, declared.docstring or declared.name, unit or ""))
-        if ranges:
-            limits[declared.name] = parse(Limit, {"low": ranges[0].minimum, "high": ranges[0].maximum}, where)
-    declared_names = [quantity.name for quantity in quantities]
+    phase = PlainPhase(entry, htf.PhaseDescriptor.wrap_or_copy(function), code, stated)
     for name in entry.uncertainty:
-        if name not in declared_names:
-            raise InputError(f"{source}: phases.uncertainty.{name}: unknown. {suggest(name, declared_names)}")
-    return LoadedPhase(entry.function, entry.file, descriptor, tuple(quantities), limits, entry.uncertainty)
+        if name not in phase.validated:
+            raise InputError(f"{field}.uncertainty.{name}: unknown. {suggest(name, phase.validated)}")
+    return phase

@@ -1,26 +1,73 @@
-"""What is measured, and a measured value with its uncertainty budget."""
+"""What is measured, the limit that it must meet, and a measured value with its uncertainty budget."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from fixtures.files.datafile import Spec
+from reports.record import added_field
+
+
+class Limit(Spec):
+    """A number must lie from `low` to `high`, inclusive. Text or a boolean must be `equals`.
+
+    Text may be held to `matches` instead: a regular expression that the whole of it must match.
+    """
+
+    low: float | None = None
+    high: float | None = None
+    equals: bool | str | None = added_field(None)
+    matches: str | None = added_field(None)
+
+    @model_validator(mode="after")
+    def _can_fail_and_pass(self) -> Self:
+        kinds = self.is_numeric + (self.equals is not None) + (self.matches is not None)
+        if kinds != 1:
+            raise ValueError(
+                "give `low`, `high` or both for a number; otherwise one of `equals` and `matches`"
+            )
+        if self.low is not None and self.high is not None and self.low > self.high:
+            raise ValueError(f"`low` ({self.low:g}) is above `high` ({self.high:g}). Swap them")
+        try:
+            re.compile(self.matches or "")
+        except (re.error, OverflowError) as error:
+            raise ValueError(f"matches: is not a regular expression ({error}). Mend it") from None
+        return self
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.low is not None or self.high is not None
 
 
 @dataclass(frozen=True)
 class MeasurementSpec:
-    """Something that is measured and judged. Its name is unique among all procedures; a plan gives its limits."""
+    """One thing that a step measures. Its `name` must be unique in a plan; its `title` is for people.
+
+    `limit` holds unless the plan's `[limits]` changes it. `since` is the version of its system that added
+    the measurement: a plan that gives no limit for a later addition still runs, and lists it as not tested.
+    """
 
     name: str
     title: str
     unit: str = ""
+    limit: Limit | None = None
+    since: int = 1
 
 
 @dataclass(frozen=True)
 class MeasuredValue:
-    """A measured value. None means that the unit gave nothing to measure, which fails; `where` says why."""
+    """A number, in its measurement's unit. None means that the DUT gave nothing to measure, which fails.
+
+    `budget` holds a standard uncertainty for each source of error, and is empty for a count. `where` says
+    in words where the value was found, or why there is none, and `position_m` is that place on the track.
+    """
 
     value: float | None
-    budget: Mapping[str, float] = field(default_factory=dict)  # standard uncertainties; empty for a count
+    budget: Mapping[str, float] = field(default_factory=dict)
     where: str = ""
     position_m: float | None = None
     # Set on the worst of many readings, since a better reading may yet have a worse verdict: it may be so

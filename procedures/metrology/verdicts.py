@@ -1,31 +1,19 @@
-"""From figures and limits to verdicts, and from verdicts to an outcome."""
+"""From measured values and limits to verdicts, and from verdicts to a run's outcome."""
 
 import math
+import numbers
+import re
 from collections.abc import Sequence
-from typing import Self
 
-from pydantic import model_validator
+import numpy as np
 
-from fixtures.files.datafile import Spec
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.measurement import Limit, MeasuredValue, MeasurementSpec
 from reports.record import DecisionRule, Measurement, Outcome, Verdict
 
+Value = MeasuredValue | float | bool | str  # a bare number has no uncertainty
+
 _SEVERITY = ("PASS", "INCONCLUSIVE", "FAIL")
-
-
-class Limit(Spec):
-    """Both ends are inclusive."""
-
-    low: float | None = None
-    high: float | None = None
-
-    @model_validator(mode="after")
-    def _can_fail_and_pass(self) -> Self:
-        if self.low is None and self.high is None:
-            raise ValueError("give `low`, `high` or both")
-        if self.low is not None and self.high is not None and self.low > self.high:
-            raise ValueError(f"`low` ({self.low:g}) is above `high` ({self.high:g}). Swap them")
-        return self
+_TEXT_MAX = 2000
 
 
 def decide(value: float, uncertainty: float, limit: Limit, rule: DecisionRule) -> Verdict:
@@ -40,48 +28,84 @@ def decide(value: float, uncertainty: float, limit: Limit, rule: DecisionRule) -
     return "FAIL" if inside < -guard else "INCONCLUSIVE"
 
 
+def accepts(limit: Limit, value: bool | str) -> bool:
+    """Whether text or a boolean meets its limit."""
+    if limit.matches is not None:
+        return isinstance(value, str) and re.fullmatch(limit.matches, value) is not None
+    return value == limit.equals
+
+
+def expectation(limit: Limit | None) -> str:
+    """A limit on text or on a boolean, in words. It is empty for any other limit."""
+    if limit is None or limit.is_numeric:
+        return ""
+    if limit.matches is not None:
+        return f"matches {limit.matches}"
+    return f"= {('yes' if limit.equals else 'no') if isinstance(limit.equals, bool) else limit.equals}"
+
+
 def apply_limits(
-    procedure: str, quantity: MeasurementSpec, figure: MeasuredValue | None, limit: Limit, rule: DecisionRule
+    procedure: str, spec: MeasurementSpec, value: Value | None, limit: Limit | None, rule: DecisionRule
 ) -> Measurement:
-    """The record of one quantity. Without a figure it is NOT_MEASURED; only a finite number can pass."""
+    """The record of one measurement: NOT_MEASURED without a value, and only noted, as PASS, without a limit.
+
+    Raises TypeError if the value is not of the kind that its limit is for.
+    """
     blank = Measurement(
-        name=quantity.name,
+        name=spec.name,
         procedure=procedure,
-        title=quantity.title,
-        unit=quantity.unit,
-        low=limit.low,
-        high=limit.high,
+        title=spec.title,
+        unit=spec.unit,
+        low=limit.low if limit else None,
+        high=limit.high if limit else None,
+        expected=expectation(limit),
         value=None,
         uncertainty=None,
         verdict="NOT_MEASURED",
     )
-    if figure is None:
+    if value is None:
         return blank
-    found: dict[str, object] = {"where": figure.where, "verdict": "FAIL"}
-    if figure.position_m is not None and math.isfinite(figure.position_m):
-        found["position_m"] = float(figure.position_m)
-    if figure.value is not None and math.isfinite(figure.value):
-        value = found["value"] = float(figure.value)
-        if math.isfinite(figure.uncertainty):
-            found["uncertainty"] = figure.uncertainty
-            found["budget"] = {source: abs(float(part)) for source, part in figure.budget.items()}
-            found["verdict"] = decide(value, figure.uncertainty, limit, rule)
+    if isinstance(value, str | bool | np.bool_):
+        plain = str(value) if isinstance(value, str) else bool(value)
+        if limit is None or type(plain) is type(limit.equals if limit.matches is None else ""):
+            verdict = "PASS" if limit is None or accepts(limit, plain) else "FAIL"
+            kept = plain[:_TEXT_MAX] if isinstance(plain, str) else plain
+            return blank.model_copy(update={"value": kept, "verdict": verdict})
+    elif isinstance(value, MeasuredValue | numbers.Real):
+        measured = value if isinstance(value, MeasuredValue) else MeasuredValue(float(value))
+        if limit is None or limit.is_numeric or measured.value is None:
+            return _number(blank, measured, limit or Limit.model_construct(), rule)
+    wanted = "a number" if limit is None or limit.is_numeric else f"a value that is {expectation(limit)}"
+    raise TypeError(f"`{spec.name}` is {value!r:.60}, but its limit is for {wanted}")
+
+
+def _number(blank: Measurement, measured: MeasuredValue, limit: Limit, rule: DecisionRule) -> Measurement:
+    """Only a finite number with a finite uncertainty can pass."""
+    found: dict[str, object] = {"where": measured.where, "verdict": "FAIL"}
+    if measured.position_m is not None and math.isfinite(measured.position_m):
+        found["position_m"] = float(measured.position_m)
+    if measured.value is not None and math.isfinite(measured.value):
+        value = found["value"] = float(measured.value)
+        if math.isfinite(measured.uncertainty):
+            found["uncertainty"] = measured.uncertainty
+            found["budget"] = {source: abs(float(part)) for source, part in measured.budget.items()}
+            found["verdict"] = decide(value, measured.uncertainty, limit, rule)
         elif decide(value, 0.0, limit, "simple") == "PASS":
             found["verdict"] = "INCONCLUSIVE"
-    result = blank.model_copy(update=found)
-    if (end := getattr(limit, figure.side)) is not None:
-        for rival in figure.rivals:
-            other = apply_limits(procedure, quantity, rival, Limit(**{figure.side: end}), rule)
-            if _SEVERITY.index(other.verdict) > _SEVERITY.index(result.verdict):
-                result = other.model_copy(update={"low": limit.low, "high": limit.high})
-    return result
+    results = [blank.model_copy(update=found)]
+    if (end := getattr(limit, measured.side)) is not None:
+        results += [_number(blank, rival, Limit(**{measured.side: end}), rule) for rival in measured.rivals]
+    return max(results, key=lambda result: _SEVERITY.index(result.verdict))
 
 
 def outcome_of(measurements: Sequence[Measurement]) -> Outcome:
-    """The outcome of a run that the rig completed. It is PASS only if every required result passed."""
+    """The outcome of a run that the rig completed. It is PASS only if every required result passed.
+
+    A run in which no limit was applied shows nothing about the DUT, so it cannot pass.
+    """
     verdicts = {measurement.verdict for measurement in measurements}
     if "FAIL" in verdicts:
         return "FAIL"
-    if not verdicts or "NOT_MEASURED" in verdicts:
+    if "NOT_MEASURED" in verdicts or not any(measurement.has_limit for measurement in measurements):
         return "ERROR"
     return "INCONCLUSIVE" if "INCONCLUSIVE" in verdicts else "PASS"

@@ -110,6 +110,7 @@ def content(record: Record, record_json: bytes, manifest: Manifest, signer: str)
         "provenance": [
             ["Run", record.run_id],
             ["Software", f"looprig {record.software_version}"],
+            *(["Code SHA-256", f"{sha256} ({source})"] for source, sha256 in record.code.items()),
             ["Record SHA-256", hashlib.sha256(record_json).hexdigest()],
             *([["Simulation", _emulation(record.emulation)]] if record.emulation else []),
         ],
@@ -140,6 +141,7 @@ def _notices(record: Record, manifest: Manifest) -> list[str]:
         )
     if record.job.reference_unit:
         found.append("This is a reference unit, run to check the rig. It is not released by this report.")
+    found += [f"Diagnosis: {each.description}" for each in record.diagnoses[:MOST_FINDINGS]]
     if manifest.replaces:
         found.append(
             f"This document replaces no. {manifest.replaces}"

@@ -206,6 +206,10 @@ class Store:
             raise Damaged(f"{what} can't be read: {error}.") from error
         return meta, arrays
 
+    def load_attachment(self, run_id: str, stored_as: str) -> bytes:
+        """An OpenHTF attachment that was too large for the record, by its `stored_as` there."""
+        return self.load_capture(run_id, stored_as)[1]["data"].tobytes()
+
     def raw_folder(self, run_id: str) -> Path:
         """The folder for a run's raw recordings, made if need be."""
         with self.database.reading() as connection:

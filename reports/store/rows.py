@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import zlib
 from collections import Counter
 from collections.abc import Sequence
@@ -67,10 +68,8 @@ def _contradiction(record: Record) -> str | None:
         if each.verdict != "PASS" or each.value is None:
             return f"it says PASS but {each.name} did not pass"
     for each in record.measurements:
-        assert each.value is not None
-        if (each.low is not None and each.value < each.low) or (
-            each.high is not None and each.value > each.high
-        ):
+        low, high = -math.inf if each.low is None else each.low, math.inf if each.high is None else each.high
+        if (each.low, each.high) != (None, None) and (each.number is None or not low <= each.number <= high):
             return f"it says PASS but {each.name} is outside its limits"
     return None
 
@@ -127,9 +126,12 @@ def end_row(record: Record, sequence: int, sha256: str) -> Row:
 
 
 def measurement_rows(record: Record) -> list[Row]:
-    judged = {"name", "value", "low", "high", "verdict"}
+    judged = {"name", "low", "high", "verdict"}
     return [
-        sealed(schema.measurements, {"run_id": record.run_id, **each.model_dump(include=judged)})
+        sealed(
+            schema.measurements,
+            {"run_id": record.run_id, "value": each.number, **each.model_dump(include=judged)},
+        )
         for each in record.measurements
     ]
 

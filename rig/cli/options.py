@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, TypeAlias
 from platformdirs import user_data_path
 
 if TYPE_CHECKING:
+    from procedures.framework.catalog import Systems
     from rig.simulation.emulation import Emulation
 
 _TEXT_MAX = 500
@@ -70,7 +71,7 @@ def add_emulation(parser: "argparse._ActionsContainer") -> None:
     )
 
 
-def emulation_from(options: argparse.Namespace, systems: list[str] | None = None) -> "Emulation":
+def emulation_from(options: argparse.Namespace, systems: "Systems | None" = None) -> "Emulation":
     """What `add_emulation` asked for. Defects must belong to `systems`, if they are given."""
     from rig.simulation.emulation import Emulation, check_rig_faults, parse_defects
 

@@ -1,10 +1,10 @@
 """A run in a terminal: progress bars and prompts on standard error, results on standard output."""
 
 import os
-import queue
 import sys
 import threading
 from collections.abc import Sequence
+from concurrent.futures import Future
 from itertools import groupby
 from pathlib import Path
 from typing import Any, Self
@@ -16,6 +16,7 @@ from rich.text import Text
 
 from instruments.errors import Cancelled, RigError
 from procedures.acquisition.events import RunObserver, StepInfo
+from procedures.framework.background import in_background
 from reports import omissions
 from reports.glyphs import one_line
 from reports.record import Record
@@ -56,6 +57,10 @@ class Progress(RunObserver):
         )
         self._stages: Sequence[StepInfo] = ()
         self._announced = -1
+        self._withdrawn = threading.Event()
+        self._typed: Future[bytes] | None = (
+            None  # a read of the keyboard, which outlives a withdrawn question
+        )
         self._tasks: dict[str, progress.TaskID] = {}
 
     def __enter__(self) -> Self:
@@ -71,7 +76,8 @@ class Progress(RunObserver):
         self._console.print(
             one_line(f"Run {record.run_id}: {record.job.serial}, plan {record.plan_name}, on {bench}")
         )
-        for name, group in groupby(stages, lambda stage: stage.procedure):
+        for name in dict.fromkeys(stage.procedure for stage in stages):
+            group = [stage for stage in stages if stage.procedure == name]
             self._tasks[name] = self._bars.add_task(
                 name, start=False, total=sum(s.steps for s in group), stage=""
             )
@@ -92,6 +98,9 @@ class Progress(RunObserver):
     def ask(self, question: str, choices: Sequence[str]) -> str:
         self._show_bars(False)
         self.__exit__()
+        self._withdrawn.clear()
+        if self._typed is not None and self._typed.done():  # a late answer to a withdrawn question
+            self._typed = None
         _drop_type_ahead()
         while True:
             offered = f"[{'/'.join(choices)}] " if choices else ""
@@ -103,17 +112,22 @@ class Progress(RunObserver):
                 self._bars.start()
                 return matching[0] if choices else answer
 
+    def withdraw(self) -> None:
+        self._withdrawn.set()
+
     def _show_bars(self, visible: bool) -> None:
         """When the bars resume they wipe as many lines as they last filled, which would take the question."""
         for task in self._tasks.values():
             self._bars.update(task, visible=visible)
 
     def _read_line(self, question: str) -> str:
-        lines: queue.SimpleQueue[bytes] = queue.SimpleQueue()
-        threading.Thread(target=lambda: lines.put(_typed_line()), daemon=True).start()
-        while lines.empty() and not self._abort.wait(0.05):
-            pass
-        if not self._abort.is_set() and (line := lines.get()):
+        typed = self._typed = self._typed or in_background("keyboard", _typed_line)
+        while not typed.done() and not self._abort.wait(0.05):
+            if self._withdrawn.is_set():
+                self._console.print("(too late)")
+                raise Cancelled
+        self._typed = None
+        if not self._abort.is_set() and (line := typed.result()):
             return line.decode(sys.stdin.encoding, errors="replace").strip()
         self._console.print()
         if self._abort.wait(0.3):  # on Windows, Ctrl-C ends the read before its handler has run
@@ -150,7 +164,19 @@ def _drop_type_ahead() -> None:
 
 def summary(record: Record, certificate: Path | None) -> dict[str, Any]:
     """The JSON document of `run` and `replay`."""
-    fields = {"name", "value", "unit", "low", "high", "uncertainty", "verdict", "procedure", "where"}
+    fields = {
+        "name",
+        "title",
+        "expected",
+        "value",
+        "unit",
+        "low",
+        "high",
+        "uncertainty",
+        "verdict",
+        "procedure",
+        "where",
+    }
     return {
         "run_id": record.run_id,
         "serial": record.job.serial,
@@ -160,6 +186,7 @@ def summary(record: Record, certificate: Path | None) -> dict[str, Any]:
         "certificate": str(certificate) if certificate else None,
         "message": record.message,
         "measurements": [each.model_dump(include=fields) for each in record.measurements],
+        "diagnoses": [each.model_dump() for each in record.diagnoses],
         "not_tested": omissions.names(record),
         "omissions": [each.model_dump() for each in omissions.left_out(record)],
     }
@@ -180,6 +207,7 @@ def _print_results(record: Record, certificate: Path | None) -> None:
     table = Table("Measurement", box=None, pad_edge=False)
     for heading in ("Value", "± (k=2)", "Limits"):
         table.add_column(heading, justify="right", overflow="fold")
+    table.add_column("Unit", no_wrap=True)
     table.add_column("Verdict", no_wrap=True)
     table.columns[0].overflow = "fold"
     measured = [each for each in record.measurements if each.verdict != "NOT_MEASURED"]
@@ -189,14 +217,23 @@ def _print_results(record: Record, certificate: Path | None) -> None:
             figures = shown(each)
             verdict = Text(each.verdict, _STYLES[each.verdict])
             table.add_row(
-                f"  {each.name}", figures.value or "none", figures.uncertainty, figures.limits, verdict
+                one_line(f"  {each.title}"),
+                one_line(figures.value or "none"),
+                figures.uncertainty,
+                one_line(figures.limits),
+                one_line(each.unit),
+                verdict,
             )
     if measured:
         out.print(table, "", sep="\n")
     for each in measured:
         if each.verdict != "PASS":
-            line = one_line(f"{each.title}: {sentence(each)}{f' ({each.where})' if each.where else ''}")
+            line = one_line(
+                f"{each.title} [{each.name}]: {sentence(each)}{f' ({each.where})' if each.where else ''}"
+            )
             out.print(Text(f"{each.verdict}: ", _STYLES[each.verdict]) + line, soft_wrap=True)
+    for diagnosis in record.diagnoses:
+        out.print(Text("DIAGNOSIS: ", "yellow") + one_line(diagnosis.description), soft_wrap=True)
     if missing := len(record.measurements) - len(measured):
         out.print(f"{missing} of {len(record.measurements)} results were not measured.")
     left_out = omissions.left_out(record)

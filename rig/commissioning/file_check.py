@@ -85,17 +85,24 @@ def _plan_facts(name: str) -> list[str]:
         f"{plan.name}, revision {plan.revision}: {len(plan.required)} results, rule {plan.decision_rule}"
     ]
     for each in plan.procedures:
-        (start, end), (low, high) = each.needs.position_m, each.needs.gap_m
+        (start, end), (low, high) = each.requirements.position_m, each.requirements.gap_m
         facts.append(
             f"{each.name} on {each.fixture.name}: needs {start * 1e3:.0f} to {end * 1e3:.0f} mm of track, "
-            f"gaps of {low * 1e3:g} to {high * 1e3:g} mm and {each.needs.speed_m_s:.3g} m/s"
+            f"gaps of {low * 1e3:g} to {high * 1e3:g} mm and {each.requirements.speed_m_s:.3g} m/s"
             + ", with a generator that sums its channels"
-            * each.needs.sums_channels
+            * each.requirements.sums_channels
         )
         facts += [f"  {fact}" for fact in _fixture_facts(each.fixture)[1:]]
-    facts += [f"own phase {phase.name} from {phase.file}" for phase in plan.phases]
+    facts += [
+        f"own {'phase' if each.step.is_plain_phase else 'step'} {each.step.title} from {each.code.source}"
+        for each in plan.steps
+        if each.added and each.code
+    ]
+    facts += [
+        f"steps: {', '.join(f'{each.procedure}/{each.name}' if each.within else each.name for each in plan.steps)}"
+    ]
     facts += [f"not tested: {line}" for line in sentences(plan.not_tested)]
-    blanks = [plan.judge(name, None) for name in plan.required]
+    blanks = [plan.apply_limits(name, None) for name in plan.required]
     return facts + [f"limit {each.name}: {shown(each).limits} {each.unit}".strip() for each in blanks]
 
 

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from procedures.framework.catalog import system_named
+from procedures.framework.catalog import NO_SYSTEMS, Systems
 from procedures.framework.plan import Plan, plan_from
-from procedures.metrology.verdicts import Limit, decide
+from procedures.metrology.measurement import Limit
+from procedures.metrology.verdicts import decide
 from reports.record import Job, Measurement, Record
 from reports.store import Store
 from rig.run.runner import Request, run
-from rig.simulation.emulation import Emulation, known_defects
-from rig.simulation.models import dut_for
+from rig.simulation.emulation import Emulation
+from rig.simulation.models import defects_of, dut_for
 
 _DEFECT_COUNT_ODDS = (0.15, 0.7, 0.15)  # of none, one and two
 _SIZELESS_WEIGHT = 0.3  # such a defect is far from any limit, so it teaches less
@@ -34,9 +35,11 @@ class Trial:
     truth: Mapping[str, float | None]  # None: even a flawless rig finds nothing to measure
 
 
-def draw_defects(system: str, rng: np.random.Generator) -> dict[str, float | None]:
+def draw_defects(system: str, rng: np.random.Generator, own: Systems = NO_SYSTEMS) -> dict[str, float | None]:
     """Sizes run from nothing to a little past the default, and so straddle the limits."""
-    defects = [defect for _, defect in known_defects([system]).values()]
+    defects = defects_of(system, own)
+    if not defects:
+        return {}
     weights = np.array([_SIZELESS_WEIGHT if defect.size is None else 1.0 for defect in defects])
     count = min(len(defects), int(rng.choice(3, p=_DEFECT_COUNT_ODDS)))
     chosen: dict[str, float | None] = {}
@@ -54,27 +57,32 @@ def trial(plan_data: Mapping[str, Any], seed: int) -> Trial:
     """One random unit of one of the plan's systems. It takes plain data, so that it can run in any process."""
     system = list(plan_data["procedures"])[seed % len(plan_data["procedures"])]
     plan = _only(plan_data, system)
-    emulation = Emulation(seed, draw_defects(system, np.random.default_rng([seed, 2])))
+    emulation = Emulation(seed, draw_defects(system, np.random.default_rng([seed, 2]), plan.systems))
     record = _examine(plan, emulation)
-    unit = dut_for(plan.procedures[0].fixture, emulation.defects, seed)
+    unit = dut_for(plan.procedures[0].fixture, emulation.defects, seed, plan.systems)
     truth: Mapping[str, float | None]
     if hasattr(unit, "true_values"):
         truth = {name: float(v) for name, v in unit.true_values(plan.data["procedures"][system]).items()}
     else:
         reference = _examine(plan, replace(emulation, flawless=True))
-        truth = {m.name: m.value for m in reference.measurements if m.verdict != "NOT_MEASURED"}
+        truth = {
+            m.name: m.number for m in reference.measurements if m.verdict != "NOT_MEASURED" and not m.expected
+        }
     return Trial(
         seed, system, emulation.defects, str(record.outcome), record.message, record.measurements, truth
     )
 
 
 def _only(data: Mapping[str, Any], system: str) -> Plan:
-    names = {quantity.name for quantity in system_named(system).quantities}
+    """The part of a plan that tests one system, without the plan's own checks, steps and phases."""
     part = {
+        **data,
         "procedures": {system: data["procedures"][system]},
-        "limits": {name: limit for name, limit in data["limits"].items() if name in names},
+        "checks": [],
+        "phases": [],
+        "steps": [],
     }
-    return plan_from({**data, **part, "checks": [], "phases": []}, data["name"])
+    return plan_from(part, data["name"], only=data["limits"])
 
 
 def _examine(plan: Plan, emulation: Emulation) -> Record:
@@ -126,9 +134,9 @@ def tally(trials: Iterable[Trial]) -> Tally:
             total.good_passed[each.system] += each.outcome == "PASS"
             total.false_rejects += [label] * (each.outcome == "FAIL")
         for m, true in known:
-            if true is not None and m.value is not None and m.uncertainty:
+            if true is not None and m.number is not None and m.uncertainty:
                 total.intervals[m.name] += 1
-                total.held[m.name] += abs(m.value - true) <= m.uncertainty
+                total.held[m.name] += abs(m.number - true) <= m.uncertainty
     return total
 
 

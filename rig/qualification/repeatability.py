@@ -27,7 +27,7 @@ def repeatability(records: Sequence[Record]) -> list[Repeatability]:
 def _of(readings: Sequence[Measurement]) -> Repeatability:
     """Six standard deviations over the tolerance; with one limit, three over the mean's distance from it."""
     first = readings[0]
-    values = [each.value for each in readings if each.value is not None]
+    values = [each.number for each in readings if each.number is not None]
     if len(values) < max(2, len(readings)):
         return Repeatability(first.name, first.unit, len(values), None, None, None, capable=False)
     mean, deviation = statistics.fmean(values), statistics.stdev(values)

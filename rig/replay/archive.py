@@ -8,10 +8,9 @@ from typing import Any, Self
 from threadpoolctl import threadpool_limits
 
 from fixtures.files.datafile import InputError
-from procedures.framework.plan import OWN_PHASES, Plan, plan_from
+from procedures.framework.plan import Plan, plan_from
 from procedures.framework.replay import replay
 from procedures.metrology.measurement import MeasurementSpec
-from procedures.metrology.verdicts import Limit
 from reports.errors import NotUsable, StoreError
 from reports.record import Measurement
 from reports.store import Store
@@ -30,18 +29,17 @@ class Finding:
 
 @dataclass(frozen=True)
 class _Limits:
-    """A plan as plain data. A user's phases are reduced to their limits, so that no worker loads them."""
+    """A plan as plain data. A user's phases are reduced to their measurements, so that no worker loads them."""
 
     data: dict[str, Any]
     source: str
-    given: list[tuple[MeasurementSpec, Limit]]
+    required: list[str]
+    given: list[tuple[str, MeasurementSpec]]
 
     @classmethod
     def of(cls, plan: Plan) -> Self:
-        given = [
-            (q, plan.limits[q.name]) for procedure, q in plan.required.values() if procedure == OWN_PHASES
-        ]
-        return cls({**plan.data, "phases": []}, plan.source, given)
+        given = [(p.procedure, spec) for p in plan.steps if p.step.is_plain_phase for spec in p.step.measures]
+        return cls({**plan.data, "phases": []}, plan.source, list(plan.required), given)
 
 
 @dataclass(frozen=True)
@@ -77,7 +75,11 @@ class Judge:
 
     def _finding(self, store: Store, run_id: str) -> Finding:
         limits = self.limits
-        plan = plan_from(limits.data, limits.source, limits.given) if limits else None
+        plan = (
+            plan_from(limits.data, limits.source, only=limits.required, given=limits.given)
+            if limits
+            else None
+        )
         # More BLAS threads could change a sum's last bit. Other runs share this process, so it is not undone.
         threadpool_limits(1)
         again = replay(store, run_id, plan)

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from instruments.errors import Cancelled, RigError
-from procedures.acquisition.capture import Capture
 from procedures.acquisition.events import Operator, RunObserver
 from procedures.framework.executor import Executor
 from procedures.framework.plan import Plan
@@ -48,7 +48,7 @@ class RunResult:
 
     record: Record
     certificate: Path | None = None
-    trouble: str = ""  # why there is no certificate
+    error: str = ""  # why there is no certificate
 
 
 class Unattended:
@@ -77,7 +77,7 @@ def run(
         request, store, observer or RunObserver(), operator or Unattended(), abort or threading.Event()
     )
     with alive(store, attempt.run_id):
-        record = _stored(store, attempt.examine())
+        record = _stored(store, attempt.execute())
     if not request.certify or store.record(record.run_id).outcome is None:
         return RunResult(record)
     from reports.certificate.editions import issue
@@ -89,7 +89,7 @@ def run(
         why = str(error) if isinstance(error, StoreError | NotUsable) else f"{type(error).__name__}: {error}."
         return RunResult(
             record,
-            trouble=f"The record is stored, but its certificate could not be issued. {why} "
+            error=f"The record is stored, but its certificate could not be issued. {why} "
             f"Afterwards, use `looprig certificate issue {record.run_id}`.",
         )
 
@@ -108,7 +108,7 @@ class _Attempt:
         self.run_id = request.run_id or new_run_id()
         self._started = datetime.now(UTC)
 
-    def examine(self) -> Record:
+    def execute(self) -> Record:
         """The finished record, not yet stored. By then the bench is safe and let go."""
         plan, config, emulated = self._request.plan, self._request.bench, None
         troubles: list[str] = []
@@ -116,7 +116,7 @@ class _Attempt:
             if isinstance(config, Emulation):
                 from rig.simulation.emulated_bench import EmulatedBench
 
-                emulated = stack.enter_context(EmulatedBench(config))
+                emulated = stack.enter_context(EmulatedBench(config, plan.systems))
                 config = emulated.config
             connection = None
             try:
@@ -136,32 +136,35 @@ class _Attempt:
                 return self._end(record, None, error, troubles)
             check_requirements(plan, connection.bench)
             record = self._begin(config, connection)
-            raw = exam = None
+            raw = executor = None
             try:
                 raw = self._raw_folder()
-                exam = Executor(
-                    plan, connection.bench, self._observer, self._operator, self._abort, self._keep, raw
+                executor = Executor(
+                    plan,
+                    connection.bench,
+                    self._observer,
+                    self._operator,
+                    self._abort,
+                    partial(self._store.save_capture, self.run_id),
+                    raw,
                 )
-                self._observer.started(record, exam.stages)
+                self._observer.started(record, executor.steps)
                 if self._request.certify and emulated is None:
                     threading.Thread(target=_load_typesetting).start()
-                exam.run(record.job.serial, connection.close)
-                stopped = exam.stopped
+                executor.run(record.job.serial, connection.close)
+                stopped = executor.stopped
             except Exception as error:  # the run is listed by now, so it must be given an end
                 stopped = error
             connection.notice(stopped)
             if emulated is not None:
                 emulated.generator.closing = True
-        record = self._end(record, exam, stopped, troubles)
+        record = self._end(record, executor, stopped, troubles)
         if raw is not None and not self._request.keep_raw:
             _discard_raw(raw, record)
         return record
 
     def _raw_folder(self) -> Path | None:
         return None if self._request.keep_raw is False else self._store.raw_folder(self.run_id)
-
-    def _keep(self, name: str, capture: Capture) -> None:
-        self._store.save_capture(self.run_id, name, *capture.stored())
 
     def _begin(self, config: BenchFile, connection: Connection | None) -> Record:
         request, plan = self._request, self._request.plan
@@ -180,27 +183,35 @@ class _Attempt:
             emulation=asdict(request.bench) if isinstance(request.bench, Emulation) else {},
             bench=config.model_dump(mode="json"),
             instruments=instruments,
-            measurements=[plan.judge(name, None) for name in plan.required],
+            measurements=[plan.apply_limits(name, None) for name in plan.required],
             not_tested=plan.not_tested,
+            systems={name: system.version for name, system in plan.systems.items()},
+            code=plan.code,
         )
         self._store.begin(record)
         return record
 
     def _end(
-        self, record: Record, exam: Executor | None, stopped: BaseException | None, troubles: list[str]
+        self, record: Record, executor: Executor | None, stopped: BaseException | None, troubles: list[str]
     ) -> Record:
         ending: dict[str, Any] = {"finished": datetime.now(UTC)}
         measurements = record.measurements
-        if exam is not None:
-            measurements = list(exam.results.by_name.values())
-            sections = exam.results.sections(exam.times_s)
-            ending |= {"measurements": measurements, "self_test": exam.self_test, "sections": sections}
-            ending["self_test_motion_s"] = exam.times_s.get(SELF_TEST, (0.0, 0.0))[1]
+        if executor is not None:
+            measurements = list(executor.results.by_name.values())
+            sections = executor.results.sections(executor.times_s)
+            ending |= {"measurements": measurements, "self_test": executor.self_test, "sections": sections}
+            ending |= {"not_tested": executor.results.not_tested, "diagnoses": executor.results.diagnoses}
+            ending |= {"steps": executor.acquired, "openhtf": executor.openhtf}
+            ending["self_test_motion_s"] = executor.times_s.get(SELF_TEST, (0.0, 0.0))[1]
         outcome: Outcome = outcome_of(measurements)
         message = ""
         if stopped is not None:
             outcome, message = ("ABORTED" if isinstance(stopped, Cancelled) else "ERROR"), _explain(stopped)
-        elif outcome == "ERROR" or (outcome == "PASS" and not (exam and exam.openhtf_passed)):
+        elif not any(each.has_limit for each in measurements):
+            message = (
+                "Every measurement with a limit was skipped, so the unit was not judged. Check the plan."
+            )
+        elif outcome == "ERROR" or (outcome == "PASS" and ending["openhtf"]["outcome"] != "PASS"):
             outcome, message = (
                 "ERROR",
                 "Not every required result was confirmed. Please report this with the record.",
@@ -261,4 +272,4 @@ def _stored(store: Store, record: Record) -> Record:
 
 def _unsaved(record: Record, why: str) -> Record:
     message = f"{record.message}\n{why}".strip()
-    return record.model_copy(update={"outcome": "ERROR", "message": message, "sections": []})
+    return record.model_copy(update={"outcome": "ERROR", "message": message, "sections": [], "openhtf": {}})

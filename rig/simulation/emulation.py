@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from fixtures.dut_models.model import Defect
 from fixtures.files.datafile import InputError, suggest
 from instruments.emulators import faults
-from procedures.framework.catalog import systems
+from procedures.framework.catalog import NO_SYSTEMS, Systems, systems
 from rig.simulation.models import defects_of
 
 RIG_FAULTS = faults.FAULTS
@@ -23,18 +23,22 @@ class Emulation:
     flawless: bool = False  # a rig with no errors of its own and a tenth of the noise, to compare with
 
 
-def known_defects(among: Iterable[str] | None = None) -> dict[str, tuple[str, Defect]]:
+def known_defects(
+    among: Iterable[str] | None = None, own: Systems = NO_SYSTEMS
+) -> dict[str, tuple[str, Defect]]:
     """Each defect with its system, by name."""
     return {
-        d.name: (system, d) for system in (systems() if among is None else among) for d in defects_of(system)
+        d.name: (system, d)
+        for system in (systems() if among is None else among)
+        for d in defects_of(system, own)
     }
 
 
-def parse_defects(texts: Iterable[str], among: Iterable[str] | None = None) -> dict[str, float | None]:
+def parse_defects(texts: Iterable[str], among: Systems | None = None) -> dict[str, float | None]:
     """Read NAME or NAME=SIZE. A defect outside the systems to be run is refused: it would pass unseen."""
     chosen: dict[str, float | None] = {}
     wanted = [text.partition("=") for text in texts]
-    known = known_defects(among) if wanted else {}
+    known = known_defects(among, among or NO_SYSTEMS) if wanted else {}
     for name, has_size, size_text in wanted:
         if name not in known:
             everywhere = known_defects()

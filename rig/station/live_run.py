@@ -34,7 +34,7 @@ class LiveRun(RunObserver):
         self._traces = Traces(feed)
         self._answered = threading.Condition()
         self._prompt: dict[str, Any] | None = None
-        self._answer = ""
+        self._answer: str | None = None
 
     def started(self, record: Record, stages: Sequence[StepInfo]) -> None:
         known = self._earlier_s is not None and len(self._earlier_s) == len(stages)
@@ -75,11 +75,12 @@ class LiveRun(RunObserver):
         began = time.monotonic()
         with self._answered:
             self._prompt = {"prompt_id": secrets.token_hex(8), "question": question, "choices": list(choices)}
+            self._answer = None
             self._feed.publish(prompt=self._prompt)
             self._answered.wait_for(lambda: self._prompt is None or self.abort.is_set())
             self._close_prompt()
         self.timing.waited(time.monotonic() - began)
-        if self.abort.is_set():
+        if self.abort.is_set() or self._answer is None:
             raise Cancelled
         return self._answer
 
@@ -91,6 +92,10 @@ class LiveRun(RunObserver):
             if (choices := self._prompt["choices"]) and answer not in choices:
                 raise Refused(f"Answer with one of: {', '.join(choices)}.")
             self._answer = answer
+            self._close_prompt()
+
+    def withdraw(self) -> None:
+        with self._answered:
             self._close_prompt()
 
     def stop(self) -> None:

@@ -128,7 +128,9 @@ class Manual:
         def prove() -> None:
             self._session.rest()
             self._show(tone=None)
-            results = self_test.self_test(self._session, self_test.Scope.of(self._plan.procedures))
+            results = self_test.SelfTest([(p.fixture, p.requirements) for p in self._plan.procedures]).prove(
+                self._session
+            )
             self._bench.proved(results)
             self._show(homed=True)
             try:
@@ -179,7 +181,7 @@ class Manual:
                 if isinstance(config, Emulation):
                     from rig.simulation.emulated_bench import EmulatedBench
 
-                    config = stack.enter_context(EmulatedBench(config)).config
+                    config = stack.enter_context(EmulatedBench(config, self._plan.systems)).config
                 # Registered first, so that the bench is closed with word of the error that ended control.
                 stack.callback(lambda: troubles.extend(connection.close()) if connection else None)
                 alarm, data = self._bench.unsafe, self._bench.data
@@ -241,7 +243,7 @@ class Manual:
             fixture=procedure,
             tone=None,
             track=views.track(planned.fixture),
-            carrier_hz=next(iter(planned.needs.carriers_hz), 30e3),
+            carrier_hz=next(iter(planned.requirements.carriers_hz), 30e3),
             wiring=wiring.model_dump(),
         )
 

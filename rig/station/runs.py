@@ -69,7 +69,7 @@ class Runs:
             request = runner.Request(plan, job, self._bench.setup(plan, job.serial), run_id=live.run_id)
             ended = self.last = runner.run(request, self._store, live, live, live.abort)
             verdict = views.verdict(
-                ended.record, certified=ended.certificate is not None, trouble=ended.trouble
+                ended.record, certified=ended.certificate is not None, trouble=ended.error
             )
             self._note_health(ended.record)
             if ended.record.outcome == "PASS":

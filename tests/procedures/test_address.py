@@ -103,9 +103,11 @@ def test_a_local_fade_and_a_last_address_that_drops_out_both_fail(run_unit, stor
     spoilt = replace(capture, phasors=capture.phasors * fade, line_bits=capture.line_bits & ~dropped)
     plan = load_plan(str(tmp_path / "plan.toml"))
     figures = (
-        plan.procedures[0].stages[0].judge(StepData({capture.name: spoilt}, BenchAccuracy(), {})).figures
+        plan.procedures[0].steps[0].evaluate(StepData({capture.name: spoilt}, BenchAccuracy(), {})).values
     )
-    bad = {name: figure for name, figure in figures.items() if plan.judge(name, figure).verdict != "PASS"}
+    bad = {
+        name: figure for name, figure in figures.items() if plan.apply_limits(name, figure).verdict != "PASS"
+    }
     assert set(bad) == {"address_level_error_max_db", "address_outputs_missed"}
     assert bad["address_level_error_max_db"].value == pytest.approx(3, abs=0.4)
     assert bad["address_level_error_max_db"].position_m == pytest.approx(0.85, abs=0.01)

@@ -54,8 +54,8 @@ def failures(three_blocks, stage, spoil):
     plan, _, captures = three_blocks
     limits = {name: (limit.low, limit.high) for name, limit in plan.limits.items()}
     evidence = StepData({name: spoil(capture) for name, capture in captures.items()}, BenchAccuracy(), limits)
-    figures = plan.procedures[0].stages[stage].judge(evidence).figures
-    return {name for name, figure in figures.items() if plan.judge(name, figure).verdict != "PASS"}
+    figures = plan.procedures[0].steps[stage].evaluate(evidence).values
+    return {name for name, figure in figures.items() if plan.apply_limits(name, figure).verdict != "PASS"}
 
 
 def held(line, level, between_m=(-1, 9)):

@@ -26,7 +26,7 @@ def test_every_shortfall_of_every_system_names_keys_that_exist():
     for planned in plan.procedures:
         lines = [line for line in str(refusal.value).splitlines() if f"procedures.{planned.name}:" in line]
         assert len(lines) >= 6
-        keys = f"{planned.procedure.settings.model_fields} {planned.fixture.model_dump()}"
+        keys = f"{planned.system.settings.model_fields} {planned.fixture.model_dump()}"
         for line in lines:
             advice = re.search(r"\. (Change|Add) (.*)", line)
             assert advice, line

@@ -87,11 +87,11 @@ def test_a_good_unit_and_captures_spoilt_afterwards(run_plan, store):
     stored = [
         Capture.from_stored(*store.load_capture(record.run_id, n)) for n in store.capture_names(record.run_id)
     ]
-    stages = SYSTEM.stages(Settings(**SHORT), DRAWING)
+    stages = SYSTEM.steps(Settings(**SHORT), DRAWING)
 
     def judged(stage, spoil):
         evidence = StepData({c.name: spoil(c) for c in stored}, BenchAccuracy(), {})
-        return stages[stage].judge(evidence).figures
+        return stages[stage].evaluate(evidence).values
 
     def deaf(capture):
         return replace(capture, phasors=capture.phasors * 0, line_bits=capture.line_bits & 1)

@@ -10,8 +10,8 @@ from fixtures.files.datafile import InputError
 from procedures.acquisition.events import RunObserver
 from procedures.framework.plan import load_plan
 from procedures.framework.replay import replay
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
-from procedures.metrology.verdicts import Limit, apply_limits, decide, outcome_of
+from procedures.metrology.measurement import Limit, MeasuredValue, MeasurementSpec
+from procedures.metrology.verdicts import apply_limits, decide, outcome_of
 from procedures.metrology.worst_case import largest, smallest
 from reports.record import Job
 from rig.run.runner import Request, run
@@ -19,6 +19,11 @@ from rig.simulation.emulation import Emulation
 
 PLAN = 'format = 1\nname = "own"\n[[phases]]\nfile = "own.py"\nfunction = "check"\n'
 IN_RANGE = '@htf.measures(htf.Measurement("x").in_range(0, 1))'
+SWEPT = IN_RANGE.replace(
+    ".in_range(0, 1)", ".with_dimensions('Hz').dimension_pivot_validate(lambda v: v < 1)"
+)
+RETRIED = "@htf.PhaseOptions(repeat_on_measurement_fail=True)"
+FIRST = "test.state.setdefault('first', test.measurements) is test.measurements"  # true in the first attempt
 
 
 @pytest.fixture
@@ -41,9 +46,27 @@ def own(tmp_path):
         ("pass", IN_RANGE, "ERROR"),
         ("test.measurements.x = 2\nreturn htf.PhaseResult.SKIP", IN_RANGE, "ERROR"),
         ("test.measurements.x = 2\nreturn htf.PhaseResult.REPEAT", IN_RANGE, "ERROR"),
-        ("test.measurements.x = 0.5\nreturn htf.PhaseResult.FAIL_AND_CONTINUE", IN_RANGE, "ERROR"),
+        ("test.measurements.x = 0.5\nreturn htf.PhaseResult.FAIL_AND_CONTINUE", IN_RANGE, "FAIL"),
+        ("test.measurements.x = 0.5\nreturn htf.PhaseResult.STOP", IN_RANGE, "FAIL"),
+        ("return htf.PhaseResult.STOP", IN_RANGE, "FAIL"),
+        ("return htf.PhaseResult.SKIP", IN_RANGE, "ERROR"),
+        ("test.measurements.x = 0.4\ntest.measurements.x = 0.5", IN_RANGE, "PASS"),
+        ("test.measurements.x = 0.5\ntest.measurements.x = 2", IN_RANGE, "FAIL"),
+        (f"if {FIRST}: return htf.PhaseResult.REPEAT\ntest.measurements.x = 0.5", IN_RANGE, "PASS"),
+        (f"test.measurements.x = 2 if {FIRST} else 0.5", f"{RETRIED}\n{IN_RANGE}", "ERROR"),
+        ("test.measurements.x = 2", f"{RETRIED}\n{IN_RANGE}", "FAIL"),
+        ("test.measurements.x = 2", f"@htf.PhaseOptions(stop_on_measurement_fail=True)\n{IN_RANGE}", "FAIL"),
+        ("test.measurements.x = 0.5", IN_RANGE.replace("1)", "1).with_validator(lambda v: v > 0.6)"), "FAIL"),
+        ("test.measurements.x = 104", IN_RANGE.replace("in_range(0, 1)", "within_percent(100, 5)"), "PASS"),
+        ("test.measurements.x = 106", IN_RANGE.replace("in_range(0, 1)", "within_percent(100, 5)"), "FAIL"),
+        ("test.measurements.x = True", IN_RANGE.replace("in_range(0, 1)", "equals(True)"), "PASS"),
+        ("test.measurements.x = False", IN_RANGE.replace("in_range(0, 1)", "equals(True)"), "FAIL"),
+        ("test.measurements.x = 'B'", IN_RANGE.replace("in_range(0, 1)", "matches_regex('A')"), "FAIL"),
+        ("test.measurements.x[1] = 0.5\ntest.measurements.x[2] = 0.6", SWEPT, "PASS"),
+        ("test.measurements.x[1] = 0.5\ntest.measurements.x[2] = 2", SWEPT, "FAIL"),
+        ("test.measurements.x[1] = 2\ntest.measurements.x[1] = 0.5", SWEPT, "ERROR"),
         ("test.measurements.x = 2\ntest.measurements.x = 0.5", IN_RANGE, "ERROR"),
-        ("test.measurements.x = 2", f"@htf.PhaseOptions(run_if=lambda: False)\n{IN_RANGE}", "FAIL"),
+        ("test.measurements.x = 2", f"@htf.PhaseOptions(run_if=lambda: False)\n{IN_RANGE}", "ERROR"),
         ("test.measurements.x = 1.04", IN_RANGE.replace(".in_range", ".with_precision(1).in_range"), "FAIL"),
         (
             "test.measurements.x = 1.2",
@@ -188,7 +211,7 @@ def test_a_reading_in_its_guard_band_cannot_hide_behind_a_worse_but_surer_one(
 
 
 def test_an_abort_ends_a_run_whose_plug_never_starts(own, store, monkeypatch):
-    monkeypatch.setattr("procedures.framework.executor._START_PATIENCE_S", 0.2)
+    monkeypatch.setattr("procedures.framework.executor._PATIENCE_S", 0.2)
     plug = "class Meter(htf.BasePlug):\n    def __init__(self):\n        time.sleep(600)\n"
     plan = own("pass", f"{plug}@htf.plug(meter=Meter)\n{IN_RANGE}", arguments="test, meter")
     abort = threading.Event()
@@ -228,3 +251,13 @@ def test_a_measurement_reads_back_as_it_was_set(own, run_plan):
         own("test.measurements.a = 60.0\ntest.measurements.x = test.measurements.a - 10", declared)
     )
     assert (record.outcome, record.measurements[1].value) == ("FAIL", 50)
+
+
+def test_a_phase_that_run_if_leaves_out_is_not_run_and_is_named_as_not_tested(own, run_plan, store):
+    other = "@htf.measures(htf.Measurement('y').in_range(0, 1), 'note')\ndef other(test):\n"
+    other += "    test.measurements.y, test.measurements.note = 0.5, 7\n"
+    plan = PLAN + '[[phases]]\nfile = "own.py"\nfunction = "other"\n'
+    path = own("1 / 0", f"{other}@htf.PhaseOptions(run_if=lambda: False)\n{IN_RANGE}", plan)
+    record = run_plan(path)
+    for each in (record, replay(store, record.run_id), replay(store, record.run_id, load_plan(str(path)))):
+        assert (each.outcome, [left.measurement for left in each.not_tested]) == ("PASS", ["x"])

@@ -275,7 +275,9 @@ def test_a_plan_that_the_generator_cannot_play_is_refused_before_it_starts(
 def test_a_plan_that_needs_summing_is_refused_on_a_rigol():
     plan = load_plan("phase-reversal")
     (planned,) = plan.procedures
-    summing = replace(plan, procedures=(replace(planned, needs=replace(planned.needs, sums_channels=True)),))
+    summing = replace(
+        plan, procedures=(replace(planned, needs=replace(planned.requirements, sums_channels=True)),)
+    )
     with (
         EmulatedBench(Emulation(generator="rigol")) as bench,
         closing(Connection(bench.config)) as connection,

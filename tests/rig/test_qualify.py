@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
-from procedures.metrology.verdicts import Limit, apply_limits
+from procedures.metrology.measurement import Limit, MeasuredValue, MeasurementSpec
+from procedures.metrology.verdicts import apply_limits
 from rig.qualification.population import Trial, tally
 from rig.qualification.repeatability import _of
 from rig.qualification.shortfalls import shortfalls

@@ -4,7 +4,7 @@ from functools import partial
 from pathlib import Path
 
 from fixtures.systems.address import FIXTURE, Drawing
-from procedures.framework.step import Step, StepData, StepResult
+from procedures.framework.step import FunctionStep, Step, StepData, StepResult
 from procedures.framework.system import System
 from procedures.systems.address import forecast, passes, receiver, section
 from procedures.systems.address.passes import Settings
@@ -16,7 +16,7 @@ def _judge(settings: Settings, drawing: Drawing, evidence: StepData) -> StepResu
     drawn_m = {gap_mm: drawing.readings_m(gap_mm / 1e3) for gap_mm in settings.gaps_mm}
     read = [read_pass(drawing, each, drawn_m[each.notes["gap_mm"]]) for each in evidence.named("pass")]
     misread, answers = section.find_faults(drawing, read), receiver.check_outputs(drawing, read)
-    figures = section.figures(settings, drawing, read, misread, evidence.tolerances)
+    figures = section.figures(settings, drawing, read, misread, evidence.accuracy)
     figures |= receiver.figures(drawing, read, answers)
     faults = [fault for some in misread.values() for fault in some]
     faults += [fault for kind in answers.values() for fault in (*kind.missed, *kind.extra)]
@@ -25,7 +25,7 @@ def _judge(settings: Settings, drawing: Drawing, evidence: StepData) -> StepResu
 
 def _stages(settings: Settings, drawing: Drawing) -> list[Step]:
     return [
-        Step(
+        FunctionStep(
             "Passes",
             (*section.QUANTITIES, *receiver.quantities(drawing)),
             partial(passes.acquire, settings, drawing),
@@ -51,9 +51,9 @@ SYSTEM = System(
     plan=Path(__file__).with_name("plan.toml"),
     model="fixtures.dut_models.address",
     settings=Settings,
-    quantities=(*section.QUANTITIES, *receiver.PULSES, *receiver.GATES),
-    stages=_stages,
-    needs=passes.needs,
+    measures=(*section.QUANTITIES, *receiver.PULSES, *receiver.GATES),
+    steps=_stages,
+    requirements=passes.needs,
     omissions=lambda settings, drawing: receiver.omissions(drawing),
     forecast=forecast.check,
 )

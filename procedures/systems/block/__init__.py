@@ -5,7 +5,7 @@ from pathlib import Path
 
 from fixtures.systems.block import FIXTURE, Drawing
 from procedures.acquisition.recorder import RANGES_V
-from procedures.framework.step import Step
+from procedures.framework.step import FunctionStep, Step
 from procedures.framework.system import BenchRequirements, System
 from procedures.systems.block import faults, passes, signals
 from procedures.systems.block.acquire import Journeys, injections
@@ -25,17 +25,17 @@ def _stages(settings: Settings, drawing: Drawing) -> list[Step]:
         )
     runs = len(settings.gaps_mm) * len(settings.speeds_m_s) + 1
     return [
-        Step(
+        FunctionStep(
             "Signals at rest, and power cuts",
             signals.QUANTITIES,
             journeys.at_rest,
             partial(signals.judge, drawing),
             2 * drawing.count,
         ),
-        Step(
+        FunctionStep(
             "Check-in and check-out", passes.QUANTITIES, journeys.passes, partial(passes.judge, drawing), runs
         ),
-        Step(
+        FunctionStep(
             "Injected faults",
             faults.QUANTITIES,
             journeys.faults,
@@ -81,9 +81,9 @@ SYSTEM = System(
     plan=Path(__file__).with_name("plan.toml"),
     model="fixtures.dut_models.block",
     settings=Settings,
-    quantities=(*signals.QUANTITIES, *passes.QUANTITIES, *faults.QUANTITIES),
-    stages=_stages,
-    needs=_needs,
+    measures=(*signals.QUANTITIES, *passes.QUANTITIES, *faults.QUANTITIES),
+    steps=_stages,
+    requirements=_needs,
     # The fixture must wire every output and every fault relay, and no setting skips a journey.
     omissions=lambda settings, drawing: (),
 )

@@ -120,8 +120,8 @@ def judge(drawing: Drawing, evidence: StepData) -> StepResult:
     journeys, blocks = [*passes, setback], list(range(drawing.count - 1))
     crossings = [(journey, block) for journey in passes for block in blocks]
     gaps = len({journey.capture.notes["gap_mm"] for journey in passes})
-    leads = [_clearance(j, block + 1, evidence.tolerances, gaps, clearing=False) for j, block in crossings]
-    lags = [_clearance(j, block, evidence.tolerances, gaps, clearing=True) for j, block in crossings]
+    leads = [_clearance(j, block + 1, evidence.accuracy, gaps, clearing=False) for j, block in crossings]
+    lags = [_clearance(j, block, evidence.accuracy, gaps, clearing=True) for j, block in crossings]
     disorder = [lapse for j in passes for lapse in _order(j, blocks)] + _order(setback, sorted(2 * blocks))
     forward = f"{len(passes)} passes"
     every = f"{forward} and {len(blocks)} set-backs"

@@ -61,7 +61,7 @@ def _level(
 
 
 def judge(drawing: Drawing, evidence: StepData) -> StepResult:
-    ground, tolerances = drawing.ground, evidence.tolerances
+    ground, tolerances = drawing.ground, evidence.accuracy
     gain = {"DAQ gain": rectangular(tolerances.gain_db)}
     lapses: dict[str, list[Lapse]] = {"number": [], "echo": [], "check": []}
     levels: dict[str, list[MeasuredValue]] = {"ground": [], "echo": [], "check": []}

@@ -4,7 +4,7 @@ from functools import partial
 from pathlib import Path
 
 from fixtures.systems.phase_reversal import FIXTURE, Drawing
-from procedures.framework.step import Step
+from procedures.framework.step import FunctionStep, Step
 from procedures.framework.system import LeftOut, System
 from procedures.systems.phase_reversal import judge, sweeps
 from procedures.systems.phase_reversal.sweeps import Settings
@@ -20,7 +20,7 @@ def _stages(settings: Settings, drawing: Drawing) -> list[Step]:
     left_out = dict(_omissions(settings, drawing))
     swept = tuple(quantity for quantity in judge.SWEPT if quantity not in left_out)
     return [
-        Step(
+        FunctionStep(
             "Line continuity",
             (judge.LINE_CURRENT,),
             partial(sweeps.probe_line, settings, drawing),
@@ -28,7 +28,7 @@ def _stages(settings: Settings, drawing: Drawing) -> list[Step]:
             captures=1,
             gate=True,
         ),
-        Step(
+        FunctionStep(
             "Sweeps",
             swept,
             partial(sweeps.sweep, settings, drawing),
@@ -54,9 +54,9 @@ SYSTEM = System(
     plan=Path(__file__).with_name("plan.toml"),
     model="fixtures.dut_models.phase_reversal",
     settings=Settings,
-    quantities=(judge.LINE_CURRENT, *judge.SWEPT),
-    stages=_stages,
-    needs=sweeps.needs,
+    measures=(judge.LINE_CURRENT, *judge.SWEPT),
+    steps=_stages,
+    requirements=sweeps.needs,
     omissions=_omissions,
     forecast=sweeps.forecast,
 )

@@ -35,7 +35,7 @@ _SAMPLING = rectangular(0.01) / math.sqrt(2)
 
 
 def line(settings: Settings, drawing: Drawing, evidence: StepData) -> StepResult:
-    capture, allowed = evidence.captures["line"], evidence.tolerances
+    capture, allowed = evidence.captures["line"], evidence.accuracy
     phasors = capture.phasor("line_current")
     # Outputs this far apart share no noise, so their product holds the carrier's power alone, however weak.
     lag = math.ceil(8 * capture.rate_hz / capture.noise_bandwidth_hz)
@@ -61,7 +61,7 @@ def sweeps(
         read_profile(c, per_henry, coupling, drawing.nulls_m(c.notes["gap_mm"] / 1e3)) for c in captures
     ]
     placements = [place(drawing, *pair) for pair in zip(profiles[::2], profiles[1::2], strict=True)]
-    judge = _Judge(settings, drawing, evidence.tolerances, captures[0].zero_m)
+    judge = _Judge(settings, drawing, evidence.accuracy, captures[0].zero_m)
     found: dict[MeasurementSpec, list[MeasuredValue]] = {quantity: [] for quantity in SWEPT}
     for quantity, figure in (*judge.placements(placements), *judge.profiles(profiles)):
         found[quantity].append(figure)

@@ -4,7 +4,7 @@ from functools import partial
 from pathlib import Path
 
 from fixtures.systems.point_code import FIXTURE, Drawing
-from procedures.framework.step import Step
+from procedures.framework.step import FunctionStep, Step
 from procedures.framework.system import LeftOut, System
 from procedures.systems.point_code import code, link, passes, unit_outputs
 from procedures.systems.point_code.passes import Settings
@@ -12,14 +12,14 @@ from procedures.systems.point_code.passes import Settings
 
 def _stages(settings: Settings, drawing: Drawing) -> list[Step]:
     return [
-        Step(
+        FunctionStep(
             "Data link",
             link.quantities(drawing),
             partial(passes.send_data, settings, drawing),
             partial(link.judge, settings, drawing),
             captures=len(drawing.phases),
         ),
-        Step(
+        FunctionStep(
             "Code under acceleration and braking",
             (*code.QUANTITIES, *unit_outputs.quantities(drawing)),
             partial(passes.change_speed, settings, drawing),
@@ -56,9 +56,9 @@ SYSTEM = System(
     plan=Path(__file__).with_name("plan.toml"),
     model="fixtures.dut_models.point_code",
     settings=Settings,
-    quantities=(*link.QUANTITIES, *code.QUANTITIES, *unit_outputs.QUANTITIES),
-    stages=_stages,
-    needs=passes.needs,
+    measures=(*link.QUANTITIES, *code.QUANTITIES, *unit_outputs.QUANTITIES),
+    steps=_stages,
+    requirements=passes.needs,
     omissions=_omissions,
     forecast=passes.forecast,
 )

@@ -39,7 +39,7 @@ def judge(drawing: Drawing, evidence: StepData) -> StepResult:
     figures = {
         REVERSALS.name: largest(_reversals(drawing, each) for each in readings),
         READ.name: _read(drawing, readings),
-        POSITION.name: largest([*unread, *_positions(drawing, readings, evidence.tolerances)]),
+        POSITION.name: largest([*unread, *_positions(drawing, readings, evidence.accuracy)]),
         LOW.name: largest(unread + [_breaking(each, i, ENVELOPE[0]) for each, i in seen]),
         HIGH.name: smallest(unread + [_breaking(each, i, ENVELOPE[1]) for each, i in seen]),
     }

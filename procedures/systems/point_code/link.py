@@ -96,7 +96,7 @@ def judge(settings: Settings, drawing: Drawing, evidence: StepData) -> StepResul
         for each in receptions
     )
     for tone, quantity in enumerate((DATA_LEVEL, CODE_LEVEL)):
-        figures[quantity.name] = largest(_levels(settings, drawing, captures, tone, evidence.tolerances))
+        figures[quantity.name] = largest(_levels(settings, drawing, captures, tone, evidence.accuracy))
     return StepResult(
         figures, _exhibits(receptions, [evidence.limits[BOUNDS[r.phases].name][1] for r in receptions])
     )

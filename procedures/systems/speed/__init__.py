@@ -146,9 +146,9 @@ SYSTEM = System(
     plan=Path(__file__).with_name("plan.toml"),
     model="fixtures.dut_models.speed",
     settings=Settings,
-    quantities=(*rest.QUANTITIES, *moved.QUANTITIES, changing_gap.ERROR, *meter.MOVED.all, *meter.PLAYED.all),
-    stages=_stages,
-    needs=_needs,
+    measures=(*rest.QUANTITIES, *moved.QUANTITIES, changing_gap.ERROR, *meter.MOVED.all, *meter.PLAYED.all),
+    steps=_stages,
+    requirements=_needs,
     omissions=omissions,
     forecast=_forecast,
 )

@@ -10,7 +10,7 @@ from instruments.roles import Move
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
 from procedures.framework.plotting import series
-from procedures.framework.step import Step, StepData, StepResult
+from procedures.framework.step import FunctionStep, Step, StepData, StepResult
 from procedures.metrology.measurement import MeasurementSpec
 from procedures.metrology.worst_case import largest
 from procedures.systems.speed import exciter
@@ -27,7 +27,7 @@ _CHART_POINTS = 500
 
 def stage(section: Section, passes: MovedPasses, gaps_mm: tuple[float, float]) -> Step:
     acquire, judge = partial(_acquire, section, gaps_mm), partial(_judge, section, passes, gaps_mm)
-    return Step("Changing gap", (ERROR,), acquire, judge, 3)
+    return FunctionStep("Changing gap", (ERROR,), acquire, judge, 3)
 
 
 def _acquire(section: Section, gaps_mm: tuple[float, float], session: Session) -> None:

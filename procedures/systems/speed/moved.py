@@ -7,7 +7,7 @@ import numpy as np
 
 from procedures.acquisition.session import Session
 from procedures.framework import plotting
-from procedures.framework.step import Step, StepData, StepResult
+from procedures.framework.step import FunctionStep, Step, StepData, StepResult
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
 from procedures.metrology.worst_case import largest
 from procedures.systems.speed import exciter, meter
@@ -30,7 +30,9 @@ def speed_stage(section: Section, passes: MovedPasses) -> Step:
     quantities = (ERROR,) + (BIT_ERRORS,) * any(setup.carries_data for setup in settings.setups)
     captures = 2 * len(settings.setups) * len(_conditions(settings, 0))
     judge = partial(_judge_speed, section, passes)
-    return Step("Speed against the encoder", quantities, partial(_acquire_speed, section), judge, captures)
+    return FunctionStep(
+        "Speed against the encoder", quantities, partial(_acquire_speed, section), judge, captures
+    )
 
 
 def _conditions(settings: Settings, turn: int) -> list[tuple[float, float]]:
@@ -154,7 +156,7 @@ def trial_speeds_m_s(section: Section) -> list[float]:
 
 def overspeed_stage(section: Section, passes: MovedPasses) -> Step:
     acquire, judge = partial(_acquire_overspeed, section), partial(_judge_overspeed, section, passes)
-    return Step("Overspeed", (FLAG_ERRORS,), acquire, judge, 2 * len(trial_speeds_m_s(section)))
+    return FunctionStep("Overspeed", (FLAG_ERRORS,), acquire, judge, 2 * len(trial_speeds_m_s(section)))
 
 
 def _acquire_overspeed(section: Section, session: Session) -> None:
@@ -192,7 +194,7 @@ def _judge_overspeed(section: Section, moved: MovedPasses, evidence: StepData) -
 def outputs_stage(section: Section, passes: MovedPasses) -> Step:
     """Judges the clocked lines in the captures of the stages before it."""
     judge = partial(_judge_outputs, section, passes)
-    return Step("The unit's own outputs", meter.MOVED.wired(section), lambda session: None, judge, 0)
+    return FunctionStep("The unit's own outputs", meter.MOVED.wired(section), lambda session: None, judge, 0)
 
 
 def _judge_outputs(section: Section, moved: MovedPasses, evidence: StepData) -> StepResult:
@@ -201,7 +203,7 @@ def _judge_outputs(section: Section, moved: MovedPasses, evidence: StepData) -> 
         if not section.receives(group[0].setup):
             rows.append([label, "not judged", *["–"] * len(meter.COLUMNS)])
             continue
-        judged = meter.judge_passes(section, group, meter.MOVED, evidence.tolerances)
+        judged = meter.judge_passes(section, group, meter.MOVED, evidence.accuracy)
         everything += judged
         figures = meter.overall(judged)
         if meter.is_outside(figures, evidence.limits):

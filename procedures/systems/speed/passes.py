@@ -72,8 +72,8 @@ def line_budget_pct(section: Section, evidence: StepData, setup: Setup, gap_m: f
     """How far the rig may have put the nulls from where the drawing predicts them."""
     nulls = section.nulls(gap_m)
     budget_m = {
-        "encoder scale": rectangular(evidence.tolerances.encoder_ppm * 1e-6 * nulls.distance_m),
-        "gap": rectangular(evidence.tolerances.gap_mm / 1e3 * nulls.stretch),
+        "encoder scale": rectangular(evidence.accuracy.encoder_ppm * 1e-6 * nulls.distance_m),
+        "gap": rectangular(evidence.accuracy.gap_mm / 1e3 * nulls.stretch),
     }
     if setup.m == 2 and setup.arrangement != "c":
         # At worst the whole harmonic is an offset that the null does not remove. It moves the nulls apart.

@@ -13,7 +13,7 @@ from instruments.roles import Move
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
 from procedures.decoders.phase_tracking import strongest_line
-from procedures.framework.step import Step, StepData, StepResult
+from procedures.framework.step import FunctionStep, Step, StepData, StepResult
 from procedures.metrology.accuracy import rectangular
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
 from procedures.systems.speed import exciter, meter
@@ -85,7 +85,7 @@ def bandwidth_hz(section: Section, play: Play) -> float:
 
 def stage(section: Section) -> Step:
     acquire, judge = partial(_acquire, section), partial(_judge, section)
-    return Step("Played passes", meter.PLAYED.wired(section), acquire, judge, 1 + len(plays(section)))
+    return FunctionStep("Played passes", meter.PLAYED.wired(section), acquire, judge, 1 + len(plays(section)))
 
 
 def _acquire(section: Section, session: Session) -> None:
@@ -120,7 +120,7 @@ def _judge(section: Section, evidence: StepData) -> StepResult:
     summaries: list[tuple[Play, dict[MeasurementSpec, MeasuredValue]]] = []
     for play, capture in zip(plays(section), evidence.named("played"), strict=True):
         passes = _passes(section, evidence, play, capture, measured.run(play.forward, play.plain_points))
-        judged = meter.judge_passes(section, passes, meter.PLAYED, evidence.tolerances)
+        judged = meter.judge_passes(section, passes, meter.PLAYED, evidence.accuracy)
         everything += judged
         figures = meter.overall(judged)
         summaries.append((play, figures))
@@ -153,7 +153,7 @@ def _passes(
     gap_m = section.settings.played_gap_mm / 1e3
     distance_m = section.nulls(gap_m).distance_m
     budget = line_budget_pct(section, evidence, play.setup, gap_m)
-    budget["timebase"] = rectangular(evidence.tolerances.timebase_ppm * 1e-4)
+    budget["timebase"] = rectangular(evidence.accuracy.timebase_ppm * 1e-4)
     label = f"{play.setup.label}, played at {section.drawing.km_h(play.speed_m_s):.0f} km/h"
     label += " forward" if play.forward else " back"
     start_s = SETTLE_S + (_loop_start_s(section, play, capture, shape) - SETTLE_S) % play.loop_s

@@ -14,7 +14,7 @@ from procedures.acquisition.session import Session
 from procedures.decoders.errors import NoSignal
 from procedures.decoders.noise import noise_density
 from procedures.decoders.two_carrier import measure_lock
-from procedures.framework.step import Step, StepData, StepResult
+from procedures.framework.step import FunctionStep, Step, StepData, StepResult
 from procedures.metrology.accuracy import DB_PER_NEPER, BenchAccuracy, rectangular
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
 from procedures.metrology.worst_case import largest
@@ -38,7 +38,7 @@ def stage(section: Section) -> Step:
     setups = [Setup(arrangement="a", m=m) for m in ms] or [Setup(arrangement="c")]
     quantities = (CURRENT, LEVEL) + (DRIFT,) * bool(ms) + (HARMONIC,) * (2 in ms)
     acquire, judge = partial(_acquire, section, setups), partial(_judge, section)
-    return Step(
+    return FunctionStep(
         "Transmitter and lines at rest", quantities, acquire, judge, len(setups) + (2 in ms), gate=True
     )
 
@@ -68,7 +68,7 @@ def _judge(section: Section, evidence: StepData) -> StepResult:
     captures = evidence.named("rest")
     for capture in captures:
         exciter.confirm(section, capture)
-    levels = [level for capture in captures for level in _levels(section, capture, evidence.tolerances)]
+    levels = [level for capture in captures for level in _levels(section, capture, evidence.accuracy)]
     figures = {q.name: largest(figure for of, figure, _ in levels if of == q) for q in (CURRENT, LEVEL)}
     rows = [[figure.where, text] for _, figure, text in levels]
     if drifts := [_drift(capture) for capture in captures if len(capture.tones_hz) == 2]:
@@ -77,10 +77,10 @@ def _judge(section: Section, evidence: StepData) -> StepResult:
         alone = evidence.captures["f1 alone"]
         exciter.confirm_level(section, alone, 1, exciter.STEADY)
         (own, _), (share, noise) = (_harmonic(evidence, signal) for signal in ("exciter", "crossed"))
-        if DB_PER_NEPER * math.log(own) > evidence.tolerances.distortion_dbc:
+        if DB_PER_NEPER * math.log(own) > evidence.accuracy.distortion_dbc:
             raise RigError(
                 f"The rig's own second harmonic of f1 is {DB_PER_NEPER * math.log(own):.0f} dBc, and with m = 2 "
-                f"it falls on f2. The bench allows {evidence.tolerances.distortion_dbc:g} dBc. Lower the "
+                f"it falls on f2. The bench allows {evidence.accuracy.distortion_dbc:g} dBc. Lower the "
                 "plan's drive_v, or have the generator serviced."
             )
         # The rig's harmonic adds to the unit's in an unknown phase, so it may hide its own size.

@@ -54,8 +54,8 @@ SYSTEM = System(
     plan=Path(__file__).with_name("plan.toml"),
     model="fixtures.dut_models.three_wire",
     settings=Settings,
-    quantities=tuple(quantity for part in _PARTS for quantity in part.QUANTITIES),
-    stages=_stages,
-    needs=_needs,
+    measures=tuple(quantity for part in _PARTS for quantity in part.QUANTITIES),
+    steps=_stages,
+    requirements=_needs,
     omissions=omissions,
 )

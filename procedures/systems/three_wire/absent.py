@@ -9,7 +9,7 @@ import numpy as np
 from fixtures.systems.three_wire.drawing import INFORMATION
 from instruments.roles import Move
 from procedures.acquisition.session import Session
-from procedures.framework.step import Step, StepData, StepResult
+from procedures.framework.step import FunctionStep, Step, StepData, StepResult
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
 from procedures.metrology.worst_case import largest, smallest
@@ -33,7 +33,7 @@ _WAYS = ("near to far", "far to near")
 
 def stage(setup: Setup) -> Step:
     captures = len(setup.settings.senders) * (1 + len(_WAYS) * len(setup.gaps_m))
-    return Step("Absent loop", QUANTITIES, partial(_acquire, setup), partial(_judge, setup), captures)
+    return FunctionStep("Absent loop", QUANTITIES, partial(_acquire, setup), partial(_judge, setup), captures)
 
 
 def _acquire(setup: Setup, session: Session) -> None:
@@ -106,7 +106,7 @@ def _judge_pass(heard: ToneTimeline, tolerances: BenchAccuracy) -> _Pass:
 
 
 def _judge(setup: Setup, evidence: StepData) -> StepResult:
-    tolerances, frequencies, levels, starts = evidence.tolerances, [], [], []
+    tolerances, frequencies, levels, starts = evidence.accuracy, [], [], []
     for capture in evidence.named("start/"):
         heard, where = ToneTimeline(setup, capture), f"empty section, {capture.notes['sender']} sends"
         closed_s = float(heard.contacts_s(rising=False, count=1)[0])

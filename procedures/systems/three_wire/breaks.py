@@ -10,7 +10,7 @@ import numpy as np
 from fixtures.systems.three_wire.drawing import GROUND_OUTPUTS, INFORMATION, TONES, VEHICLE_OUTPUTS
 from instruments.roles import Move
 from procedures.acquisition.session import Session
-from procedures.framework.step import Step, StepData, StepResult
+from procedures.framework.step import FunctionStep, Step, StepData, StepResult
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
 from procedures.metrology.worst_case import largest
@@ -59,7 +59,7 @@ _HEALTHY = "healthy"
 def stage(setup: Setup) -> Step:
     captures = len(setup.settings.senders) * len(_SECTIONS) * len(_SELECTED)
     acquire, judge = partial(_acquire, setup), partial(_judge, setup)
-    return Step("Injected breaks", quantities(setup), acquire, judge, captures)
+    return FunctionStep("Injected breaks", quantities(setup), acquire, judge, captures)
 
 
 def quantities(setup: Setup) -> tuple[MeasurementSpec, ...]:
@@ -185,7 +185,7 @@ def _rows(heard: ToneTimeline, tolerances: BenchAccuracy) -> Iterator[_Row]:
 
 def _judge(setup: Setup, evidence: StepData) -> StepResult:
     hearings = [ToneTimeline(setup, capture) for capture in evidence.named("breaks/")]
-    rows = [row for heard in hearings for row in _rows(heard, evidence.tolerances)]
+    rows = [row for heard in hearings for row in _rows(heard, evidence.accuracy)]
     figures = {
         "fault_state_errors": counted(
             [

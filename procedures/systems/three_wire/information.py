@@ -8,7 +8,7 @@ import numpy as np
 from fixtures.systems.three_wire.drawing import GROUND_OUTPUTS, INFORMATION, VEHICLE_OUTPUTS
 from instruments.roles import Move
 from procedures.acquisition.session import Session
-from procedures.framework.step import Step, StepData, StepResult
+from procedures.framework.step import FunctionStep, Step, StepData, StepResult
 from procedures.metrology.measurement import MeasurementSpec
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.three_wire.hearing import ENDS, ToneTimeline, counted, listed, listen
@@ -32,7 +32,9 @@ _BANDWIDTH_SHARE = 0.4
 
 def stage(setup: Setup) -> Step:
     captures = len(setup.settings.senders) * len(setup.gaps_m) * len(INFORMATION)
-    return Step("Information tones", QUANTITIES, partial(_acquire, setup), partial(_judge, setup), captures)
+    return FunctionStep(
+        "Information tones", QUANTITIES, partial(_acquire, setup), partial(_judge, setup), captures
+    )
 
 
 def _acquire(setup: Setup, session: Session) -> None:
@@ -52,7 +54,7 @@ def _acquire(setup: Setup, session: Session) -> None:
 
 
 def _judge(setup: Setup, evidence: StepData) -> StepResult:
-    tolerances, whole = evidence.tolerances, (0.0, np.inf)
+    tolerances, whole = evidence.accuracy, (0.0, np.inf)
     wrong_tones, wrong_outputs, levels, frequencies, rows, flagged = [], [], [], [], [], []
     for row, (sender, tone) in enumerate(product(setup.settings.senders, INFORMATION)):
         expected = GROUND_OUTPUTS[tone], VEHICLE_OUTPUTS[tone]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from fixtures.systems.three_wire.drawing import INFORMATION, TONES
 from instruments.roles import Sine
 from procedures.acquisition.session import Session
-from procedures.framework.step import Step, StepData, StepResult
+from procedures.framework.step import FunctionStep, Step, StepData, StepResult
 from procedures.metrology.accuracy import rectangular
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
 from procedures.metrology.worst_case import largest, smallest
@@ -39,7 +39,9 @@ _ONE = Ratio(1)
 
 def stage(setup: Setup) -> Step:
     captures = len(setup.settings.senders) * len(TONES) * len(_SIDES)
-    return Step("Loop margins", QUANTITIES, partial(_acquire, setup), partial(_judge, setup), captures)
+    return FunctionStep(
+        "Loop margins", QUANTITIES, partial(_acquire, setup), partial(_judge, setup), captures
+    )
 
 
 def _acquire(setup: Setup, session: Session) -> None:
@@ -86,7 +88,7 @@ class Loop(NamedTuple):
             # tanh(x)/x is about 1 − x²/3.
             "compression": self.pads * rectangular(20 * math.log10(1 - setup.loading**2 / 3)),
         }
-        return self.gain.decibels(line.evidence.tolerances, self.where, position_m=self.position_m, more=more)
+        return self.gain.decibels(line.evidence.accuracy, self.where, position_m=self.position_m, more=more)
 
 
 @dataclass(frozen=True)
@@ -186,7 +188,7 @@ class Loops:
             yield f"{tone} over {rival}, {STATES[state]}, {self.sender} sends", lead
 
     def tuning(self) -> Iterator[MeasuredValue]:
-        timebase = rectangular(self.line.evidence.tolerances.timebase_ppm * 1e-6)
+        timebase = rectangular(self.line.evidence.accuracy.timebase_ppm * 1e-6)
         for tone, signal in (*product(TONES, [""]), ("fa", "link")):
             offset_hz = self.resonance(tone, signal).offset_hz
             where = f"{'the far-end link' if signal else tone}, {self.sender} sends"
@@ -201,7 +203,7 @@ class Loops:
 
 
 def _judge(setup: Setup, evidence: StepData) -> StepResult:
-    line, tolerances = Transfers(setup, evidence), evidence.tolerances
+    line, tolerances = Transfers(setup, evidence), evidence.accuracy
     ways = [Loops(line, sender) for sender in setup.settings.senders]
     loops = [loop for way in ways for loop in way.loops()]
 

@@ -17,7 +17,7 @@ from fixtures.systems.three_wire.drawing import (
 )
 from instruments.roles import Move, Sine
 from procedures.acquisition.session import Session
-from procedures.framework.step import Step, StepData, StepResult
+from procedures.framework.step import FunctionStep, Step, StepData, StepResult
 from procedures.metrology.accuracy import rectangular
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
 from procedures.metrology.worst_case import largest, smallest
@@ -66,7 +66,7 @@ _SPOTS = (
 def stage(setup: Setup) -> Step:
     captures = len(_SPOTS) + len(COUPLINGS) * len(setup.swept_gaps_m)
     acquire, judge = partial(_acquire, setup), partial(_judge, setup)
-    return Step("Line and coils at low drive", QUANTITIES, acquire, judge, captures, gate=True)
+    return FunctionStep("Line and coils at low drive", QUANTITIES, acquire, judge, captures, gate=True)
 
 
 def _position_m(setup: Setup, state: str) -> float:
@@ -134,7 +134,7 @@ class Transfers:
 
 
 def _judge(setup: Setup, evidence: StepData) -> StepResult:
-    measured, tolerances, drawing = Transfers(setup, evidence), evidence.tolerances, setup.drawing
+    measured, tolerances, drawing = Transfers(setup, evidence), evidence.accuracy, setup.drawing
 
     def words(state: str, path: tuple[int, int], tone: str) -> str:
         return f"{path[0]} to {path[1]} at {drawing.tones_hz[tone] / 1e3:g} kHz, {STATES[state]}"
@@ -171,7 +171,7 @@ def _judge(setup: Setup, evidence: StepData) -> StepResult:
 
 def _couplings(measured: Transfers) -> Iterator[tuple[float, MeasuredValue, MeasuredValue, MeasuredValue]]:
     """At each place: the gap, the loss, and the errors of size and of phase against the drawing."""
-    setup, tolerances = measured.setup, measured.evidence.tolerances
+    setup, tolerances = measured.setup, measured.evidence.accuracy
     swept_hz = setup.drawing.tones_hz[SWEPT_TONE]
     for gap_m in setup.swept_gaps_m:
         for path in COUPLINGS:

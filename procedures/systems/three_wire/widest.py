@@ -8,7 +8,7 @@ import numpy as np
 from fixtures.systems.three_wire.drawing import GROUND_OUTPUTS, INFORMATION, VEHICLE_OUTPUTS
 from instruments.roles import Move
 from procedures.acquisition.session import Session
-from procedures.framework.step import Step, StepData, StepResult
+from procedures.framework.step import FunctionStep, Step, StepData, StepResult
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
 from procedures.metrology.worst_case import largest, smallest
@@ -35,7 +35,7 @@ _MIDDLE = "middle"
 
 def stage(setup: Setup) -> Step:
     captures = len(setup.widest_m) * len(INFORMATION)
-    return Step("Widest gap", QUANTITIES, partial(_acquire, setup), partial(_judge, setup), captures)
+    return FunctionStep("Widest gap", QUANTITIES, partial(_acquire, setup), partial(_judge, setup), captures)
 
 
 def _acquire(setup: Setup, session: Session) -> None:
@@ -53,7 +53,7 @@ def _acquire(setup: Setup, session: Session) -> None:
 
 
 def _judge(setup: Setup, evidence: StepData) -> StepResult:
-    line, tolerances = Transfers(setup, evidence), evidence.tolerances
+    line, tolerances = Transfers(setup, evidence), evidence.accuracy
     passes, problems, flagged = [], [], []
     rows: list[list[str]] = []
     for (sender, gap_m), tone in product(setup.widest_m.items(), INFORMATION):

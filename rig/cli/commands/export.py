@@ -59,7 +59,7 @@ def run(arguments: argparse.Namespace) -> int:
         named = [store.record(run_id) for run_id in arguments.run_ids]
         listed = [] if named else store.runs(query)
         records = named or readable(each.run_id for each in reversed(listed))
-        _write(export.stream(records, kind), output)
+        _write(export.stream(records, kind, store.load_attachment), output)
     return report_damage(listed) or (2 if damaged else 0)
 
 

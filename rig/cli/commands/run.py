@@ -80,7 +80,7 @@ def _bench(options: argparse.Namespace, plan: "Plan") -> "BenchFile | Emulation"
     from rig.bench.file import load_bench
 
     if options.bench is None:
-        return emulation_from(options, [planned.name for planned in plan.procedures])
+        return emulation_from(options, plan.systems)
     if options.seed is not None or options.defect or options.rig_fault:
         raise InputError(
             "--seed, --defect and --rig-fault are for the bench that `run` emulates itself. Leave out --bench, "
@@ -111,5 +111,5 @@ def _run(options: argparse.Namespace) -> int:
         threading.Thread(target=_acknowledge, args=(abort,), daemon=True).start()
         with redirect_stdout(sys.stderr), store, terminal.Progress(abort) as progress:
             ended = run(Request(plan, job, bench, options.keep_raw or None), store, progress, progress, abort)
-        terminal.show(ended.record, ended.certificate, as_json=options.json, trouble=ended.trouble)
-    return STATUS["ERROR" if ended.trouble or not ended.record.outcome else ended.record.outcome]
+        terminal.show(ended.record, ended.certificate, as_json=options.json, trouble=ended.error)
+    return STATUS["ERROR" if ended.error or not ended.record.outcome else ended.record.outcome]

@@ -65,7 +65,7 @@ def _document(station: Station, run_id: str) -> Run:
             "operator": record.job.operator,
             "started": record.started,
             "finished": record.finished if ended else None,
-            "message": f"{record.message}\n{remembered.trouble if remembered else ''}".strip(),
+            "message": f"{record.message}\n{remembered.error if remembered else ''}".strip(),
             "certificate": f"/api/runs/{run_id}/certificate"
             if ended and station.store.editions(run_id)
             else None,

@@ -62,7 +62,7 @@ class Progress(BaseModel):
 class Result(BaseModel):
     name: str
     procedure: str
-    value: float | None
+    value: float | bool | str | None = Field(description="A number, unless the plan has steps of its own.")
     unit: str
     low: float | None
     high: float | None

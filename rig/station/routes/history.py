@@ -39,7 +39,7 @@ def history(request: Request, station: Here, filters: Searched) -> Response:
 def _download(store: Store, run_ids: list[str], kind: str, name: str) -> Response:
     form = exports.FORMATS[kind]
     return StreamingResponse(
-        exports.stream(map(store.record, run_ids), kind),
+        exports.stream(map(store.record, run_ids), kind, store.load_attachment),
         media_type=form.media_type,
         headers={"Content-Disposition": f'attachment; filename="{name}.{form.extension}"'},
     )

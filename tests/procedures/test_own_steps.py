@@ -1,0 +1,246 @@
+"""A user's own steps and systems, loaded from beside a plan."""
+
+import json
+
+import pytest
+
+from fixtures.files.datafile import InputError
+from procedures.framework.plan import load_plan
+from procedures.framework.replay import replay
+from reports.export import stream
+from reports.store import rows
+from tests.plans import QUICK
+
+STEPS = '''
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import looprig as lr
+
+SLOPE = lr.MeasurementSpec("slope_db", "Antenna's rise", "dB", lr.Limit(low=5.7, high=6.3))
+FIRMWARE = lr.MeasurementSpec("firmware", "Firmware", limit=lr.Limit(matches=r"1\\.\\d"))
+SEALED = lr.MeasurementSpec("sealed", "Seal intact", limit=lr.Limit(equals=True))
+
+
+class AntennaSlope(lr.Step):
+    measures = (SLOPE,)
+    requires = ("generator", "digitizer", "carriage")
+
+    def acquire(self, bench):
+        bench.goto(0.1, 0.015)
+        for hz in (30e3, 60e3):
+            bench.play(lr.Sine(hz, 4.0))
+            with bench.capture(f"sweep {hz:g}", lr.Listen({"antenna": 2, "line_current": 5}, (hz,), 1e3, 25e4)) as r:
+                r.wait(0.05)
+
+    def evaluate(self, data):
+        from helper import decibels
+
+        low, high = (abs((c.phasor("antenna") / c.phasor("line_current")).mean()) for c in data.captures.values())
+        chart = lr.Chart(title="Rise", x_label="kHz", y_label="V/V", series=[lr.series("", [30, 60], [low, high])])
+        return lr.StepResult({SLOPE: lr.MeasuredValue(decibels(high / low), {"gain": 0.02})}, [chart])
+
+
+@dataclass
+class Identity(lr.Step):
+    """Reads the label."""
+
+    firmware: object = "1.2"
+    sealed: object = True
+
+    measures = (FIRMWARE, SEALED)
+    stop_on_fail = True
+
+    def acquire(self, bench):
+        bench.keep("label", [self.firmware, self.sealed])
+
+    def evaluate(self, data):
+        firmware, sealed = data.readings["label"]
+        causes = ["The case has been opened."] * (not sealed)
+        return lr.StepResult({FIRMWARE: firmware, SEALED: sealed}, [], causes, {"big.bin": bytes(70_000)})
+'''
+HELPER = "import math\n\ndef decibels(ratio):\n    return 20 * math.log10(ratio)\n"
+ALONE = 'format = 1\nname = "own"\n'
+
+
+def entry(step, extra=""):
+    return f'[[steps]]\nfile = "my steps.py"\nstep = "{step}"\n{extra}\n'
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path):
+    (tmp_path / "my steps.py").write_text(STEPS, encoding="utf-8")
+    (tmp_path / "helper.py").write_text(HELPER, encoding="utf-8")
+
+
+def test_a_step_stands_among_the_built_in_ones_and_replays_from_its_captures(run_plan, store, tmp_path):
+    plan = (
+        QUICK + entry("AntennaSlope", 'before = "phase-reversal"') + entry("Identity", 'before = "self-test"')
+    )
+    record = run_plan(plan)
+    assert record.outcome == "PASS", record.message
+    assert [each.name for each in record.steps] == ["identity", "antenna-slope", "line-continuity", "sweeps"]
+    found = {each.name: each for each in record.measurements}
+    assert (found["slope_db"].value, found["slope_db"].uncertainty) == (pytest.approx(6.02, abs=0.05), 0.04)
+    assert (found["firmware"].value, found["sealed"].value) == ("1.2", True)
+    assert record.sections[0].exhibits[0].title == "Rise"
+    again = replay(store, record.run_id)
+    assert (again.measurements, again.sections, again.message) == (record.measurements, record.sections, "")
+
+    (tmp_path / "helper.py").write_text(HELPER.replace("20", "10"), encoding="utf-8")
+    changed = replay(store, record.run_id)
+    assert (changed.outcome, "has changed since the run" in changed.message) == ("FAIL", True)
+    assert changed.code.keys() == record.code.keys() and changed.code != record.code
+
+    (tmp_path / "my steps.py").unlink()
+    without = replay(store, record.run_id)
+    assert (without.measurements, "keep their stored verdicts" in without.message) == (
+        record.measurements,
+        True,
+    )
+
+
+def test_a_failed_step_before_power_stops_the_run_as_a_fail(run_plan, store):
+    record = run_plan(
+        QUICK + entry("Identity", 'before = "self-test"\nsettings = { sealed = false }'), certify=True
+    )
+    assert (record.outcome, record.self_test) == ("FAIL", [])
+    assert [each.description for each in record.diagnoses] == ["The case has been opened."]
+    assert store.certificate(record.run_id).is_file()
+    exported = json.loads(b"".join(stream([record], "openhtf", store.load_attachment)))
+    assert (exported["outcome"], record.openhtf["outcome"]) == ("FAIL", "FAIL")
+    assert [each["description"] for each in exported["diagnoses"]][-1] == "The case has been opened."
+    assert len(exported["phases"][2]["attachments"]["big.bin"]["data"]) > 90_000
+    assert len(rows.to_json(record)) < 30_000
+
+
+@pytest.mark.parametrize(
+    ("settings", "outcome", "message"),
+    [
+        ('firmware = "2.0"', "FAIL", ""),
+        ('firmware = "1.22"', "FAIL", ""),
+        ("firmware = 1.2", "ERROR", "`firmware` is 1.2, but its limit is for a value that is matches"),
+        ("sealed = 1", "ERROR", "`sealed` is 1"),
+        ('sealed = "True"', "ERROR", "`sealed` is 'True'"),
+    ],
+)
+def test_text_and_booleans_pass_only_as_themselves(run_plan, settings, outcome, message):
+    record = run_plan(ALONE + entry("Identity", f"settings = {{ {settings} }}"))
+    assert record.outcome == outcome
+    assert message in record.message
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("FIRMWARE: firmware, ", "", "gave no value for ['firmware']"),
+        ("FIRMWARE: firmware, ", "FIRMWARE: firmware, 'x': 1, ", "['x'], which are not in"),
+        ('data.readings["label"]', "1 / 0", "my steps.py, line 46: ZeroDivisionError"),
+        ('bench.keep("label", [self.firmware, self.sealed])', "raise SystemExit", "line 43: SystemExit"),
+        ("return lr.StepResult({FIRMWARE", "lr.StepResult({FIRMWARE", "returned None"),
+    ],
+)
+def test_a_slip_in_a_step_is_an_error_that_names_it(run_plan, tmp_path, old, new, message):
+    (tmp_path / "my steps.py").write_text(STEPS.replace(old, new), encoding="utf-8")
+    record = run_plan(ALONE + entry("Identity"))
+    assert (record.outcome, record.openhtf["outcome"]) == ("ERROR", "ERROR")
+    assert message in record.message
+
+
+@pytest.mark.parametrize(
+    ("plan", "message"),
+    [
+        (entry("Identty"), "Did you mean `Identity`?"),
+        (entry("Identity", "settings = { colour = 1 }"), "colour"),
+        (entry("Identity", 'after = "phase-reversal/sweep"'), "Did you mean `phase-reversal/sweeps`?"),
+        (entry("Identity", 'after = "self-test"\nbefore = "self-test"'), "Keep one"),
+        (
+            entry("Identity") + entry("Identity", "settings = { sealed = false }"),
+            "two steps named `identity`",
+        ),
+        ('[[steps]]\nstep = "absent"\n', "no installed package offers `absent`"),
+        ("[limits]\nslope_db = { high = 5 }\n" + entry("AntennaSlope"), "`low` (5.7) is above `high` (5)"),
+    ],
+)
+def test_a_bad_entry_is_refused_with_the_fix(tmp_path, plan, message):
+    (tmp_path / "plan.toml").write_text(QUICK + plan, encoding="utf-8")
+    with pytest.raises(InputError, match=r"plan\.toml") as error:
+        load_plan(str(tmp_path / "plan.toml"))
+    assert message in str(error.value)
+
+
+def test_two_plans_keep_their_own_helpers_of_one_name(tmp_path):
+    plans = []
+    for name in ("a", "b"):
+        (tmp_path / name / "lib").mkdir(parents=True)
+        (tmp_path / name / "lib" / "names.py").write_text(f"NAME = {name!r}\n", encoding="utf-8")
+        (tmp_path / name / "lib" / "__init__.py").write_text("from .names import NAME\n", encoding="utf-8")
+        (tmp_path / name / "json.py").write_text("raise ImportError\n", encoding="utf-8")
+        source = STEPS + "\n    def whose(self):\n        import json, lib\n        return lib.NAME\n"
+        (tmp_path / name / "my steps.py").write_text(source, encoding="utf-8")
+        (tmp_path / name / "plan.toml").write_text(ALONE + entry("Identity"), encoding="utf-8")
+        plans.append(load_plan(str(tmp_path / name / "plan.toml")))
+    assert [plan.steps[0].step.whose() for plan in plans] == ["a", "b"]
+    assert len({sha256 for plan in plans for sha256 in plan.code.values()}) == 2
+
+
+SYSTEM = """
+from dataclasses import replace
+
+import looprig as lr
+from procedures.systems.phase_reversal import SYSTEM as BASE
+
+VOLTS = lr.MeasurementSpec("volts", "Line voltage", "V")
+RIPPLE = lr.MeasurementSpec("ripple", "Ripple", "V", since=2)
+VERSION = 1
+
+
+class Line(lr.Step):
+    measures = (VOLTS, RIPPLE)[:VERSION]
+    requires = ("generator", "digitizer")
+
+    def acquire(self, bench):
+        bench.play(lr.Sine(30e3, 4.0))
+        with bench.capture("line", lr.Listen({"line_current": 5.0}, (30e3,), 1e3, 250e3)) as recorder:
+            recorder.wait(0.05)
+
+    def evaluate(self, data):
+        volts = abs(data.captures["line"].phasor("line_current"))
+        return lr.StepResult(dict(zip(self.measures, (volts.mean(), volts.std()))))
+
+
+SYSTEM = replace(
+    BASE, name="mine", version=VERSION, steps=lambda *_: [Line()], measures=(), omissions=lambda *_: (), plan=None
+)
+"""
+
+
+def test_a_newer_system_with_one_more_measurement_runs_older_plans_and_replays_older_runs(
+    run_plan, store, tmp_path
+):
+    drawing = load_plan("phase-reversal").procedures[0].system.fixture.read_text(encoding="utf-8")
+    (tmp_path / "line.toml").write_text(
+        drawing.replace('system = "phase-reversal"', 'system = "mine"'), encoding="utf-8"
+    )
+    (tmp_path / "mine.py").write_text(SYSTEM, encoding="utf-8")
+    plan = ALONE + 'systems = ["mine.py"]\n[procedures.mine]\nfixture = "line.toml"\n'
+    plan += "[limits]\nvolts = { low = 1.9, high = 2.1 }\n"
+    old = run_plan(plan)
+    assert (old.outcome, old.systems) == ("PASS", {"mine": 1}), old.message
+
+    (tmp_path / "mine.py").write_text(SYSTEM.replace("VERSION = 1", "VERSION = 2"), encoding="utf-8")
+    again = replay(store, old.run_id)
+    assert (again.outcome, again.measurements) == ("PASS", old.measurements)
+    assert [each.measurement for each in again.not_tested] == ["ripple"]
+    new = run_plan(plan)
+    assert (new.outcome, [each.measurement for each in new.not_tested]) == ("PASS", ["ripple"])
+    (tmp_path / "plan.toml").write_text(plan + "ripple = { high = 1e-9 }\n", encoding="utf-8")
+    assert replay(store, old.run_id, load_plan(str(tmp_path / "plan.toml"))).outcome == "FAIL"
+
+
+def test_a_reader_keeps_fields_that_it_does_not_know(run_plan):
+    data = json.loads(rows.to_json(run_plan(ALONE + entry("Identity"))))
+    data["weather"] = {"humidity_pct": 40}
+    data["measurements"][0]["degrees_of_freedom"] = 9
+    assert json.loads(rows.to_json(rows.from_json(json.dumps(data).encode()))) == data
