@@ -109,7 +109,7 @@ def test_a_serial_port_is_not_reprogrammed_once_it_is_in_use(emulator, monkeypat
 
 
 def test_the_guides_settings_home_from_the_far_end_without_losing_a_step(terminal, emulator, clock):
-    guide = (Path(__file__).parents[2] / "docs" / "building-the-rig.md").read_text(encoding="utf-8")
+    guide = (Path(__file__).parents[2] / "docs" / "how-to/building-the-rig.md").read_text(encoding="utf-8")
     lines = re.findall(r"(?m)^\$\d+=\d+$", guide)
     assert len(lines) == 21
     assert {terminal.ask(line) for line in [*lines, "G0X-2200Z-56", "G4P0"]} == {"ok"}

@@ -169,7 +169,7 @@ def test_doctor_names_a_clash_even_though_it_breaks_the_install(tmp_path):
 
 def test_the_tutorial_gives_a_simulated_certificate_for_twelve_crossings(looprig):
     looprig("init")
-    tutorial = (DOCS / "own-plans.md").read_text(encoding="utf-8")
+    tutorial = (DOCS / "tutorials/own-plans.md").read_text(encoding="utf-8")
     Path("crossings.csv").write_text(re.search(r"```csv\n(.*?)```", tutorial, re.DOTALL)[1], encoding="utf-8")
     for name, block in zip(
         ("fixture.toml", "plan.toml"), re.findall(r"```toml\n(.*?)```", tutorial, re.DOTALL), strict=False

@@ -15,7 +15,7 @@ from rig.bench import file as bench_file
 from rig.commissioning.starter import starter_files
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
-PAGE = (DOCS / "building-the-rig.md").read_text(encoding="utf-8")
+PAGE = (DOCS / "how-to/building-the-rig.md").read_text(encoding="utf-8")
 TERMINALS = {
     "analog": {n: f"Dev1/ai{n}" for n in range(8)},
     "clocked": {n: f"Dev1/port0/line{n}" for n in range(8)},
@@ -42,7 +42,7 @@ def test_the_grbl_settings_satisfy_the_driver():
 
 
 def test_the_reference_names_every_key_of_the_bench_file():
-    page = (DOCS / "bench.md").read_text(encoding="utf-8")
+    page = (DOCS / "reference/bench.md").read_text(encoding="utf-8")
     tables = [each for each in vars(bench_file).values() if isinstance(each, type) and issubclass(each, Spec)]
     keys = {key for table in tables for key in table.model_fields}
     assert [key for key in keys if not re.search(rf"[`.\[]{key}\b", page)] == []

@@ -1,4 +1,4 @@
-"""Block check-in and check-out by an echoed block number. See docs/block.md."""
+"""Block check-in and check-out by an echoed block number. See docs/reference/systems/block.md."""
 
 from functools import partial
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Speed from the time between two crossings (JPS6118988B2). See docs/speed.md."""
+"""Speed from the time between two crossings (JPS6118988B2). See docs/reference/systems/speed.md."""
 
 from functools import partial
 from pathlib import Path
