@@ -1,15 +1,18 @@
-"""A demodulated capture: all that a verdict may rest on, and all that is kept for judging again."""
+"""A demodulated capture: all that a verdict may rest on, and all that is kept for a replay."""
 
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fixtures.physics.field import Floats
+
+if TYPE_CHECKING:
+    import xarray
 
 _ARRAYS = ("phasors", "carriage_m", "line_bits")
 
@@ -42,7 +45,9 @@ class Capture:
 
     @cached_property
     def slow_time_s(self) -> Floats:
-        return self.slow_start_s + np.arange(self.carriage_m.size) / self.slow_rate_hz
+        return (
+            self.slow_start_s + np.arange(max(self.carriage_m.size, self.line_bits.size)) / self.slow_rate_hz
+        )
 
     @cached_property
     def position_m(self) -> Floats:
@@ -53,9 +58,15 @@ class Capture:
         return np.interp(time_s, self.slow_time_s, self.carriage_m)
 
     def phasor(self, signal: str, tone: int = 0) -> NDArray[np.complex128]:
+        """A signal's complex peak volts at each of `time_s`. `tone` is an index into `tones_hz`."""
+        if signal not in self.signals:
+            raise ValueError(
+                f"capture `{self.name}` has no signal `{signal}`, only {', '.join(self.signals)}"
+            )
         return np.array(self.phasors[self.signals.index(signal), tone], dtype=np.complex128)
 
     def line(self, name: str) -> NDArray[np.bool_]:
+        """A clocked line's level at each of `slow_time_s`."""
         return np.asarray((self.line_bits >> self.line_numbers[name]) & 1, dtype=np.bool_)
 
     def edges_s(self, name: str, *, rising: bool = True) -> Floats:
@@ -66,6 +77,42 @@ class Capture:
     def event_s(self, label: str) -> float:
         """The time of the first event with this label."""
         return float(next(event["time_s"] for event in self.events if event["label"] == label))
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The capture with named axes and units. Needs the extra `looprig[xarray]`.
+
+        `phasor` has the axes signal, tone and time, with `position` along time. `carriage` and `lines` are on
+        the slower axis `slow_time`. Each of the last three is there only if it was sampled.
+        """
+        try:
+            import xarray
+        except ImportError as error:
+            raise ImportError("to_xarray needs xarray. Install looprig with its extra `xarray`.") from error
+
+        def labelled(axes: str, values: Any, units: str, long_name: str) -> "xarray.Variable":
+            return xarray.Variable(axes.split(), np.array(values), {"units": units, "long_name": long_name})
+
+        # Attributes are text and numbers only, which is all that netCDF can hold.
+        notes = {k: v if type(v) in (str, int, float) else json.dumps(v) for k, v in self.notes.items()}
+        facts = {"name": self.name, "noise_bandwidth_hz": self.noise_bandwidth_hz}
+        dataset = xarray.Dataset(
+            {"phasor": labelled("signal tone time", self.phasors, "V", "Peak phasor")},
+            coords={
+                "signal": list(self.signals),
+                "tone": labelled("tone", self.tones_hz, "Hz", "Tone"),
+                "time": labelled("time", self.time_s, "s", "Time"),
+            },
+            attrs={**notes, **facts, "events": json.dumps(self.events)},
+        )
+        if self.slow_time_s.size:
+            dataset.coords["slow_time"] = labelled("slow_time", self.slow_time_s, "s", "Time")
+        if self.carriage_m.size:
+            dataset.coords["position"] = labelled("time", self.position_m, "m", "Position")
+            dataset["carriage"] = labelled("slow_time", self.carriage_m, "m", "Position")
+        if self.line_bits.size and self.line_numbers:
+            dataset.coords["line"] = list(self.line_numbers)
+            dataset["lines"] = ("line", "slow_time"), [self.line(name) for name in self.line_numbers]
+        return dataset
 
     def stored(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         """The capture as JSON data and arrays."""

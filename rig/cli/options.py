@@ -18,8 +18,12 @@ _TEXT_MAX = 500
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 
+def default_data() -> Path:
+    return Path(os.environ.get("LOOPRIG_DATA") or user_data_path("looprig", appauthor=False))
+
+
 def add_data(parser: argparse.ArgumentParser) -> None:
-    default = Path(os.environ.get("LOOPRIG_DATA") or user_data_path("looprig", appauthor=False))
+    default = default_data()
     parser.add_argument(
         "--data", type=Path, default=default, metavar="DIR", help="where runs are kept (default: %(default)s)"
     )

@@ -70,7 +70,8 @@ def _replay(options: argparse.Namespace) -> int:
         if options.shared is None:
             recover(store)
         if options.run_id is not None:
-            record = replay(store, options.run_id, plan)
+            with redirect_stdout(sys.stderr):  # and so may a user's step as it evaluates
+                record = replay(store, options.run_id, plan)
             terminal.show(record, None, as_json=options.json)
             return STATUS[record.outcome or "ERROR"]
         report = _replay_many(store, plan, options)

@@ -50,9 +50,9 @@ def register(commands: Commands) -> None:
 
 
 @contextmanager
-def stop_on_signals() -> Iterator[threading.Event]:
+def stop_on_signals(abort: threading.Event | None = None) -> Iterator[threading.Event]:
     """However often Ctrl-C is pressed, it only asks the run to stop: the teardown is never cut short."""
-    abort = threading.Event()
+    abort = abort or threading.Event()
     names = (
         ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
         if threading.current_thread() is threading.main_thread()
@@ -75,7 +75,7 @@ def _acknowledge(abort: threading.Event) -> None:
     logging.getLogger(__name__).warning("Stopping, once the bench has been made safe.")
 
 
-def _bench(options: argparse.Namespace, plan: "Plan") -> "BenchFile | Emulation":
+def bench_from(options: argparse.Namespace, plan: "Plan") -> "BenchFile | Emulation":
     from fixtures.files.datafile import InputError
     from rig.bench.file import load_bench
 
@@ -99,7 +99,7 @@ def _run(options: argparse.Namespace) -> int:
         # What a user's phase prints is progress, and must not land in the JSON.
         with redirect_stdout(sys.stderr):
             plan = load_plan(options.plan)
-        bench = _bench(options, plan)
+        bench = bench_from(options, plan)
         plan.check_serial(options.serial)
         job = Job(**{name: getattr(options, name) for name in Job.model_fields})
 
