@@ -19,6 +19,7 @@ class Change(BaseModel):
     name: str = ""
     password: str = ""
     roles: list[str] = []
+    shown: str | None = None  # the roles that the page showed, with spaces between
     read_only: bool = False
 
 
@@ -45,16 +46,29 @@ def change(request: Request, station: Here, me: Engineer, form: Annotated[Change
     return _people(request, station, secret=secret) if secret else RedirectResponse("/people", 303)
 
 
+def _roles_wanted(station: Station, form: Change) -> set[str]:
+    """Only a box that was changed counts, so a page opened earlier does not undo what has been done since."""
+    ticked = set(form.roles)
+    if form.shown is None:
+        return ticked
+    shown = set(form.shown.split())
+    held = {
+        role for user in station.accounts.users() if same_name(user.name, form.name) for role in user.roles
+    }
+    return (held - (shown - ticked)) | (ticked - shown)
+
+
 def _apply(station: Station, me: Account, form: Change) -> str | None:
     accounts = station.accounts
-    demoted = form.action == "remove" or (form.action == "change" and "engineer" not in form.roles)
+    roles = _roles_wanted(station, form)
+    demoted = form.action == "remove" or (form.action == "change" and "engineer" not in roles)
     if demoted and same_name(form.name, me.name):
         raise Refused("You cannot remove yourself or your engineer role. Ask another engineer.", 409)
     match form.action:
         case "add":
             accounts.add_user(form.name, form.roles, form.password)
         case "change":
-            accounts.change_user(form.name, form.roles, form.password or None)
+            accounts.change_user(form.name, roles, form.password or None)
         case "remove":
             accounts.remove_user(form.name)
         case "add-token":
