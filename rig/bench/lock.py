@@ -19,6 +19,7 @@ from reports import disk
 from rig.bench.file import BenchFile
 
 UNSAFE = "THE BENCH MAY NOT BE SAFE. Switch off the generator, the motors and the relay supply by hand."
+IN_USE = "The bench is in use"
 _BRIEF_S = 10.0  # the longest wait for a brief holder
 _LOG = logging.getLogger(__name__)
 
@@ -62,7 +63,7 @@ def _locked(config: BenchFile, kind: str, patience_s: float) -> Iterator[None]:
                 held.enter_context(FileLock(path, timeout=patience_s, mode=0o666))
             except Timeout:
                 raise BenchInUse(
-                    f"The bench is in use: another run holds {address}. Wait for it to end, or stop it."
+                    f"{IN_USE}: another run holds {address}. Wait for it to end, or stop it."
                 ) from None
             except OSError as error:
                 raise RigError(f"The bench could not be locked: {error}. Make {folder} writable.") from None

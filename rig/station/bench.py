@@ -4,7 +4,6 @@ import threading
 import time
 import zlib
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime
 from pathlib import Path
@@ -14,7 +13,7 @@ from fixtures.files.datafile import InputError
 from procedures.framework.plan import Plan
 from reports.record import Instrument, Measurement
 from rig.bench.file import BenchFile, load_bench
-from rig.bench.lock import BenchInUse, UnsafeMark
+from rig.bench.lock import IN_USE, BenchInUse, UnsafeMark
 from rig.simulation.emulation import Emulation, check_rig_faults, known_defects, parse_defects
 from rig.station import views
 from rig.station.errors import Refused
@@ -61,6 +60,7 @@ class StationBench:
                 raise Refused(self._busy, 409)
             self._holder, self._busy = holder, busy
             self._takes += 1
+            self._feed.publish(manual_ended=None)
 
     def let_go(self, **parts: Any) -> None:
         """A screen that sees these parts finds the bench free."""
@@ -125,16 +125,28 @@ class StationBench:
         takes = self._takes
         if self._holder is not None or self._closed:
             return
-        with suppress(InputError, BenchInUse):  # the Bench page reports a file that cannot be read
+        try:
             warning = UnsafeMark(load_bench(file)).warning_if_free()
-            with self._turn:
-                if takes == self._takes and warning != self._marked:
-                    self._marked = warning
-                    self.unsafe(warning)
+        except InputError:  # the screens' notices report a file that cannot be read
+            return
+        except BenchInUse:
+            warning, in_use = self._marked, True
+        else:
+            in_use = False
+        with self._turn:
+            if takes != self._takes:
+                return
+            if in_use:  # by another command, so how manual control left the outputs no longer holds
+                self._feed.publish(manual_ended=None)
+            if warning != self._marked:
+                self._marked = warning
+                self.unsafe(warning)
 
     def seen(
         self, instruments: Sequence[Instrument], problems: Sequence[str], when: datetime | None = None
     ) -> None:
+        if not instruments and any(line.startswith(IN_USE) for line in problems):
+            return  # nothing was tried, so nothing failed to answer
         self._note(
             seen=views.local_time(when or datetime.now(UTC)),
             instruments=[each.model_dump(mode="json") for each in instruments],

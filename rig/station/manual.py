@@ -14,6 +14,7 @@ from instruments.roles import Sine
 from procedures.acquisition.events import RunObserver
 from procedures.acquisition.session import Session
 from procedures.framework import self_test
+from procedures.framework.background import in_background
 from procedures.framework.plan import Plan
 from rig.bench.connection import taken
 from rig.run.clock import Today
@@ -27,12 +28,14 @@ from rig.station.spectrum import spectrum
 
 UNSEEN_S = 10.0  # since the engineer's page was last heard from
 IDLE_S = 300.0  # since the engineer last did anything
+STALE_S = 1.5  # a spectrum older than this is taken off the screen
 _LOOK_S = 0.2
+_HOMING, _MOVING, _PROVING = "Homing", "Moving", "Running the self-test"
 _LOG = logging.getLogger(__name__)
 
 
 class Manual:
-    """One spell of control, on its own thread. It does one thing at a time and queues nothing behind it."""
+    """One spell of control, on its own thread. It does one thing at a time, and only Off may interrupt."""
 
     def __init__(self, engineer: str, plan: Plan, bench: StationBench, feed: Feed, today: Today) -> None:
         if not plan.procedures:
@@ -42,21 +45,22 @@ class Manual:
         self._abort = threading.Event()
         self._orders: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._showing = threading.RLock()
-        self._heard = self._used = time.monotonic()
+        self._generator = threading.Lock()  # keeps the tone shown in step with the tone played
+        self._heard = self._used = self._sampled = time.monotonic()
         self._why = "Control was released."
         self._session: Session
-        self._listening: tuple[int, float, float] | None = None
         self._state: dict[str, Any] = {
             "engineer": engineer,
             "doing": "Connecting",
             "homed": False,
             "tone": None,
+            "listening": None,  # the spectrum's input, range in V and span in Hz
         }
         self.ended = threading.Event()
         bench.take(
             self, f"{engineer} has manual control of the bench. Release it on the Bench page, or press Stop."
         )
-        feed.publish(manual=self._state, manual_ended=None)
+        feed.publish(manual=self._state)
         threading.Thread(target=self._hold, name="manual").start()
         threading.Thread(target=self._watch, name="manual watchdog", daemon=True).start()
 
@@ -68,7 +72,7 @@ class Manual:
         self._heard = time.monotonic()
 
     def home(self) -> None:
-        self._order("Homing", self._home)
+        self._order(_HOMING, self._home)
 
     def move(self, position_mm: float | None, gap_mm: float | None, *, relative: bool) -> None:
         def move() -> None:
@@ -85,7 +89,7 @@ class Manual:
 
         if not self._state["homed"]:
             raise Refused("Home the carriage first.", 409)
-        self._order("Moving", move)
+        self._order(_MOVING, move)
 
     def switch(self, relay: int, energised: bool) -> None:
         def switch() -> None:
@@ -97,29 +101,45 @@ class Manual:
         self._order("Switching", switch)
 
     def play(self, frequency_hz: float, amplitude_v: float) -> None:
-        """An amplitude of 0 switches the generator off."""
-
         def play() -> None:
             can = self._session.bench.generator.capabilities
-            if (
-                frequency_hz > can.frequency_max_hz
-                or amplitude_v > can.amplitude_max_v
-                or 0 < amplitude_v < 1e-3
-            ):
+            if frequency_hz > can.frequency_max_hz or not 1e-3 <= amplitude_v <= can.amplitude_max_v:
                 raise InputError(
                     f"The generator gives 0.001 to {can.amplitude_max_v:g} V peak, up to "
                     f"{can.frequency_max_hz / 1e3:g} kHz."
                 )
-            if amplitude_v:
+            with self._generator:
                 self._session.play(Sine(frequency_hz, amplitude_v))
-            else:
-                self._session.silence()
-            self._show(tone=[frequency_hz, amplitude_v] if amplitude_v else None)
+                self._show(tone=[frequency_hz, amplitude_v])
 
         self._order("Setting the generator", play)
 
+    def off(self) -> None:
+        """Switch the generator off. This is never refused, and does not wait for a move to end."""
+        with self._showing:
+            if self._state["doing"] == _PROVING:
+                self.stop()  # the self-test would switch it on again
+            elif self._state["doing"] in (_HOMING, _MOVING):
+                in_background("outputs off", self._silence_or_stop)
+            else:
+                self._show(doing=self._state["doing"] or "Switching off")
+                self._orders.put(self._silence)
+
+    def _silence(self) -> None:
+        with self._generator:
+            self._session.silence()
+            self._show(tone=None)
+
+    def _silence_or_stop(self) -> None:
+        try:
+            self._silence()
+        except RigError as error:
+            self._why = f"Control ended because the generator failed. {error}"
+            self.stop()
+
     def listen(self, channel: int, range_v: float, span_hz: float) -> None:
-        self._listening, self._used = (channel, range_v, span_hz), time.monotonic()
+        self._used = time.monotonic()
+        self._show(listening=[channel, range_v, span_hz])
 
     def mount(self, procedure: str) -> None:
         self._order("Changing the fixture", lambda: self._mount(procedure))
@@ -139,7 +159,7 @@ class Manual:
                 raise InputError(str(error)) from None
             self._show(note="The rig passed its self-test.")
 
-        self._order("Running the self-test", prove)
+        self._order(_PROVING, prove)
 
     def _order(self, doing: str, work: Callable[[], None]) -> None:
         with self._showing:
@@ -162,6 +182,8 @@ class Manual:
         """On a thread of its own, so that it also ends a move."""
         while not self._abort.wait(_LOOK_S):
             now = time.monotonic()
+            if now - self._sampled > STALE_S:
+                self._feed.publish(spectrum=None)
             if now - self._heard > UNSEEN_S:
                 self._why = "Control ended because the engineer's page was closed or hidden."
             elif now - self._used > IDLE_S:
@@ -209,7 +231,8 @@ class Manual:
                 self._bench.seen(connection.instruments if connection else (), problems + troubles)
             safe = "The outputs are off, the carriage is stopped and the relays are released."
             text = "\n".join(problems + troubles) or f"{self._why} {safe}"
-            self.ended.set()
+            with self._showing:
+                self.ended.set()
             self._bench.let_go(
                 manual=None,
                 spectrum=None,
@@ -223,8 +246,10 @@ class Manual:
             with suppress(queue.Empty):
                 if (order := self._orders.get(timeout=_LOOK_S)) is not None:
                     self._obey(order)
-            if self._listening and not self._abort.is_set():
-                self._feed.publish(spectrum=spectrum(self._session.bench.daq, *self._listening))
+            if self._state["listening"] and not self._abort.is_set():
+                latest = spectrum(self._session.bench.daq, *self._state["listening"])
+                self._sampled = time.monotonic()
+                self._feed.publish(spectrum=latest)
                 self._read_back()
 
     def _home(self) -> None:
@@ -238,9 +263,9 @@ class Manual:
         self._session.rest()
         self._session.mount(planned.fixture, ask=False)
         wiring = planned.fixture.wiring
-        self._listening = next(iter(wiring.analog.values())), 10.0, 250e3
         self._show(
             fixture=procedure,
+            listening=[next(iter(wiring.analog.values())), 10.0, 250e3],
             tone=None,
             track=views.track(planned.fixture),
             carrier_hz=next(iter(planned.requirements.carriers_hz), 30e3),
@@ -259,4 +284,5 @@ class Manual:
     def _show(self, **changes: Any) -> None:
         with self._showing:
             self._state = self._state | changes
-            self._feed.publish(manual=self._state)
+            if not self.ended.is_set():
+                self._feed.publish(manual=self._state)

@@ -11,6 +11,7 @@ import httpx
 import pytest
 
 from reports.store import Store
+from rig.bench.connection import taken
 from rig.bench.lock import UnsafeMark
 from rig.simulation.emulated_bench import EmulatedBench
 from rig.simulation.emulation import Emulation
@@ -180,3 +181,32 @@ def test_the_command_says_what_stops_it_from_starting(looprig, tmp_path):
         ):
             status, _, said = looprig("station", *arguments)
             assert (status, why in said) == (2, True), said
+
+
+def test_off_is_obeyed_during_a_move(bench, site):
+    engineer, feed = energise(site, bench), site.station.feed
+    order(site, engineer, "home")
+    engineer.post("/bench/move", json={"position_mm": 0}).raise_for_status()
+    engineer.post("/bench/play", json={"frequency_hz": 1e3, "amplitude_v": 0}).raise_for_status()
+    assert until(lambda: (now := feed.get("manual"))["tone"] is None and now)["doing"] == "Moving"
+    assert is_live(bench) == (False, True)
+
+
+def test_a_spectrum_is_taken_down_while_the_instruments_hang(bench, site, monkeypatch):
+    monkeypatch.setattr(manual, "STALE_S", 0.5)
+    energise(site, bench)
+    feed = site.station.feed
+    until(lambda: feed.get("spectrum"))
+    with bench.world.lock:
+        until(lambda: feed.get("spectrum") is None)
+        assert feed.get("manual") is not None
+
+
+def test_a_bench_that_another_command_holds_is_neither_off_nor_silent(bench, site):
+    engineer, feed = energise(site, bench), site.station.feed
+    engineer.post("/bench/release")
+    until(lambda: feed.get("manual_ended"))
+    with taken(bench.config, guarded=False):
+        until(lambda: feed.get("manual_ended") is None)
+        assert "in use" in ended(engineer, begin(engineer))["message"]
+    assert (len(feed.get("health")["instruments"]), feed.get("health")["problems"]) == (4, [])

@@ -133,7 +133,10 @@ async def switch(manual: Controlled, order: Switch) -> None:
 
 @router.post("/play")
 async def play(manual: Controlled, order: Play) -> None:
-    manual.play(order.frequency_hz, order.amplitude_v)
+    if order.amplitude_v:
+        manual.play(order.frequency_hz, order.amplitude_v)
+    else:
+        manual.off()
 
 
 @router.post("/listen")

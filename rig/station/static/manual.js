@@ -7,7 +7,7 @@ import { drawTrack, place } from "./track.js";
 const LOOPBACK_RELAY = 0;
 const mine = () => (state.manual?.engineer === $("me").textContent ? state.manual : null);
 const number = (id) => ($(id).value === "" ? null : Number($(id).value));
-let fixture = null;
+let fixture = null, shown = {};
 
 function when(id, type, action) {
   $(id)?.addEventListener(type, (event) => {
@@ -38,10 +38,9 @@ const nameOf = (group, terminal) => Object.keys(group).find((name) => group[name
 
 function fitControls(manual) {
   const { wiring } = manual;
+  shown = {};
   $("fixture").replaceChildren(...manual.fixtures.map((name) => new Option(`Fixture: ${name}`, name, false, name === manual.fixture)));
-  $("listen").reset();
   $("channel").replaceChildren(...Array.from({ length: 8 }, (_, n) => new Option(`${n} ${spoken(nameOf(wiring.analog, n) ?? "")}`, n)));
-  $("channel").value = Object.values(wiring.analog)[0];
   $("frequency").value = manual.carrier_hz / 1e3;
   $("relays").replaceChildren(...manual.contacts.map(([relay]) => {
     const name = relay === LOOPBACK_RELAY ? "loop-back" : nameOf(wiring.relays, relay);
@@ -49,6 +48,14 @@ function fitControls(manual) {
     button.addEventListener("click", () => post("/bench/switch", { relay, energised: button.getAttribute("aria-pressed") !== "true" }));
     return button;
   }));
+}
+
+/** Put the settings in force into their boxes when they change, and otherwise leave what is being typed. */
+function showSettings({ tone, listening }) {
+  if (String(listening) !== String(shown.listening)) [$("channel").value, $("range").value, $("span").value] = listening;
+  if (tone && String(tone) !== String(shown.tone)) [$("frequency").value, $("amplitude").value] = [tone[0] / 1e3, tone[1]];
+  $("tone").textContent = tone ? `Output 1 is on: ${tone[0] / 1e3} kHz, ${tone[1]} V peak` : "Output 1 is off";
+  shown = { tone, listening };
 }
 
 function showTrack() {
@@ -63,21 +70,22 @@ function showSpectrum() {
   const points = levels.map((db, n) => [(((n + 0.5) / levels.length) * span) / 1e3, db]);
   drawChart($("spectrum"), { title: "dBV peak", xTitle: "kHz", xRange: [0, span / 1e3], yRange: [-100, 20], lines: [{ kind: "line series-0", points }] });
   const level = volts >= 0.1 ? `${volts.toFixed(3)} V` : `${(volts * 1e3).toFixed(2)} mV`;
-  $("peak").textContent = clipped ? "CLIPPED: choose a larger range" : levels.length ? `strongest ${level} at ${(hz / 1e3).toFixed(2)} kHz` : "";
+  $("peak").textContent = clipped ? "CLIPPED: choose a larger range" : levels.length ? `strongest ${level} at ${(hz / 1e3).toFixed(2)} kHz` : "no live reading";
 }
 
-on(["manual", "manual_ended", "run"], () => {
+on(["manual", "manual_ended", "run", "unsafe"], () => {
   const manual = mine();
   $("manual").hidden = !manual;
   $("take").hidden = Boolean(manual);
   $("take").querySelector("button").disabled = Boolean(state.run || state.manual);
-  say("ended", state.manual_ended?.text);
+  say("ended", (state.manual_ended?.bad || !state.unsafe) && state.manual_ended?.text);
   $("ended").classList.toggle("bad", Boolean(state.manual_ended?.bad));
   $("doing").textContent = manual?.doing ? `${manual.doing}…` : "";
   $("manual").setAttribute("aria-busy", Boolean(manual?.doing));
   if (!manual?.contacts) return void (fixture = null);
   if (manual.fixture !== fixture) fitControls(manual);
   fixture = manual.fixture;
+  showSettings(manual);
   say("outcome", manual.problem || manual.note);
   $("outcome").classList.toggle("bad", Boolean(manual.problem));
   $("place").textContent = manual.homed ? place(manual.carriage, 2) : "position unknown: press Home";
