@@ -16,7 +16,7 @@ from rig.commissioning.starter import placeholders
 
 _KEYS = {
     "fixture": {"system", "wiring"},
-    "plan": {"procedures", "extends", "limits", "checks", "phases", "revision"},
+    "plan": {"procedures", "extends", "limits", "checks", "phases", "steps", "systems", "revision"},
     "bench": {"generator", "daq", "carriage", "switchboard", "site"},
 }
 

@@ -36,4 +36,4 @@ def fixture_charts(fixture: Fixture, gap_m: float) -> list[Chart]:
             note="A change of sign is a reversal of phase. At 30 kHz, 100 nH gives 18.8 mV for each ampere, "
             "before any amplifier.",
         ),
-    ]
+    ][: 2 if signals else 1]

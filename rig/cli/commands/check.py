@@ -38,7 +38,7 @@ def _examine(path: Path, options: argparse.Namespace) -> dict[str, Any]:
     with redirect_stdout(sys.stderr):  # a plan's own phases may print as they load
         checked = check_file(path)
     picture = None
-    if checked.fixture is not None and not options.no_picture:
+    if checked.fixture is not None and not options.no_picture and checked.fixture.outline().wires:
         from reports.certificate.plots import save
         from reports.errors import NotUsable
         from rig.commissioning.picture import fixture_charts
