@@ -2,11 +2,28 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from reports.errors import NotUsable, StoreError
+
+LOW_SPACE_GB = 5.0  # several failed runs' raw samples
+
+
+def space_warning(folder: Path) -> str:
+    """Empty unless the disk of this data folder is nearly full."""
+    try:
+        free_gb = shutil.disk_usage(folder).free / 1e9
+    except OSError:
+        return ""
+    if free_gb >= LOW_SPACE_GB:
+        return ""
+    return (
+        f"The disk of {folder} has only {free_gb:.1f} GB free. Once it is full, every run ends in ERROR. "
+        "Free some space, for example with `looprig store backup` and then `looprig store prune`."
+    )
 
 
 def read_given(path: Path, what: str, largest_mb: int) -> bytes:

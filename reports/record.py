@@ -106,6 +106,7 @@ class Chart(Part):
     marks: list[Mark] = []
     y_names: list[str] = []  # if given, y = 0, 1, 2… are these categories
     y_log: bool = False
+    x_dates: bool = added_field(False)  # x is a day's number, as `date.toordinal` gives it
     note: str = ""
 
 

@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from datetime import date
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -213,7 +214,12 @@ class _Panel:
         else:
             axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
             axes.margins(y=0.12)
-        if all(float(x).is_integer() for series in chart.series for x in series.x):
+        if chart.x_dates:
+            days = [round(x) for series in chart.series for x in series.x]
+            ticks = range(min(days), max(days) + 1, (max(days) - min(days)) // 7 + 1)
+            axes.set_xticks(ticks, [date.fromordinal(day).isoformat() for day in ticks])
+            axes.set_xlim(min(days) - ticks.step / 2, max(days) + ticks.step / 2)
+        elif all(float(x).is_integer() for series in chart.series for x in series.x):
             axes.xaxis.set_major_locator(MaxNLocator(9, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
         self._marks(chart, axes)
         if self.labels:

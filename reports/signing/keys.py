@@ -18,7 +18,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes, PublicKeyTypes
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat, pkcs12
 
-from reports import disk
+from reports import changes, disk
 from reports.errors import NotUsable, StoreError
 from reports.glyphs import printable
 
@@ -69,7 +69,7 @@ def station_key(folder: Path, station: str) -> SigningKey:
     if not path.exists():
         with _changing(folder):
             if not path.exists():
-                _install(folder, _new_key(station))
+                _install(folder, _new_key(station), "made, and signs from now on")
     try:
         data = path.read_bytes()
         return SigningKey(
@@ -108,7 +108,7 @@ def import_key(folder: Path, files: Sequence[Path], password: str | None = None)
         )
     key = SigningKey(private, list(dict.fromkeys([own[0], *certificates])))
     with _changing(folder):
-        _install(folder, key)
+        _install(folder, key, "imported, and signs from now on")
     return key
 
 
@@ -116,6 +116,7 @@ def trust(folder: Path, file: Path) -> str:
     """Accept another station's signatures, and return its key's fingerprint."""
     key = read_public(file)
     with _changing(folder):
+        changes.note(folder, "key", fingerprint(key), "trusted")
         _add_trusted(folder, key)
     return fingerprint(key)
 
@@ -211,7 +212,8 @@ def _add_trusted(folder: Path, key: PublicKeyTypes) -> None:
         scratch.write_bytes(key.public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo))
 
 
-def _install(folder: Path, key: SigningKey) -> None:
+def _install(folder: Path, key: SigningKey, action: str) -> None:
+    changes.note(folder, "key", key.fingerprint, f"{action} as {key.name}")
     _add_trusted(folder, key.private.public_key())
     plain = serialization.NoEncryption()
     pem = key.private.private_bytes(Encoding.PEM, serialization.PrivateFormat.PKCS8, plain)

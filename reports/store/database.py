@@ -11,22 +11,24 @@ from sqlalchemy.exc import DBAPIError
 
 from reports.errors import NotUsable, StoreError
 from reports.store import first_schema
-from reports.store.schema import REVISION
+from reports.store.schema import REVISION, metadata
 from reports.store.server import server_engine, server_url, shown
 
 LOCK_WAIT_S = 30.0
 _MIGRATING = threading.Lock()  # Alembic keeps its context in module globals
 _POSTGRESQL_LOCK = 0x6C6F6F70
+_CHECKED_WHOLE_BYTES = 500_000_000
 
+REBUILD = "Run `looprig store rebuild`, which keeps the damaged file, or restore a backup."
 _ADVICE = {
     "SQLITE_FULL": "Free some disk space.",
     "SQLITE_IOERR": "Check that the disk is connected and has free space.",
     "SQLITE_BUSY": "Another program holds it: close that program.",
     "SQLITE_READONLY": "Give this account permission to write to the folder.",
     "SQLITE_CANTOPEN": "Check the folder's permissions and free space.",
-    "SQLITE_CORRUPT": "Keep the file, and restore the folder from a backup.",
-    "SQLITE_NOTADB": "Keep the file, and restore the folder from a backup.",
+    "SQLITE_CONSTRAINT": "",
 }
+_MALFORMED = f"The database is malformed. {REBUILD}"
 _SERVER_ADVICE = "Check the server, the network, and the URL's user, password and database, then try again."
 
 
@@ -92,6 +94,18 @@ class Database:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
 
+    def require_intact(self) -> None:
+        """Have SQLite check its pages and indexes. That holds up writers, so a large file is taken in parts."""
+        parts = [""]
+        if Path(self.name).stat().st_size > _CHECKED_WHOLE_BYTES:
+            parts = [f"({name})" for name in metadata.tables if name != "records"]
+        for part in parts:
+            with self.reading() as connection:
+                found = str(connection.exec_driver_sql(f"PRAGMA integrity_check{part}").scalar())
+            if found != "ok":
+                first = next(line for line in found.splitlines() if not line.startswith("***"))
+                raise StoreError(f"The database {self.name} is malformed ({first}). {REBUILD}")
+
     def close(self) -> None:
         self.engine.dispose()
 
@@ -102,7 +116,7 @@ class Database:
         except DBAPIError as error:
             code = "_".join(getattr(error.orig, "sqlite_errorname", "").split("_")[:2])
             cause = str(error.orig).strip().partition("\n")[0].rstrip(".")
-            advice = _ADVICE.get(code, "") if self.engine.name == "sqlite" else _SERVER_ADVICE
+            advice = _ADVICE.get(code, _MALFORMED) if self.engine.name == "sqlite" else _SERVER_ADVICE
             message = f"Can't {verb} the record store {self.name}: {cause}. {advice}"
             raise StoreError(message.strip()) from error
 

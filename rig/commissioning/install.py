@@ -68,6 +68,11 @@ def _data_folder(folder: Path) -> Finding:
     if free_gb < _FREE_GB_MIN:
         short = f"{folder} has only {free_gb:.2f} GB free, and a run's raw samples can fill that. {fix}"
         return Finding("problem", "data folder", short)
+    with suppress(ImportError):
+        from reports.disk import space_warning
+
+        if warning := space_warning(nearest):
+            return Finding("note", "data folder", warning)
     return Finding("ok", "data folder", f"{folder}, with {free_gb:.0f} GB free")
 
 

@@ -20,11 +20,13 @@ from procedures.framework.plan import Plan
 from procedures.framework.requirements import check_requirements
 from procedures.framework.self_test import NAME as SELF_TEST
 from procedures.metrology.verdicts import outcome_of
+from reports.disk import space_warning
 from reports.errors import NotUsable, StoreError
 from reports.record import Job, Outcome, Record, Site
 from reports.store import Store, new_run_id, run_folder
 from rig.bench.connection import Connection, taken
 from rig.bench.file import BenchFile
+from rig.run.changes import note_changes
 from rig.run.clock import today
 from rig.run.recovery import alive, recover
 from rig.simulation.emulation import Emulation
@@ -73,6 +75,8 @@ def run(
     """
     request.plan.check_serial(request.job.serial)
     recover(store)
+    if warning := space_warning(store.folder):
+        _LOG.warning("%s", warning)
     attempt = _Attempt(
         request, store, observer or RunObserver(), operator or Unattended(), abort or threading.Event()
     )
@@ -189,6 +193,7 @@ class _Attempt:
             code=plan.code,
         )
         self._store.begin(record)
+        note_changes(self._store, record, plan.source)
         return record
 
     def _end(

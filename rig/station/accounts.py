@@ -15,7 +15,7 @@ from pathlib import Path
 from argon2 import PasswordHasher
 from argon2.exceptions import InvalidHashError, VerificationError
 
-from reports import disk
+from reports import changes, disk
 from reports.errors import StoreError
 from reports.store.history import folded
 from rig.station.errors import Refused
@@ -50,7 +50,10 @@ class Account:
 
 
 class Accounts:
-    """Safe to share between threads and processes, so a change from the command line counts at once."""
+    """Safe to share between threads and processes, so a change from the command line counts at once.
+
+    Each change goes into the change log under the name `by`, or is not made.
+    """
 
     def __init__(self, folder: Path, clock: Callable[[], float] = time.time) -> None:
         self._path, self._clock = folder / FILE, clock
@@ -58,7 +61,11 @@ class Accounts:
         self._hash_turn, self._hash_queue = threading.Lock(), threading.Semaphore(_HASH_QUEUE)
         with disk.saving("accounts", self._path):
             folder.mkdir(parents=True, exist_ok=True)
-            self._path.touch(0o600)
+            if not self._path.exists():
+                self._path.touch(0o600)
+        with self._open() as db:
+            if db.execute("PRAGMA user_version").fetchone()[0] == FORMAT:
+                return  # without writing, so that a read-only copy can be listed
         with self._open(write=True) as db:
             found = db.execute("PRAGMA user_version").fetchone()[0]
             if found > FORMAT:
@@ -75,32 +82,38 @@ class Accounts:
         with self._open() as db:
             return [_account(*row) for row in db.execute("SELECT name, roles FROM users ORDER BY key")]
 
-    def add_user(self, name: str, roles: Collection[str], password: str) -> Account:
+    def add_user(self, name: str, roles: Collection[str], password: str, *, by: str = "") -> Account:
         row = _key(name), _name(name), _roles(roles), self._hash(password)
         with self._open(write=True) as db:
             if db.execute("SELECT 1 FROM users WHERE key = ?", row[:1]).fetchone():
                 raise Refused(f"There is already a user named {row[1]}. Choose another name.", 409)
             db.execute("INSERT INTO users VALUES (?, ?, ?, ?)", row)
             db.execute("DELETE FROM attempts WHERE key = ?", row[:1])
+            changes.note(self._path.parent, "user", row[1], f"added as {row[2]}", by=by)
         return _account(*row[1:3])
 
     def change_user(
-        self, name: str, roles: Collection[str] | None = None, password: str | None = None
+        self, name: str, roles: Collection[str] | None = None, password: str | None = None, *, by: str = ""
     ) -> None:
         """A new password also ends that user's sessions, and lifts a lock."""
         hashed = None if password is None else self._hash(password)
         with self._open(write=True) as db:
             key = _existing(db, "users", name)
-            if roles is not None:
+            name, held = db.execute("SELECT name, roles FROM users WHERE key = ?", (key,)).fetchone()
+            if roles is not None and _roles(roles) != held:
+                action = f"roles changed from {held} to {_roles(roles)}"
+                changes.note(self._path.parent, "user", name, action, by=by)
                 db.execute("UPDATE users SET roles = ? WHERE key = ?", (_roles(roles), key))
             if hashed is not None:
+                changes.note(self._path.parent, "user", name, "password set", by=by)
                 db.execute("UPDATE users SET password = ? WHERE key = ?", (hashed, key))
                 db.execute("DELETE FROM sessions WHERE key = ?", (key,))
                 db.execute("DELETE FROM attempts WHERE key = ?", (key,))
 
-    def remove_user(self, name: str) -> None:
+    def remove_user(self, name: str, *, by: str = "") -> None:
         with self._open(write=True) as db:
             key = _existing(db, "users", name)
+            changes.note(self._path.parent, "user", name, "removed", by=by)
             db.execute("DELETE FROM users WHERE key = ?", (key,))
             db.execute("DELETE FROM sessions WHERE key = ?", (key,))
 
@@ -156,7 +169,7 @@ class Accounts:
         with self._open() as db:
             return [_account(*row) for row in db.execute("SELECT name, roles, 1 FROM tokens ORDER BY key")]
 
-    def add_token(self, name: str, *, read_only: bool = False) -> str:
+    def add_token(self, name: str, *, read_only: bool = False, by: str = "") -> str:
         """The secret, which cannot be had again."""
         secret = f"looprig_{secrets.token_urlsafe(32)}"
         row = _key(name), _name(name), "" if read_only else "operator", _digest(secret)
@@ -166,11 +179,13 @@ class Accounts:
                     f"There is already a token named {row[1]}. Remove it, or choose another name.", 409
                 )
             db.execute("INSERT INTO tokens VALUES (?, ?, ?, ?)", row)
+            changes.note(self._path.parent, "token", row[1], f"added as {row[2] or 'read-only'}", by=by)
         return secret
 
-    def remove_token(self, name: str) -> None:
+    def remove_token(self, name: str, *, by: str = "") -> None:
         with self._open(write=True) as db:
             db.execute("DELETE FROM tokens WHERE key = ?", (_existing(db, "tokens", name),))
+            changes.note(self._path.parent, "token", name, "removed", by=by)
 
     def by_token(self, secret: str) -> Account | None:
         with self._open() as db:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
+from reports.disk import space_warning
 from reports.store import Store
 from rig.run import clock
 from rig.run.recovery import safe_despite_store
@@ -17,6 +18,8 @@ from rig.station.feed import Feed
 from rig.station.manual import Manual
 from rig.station.plans import Plans
 from rig.station.runs import Runs
+
+DISK_LOOK_S = 10.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,13 @@ class Station:
         self.setup_code = None if self.accounts.users() else secrets.token_urlsafe(24)
         self._setting_up, self._opening = threading.Lock(), threading.Lock()
         self._shared: Store | None = None
+        self._closed = threading.Event()
+        threading.Thread(target=self._watch_disk, name="disk", daemon=True).start()
+
+    def _watch_disk(self) -> None:
+        while not self._closed.is_set():
+            self.feed.publish(disk=space_warning(self.store.folder))
+            self._closed.wait(DISK_LOOK_S)
 
     def today(self) -> clock.Today:
         """The date by which calibrations are judged. The station's own emulated bench goes by the clock."""
@@ -67,7 +77,7 @@ class Station:
     def set_up(self, code: str, name: str, password: str) -> Account:
         with self._setting_up:
             self.check_setup_code(code)
-            first = self.accounts.add_user(name, ROLES, password)
+            first = self.accounts.add_user(name, ROLES, password, by=f"{name} (first-time link)")
             self.setup_code = None
             return first
 
@@ -87,6 +97,7 @@ class Station:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._closed.set()
         self.bench.close()
         self.feed.close()
         for store in (self.store, self._shared):

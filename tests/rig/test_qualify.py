@@ -5,8 +5,9 @@ import pytest
 from procedures.metrology.measurement import Limit, MeasuredValue, MeasurementSpec
 from procedures.metrology.verdicts import apply_limits
 from rig.qualification.population import Trial, tally
-from rig.qualification.repeatability import _of
+from rig.qualification.repeatability import _of, repeatability
 from rig.qualification.shortfalls import shortfalls
+from tests.reports.samples import finished, measurement
 
 
 def reading(value, uncertainty=0.1, **limit):
@@ -95,3 +96,13 @@ def test_a_plan_that_no_unit_can_pass_is_not_qualified(looprig, tmp_path):
     status, out, _ = looprig("qualify", plan, "--repeats", 0, "--units", 1, "--jobs", 1)
     assert (status, "NOT QUALIFIED" in out, "0 of 0" in out) == (1, True, False)
     assert "False rejects: not measured" in out
+
+
+def test_results_that_are_not_numbers_or_have_no_limit_are_capable_if_their_verdict_is_steady():
+    def run(text, flag, noted):
+        values = {"text": text, "flag": flag, "noted": noted}
+        results = [measurement(k, v, "PASS" if v else "FAIL", high=None) for k, v in values.items()]
+        return finished(measurements=results)
+
+    found = repeatability([run("v1.2", True, 21.0), run("v1.2", False, 23.0)])
+    assert [(each.mean, each.capable) for each in found] == [(None, True), (None, False), (22.0, True)]

@@ -77,7 +77,7 @@ def _examine(options: argparse.Namespace) -> int:
 
     for finding in check_install(options.data, has_bench=options.bench is not None):
         report(finding)
-    status, day = 0, _clock(options, report)
+    status, day = 0, _store(options, report)
     if options.bench is None:
         report(Finding("note", "bench", "No instrument was checked. Add --bench FILE."))
     else:
@@ -95,24 +95,28 @@ def _examine(options: argparse.Namespace) -> int:
     return status
 
 
-def _clock(options: argparse.Namespace, report: Callable[[Finding], None]) -> "Today | None":
-    """The date by which a run with this data folder would judge calibrations, if the folder has runs."""
+def _store(options: argparse.Namespace, report: Callable[[Finding], None]) -> "Today | None":
+    """Check the database, if the data folder has runs. Returns the date by which a run would judge calibrations."""
     try:
         from reports.errors import StoreError
         from reports.store import Store
         from rig.run.clock import confirm_clock, today
     except ImportError as error:
-        report(Finding("problem", "clock", f"Not checked ({error}). Mend the install first."))
+        report(Finding("problem", "records", f"Not checked ({error}). Mend the install first."))
         return None
     try:
         if not Store.exists(options.data):
             return None
         with Store(options.data) as store:
+            store.database.require_intact()
+            report(
+                Finding("ok", "records", "The database is whole. `looprig store check` reads every file too")
+            )
             if options.clock_is_right:
                 confirm_clock(store)
             day = today(store)
     except (StoreError, OSError) as error:
-        report(Finding("problem", "clock", f"Not checked. {error}"))
+        report(Finding("problem", "records", str(error)))
         return None
     if day.warning:
         report(Finding("problem", "clock", day.warning))

@@ -13,7 +13,7 @@ from rig.station.pages import Here, event_stream, page
 
 router = APIRouter()
 
-_EVERYWHERE = ("run", "prompt", "manual", "unsafe", "emulated", "training")
+_EVERYWHERE = ("run", "prompt", "manual", "unsafe", "emulated", "training", "disk")
 _PARTS = {"other": (), "test": (*PARTS, "verdict"), "bench": ("health", "spectrum", "manual_ended")}
 
 

@@ -93,7 +93,7 @@ def change_password(
     try:
         _check_repeat(password, again)
         station.accounts.check_password(me.name, current)
-        station.accounts.change_user(me.name, password=password)
+        station.accounts.change_user(me.name, password=password, by=me.name)
     except Refused as error:
         return page(request, "account", error.status, problem=str(error))
     return _enter(request, station, me)

@@ -31,6 +31,7 @@ on(["emulated", "training"], () => {
 });
 
 on(["unsafe"], () => say("unsafe", state.unsafe));
+on(["disk"], () => say("disk", state.disk));
 
 $("stop").addEventListener("click", stop);
 
