@@ -100,8 +100,6 @@ class PlainPhase(Step):
             return PhaseFindings(skipped=list(self.measures))
         last = attempts[-1]
         self._require_an_end(last)
-        if any(each.failure_diagnosis_results for each in attempts[:-1]) and last.outcome.name != "FAIL":
-            raise self._misbehaved("diagnosed a failure and was then repeated. Let the failure stand")
         found = PhaseFindings(
             failure="; ".join(d.description or d.result.name for d in diagnoses if d.is_failure)
         )

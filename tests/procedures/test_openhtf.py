@@ -132,3 +132,29 @@ def test_a_prompt_that_times_out_is_withdrawn(store, tmp_path):
     record = run_with(tmp_path / "typed.toml", operator := Typist(None), store)
     assert (record.outcome, operator.withdrawn.is_set()) == ("ERROR", True)
     assert "did not answer in time" in record.message
+
+
+def test_a_failure_diagnosed_before_a_repeat_stands_as_under_bare_openhtf(run_plan, tmp_path):
+    source = """
+import openhtf as htf
+
+class Found(htf.DiagResultEnum):
+    LOOSE = "loose"
+
+attempts = []
+
+@htf.PhaseDiagnoser(Found)
+def diagnose(phase):
+    return htf.Diagnosis(Found.LOOSE, "A loose joint", is_failure=True) if len(attempts) == 1 else None
+
+@htf.PhaseOptions(repeat_on_measurement_fail=True)
+@htf.diagnose(diagnose)
+@htf.measures(htf.Measurement("x").in_range(0, 1))
+def wiggle(test):
+    attempts.append(1)
+    test.measurements.x = 0.5
+"""
+    (tmp_path / "wiggle.py").write_text(source, encoding="utf-8")
+    record = run_plan('format = 1\nname = "w"\n[[phases]]\nfile = "wiggle.py"\nfunction = "wiggle"\n')
+    assert [phase["name"] for phase in record.openhtf["phases"]].count("wiggle") == 2
+    assert (record.outcome, record.measurements[-1].where) == ("FAIL", "A loose joint")
