@@ -128,7 +128,10 @@ def _smoothed(signal: Phasors, name: str) -> tuple[Phasors, float]:
 
 
 def _phase_windows(times: Floats, reference: Reversals, auxiliary: Reversals) -> Iterator[_Window]:
-    """The stretches of opposite phase that one antenna opens and the other closes."""
+    """The windows in which a bit is read, for flat antennas.
+
+    Each runs from one antenna's reversal to the other's, while the two are in opposite phase.
+    """
     # An edge is its time, and the number of the reference's reversal or -1 for one of the auxiliary's.
     edges = sorted(
         [(float(at_s), index) for index, at_s in enumerate(reference.times_s)]
@@ -148,7 +151,10 @@ def _phase_windows(times: Floats, reference: Reversals, auxiliary: Reversals) ->
 def _level_windows(
     times: Floats, reference: Phasors, auxiliary: Phasors, noise_v: float
 ) -> Iterator[_Window]:
-    """The whole stretches in which the upright coil is the louder, and at some point by far."""
+    """The windows in which a bit is read, for an upright reference coil.
+
+    Each is a stretch in which that coil is louder than the flat one, and at some point `_PEAK_RATIO` times louder.
+    """
     upright, flat = np.abs(reference), np.abs(auxiliary)
     excess = upright - flat
     floor_v = max(_SHARE_OF_STRONGEST * upright.max(), _LEAST_SIGMAS * noise_v)

@@ -41,7 +41,10 @@ class Occupancy:
 def read_cable(
     time_s: Floats, emf_v: NDArray[np.complex128], baud: float, check_v: float, sensitivity_v: float
 ) -> Cable:
-    """The check signal is the mean of a few bits' phasors, and an echo is their scatter about it."""
+    """Decode one cable's frames, and find when its plain check carrier is present.
+
+    The carrier is the mean of a few bits' phasors. A vehicle's keyed echo shows as their scatter about that mean.
+    """
     per_bit = 1 / (baud * (time_s[1] - time_s[0]))
     half = round(_WINDOW_BITS * per_bit / 2 - 0.5)
     carrier_v = np.abs(_centred_mean(emf_v, half))
@@ -50,9 +53,10 @@ def read_cable(
 
 
 def follow(time_s: Floats, cables: Sequence[Cable], numbers: Sequence[int], baud: float) -> Occupancy:
-    """A block is clear while its check signal is heard and no vehicle is remembered in it.
+    """Each block's occupancy over time, with the check-ins and check-outs.
 
-    The memory starts empty, so the capture must begin with the vehicle wholly inside one block.
+    A block is clear while its check signal is heard and no vehicle is remembered in it. The memory starts
+    empty, so the capture must begin with the vehicle wholly inside one block.
     """
     per_bit = 1 / (baud * (time_s[1] - time_s[0]))
     clear, events = [], []
@@ -70,7 +74,10 @@ def follow(time_s: Floats, cables: Sequence[Cable], numbers: Sequence[int], baud
 
 
 def _events(ahead: Frames, block: int, numbers: Sequence[int]) -> list[Event]:
-    """Each change in which of its two valid numbers the receiver after `block` hears."""
+    """The next block's check-ins and this block's check-outs.
+
+    On the next block's cable, this block's number checks the vehicle in, and the cable's own number checks it out.
+    """
     valid = np.isin(ahead.numbers, numbers[block : block + 2])
     heard, ends_s = ahead.numbers[valid], ahead.ends_s[valid]
     return [

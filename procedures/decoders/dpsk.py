@@ -23,7 +23,7 @@ _OVERSAMPLING = 16
 
 
 def half_width_hz(baud: float) -> float:
-    """Capture with at least this bandwidth."""
+    """Half the width of the signal's spectrum, which is the least bandwidth that a capture of it needs."""
     return baud * (1 + ROLL_OFF) / 2
 
 

@@ -1,5 +1,5 @@
-"""What a decoder raises instead of guessing."""
+"""The error that a decoder raises instead of guessing."""
 
 
 class NoSignal(Exception):
-    """The capture does not hold what the decoder needs: no carrier is no answer."""
+    """The capture lacks the signal that the decoder needs, such as a carrier, so there is no result."""

@@ -33,9 +33,10 @@ class Lobe:
 
 
 def clear_of_noise(phasors: NDArray[np.complex128], density: float, finest: int) -> NDArray[np.complex128]:
-    """Each output's mean over the shortest block, of ``finest`` or more, that noise cannot explain; or 0.
+    """The phasors, each averaged just enough to stand clear of the noise, or 0 where no averaging is enough.
 
-    The means are shrunk by what noise might have added, so that their peaks are not flattered.
+    Blocks of `finest` outputs are tried first, and then double. Each mean is shrunk by as much as noise might
+    have added, so that peaks are not overstated.
     """
     scales = []
     means, size = phasors, 1

@@ -211,7 +211,10 @@ def _solve(
 
 
 def _noise_near_null(left: NDArray[np.float64], density: float) -> float:
-    """The capture's noise, or the residual's where that is more than chance allows (vibration, say)."""
+    """The noise density for a null's uncertainty.
+
+    It is the capture's own, unless the fit's residual `left` is larger than chance allows, as with vibration.
+    """
     size = max(1, len(left) // _RESIDUAL_BINS)
     bins = left[: len(left) // size * size].reshape(-1, size).sum(axis=1)
     spare = len(bins) - _FITTED - 2

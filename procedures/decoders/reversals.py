@@ -115,7 +115,10 @@ def find_reversals(
 
 
 def _allow_for_doubt(zero: Zero | None, in_phase: NDArray[np.float64], before: Lobe, after: Lobe) -> Zero:
-    """Widen the uncertainty of a zero passed several times, and stand in for one that was not seen."""
+    """The zero between two lobes, with a wider uncertainty if the signal changed sign more than once there.
+
+    If no zero could be timed, it is put midway between the lobes' quarter-peak points, uncertain by that span.
+    """
     if zero is None:
         between = in_phase[before.top : after.top + 1]
         last = np.flatnonzero(between / before.peak_v >= 0.25)[-1]

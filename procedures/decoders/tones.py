@@ -98,7 +98,10 @@ def _strengths(
     thresholds_v: ArrayLike | None,
     min_duration_s: float,
 ) -> tuple[NDArray[np.float64], NDArray[np.float64], int]:
-    """The times; each tone's claim to lead, which is 0 while it is silent; the fewest outputs that last."""
+    """Check the arguments, and return the times, the tones' strengths, and `min_duration_s` in outputs.
+
+    The strengths are [tone, output]. The strongest tone leads, and a silent one has 0.
+    """
     times = np.asarray(time_s, dtype=np.float64)
     rows = np.asarray(levels)
     if rows.ndim != 2 or len(rows) != len(names) or not len(names):

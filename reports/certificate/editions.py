@@ -34,7 +34,7 @@ def issue(store: Store, run_id: str) -> Path:
 
 
 def checked_pdf(store: Store, edition: Edition, advice: str) -> bytes:
-    """The edition's file, exactly as issued. Otherwise Damaged, ending in the advice."""
+    """The edition's PDF, exactly as issued. Raises Damaged if it is not, with `advice` ending the message."""
     path = store.folder / edition.file
     with suppress(OSError):
         pdf = path.read_bytes()
@@ -85,7 +85,7 @@ def _required(text: str, what: str) -> str:
 
 
 def _person(name: str) -> str:
-    """Spacing, punctuation and letter case don't make another person."""
+    """A name reduced for comparison, so that spacing, punctuation and letter case don't make another person."""
     return "".join(filter(str.isalnum, folded(name))) or name.strip()
 
 

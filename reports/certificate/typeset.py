@@ -39,7 +39,7 @@ def _own_fonts() -> Iterator[Path]:
 
 
 def _drawable(characters: list[str], fonts: typst.Fonts) -> bool:
-    """Ask typst itself: under PDF/A it refuses text for which it has no glyph."""
+    """Whether the fonts have all these characters. Under PDF/A, typst refuses text for which it has no glyph."""
     compiler = typst.Compiler(_PROBE, font_paths=fonts, sys_inputs={"text": " ".join(characters)})
     try:
         compiler.compile(format="pdf", pdf_standards="a-3b", timestamp=0)
@@ -106,7 +106,7 @@ def _compile(inputs: dict[str, str], issued: datetime, folder: Path) -> bytes:
 
 
 def typeset(content: dict[str, Any], record_json: bytes, manifest: Manifest) -> bytes:
-    """Turn `wording.content` into an unsigned PDF with the record and the statement attached."""
+    """Turn `wording.content` into an unsigned PDF with the record and the manifest attached."""
     inputs = _draw_plots(content)
     inputs["content"] = json.dumps(_each_text(content, printable), ensure_ascii=False)
     inputs["record"] = record_json.decode("ascii")

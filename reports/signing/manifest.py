@@ -1,4 +1,4 @@
-"""What a certificate says about itself. It is embedded, and signed, as `certificate.json`."""
+"""A certificate's manifest: its number, edition and approver. It is embedded, and signed, as `certificate.json`."""
 
 from datetime import datetime
 from typing import Literal

@@ -39,7 +39,7 @@ def print_json(value: object) -> None:
 
 
 def text(value: str) -> str:
-    """An argument that goes into a record."""
+    """Check and trim a text argument that goes into a record."""
     if len(value) > _TEXT_MAX:
         raise argparse.ArgumentTypeError(f"is over {_TEXT_MAX} characters long")
     try:
@@ -76,7 +76,7 @@ def add_emulation(parser: "argparse._ActionsContainer") -> None:
 
 
 def emulation_from(options: argparse.Namespace, systems: "Systems | None" = None) -> "Emulation":
-    """What `add_emulation` asked for. Defects must belong to `systems`, if they are given."""
+    """The emulation that `add_emulation`'s options describe. Defects must belong to `systems`, if those are given."""
     from rig.simulation.emulation import Emulation, check_rig_faults, parse_defects
 
     seed = Emulation.seed if options.seed is None else options.seed

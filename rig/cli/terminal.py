@@ -28,19 +28,19 @@ _STYLES = {"PASS": "green", "FAIL": "red", "INCONCLUSIVE": "yellow", "ERROR": "m
 
 class _Console(Console):
     def on_broken_pipe(self) -> None:
-        """Carry on unheard. rich would exit with status 1, which means that the unit failed."""
+        """Go on without output. rich would exit with status 1, which means that the DUT failed."""
         self.quiet = True
         os.dup2(os.open(os.devnull, os.O_WRONLY), self.file.fileno())
 
 
 def console(*, stderr: bool = False) -> Console:
-    """Users' text is never read as markup, and a pipe is not squeezed into 80 columns."""
+    """A console that never reads users' text as markup, and does not squeeze a pipe into 80 columns."""
     piped = not (sys.stderr if stderr else sys.stdout).isatty()
     return _Console(stderr=stderr, markup=False, emoji=False, highlight=False, width=150 if piped else None)
 
 
 class Progress(RunObserver):
-    """A bar for each procedure, or a line for each stage where there is no terminal. Also the operator."""
+    """A bar for each procedure, or a line for each step where there is no terminal. Also the operator."""
 
     def __init__(self, abort: threading.Event) -> None:
         self._abort = abort
@@ -116,7 +116,7 @@ class Progress(RunObserver):
         self._withdrawn.set()
 
     def _show_bars(self, visible: bool) -> None:
-        """When the bars resume they wipe as many lines as they last filled, which would take the question."""
+        """Hide the bars around a question. On resuming, they erase as many lines as they last filled."""
         for task in self._tasks.values():
             self._bars.update(task, visible=visible)
 
@@ -136,7 +136,7 @@ class Progress(RunObserver):
 
 
 def _typed_line() -> bytes:
-    """Empty at the end of the input, and where there is none, as under nohup."""
+    """Read a line of standard input. It is empty at the end of the input, or if there is no input, as under nohup."""
     if sys.stdin is None:
         return b""
     try:
@@ -148,7 +148,7 @@ def _typed_line() -> bytes:
 
 
 def _drop_type_ahead() -> None:
-    """A key pressed or a label scanned before a question appeared is no answer to it."""
+    """Discard waiting input, so that a key or a scanned label from before a question cannot answer it."""
     if not os.isatty(0):
         return
     if sys.platform == "win32":

@@ -24,7 +24,10 @@ _SIZELESS_WEIGHT = 0.3  # such a defect is far from any limit, so it teaches les
 
 @dataclass(frozen=True)
 class Trial:
-    """`truth` comes from the unit as built where its model can give it, and otherwise from a flawless rig."""
+    """One random DUT's run, beside its true values.
+
+    `truth` comes from the DUT as built where its model can give it, and otherwise from a flawless rig.
+    """
 
     seed: int
     system: str
@@ -36,7 +39,7 @@ class Trial:
 
 
 def draw_defects(system: str, rng: np.random.Generator, own: Systems = NO_SYSTEMS) -> dict[str, float | None]:
-    """Sizes run from nothing to a little past the default, and so straddle the limits."""
+    """Up to two random defects. Sizes run from 0 to 1.2 times the default, and so straddle the limits."""
     defects = defects_of(system, own)
     if not defects:
         return {}
@@ -95,7 +98,7 @@ def _examine(plan: Plan, emulation: Emulation) -> Record:
 
 @dataclass
 class Tally:
-    """Each list holds the units concerned, as the arguments that make `looprig run` build them again."""
+    """Counts of right and wrong verdicts. The lists name DUTs by the `looprig run` arguments that rebuild them."""
 
     units: int = 0
     outside_limits: int = 0

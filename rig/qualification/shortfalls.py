@@ -1,4 +1,4 @@
-"""Why a tester is not qualified. Finding no wrong verdict counts only if there was a chance of finding one."""
+"""The reasons why a tester is not qualified, among them trials that could not have shown a wrong verdict."""
 
 from collections import Counter
 from collections.abc import Sequence

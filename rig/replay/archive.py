@@ -1,4 +1,4 @@
-"""Judging many stored runs again, and saying which verdicts would change."""
+"""Replaying one run of an archive, in any process, and finding the verdicts that would change."""
 
 from dataclasses import dataclass, field
 from importlib.metadata import version
@@ -19,8 +19,8 @@ VERDICTS = ("PASS", "FAIL", "INCONCLUSIVE")
 
 
 @dataclass(frozen=True)
-class Finding:
-    """A run's second verdict. Without one, `reason` says why."""
+class ReplayResult:
+    """A run's outcome in a replay. If there is none, `reason` says why."""
 
     outcome: str | None
     changes: tuple[tuple[Measurement | None, Measurement], ...] = ()  # results whose verdict is new
@@ -43,8 +43,8 @@ class _Limits:
 
 
 @dataclass(frozen=True)
-class Judge:
-    """All that another process needs to judge a run. It reads the store itself, and never writes to it."""
+class Replayer:
+    """Replays a run, given its id. It can be sent to another process, and only reads the store."""
 
     folder: Path
     url: str | None = field(repr=False)
@@ -55,8 +55,8 @@ class Judge:
     def of(cls, folder: Path, url: str | None, plan: Plan | None) -> Self:
         return cls(folder, url, _Limits.of(plan) if plan else None, version("looprig"))
 
-    def __call__(self, run_id: str) -> Finding:
-        """Raises `StoreError` where no other run would fare better."""
+    def __call__(self, run_id: str) -> ReplayResult:
+        """Raises StoreError for a fault that would stop every run. Any other fault is given as the `reason`."""
         if version("looprig") != self.release:
             raise StoreError(
                 f"A worker has looprig {version('looprig')}. Install {self.release} on them all."
@@ -65,15 +65,15 @@ class Judge:
             raise StoreError(f"A worker can't see {self.folder}. Mount it at that path on them all.")
         try:
             with Store(self.folder, self.url, create=False) as store:
-                return self._finding(store, run_id)
+                return self._result(store, run_id)
         except StoreError:
             raise
         except (NotUsable, InputError) as error:
-            return Finding(None, reason=str(error))
+            return ReplayResult(None, reason=str(error))
         except Exception as error:
-            return Finding(None, reason=f"looprig itself failed ({type(error).__name__}: {error}).")
+            return ReplayResult(None, reason=f"looprig itself failed ({type(error).__name__}: {error}).")
 
-    def _finding(self, store: Store, run_id: str) -> Finding:
+    def _result(self, store: Store, run_id: str) -> ReplayResult:
         limits = self.limits
         plan = (
             plan_from(limits.data, limits.source, only=limits.required, given=limits.given)
@@ -84,7 +84,9 @@ class Judge:
         threadpool_limits(1)
         again = replay(store, run_id, plan)
         if again.outcome not in VERDICTS:
-            return Finding(None, reason=again.message)
+            return ReplayResult(None, reason=again.message)
         before = {each.name: each for each in store.record(run_id).measurements}
         pairs = ((before.get(each.name), each) for each in again.measurements)
-        return Finding(again.outcome, tuple((a, b) for a, b in pairs if a is None or a.verdict != b.verdict))
+        return ReplayResult(
+            again.outcome, tuple((a, b) for a, b in pairs if a is None or a.verdict != b.verdict)
+        )

@@ -8,26 +8,26 @@ from reports.record import Measurement
 from reports.rounding import sentence
 from reports.store import RunSummary
 from rig.cli.status import STATUS
-from rig.replay.archive import Finding
+from rig.replay.archive import ReplayResult
 
 
 @dataclass
 class Report:
     matched: int
-    changed: list[tuple[RunSummary, Finding]] = field(default_factory=list)
+    changed: list[tuple[RunSummary, ReplayResult]] = field(default_factory=list)
     not_judged: list[tuple[RunSummary, str]] = field(default_factory=list)
     unchanged: int = 0
     without_verdict: int = 0  # ended as ERROR or ABORTED, which no limits can change
     retested: set[str] = field(default_factory=set)  # changed runs whose unit has a later verdict
     message: str = ""  # why the replay stopped early
 
-    def add(self, run: RunSummary, finding: Finding) -> None:
-        if finding.outcome is None:
-            self.not_judged.append((run, finding.reason))
-        elif finding.outcome == run.outcome:
+    def add(self, run: RunSummary, result: ReplayResult) -> None:
+        if result.outcome is None:
+            self.not_judged.append((run, result.reason))
+        elif result.outcome == run.outcome:
             self.unchanged += 1
         else:
-            self.changed.append((run, finding))
+            self.changed.append((run, result))
 
     @property
     def status(self) -> int:
@@ -39,14 +39,14 @@ class Report:
         changed = [
             {
                 **_run(run),
-                "now": finding.outcome,
+                "now": result.outcome,
                 "retested": run.run_id in self.retested,
                 "measurements": [
                     {"name": new.name, "unit": new.unit, "was": old and _result(old), "now": _result(new)}
-                    for old, new in finding.changes
+                    for old, new in result.changes
                 ],
             }
-            for run, finding in self.changed
+            for run, result in self.changed
         ]
         return {
             "matched": self.matched,
@@ -59,12 +59,12 @@ class Report:
 
     def as_text(self) -> str:
         lines = []
-        for run, finding in self.changed:
+        for run, result in self.changed:
             notes = ", retested since" * (run.run_id in self.retested)
-            lines.append(f"{run.serial}: {run.outcome} -> {finding.outcome} ({_named(run)}{notes})")
+            lines.append(f"{run.serial}: {run.outcome} -> {result.outcome} ({_named(run)}{notes})")
             lines += [
                 f"  {new.name}: {old.verdict if old else 'new'} -> {new.verdict}, {sentence(new)}"
-                for old, new in finding.changes
+                for old, new in result.changes
             ]
         for run, reason in self.not_judged:
             lines.append(f"{run.serial}: NOT JUDGED, was {run.outcome} ({_named(run)})")

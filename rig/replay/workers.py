@@ -1,4 +1,4 @@
-"""Where runs are judged again: in local processes, or on a Dask cluster. Findings come back in order."""
+"""Replaying many runs in local processes, or on a Dask cluster. The results come back in order."""
 
 import os
 import re
@@ -16,44 +16,44 @@ from multiprocessing import get_context, parent_process
 from typing import Any
 
 from reports.errors import NotUsable, StoreError
-from rig.replay.archive import Finding
+from rig.replay.archive import ReplayResult
 
 CONNECT_WAIT_S = 10.0
 WORKER_WAIT_S = 60.0
 _QUEUED_ON_CLUSTER = 1000
 _MOST_PROCESSES = 61  # that Windows can wait for
-_DIED = Finding(None, reason="Judging it ended the worker's process, perhaps for want of memory.")
+_DIED = ReplayResult(None, reason="Judging it ended the worker's process, perhaps for want of memory.")
 
-Judging = Callable[[str], Finding]
-StepResult = Generator[Finding, None, None]
+Replaying = Callable[[str], ReplayResult]
+ReplayResults = Generator[ReplayResult, None, None]
 
 
-def in_processes(judge: Judging, run_ids: Sequence[str], jobs: int | None) -> StepResult:
+def in_processes(replayer: Replaying, run_ids: Sequence[str], jobs: int | None) -> ReplayResults:
     jobs = min(jobs or os.cpu_count() or 1, len(run_ids), _MOST_PROCESSES)
     if jobs <= 1:
-        yield from map(judge, run_ids)
+        yield from map(replayer, run_ids)
         return
     done = 0
     while done < len(run_ids):
         try:
-            for finding in _pooled(judge, run_ids[done:], jobs):
+            for result in _pooled(replayer, run_ids[done:], jobs):
                 done += 1
-                yield finding
+                yield result
         except BrokenExecutor:
             # Any of the runs under way may have been the cause. Tried alone, the oldest is cleared or blamed.
             try:
-                yield from _pooled(judge, run_ids[done : done + 1], 1)
+                yield from _pooled(replayer, run_ids[done : done + 1], 1)
             except BrokenExecutor:
                 yield _DIED
             done += 1
 
 
-def _pooled(judge: Judging, run_ids: Sequence[str], jobs: int) -> StepResult:
+def _pooled(replayer: Replaying, run_ids: Sequence[str], jobs: int) -> ReplayResults:
     pool = ProcessPoolExecutor(jobs, get_context("spawn"), _follow_parent)
 
-    def submit(run_id: str) -> Future[Finding]:
+    def submit(run_id: str) -> Future[ReplayResult]:
         with _ctrl_c_held():
-            return pool.submit(judge, run_id)
+            return pool.submit(replayer, run_id)
 
     try:
         futures = (submit(run_id) for run_id in run_ids)
@@ -64,7 +64,7 @@ def _pooled(judge: Judging, run_ids: Sequence[str], jobs: int) -> StepResult:
 
 @contextmanager
 def _ctrl_c_held() -> Iterator[None]:
-    """A worker started in this block inherits the hold, which covers its imports. Windows has no such thing."""
+    """Block SIGINT, so that a worker started meanwhile is not interrupted as it imports. Windows has no such mask."""
     if sys.platform == "win32":
         yield
     else:
@@ -76,7 +76,7 @@ def _ctrl_c_held() -> Iterator[None]:
 
 
 def _follow_parent() -> None:
-    """Leave Ctrl-C to the parent, and end with it however it ends."""
+    """Make this worker ignore Ctrl-C, which its parent handles, and exit when its parent does."""
 
     def follow() -> None:
         if parent := parent_process():
@@ -88,16 +88,16 @@ def _follow_parent() -> None:
 
 
 def _in_order(
-    futures: Generator[Any, None, None], ahead: int, result: Callable[[Any], Finding]
-) -> StepResult:
-    """Submitting only so far ahead keeps the memory the same for any number of runs."""
+    futures: Generator[Any, None, None], ahead: int, result: Callable[[Any], ReplayResult]
+) -> ReplayResults:
+    """Yield each future's result in turn. Only `ahead` are submitted at once, which bounds the memory."""
     queued = deque(islice(futures, ahead))
     while queued:
         yield result(queued.popleft())
         queued.extend(islice(futures, 1))
 
 
-def on_cluster(judge: Judging, run_ids: Sequence[str], address: str) -> StepResult:
+def on_cluster(replayer: Replaying, run_ids: Sequence[str], address: str) -> ReplayResults:
     """Dask gives a lost worker's runs to the others. Raises `StoreError` if the cluster as a whole fails."""
     # Dask takes some other texts as a request to start a cluster of its own.
     if not re.fullmatch(r"((tcp|tls)://)?([\w.-]+|\[[0-9A-Fa-f:]+\]):[0-9]{1,5}", address):
@@ -109,13 +109,13 @@ def on_cluster(judge: Judging, run_ids: Sequence[str], address: str) -> StepResu
             'A cluster needs Dask. Install looprig with its `dask` extra: pip install ".[dask]" in its folder.'
         ) from None
 
-    def result(future: Any) -> Finding:
+    def result(future: Any) -> ReplayResult:
         staffed_s = time.monotonic()
         while time.monotonic() - staffed_s < WORKER_WAIT_S:
             try:
                 with suppress(TimeoutError):
-                    finding: Finding = future.result(timeout=1)
-                    return finding
+                    replayed: ReplayResult = future.result(timeout=1)
+                    return replayed
             except KilledWorker:
                 return _DIED
             if client.sync(client.scheduler.ncores, callback_timeout=WORKER_WAIT_S):
@@ -124,7 +124,7 @@ def on_cluster(judge: Judging, run_ids: Sequence[str], address: str) -> StepResu
 
     try:
         with Client(address, timeout=CONNECT_WAIT_S, set_as_default=False) as client:
-            futures = (client.submit(judge, run_id, pure=False) for run_id in run_ids)
+            futures = (client.submit(replayer, run_id, pure=False) for run_id in run_ids)
             yield from _in_order(futures, _QUEUED_ON_CLUSTER, result)
     except StoreError:
         raise

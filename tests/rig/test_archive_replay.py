@@ -15,7 +15,7 @@ from reports.errors import StoreError
 from reports.record import Job, Site
 from reports.store import Store, new_run_id
 from rig.replay import workers as replay_workers
-from rig.replay.archive import Finding, Judge
+from rig.replay.archive import Replayer, ReplayResult
 from rig.run.recovery import alive
 from rig.run.runner import Request, run
 from rig.simulation.emulation import Emulation, parse_defects
@@ -154,7 +154,7 @@ def test_a_users_phase_is_judged_by_its_new_limit_without_being_loaded_by_worker
     text = QUICK + '[[phases]]\nfile = "own.py"\nfunction = "supply"\n'
     record = run_plan(text)
     (tmp_path / "new.toml").write_text(text + "[limits]\nsupply_v = { high = 12.0 }\n", encoding="utf-8")
-    judge = Judge.of(store.folder, None, load_plan(str(tmp_path / "new.toml")))
+    judge = Replayer.of(store.folder, None, load_plan(str(tmp_path / "new.toml")))
     phase.unlink()
     assert (record.outcome, judge(record.run_id).outcome) == ("PASS", "FAIL")
 
@@ -179,7 +179,7 @@ def test_the_shared_store_is_judged_by_station(store, replayed, looprig, postgre
 def dies_on_c(run_id):
     if run_id == "c":
         os._exit(9)
-    return Finding(run_id)
+    return ReplayResult(run_id)
 
 
 def test_a_run_that_kills_its_process_is_reported_and_the_rest_go_on():
@@ -211,7 +211,7 @@ def test_a_store_that_fails_midway_leaves_the_rest_not_judged(store, replayed, m
     status, report = replayed("--all")
     assert (status, len(report["changed"]), len(report["not_judged"]), report["unchanged"]) == (3, 1, 2, 0)
     with pytest.raises(StoreError, match="Install 0 on them all"):
-        replace(Judge.of(store.folder, None, None), release="0")("any")
+        replace(Replayer.of(store.folder, None, None), release="0")("any")
 
 
 @pytest.mark.parametrize(

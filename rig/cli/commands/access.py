@@ -75,7 +75,7 @@ def _action(group: Commands, name: str, meaning: str, action: Action) -> argpars
 
 
 def _password() -> str:
-    """Never an argument, which other users could see: it is asked for, or is a line of standard input."""
+    """Ask for a password, or read it from standard input. Other users could see one given as an argument."""
     if not sys.stdin.isatty():
         return sys.stdin.readline(10_000).rstrip("\r\n").removeprefix("\ufeff")
     try:

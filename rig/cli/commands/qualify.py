@@ -118,7 +118,7 @@ def _tracked(items: Iterable[T], total: int, what: str) -> Iterable[T]:
 
 
 def _repeat(options: argparse.Namespace, plan: "Plan") -> "list[Record]":
-    """The runs are stored as those of a reference unit. They end early if one is spoilt."""
+    """Test one DUT repeatedly, and store the runs as a reference unit's. A run without a verdict ends the series."""
     from reports.record import Job
     from reports.store import Store
     from rig.bench.file import load_bench

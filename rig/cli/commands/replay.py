@@ -1,4 +1,4 @@
-"""`looprig replay`: judge stored captures again, for one run or for all that match a query."""
+"""`looprig replay`: evaluate stored captures again, for one run or for all that match a query."""
 
 import argparse
 import sys
@@ -90,7 +90,7 @@ def _replay_many(store: "Store", plan: "Plan | None", options: argparse.Namespac
     from reports.store.history import DAMAGED
     from reports.store.listing import damage
     from rig.cli.terminal import console
-    from rig.replay.archive import VERDICTS, Finding, Judge
+    from rig.replay.archive import VERDICTS, Replayer, ReplayResult
     from rig.replay.report import Report
     from rig.replay.workers import in_processes, on_cluster
 
@@ -101,28 +101,28 @@ def _replay_many(store: "Store", plan: "Plan | None", options: argparse.Namespac
     report.not_judged += [(run, "It has not ended.") for run in runs if run.outcome == "RUNNING"]
     report.not_judged += [(run, str(damage([run.run_id]))) for run in runs if run.outcome == DAMAGED]
     runs = [run for run in runs if run.outcome in VERDICTS]
-    judge, run_ids = Judge.of(store.folder, options.shared, plan), [run.run_id for run in runs]
+    replayer, run_ids = Replayer.of(store.folder, options.shared, plan), [run.run_id for run in runs]
     if options.cluster is None:
-        findings = in_processes(judge, run_ids, options.jobs)
+        results = in_processes(replayer, run_ids, options.jobs)
     else:
-        findings = on_cluster(judge, run_ids, options.cluster)
+        results = on_cluster(replayer, run_ids, options.cluster)
     screen, done = console(stderr=True), 0
     try:
-        with closing(findings):
-            for finding in track(
-                findings, "Judging", len(runs), console=screen, transient=True, disable=not screen.is_terminal
+        with closing(results):
+            for result in track(
+                results, "Judging", len(runs), console=screen, transient=True, disable=not screen.is_terminal
             ):
                 run = runs[done]
-                if finding.outcome not in (None, run.outcome) and _retested(store, run):
+                if result.outcome not in (None, run.outcome) and _retested(store, run):
                     report.retested.add(run.run_id)
-                report.add(run, finding)
+                report.add(run, result)
                 done += 1
     except StoreError as error:
         if not done:
             raise
         report.message = str(error)
         for run in runs[done:]:
-            report.add(run, Finding(None, reason="The replay stopped before it."))
+            report.add(run, ReplayResult(None, reason="The replay stopped before it."))
     return report
 
 

@@ -51,7 +51,7 @@ def register(commands: Commands) -> None:
 
 @contextmanager
 def stop_on_signals(abort: threading.Event | None = None) -> Iterator[threading.Event]:
-    """However often Ctrl-C is pressed, it only asks the run to stop: the teardown is never cut short."""
+    """An event that Ctrl-C and termination signals set. However often they come, the teardown is never cut short."""
     abort = abort or threading.Event()
     names = (
         ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")

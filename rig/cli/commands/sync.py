@@ -31,7 +31,7 @@ def register(commands: Commands) -> None:
 
 
 def folder(value: str) -> Path:
-    """An empty argument, as from a variable that is not set, would mean the current folder."""
+    """A folder argument. An empty one, as from a variable that is not set, is refused: it would mean `.`."""
     if not value.strip() or "://" in value:
         raise argparse.ArgumentTypeError("give a folder's path")
     return Path(value)

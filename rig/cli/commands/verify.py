@@ -87,7 +87,7 @@ def _facts(verified: "Verified", data: Path) -> dict[str, Any]:
 
 
 def _replacement(verified: "Verified", data: Path) -> str | None:
-    """A later edition, if the data folder happens to know of one."""
+    """The later edition that replaces this certificate, if the data folder holds one."""
     from reports.errors import NotUsable, StoreError
     from reports.store import Store
 
