@@ -4,18 +4,22 @@ Every call has a deadline and raises `RigError` when the instrument fails. A set
 is refused before it is sent, never clipped. A closed driver refuses every call but `close`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import Literal, Protocol, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+
+from instruments.errors import RigError
+
+FULL_SCALE = 32767  # the code of a sample that has clipped
 
 
 @dataclass(frozen=True)
 class Identity:
-    """What an instrument says it is. `emulated` is its own word too, so no bench file can hide it."""
+    """An instrument's own account of itself. A run that uses an `emulated` one is marked SIMULATED."""
 
     maker: str
     model: str
@@ -94,13 +98,32 @@ class Acquisition:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    codes: NDArray[np.int16]  # [channels, samples], as the converters gave them
-    travel_m: NDArray[np.float64]  # from the encoder's zero; empty unless asked for
-    lines: NDArray[np.uint8]  # bit n is clocked line n; empty unless asked for
+    """A stretch of a stream. Codes span the whole of int16, whatever the converter, so that clipping shows."""
+
+    codes: NDArray[np.int16]  # [channels, samples]
+    # The slow samples, each empty unless asked for: the encoder from its zero, and clocked line n as bit n.
+    travel_m: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
+    lines: NDArray[np.uint8] = field(default_factory=lambda: np.empty(0, np.uint8))
+
+    @classmethod
+    def from_volts(cls, volts: ArrayLike, ranges_v: Sequence[float]) -> Self:
+        """For a digitizer that gives volts. Its stream's `scaling` must be `Block.scaling(ranges_v)`."""
+        codes = np.asarray(volts, np.float64) / cls.scaling(ranges_v)[:, 1:]
+        if np.isnan(codes).any():
+            raise RigError("The digitizer gave samples that are not numbers. Check its driver.")
+        return cls(np.rint(codes).clip(-FULL_SCALE, FULL_SCALE).astype(np.int16))
+
+    @staticmethod
+    def scaling(ranges_v: Sequence[float]) -> NDArray[np.float64]:
+        return np.array([(0.0, volts / FULL_SCALE) for volts in ranges_v])
 
 
 class Stream(Protocol):
-    """A running acquisition without gaps. Slow sample j was taken with analog sample slow_first + j·divisor."""
+    """A running acquisition without gaps.
+
+    A stream with an encoder or lines also has `slow_first`: slow sample j was taken with analog sample
+    slow_first + j·divisor.
+    """
 
     @property
     def rate_hz(self) -> float:
@@ -110,9 +133,6 @@ class Stream(Protocol):
     def scaling(self) -> NDArray[np.float64]:
         """[channels, coefficients]: volts as a polynomial in the code, lowest order first."""
 
-    @property
-    def slow_first(self) -> int: ...
-
     def backlog(self) -> int:
         """How many analog samples have been taken and not yet read."""
 
@@ -120,8 +140,11 @@ class Stream(Protocol):
         """The next `samples` (a multiple of the divisor) and the slow samples taken among them."""
 
 
-class Daq(Protocol):
-    """Simultaneous analog inputs, with an encoder and eight digital lines on the same clock."""
+class Digitizer(Protocol):
+    """Analog inputs that are sampled simultaneously.
+
+    One that also fills `encoder` or `digital_inputs` (eight lines) samples those on the same clock.
+    """
 
     @property
     def identity(self) -> Identity: ...
@@ -132,12 +155,20 @@ class Daq(Protocol):
     def stream(self, acquisition: Acquisition) -> AbstractContextManager[Stream]:
         """Start acquiring. The carriage must be at rest, so that the encoder's count carries over."""
 
+    def close(self) -> None: ...
+
+
+class Encoder(Protocol):
+    """The carriage's position along the track, as a digitizer counts it."""
+
     def zero_encoder(self) -> None: ...
 
     def travel_m(self) -> float:
         """The encoder's reading now. It keeps counting between streams."""
 
-    def close(self) -> None: ...
+
+class Daq(Digitizer, Encoder, Protocol):
+    """One card that is digitizer, encoder and digital inputs."""
 
 
 class Switchboard(Protocol):
@@ -178,6 +209,7 @@ class CarriageLimits:
     acceleration_m_s2: float
     gap_speed_max_m_s: float
     gap_acceleration_m_s2: float
+    step_m: float = field(default=0.0, compare=False)  # one motor step along the track, if it moves in steps
 
 
 class Carriage(Protocol):
@@ -205,3 +237,73 @@ class Carriage(Protocol):
         """Brake, drop what is queued, and confirm that the carriage is at rest."""
 
     def close(self) -> None: ...
+
+
+MeterQuantity = Literal["resistance", "inductance"]
+
+
+@dataclass(frozen=True)
+class MeterRequest:
+    """Read the resistance to direct current, or the series inductance at `frequency_hz`."""
+
+    quantity: MeterQuantity
+    frequency_hz: float
+    across: str  # the part of the DUT that the leads are on
+    ask: Callable[[str], str]  # puts a question to the operator
+
+
+@dataclass(frozen=True)
+class MeterReading:
+    """In ohms or henries."""
+
+    value: float | None  # None for an open circuit or an overload
+    accuracy: float  # the true value lies within ± this
+    resolution: float = 0.0  # the worth of the last digit, if `accuracy` does not allow for rounding
+    note: str = ""  # for the certificate
+
+
+@dataclass(frozen=True)
+class MeterAccuracy:
+    """±(a share of the reading + a floor). A quantity whose floor is not stated cannot be read."""
+
+    share: float
+    floor_ohm: float | None
+    floor_h: float | None
+
+    def of(self, quantity: MeterQuantity, value: float) -> float:
+        floor, key = (self.floor_ohm, "ohm") if quantity == "resistance" else (self.floor_h, "uh")
+        if floor is None:
+            raise RigError(
+                f"The meter's accuracy for {quantity} is not stated. Give meter.accuracy_{key} in the bench file."
+            )
+        return self.share * abs(value) + floor
+
+
+class Meter(Protocol):
+    """A meter for resistance and inductance."""
+
+    @property
+    def identity(self) -> Identity: ...
+
+    def read(self, request: MeterRequest) -> MeterReading:
+        """Take a new reading, never one left from before."""
+
+    def close(self) -> None: ...
+
+
+DAQ_ROLES = ("digitizer", "encoder", "digital_inputs")
+ROLES: dict[str, type] = {
+    "generator": Generator,
+    "digitizer": Digitizer,
+    "encoder": Encoder,
+    "digital_inputs": Digitizer,
+    "switchboard": Switchboard,
+    "carriage": Carriage,
+    "meter": Meter,
+}
+
+
+def members(role: str) -> list[str]:
+    """The attributes that an instrument needs to fill a role. A user's own role needs only the first two."""
+    own = [name for name in vars(ROLES[role]) if not name.startswith("_")] if role in ROLES else []
+    return list(dict.fromkeys(["identity", "close", *own]))

@@ -3,7 +3,7 @@
 import functools
 import re
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 Argument = str | bytes  # bytes are a definite-length block's
@@ -27,6 +27,7 @@ _ERRORS = {
     -114: "Header suffix out of range",
     -131: "Invalid suffix",
     -161: "Invalid block data",
+    -211: "Trigger ignored",
     -221: "Settings conflict",
     -222: "Data out of range",
     -223: "Too much data",
@@ -174,6 +175,18 @@ class CommandTree:
     def run(self, command: Command) -> str | None:
         handler, channel = self._find(command.header)
         return handler(channel, command)
+
+    def run_all(self, message: Iterable[Command], errors: ErrorQueue) -> bytes:
+        """The reply to a whole message, if it has one. A command that fails queues its error."""
+        replies = []
+        for command in message:
+            try:
+                reply = self.run(command)
+            except ScpiError as error:
+                errors.add(error.code)
+            else:
+                replies += [reply] if reply is not None else []
+        return (";".join(replies) + "\n").encode("ascii", errors="replace") if replies else b""
 
     def _search(self, header: str) -> tuple[Handler, int]:
         for pattern, handler in self._handlers:

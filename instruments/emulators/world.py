@@ -63,6 +63,13 @@ class Outputs(Protocol):
         """What output 1 or 2 carries: nothing, one waveform, or two summed."""
 
 
+class Leads(Protocol):
+    """What a meter is connected to."""
+
+    def impedance_ohm(self, frequency_hz: float) -> complex:
+        """Infinite for an open circuit. A frequency of 0 is direct current."""
+
+
 class Axes(Protocol):
     """A motion controller's motors."""
 

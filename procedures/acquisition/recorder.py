@@ -1,29 +1,28 @@
 """One capture in progress: read the stream, demodulate as it arrives, and keep up with the carriage."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fixtures.files.fixture import Fixture
 from fixtures.physics.field import Floats
 from instruments.dsp import Downconverter
 from instruments.errors import RigError
-from instruments.roles import Acquisition, Block, Move
+from instruments.roles import FULL_SCALE, Acquisition, Block, Move
+from procedures.acquisition.bench import Bench
 from procedures.acquisition.capture import Capture
-from procedures.acquisition.events import Trace
+from procedures.acquisition.events import RunObserver, Trace
 from procedures.acquisition.tdms_writer import RawWriter
-
-if TYPE_CHECKING:
-    from procedures.acquisition.session import Session
 
 RANGES_V = (1.0, 2.0, 5.0, 10.0)
 _BLOCK_S, _LIVE_BLOCK_S, _TAIL_S = 0.3, 0.06, 0.02
 _BACKLOG_MIN_S = 0.002  # less is not worth a read
-_FULL_SCALE = 32767
 
 
 def range_for(peak_v: float) -> float:
@@ -38,7 +37,7 @@ def rate_for(carrier_hz: float) -> float:
 
 @dataclass(frozen=True)
 class Listen:
-    """What to capture. The encoder is always sampled, at about `slow_rate_hz`, and so are the lines if asked."""
+    """What to capture. The encoder, if the step has one, is sampled at about `slow_rate_hz`, as are any lines."""
 
     signals: Mapping[str, float]  # the input range in volts, by the signal's name in the fixture
     tones_hz: tuple[float, ...]
@@ -49,22 +48,50 @@ class Listen:
     reference: str | None = None  # for live displays: the signal that phase is measured against
 
 
-class Recorder:
-    """The card goes on sampling while the computer is busy, and a backlog would cut the next `wait` short.
+class _Session(Protocol):
+    """The part of a `Session` that a recorder uses."""
 
-    So whatever acts on the bench, or marks a moment, first reads up to the present.
+    bench: Bench
+    observer: RunObserver
+    fixture: Fixture
+    raw_folder: Path | None
+    gap_m: float
+    zero_m: float
+    motion_s: float
+
+    def check_abort(self) -> None: ...
+
+    def start(self, moves: Sequence[Move]) -> float: ...
+
+    def arrived(self, move: Move, encoder_m: float) -> None: ...
+
+    def switch(self, relays: Mapping[str, bool]) -> None: ...
+
+    def inputs(self) -> dict[str, bool]: ...
+
+
+class Recorder:
+    """A capture in progress.
+
+    The digitizer goes on sampling while the computer is busy, and that backlog would cut the next `wait` short.
+    So every method that acts on the bench, or marks a moment, first reads up to the present.
     """
 
     capture: Capture  # once it has ended
 
-    def __init__(self, session: "Session", name: str, listen: Listen, stack: ExitStack) -> None:
+    def __init__(self, session: _Session, name: str, listen: Listen, stack: ExitStack) -> None:
         self._session, self._name, self._listen = session, name, listen
         divisor = round(listen.rate_hz / listen.slow_rate_hz)
         self._divisor = divisor if divisor >= 4 else 1  # a counter cannot divide by 2 or 3
         channels = tuple(session.fixture.wiring.analog[signal] for signal in listen.signals)
         ranges = tuple(listen.signals.values())
-        acquisition = Acquisition(channels, ranges, listen.rate_hz, self._divisor, True, listen.lines)
-        self._stream = stack.enter_context(session.bench.daq.stream(acquisition))
+        self._encoder = "encoder" in session.bench
+        if listen.lines:
+            session.bench["digital_inputs"]  # raises unless the step has that role
+        acquisition = Acquisition(
+            channels, ranges, listen.rate_hz, self._divisor, self._encoder, listen.lines
+        )
+        self._stream = stack.enter_context(session.bench.digitizer.stream(acquisition))
         self._rate_hz = self._stream.rate_hz
         self._core = Downconverter(self._rate_hz, listen.tones_hz, listen.bandwidth_hz)
         # The converters' departure from a straight line is parts per million, and no offset reaches a tone.
@@ -96,6 +123,11 @@ class Recorder:
         """Move through these legs without stopping between them, and return at rest."""
         session = self._session
         session.check_abort()
+        if "carriage" in session.bench and not self._encoder:
+            raise RigError(
+                f"Capture `{self._name}` moves the carriage, but without an encoder its samples would have no "
+                'positions. Require the "encoder" role, or stop at each position with `goto`.'
+            )
         self._catch_up()
         expected_s = session.start(moves)
         give_up_s = self.time_s + 2 * expected_s + 5
@@ -129,6 +161,7 @@ class Recorder:
     def _read(self, samples: int) -> None:
         self._session.check_abort()
         block = self._stream.read(samples)
+        self._refuse_malformed(block, samples)
         carriage_m = block.travel_m + self._session.zero_m
         if self._raw is not None:
             self._raw.write(block.codes, carriage_m, block.lines)
@@ -142,8 +175,19 @@ class Recorder:
         if self._session.observer.live:
             self._show(phasors)
 
+    def _refuse_malformed(self, block: Block, samples: int) -> None:
+        """A driver that lost samples would shift every later time and position."""
+        listen, slow = self._listen, samples // self._divisor
+        wanted = "int16", (len(listen.signals), samples), slow * self._encoder, slow * listen.lines
+        given = block.codes.dtype.name, block.codes.shape, block.travel_m.size, block.lines.size
+        if given != wanted:
+            raise RigError(
+                f"The digitizer's driver gave a block of {given} instead of {wanted}: the codes' type and shape, "
+                "and the counts of encoder and line samples. Mend the driver."
+            )
+
     def _refuse_clipping(self, block: Block) -> None:
-        clipped = (block.codes.max(axis=1) >= _FULL_SCALE) | (block.codes.min(axis=1) <= -_FULL_SCALE)
+        clipped = (block.codes.max(axis=1) >= FULL_SCALE) | (block.codes.min(axis=1) <= -FULL_SCALE)
         if clipped.any():
             signal, volts = list(self._listen.signals.items())[int(np.argmax(clipped))]
             raise RigError(
@@ -157,9 +201,10 @@ class Recorder:
         time_s = core.first_output_s + np.arange(first, self._outputs) / core.output_rate_hz
         recent_m = np.concatenate(self._carriage_m[-2:])
         recent_s = self.time_s - np.arange(recent_m.size, 0, -1) * self._divisor / self._rate_hz
-        self._session.observer.carriage(float(recent_m[-1]), self._session.gap_m)
+        if self._encoder:
+            self._session.observer.carriage(float(recent_m[-1]), self._session.gap_m)
         if time_s.size:
-            position_m = np.interp(time_s, recent_s, recent_m)
+            position_m = np.interp(time_s, recent_s, recent_m) if self._encoder else np.zeros(time_s.size)
             newest = phasors[..., -time_s.size :]
             signals = tuple(listen.signals)
             self._session.observer.trace(
@@ -169,6 +214,7 @@ class Recorder:
     def finish(self, notes: Mapping[str, Any]) -> None:
         core = self._core
         self._session.motion_s += self.time_s
+        has_slow = self._encoder or self._listen.lines
         capture = Capture(
             name=self._name,
             notes=notes,
@@ -181,7 +227,7 @@ class Recorder:
             carriage_m=np.concatenate(self._carriage_m),
             line_bits=np.concatenate(self._lines),
             line_numbers=dict(self._session.fixture.wiring.clocked) if self._listen.lines else {},
-            slow_start_s=self._stream.slow_first / self._rate_hz,
+            slow_start_s=(self._stream.slow_first if has_slow else 0) / self._rate_hz,  # type: ignore[attr-defined]
             slow_rate_hz=self._rate_hz / self._divisor,
             events=tuple(self._events),
             zero_m=self._session.zero_m,

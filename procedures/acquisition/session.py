@@ -3,22 +3,25 @@
 import json
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from fixtures.files.fixture import Fixture, Wiring
 from instruments.errors import Cancelled, RigError
-from instruments.roles import CarriageLimits, Move, Waveform
+from instruments.roles import ROLES, CarriageLimits, MeterRequest, Move, Waveform
 from procedures.acquisition.bench import LOOPBACK_RELAY, Bench
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.events import Operator, RunObserver
 from procedures.acquisition.motion import duration_s, fastest
 from procedures.acquisition.recorder import Listen, Recorder
+from procedures.metrology import readings
+from procedures.metrology.measurement import MeasurementSpec
 
 SETTLE_S = 0.05  # for the carriage to stop ringing
 _CHECK_EVERY_S = 1.0  # while the carriage is waited for
+_PARK_M = 0.02  # short of where homing ends
 
 
 def bare_fixture(name: str, channels: Iterable[int]) -> Fixture:
@@ -39,6 +42,8 @@ class Session:
         save: Callable[[Capture], None],
     ) -> None:
         self.bench, self.observer = bench, observer
+        self._whole = bench  # during a step, `bench` has only the roles that the step requires
+        self._meter_across: str | None = None  # where the operator has put the meter's leads
         self._operator, self._abort, self._save = operator, abort, save
         self.fixture = bare_fixture("No fixture", range(8))
         self.readings: dict[str, Any] = {}  # what the step under way has given to `keep`
@@ -52,6 +57,19 @@ class Session:
     @property
     def limits(self) -> CarriageLimits:
         return self.bench.carriage.limits
+
+    def instrument(self, role: str) -> Any:
+        """The instrument that fills one of the step's roles, such as a role of your own."""
+        self.check_abort()
+        return self.bench[role]
+
+    def begin_step(self, title: str, requires: Collection[str]) -> None:
+        self.bench = self._whole.for_step(title, requires)
+
+    def end_step(self) -> None:
+        self.bench = self._whole
+        self.rest()
+        self._return_meter_leads()
 
     def check_abort(self) -> None:
         if self._abort.is_set():
@@ -77,28 +95,65 @@ class Session:
             json.dumps(value, allow_nan=False, default=lambda each: each.tolist())
         )
 
+    def measure(
+        self, spec: MeasurementSpec, across: str, *, frequency_hz: float = 1e3, ask: bool = True
+    ) -> None:
+        """Read the meter, for `evaluate` to find with `data.measured(spec)`. The generator is switched off first.
+
+        The unit of `spec` chooses between resistance and inductance. `across` names a part of the DUT, such as
+        "line". The operator is asked to put the leads there, unless `ask` is False because they are wired.
+        """
+        meter, (quantity, _) = self.instrument("meter"), readings.unit_of(spec)
+        if "generator" in self._whole:
+            self._whole.generator.off()
+        if getattr(meter, "is_typed", False):  # its own question says where the leads go
+            self._meter_across = across if ask and not self._whole.changer else None
+        elif self._whole.changer is not None:
+            self._whole.changer.connect_meter(across)
+        elif ask and across != self._meter_across:
+            self.ask(f"Unplug “{across}” from the bench, and connect the meter across it.", ("Ready",))
+            self._meter_across = across
+        reading = meter.read(MeterRequest(quantity, frequency_hz, across, self.ask))
+        where = f"across {across}" + f" at {frequency_hz:g} Hz" * (quantity == "inductance")
+        self.keep(spec.name, readings.stored(reading, quantity, where))
+
+    def _return_meter_leads(self) -> None:
+        """Leads left on the DUT would load it, and the next drive could harm the meter."""
+        if self._meter_across is not None and ("generator" in self._whole or "digitizer" in self._whole):
+            self.ask("Take the meter's leads off, and connect the unit to the bench again.", ("Ready",))
+        self._meter_across = None
+
     def home(self) -> None:
         self.check_abort()
         with self._checking_generator():
             self.bench.carriage.home()
         self.bench.carriage.wait(SETTLE_S)
-        self.bench.daq.zero_encoder()
+        if "encoder" in self._whole:
+            self._whole.encoder.zero_encoder()
         self.position_m, self.gap_m = self.bench.carriage.where()
         self.zero_m, self.homed = self.position_m, True
         self.observer.carriage(self.position_m, self.gap_m)
 
+    def park(self) -> None:
+        """Leave the carriage near home, since homing from afar is slow. The gap is opened first."""
+        if self.homed:
+            self.goto(self.position_m, self.limits.gap_m[1])
+            self.goto(max(self.position_m, self.zero_m - _PARK_M), self.gap_m)
+
     def mount(self, fixture: Fixture, *, ask: bool) -> None:
         """Have a fixture put on the bench. Unless `ask`, a real bench is taken to hold it already."""
-        if self.bench.mount is not None:
-            self.bench.mount(fixture)
+        if self.bench.changer is not None:
+            self.bench.changer.mount(fixture)
         elif ask:
-            self.goto(self.position_m, self.limits.gap_m[1])
+            if self.homed:
+                self.goto(self.position_m, self.limits.gap_m[1])
             self.ask(f"Mount and connect “{fixture.name}”, then stand clear of the carriage.", ("Ready",))
         self.fixture = fixture
         self.observer.mounted(fixture)
 
     def play(self, first: Waveform | None, second: Waveform | None = None, *, summed: bool = False) -> None:
         self.check_abort()
+        self._return_meter_leads()
         self.bench.generator.play(first, second, summed=summed)
 
     def hear_generator(self, waveform: Waveform, listen: Listen, seconds: float) -> Capture:
@@ -135,16 +190,28 @@ class Session:
 
     def rest(self) -> None:
         """Outputs off and relays released."""
-        self.bench.generator.off()
-        self.bench.switchboard.release_all()
+        for role, instrument in self._whole.instruments.items():
+            if role == "generator" or (role not in ROLES and hasattr(instrument, "off")):
+                instrument.off()
+        if "switchboard" in self._whole:
+            self._whole.switchboard.release_all()
         self._energised.clear()
         self.observer.relays({})
 
     def dwell(self, seconds: float) -> None:
         self.check_abort()
-        with self._checking_generator():
-            self.bench.carriage.wait(seconds)
+        if "carriage" in self._whole and self.homed:
+            with self._checking_generator():
+                self._whole.carriage.wait(seconds)
+        elif self._whole.changer is not None:
+            self._whole.changer.wait(seconds)
+        elif self._abort.wait(seconds):
+            raise Cancelled
         self.motion_s += seconds
+
+    def _confirm_generator(self) -> None:
+        if "generator" in self._whole:
+            self._whole.generator.confirm_outputs()
 
     @contextmanager
     def _checking_generator(self) -> Iterator[None]:
@@ -160,12 +227,12 @@ class Session:
                 with checking:
                     try:
                         if not done.is_set():
-                            self.bench.generator.confirm_outputs()
+                            self._confirm_generator()
                     except RigError as error:
                         failures.append(error)
             if failures:
                 with suppress(RigError):  # closing the bench tries again, and reports
-                    self.bench.carriage.stop()
+                    self._whole.carriage.stop()
 
         threading.Thread(target=check, name="generator check", daemon=True).start()
         try:
@@ -183,19 +250,22 @@ class Session:
             moves = [fastest((self.position_m, self.gap_m), position_m, gap_m, self.limits)]
             self.motion_s += self.start(moves)
             self.dwell(SETTLE_S)
-            self.arrived(moves[-1], self.zero_m + self.bench.daq.travel_m())
+            encoder = self._whole.instruments.get("encoder")
+            self.arrived(moves[-1], self.zero_m + encoder.travel_m() if encoder else None)
 
     def start(self, moves: Sequence[Move]) -> float:
         """Set the carriage going. Returns about how long it will take."""
         self.bench.carriage.start(moves)
         return duration_s((self.position_m, self.gap_m), moves, self.limits)
 
-    def arrived(self, move: Move, encoder_m: float) -> None:
-        """Hold the encoder and the motor to each other at the end of a move."""
+    def arrived(self, move: Move, encoder_m: float | None) -> None:
+        """Note the end of a move, and raise if the encoder, where there is one, disagrees with the motor."""
         self.position_m, self.gap_m = move.position_m, move.gap_m
         self.observer.carriage(self.position_m, self.gap_m)
-        apart_m = encoder_m - move.position_m
-        if abs(apart_m) * 1e3 > self.bench.tolerances.following_mm:
+        if (
+            encoder_m is not None
+            and abs(encoder_m - move.position_m) * 1e3 > self.bench.tolerances.following_mm
+        ):
             raise RigError(
                 f"The encoder reads {encoder_m * 1e3:.2f} mm where the carriage was sent to "
                 f"{move.position_m * 1e3:.2f} mm. The encoder is slipping, reversed or unplugged, or the motor "
@@ -206,13 +276,14 @@ class Session:
     def capture(self, name: str, listen: Listen, **notes: Any) -> Iterator[Recorder]:
         """Stream and demodulate while the block runs. The capture is kept only if the block ends cleanly.
 
-        `name` is unique in the procedure, and `notes` are JSON values for the judge. Afterwards the
+        `name` is unique in the procedure, and `notes` are JSON values for `evaluate`. Afterwards the
         recorder's `capture` holds the result.
         """
         self.check_abort()
+        self._return_meter_leads()
         with ExitStack() as stack:
             recorder = Recorder(self, name, listen, stack)
             yield recorder
             recorder.finish(notes)
-        self.bench.generator.confirm_outputs()  # or a tripped output or a turned knob would be blamed on the unit
+        self._confirm_generator()  # or a tripped output or a turned knob would be blamed on the unit
         self._save(recorder.capture)

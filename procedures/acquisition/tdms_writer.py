@@ -26,7 +26,7 @@ class RawWriter:
         self._signals = signals
         slow = {
             "wf_increment": divisor / stream.rate_hz,
-            "wf_start_offset": stream.slow_first / stream.rate_hz,
+            "wf_start_offset": getattr(stream, "slow_first", 0) / stream.rate_hz,
         }
         self._properties: dict[str, dict[str, Any]] = {
             "position": {**slow, "unit_string": "m"},

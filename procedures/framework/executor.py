@@ -62,7 +62,11 @@ class Executor:
         abort: threading.Event,
         save: SaveCapture,
         raw_folder: Path | None,
+        *,
+        park: bool = False,
     ) -> None:
+        """With `park`, a run that reaches its end leaves the carriage near home."""
+        self._park = park
         self._plan, self._observer, self._abort = plan, observer, abort
         self._save, self._raw_folder = save, raw_folder
         self._session = Session(bench, observer, operator, abort, self._captured)
@@ -132,7 +136,9 @@ class Executor:
             if self.stopped is not None or self._in_user_code:
                 close_bench(self.stopped)
             else:
-                self._session.rest()
+                self._session.end_step()
+                if self._park:
+                    self._session.park()
 
     def _nodes(self) -> Iterator[Any]:
         for name, group in groupby(self._plan.steps, lambda planned: planned.procedure):
@@ -173,7 +179,7 @@ class Executor:
                     self._in_user_code = planned.code is not None
                     planned.step.acquire(rig.session)
                     self._in_user_code = False
-                rig.session.rest()
+                rig.session.end_step()
                 self._start_evaluation(planned)
                 self._observer.progress(self._index, self.steps[self._index].steps)
 
@@ -265,7 +271,7 @@ class Executor:
                 )
                 found = phase.read(attempts, history, diagnoses, plan.apply_limits)
                 self._in_user_code = False
-                self._session.rest()
+                self._session.end_step()
                 if found.failure:
                     found.measurements.append(self._failed_phase(planned, found.failure))
                 for measurement in found.measurements:
@@ -301,17 +307,15 @@ class Executor:
         session.check_abort()
         session.readings.clear()
         self._observer.progress(self._index, 0)
-        if (
-            "carriage" in planned.step.requires
-            and not session.homed
-            and not isinstance(planned.step, SelfTest)
-        ):
+        if "carriage" in planned.step.requires and not session.homed:
             session.home()
         if planned.within is not None and planned.within is not self._mounted:
             self._mounted = planned.within
             session.mount(planned.within.fixture, ask=len(self._plan.procedures) > 1)
         keeps_raw = not isinstance(planned.step, SelfTest | PlainPhase)
         session.raw_folder = self._raw_folder / _folder(planned) if self._raw_folder and keeps_raw else None
+        if not isinstance(planned.step, SelfTest):
+            session.begin_step(planned.step.title, planned.step.requires)
 
     def _captured(self, capture: Capture) -> None:
         name = f"{_folder(self._plan.steps[self._index])}/{capture.name}"

@@ -1,10 +1,22 @@
 """Whether a bench can run a plan. This is asked before anything is energised."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 
 from fixtures.files.datafile import InputError
 from procedures.acquisition.bench import LOOPBACK_RELAY, Bench
 from procedures.framework.plan import Plan, Procedure
+
+
+def check_roles(plan: Plan, filled: Collection[str], advice: Callable[[str], str]) -> None:
+    """Refuse a plan that requires a role that is not `filled`. `advice` says how to get one."""
+    first = {role: planned for planned in reversed(plan.steps) for role in planned.step.requires}
+    problems = [
+        f"{plan.source}: step `{planned.step.title}` requires `{role}`, which this bench lacks. {advice(role)}"
+        for role, planned in sorted(first.items())
+        if role not in filled
+    ]
+    if problems:
+        raise InputError("\n".join(problems))
 
 
 def check_requirements(plan: Plan, bench: Bench) -> None:
@@ -18,47 +30,52 @@ def check_requirements(plan: Plan, bench: Bench) -> None:
 
 
 def _shortfalls(planned: Procedure, bench: Bench) -> Iterator[str]:
-    needs, reach, can = planned.requirements, bench.carriage.limits, bench.generator.capabilities
-    generator = f"the {bench.generator.identity.model}"
+    needs = planned.requirements
 
     def change(need: str) -> str:
         return f". Change {needs.set_by[need]}" if need in needs.set_by else ""
 
-    for need, what, wanted, there in (
-        ("position_m", "positions", needs.position_m, reach.position_m),
-        ("gap_m", "gaps", needs.gap_m, reach.gap_m),
-    ):
-        if wanted[0] < there[0] - 1e-9 or wanted[1] > there[1] + 1e-9:
-            yield (
-                f"{what} from {wanted[0] * 1e3:g} to {wanted[1] * 1e3:g} mm, but the carriage is held to "
-                f"{there[0] * 1e3:g} to {there[1] * 1e3:g} mm{change(need)}"
-            )
-    for need, what, most, owner, has, unit in (
-        ("speed_m_s", "a speed", needs.speed_m_s, "the carriage", reach.speed_max_m_s, "m/s"),
-        ("rate_hz", "a sample rate", needs.rate_hz, "the DAQ", bench.daq.rate_max_hz, "S/s"),
-        (
-            "carriers_hz",
-            "a carrier",
-            max(needs.carriers_hz, default=0),
-            generator,
-            can.frequency_max_hz,
-            "Hz",
-        ),
-        ("amplitude_v", "a drive", needs.amplitude_v, generator, can.amplitude_max_v, "V peak"),
-    ):
+    def beyond(need: str, what: str, most: float, owner: str, has: float, unit: str) -> Iterator[str]:
         if most > has * (1 + 1e-9):
             yield f"{what} of {most:,.8g} {unit}, but {owner} reaches {has:,.8g}{change(need)}"
-    if needs.arbitrary_points > can.arbitrary_points_max:
-        yield f"an arbitrary waveform of {needs.arbitrary_points:,} points, but {generator} " + (
-            f"holds {can.arbitrary_points_max:,}{change('arbitrary_points')}"
-            if can.arbitrary_points_max
-            else "takes none. Put one that does in the bench file's generator.address: a Rigol must be on LAN"
+
+    if "carriage" in bench:
+        reach = bench.carriage.limits
+        for need, what, wanted, there in (
+            ("position_m", "positions", needs.position_m, reach.position_m),
+            ("gap_m", "gaps", needs.gap_m, reach.gap_m),
+        ):
+            if any(wanted) and (wanted[0] < there[0] - 1e-9 or wanted[1] > there[1] + 1e-9):
+                yield (
+                    f"{what} from {wanted[0] * 1e3:g} to {wanted[1] * 1e3:g} mm, but the carriage is held to "
+                    f"{there[0] * 1e3:g} to {there[1] * 1e3:g} mm{change(need)}"
+                )
+        yield from beyond("speed_m_s", "a speed", needs.speed_m_s, "the carriage", reach.speed_max_m_s, "m/s")
+    if "digitizer" in bench:
+        yield from beyond(
+            "rate_hz", "a sample rate", needs.rate_hz, "the DAQ", bench.digitizer.rate_max_hz, "S/s"
         )
-    if needs.sums_channels and not can.sums_channels:
-        yield f"two channels summed at one output, which {generator} cannot do{change('sums_channels')}"
-    missing = {LOOPBACK_RELAY, *planned.fixture.wiring.relays.values()} - set(bench.switchboard.relays)
-    if missing:
-        yield (
-            f"relays {', '.join(map(str, sorted(missing)))}, which the bench file's [switchboard] does not wire. "
-            "Add them to its `coils` and `contacts`, or change the fixture's [wiring.relays]"
+    if "generator" in bench:
+        can, generator = bench.generator.capabilities, f"the {bench.generator.identity.model}"
+        highest_hz = max(needs.carriers_hz, default=0)
+        yield from beyond("carriers_hz", "a carrier", highest_hz, generator, can.frequency_max_hz, "Hz")
+        yield from beyond(
+            "amplitude_v", "a drive", needs.amplitude_v, generator, can.amplitude_max_v, "V peak"
         )
+        if needs.arbitrary_points > can.arbitrary_points_max:
+            yield f"an arbitrary waveform of {needs.arbitrary_points:,} points, but {generator} " + (
+                f"holds {can.arbitrary_points_max:,}{change('arbitrary_points')}"
+                if can.arbitrary_points_max
+                else "takes none. Put one that does in the bench file's generator.address: a Rigol must be on LAN"
+            )
+        if needs.sums_channels and not can.sums_channels:
+            yield f"two channels summed at one output, which {generator} cannot do{change('sums_channels')}"
+    if "switchboard" in bench:
+        relays = set(planned.fixture.wiring.relays.values())
+        if "generator" in bench and "digitizer" in bench:
+            relays.add(LOOPBACK_RELAY)
+        if missing := relays - set(bench.switchboard.relays):
+            yield (
+                f"relays {', '.join(map(str, sorted(missing)))}, which the bench file's [switchboard] does not "
+                "wire. Add them to its `coils` and `contacts`, or change the fixture's [wiring.relays]"
+            )

@@ -1,6 +1,6 @@
 """The rig proves itself before it judges a unit. A failure here is ERROR, never FAIL."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
@@ -11,18 +11,19 @@ from procedures.acquisition.bench import LOOPBACK_RELAY, Bench
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.recorder import Listen
 from procedures.acquisition.session import Session, bare_fixture
-from procedures.framework.step import TRACK_ROLES, Step, StepData, StepResult
+from procedures.framework.step import Step, StepData, StepResult
 from procedures.framework.system import BenchRequirements
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.measurement import Limit, MeasuredValue, MeasurementSpec
 from procedures.metrology.verdicts import apply_limits
 from procedures.metrology.worst_case import largest
-from reports.record import Measurement
+from reports.record import Measurement, Omission
 
 NAME = "self-test"
 _DRIVE_V, _RANGE_V, _BANDWIDTH_HZ, _LISTEN_S = 3.0, 5.0, 1e3, 0.04
 
 _LOOP = "Check the loop-back relay and that input's cable; if they are sound, have the DAQ and generator calibrated."
+_LOOP_ROLES = ("generator", "digitizer", "switchboard")
 _CHECKS = {
     "gain": (MeasurementSpec("loopback_gain_error_db", "Loop-back gain error", "dB"), _LOOP),
     "match": (MeasurementSpec("loopback_gain_spread_db", "Gain difference between inputs", "dB"), _LOOP),
@@ -51,9 +52,12 @@ _CHECKS = {
 
 
 class SelfTest(Step):
-    """Proves the inputs, carriers and relays that these fixtures use. Its results are the rig's, not the DUT's."""
+    """Proves the inputs, carriers and relays that these fixtures use. Its results are the rig's, not the DUT's.
 
-    title, requires = "Self-test", TRACK_ROLES
+    It requires no role of its own: it proves as much as the open instruments allow, and `omissions` names the rest.
+    """
+
+    title = "Self-test"
 
     def __init__(self, procedures: Sequence[tuple[Fixture, BenchRequirements]]) -> None:
         self._channels = sorted({n for fixture, _ in procedures for n in fixture.wiring.analog.values()})
@@ -62,9 +66,14 @@ class SelfTest(Step):
         self._far_m = min((needs.position_m[0] for _, needs in procedures), default=0.0)  # away from home
         self.captures = len(self._carriers_hz)
 
+    def _provable(self, bench: Bench) -> list[str]:
+        looped = self._channels and self._carriers_hz and all(role in bench for role in _LOOP_ROLES)
+        can = {"relays": "switchboard" in bench, "encoder": "carriage" in bench and "encoder" in bench}
+        return [key for key in _CHECKS if can.get(key, looped)]
+
     def checks(self, bench: Bench) -> list[tuple[MeasurementSpec, Limit]]:
         limits = _limits(bench.tolerances)
-        return [(spec, Limit(high=limits[key])) for key, (spec, _) in _CHECKS.items()]
+        return [(_CHECKS[key][0], Limit(high=limits[key])) for key in self._provable(bench)]
 
     def acquire(self, bench: Session) -> None:
         refuse_failures(self.prove(bench))
@@ -75,25 +84,15 @@ class SelfTest(Step):
     def prove(self, session: Session) -> list[Measurement]:
         """Measure the rig. `refuse_failures` says whether it may be used."""
         session.fixture = bare_fixture("Loop-back", self._channels)
-        found: dict[str, list[MeasuredValue]] = {key: [] for key in _CHECKS}
-        found["relays"].append(_prove_relays(session, (LOOPBACK_RELAY, *self._relays)))
-        if not session.homed:
+        found: dict[str, list[MeasuredValue]] = {key: [] for key in self._provable(session.bench)}
+        if "relays" in found:
+            found["relays"].append(_prove_relays(session, self._relays_of(session.bench)))
+        if "carriage" in session.bench and not session.homed:
             session.home()
-        session.goto(self._far_m, session.gap_m)
-        apart_m = session.zero_m + session.bench.daq.travel_m() - session.bench.carriage.where()[0]
-        where = f"after {session.zero_m - self._far_m:.2f} m"
-        found["encoder"].append(MeasuredValue(abs(apart_m) * 1e3, where=where))
-
-        session.bench.switchboard.switch({LOOPBACK_RELAY: True})
-        for carrier_hz in self._carriers_hz:
-            rate_hz = min(session.bench.daq.rate_max_hz, max(250e3, 7 * carrier_hz))
-            tones_hz = tuple(n * carrier_hz for n in (1, 2, 3) if n == 1 or n * carrier_hz < 0.47 * rate_hz)
-            session.play(Sine(carrier_hz, _DRIVE_V))
-            signals = dict.fromkeys(session.fixture.wiring.analog, _RANGE_V)
-            listen = Listen(signals, tones_hz, min(_BANDWIDTH_HZ, carrier_hz / 5), rate_hz)
-            with session.capture(f"loop-back {carrier_hz:.10g} Hz", listen) as recorder:
-                recorder.wait(_LISTEN_S * _BANDWIDTH_HZ / listen.bandwidth_hz)
-            for key, value in _loopback(recorder.capture):
+        if "encoder" in found:
+            found["encoder"].append(self._prove_encoder(session))
+        if "gain" in found:
+            for key, value in self._prove_inputs(session):
                 found[key].append(value)
         session.rest()
         results = (
@@ -102,6 +101,58 @@ class SelfTest(Step):
         )
         # These are checks against fixed limits, with no budget of their own.
         return [result.model_copy(update={"uncertainty": None}) for result in results]
+
+    def _relays_of(self, bench: Bench) -> list[int]:
+        return [LOOPBACK_RELAY] * (LOOPBACK_RELAY in bench.switchboard.relays) + self._relays
+
+    def _prove_encoder(self, session: Session) -> MeasuredValue:
+        low_m, high_m = session.limits.position_m
+        far_m = min(max(self._far_m, low_m), high_m)
+        session.goto(far_m, session.gap_m)
+        apart_m = session.zero_m + session.bench.encoder.travel_m() - session.bench.carriage.where()[0]
+        return MeasuredValue(abs(apart_m) * 1e3, where=f"after {session.zero_m - far_m:.2f} m")
+
+    def _prove_inputs(self, session: Session) -> Iterator[tuple[str, MeasuredValue]]:
+        session.bench.switchboard.switch({LOOPBACK_RELAY: True})
+        for carrier_hz in self._carriers_hz:
+            rate_hz = min(session.bench.digitizer.rate_max_hz, max(250e3, 7 * carrier_hz))
+            tones_hz = tuple(n * carrier_hz for n in (1, 2, 3) if n == 1 or n * carrier_hz < 0.47 * rate_hz)
+            session.play(Sine(carrier_hz, _DRIVE_V))
+            signals = dict.fromkeys(session.fixture.wiring.analog, _RANGE_V)
+            listen = Listen(signals, tones_hz, min(_BANDWIDTH_HZ, carrier_hz / 5), rate_hz)
+            with session.capture(f"loop-back {carrier_hz:.10g} Hz", listen) as recorder:
+                recorder.wait(_LISTEN_S * _BANDWIDTH_HZ / listen.bandwidth_hz)
+            yield from _loopback(recorder.capture)
+
+
+def omissions(roles: Collection[str], results: Sequence[Measurement]) -> list[Omission]:
+    """The checks that a run with these roles open should have had, and that are not among its `results`."""
+    made = {each.name for each in results}
+    analog = " and ".join(f"the {role}" for role in ("generator", "digitizer") if role in roles)
+    lacking = [role for role in _LOOP_ROLES if role not in roles]
+    no_loop = (
+        f"the plan uses no {' or '.join(lacking)}" if lacking else "no procedure names a carrier and inputs"
+    )
+    unrun = "the plan has no procedure, and so no self-test"
+    no_encoder = (
+        unrun if "encoder" in roles else "no encoder was in use, so positions are the motor's own count"
+    )
+    wanted = (
+        ("gain", analog, f"Loop-back check of {analog}", no_loop),
+        ("relays", "switchboard" in roles, "Check of each relay alone", unrun),
+        ("encoder", "carriage" in roles, "Check of the carriage against an encoder", no_encoder),
+        (
+            "encoder",
+            "encoder" in roles and "carriage" not in roles,
+            "Check of the encoder",
+            "no carriage was in use",
+        ),
+    )
+    return [
+        Omission(procedure=NAME, what=what, why=why)
+        for key, applies, what, why in wanted
+        if applies and _CHECKS[key][0].name not in made
+    ]
 
 
 def refuse_failures(results: Sequence[Measurement]) -> None:

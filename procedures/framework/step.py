@@ -13,8 +13,9 @@ from typing import Any, ClassVar
 from fixtures.files.fixture import Fixture
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
+from procedures.metrology import readings as meter_readings
 from procedures.metrology.accuracy import BenchAccuracy
-from procedures.metrology.measurement import MeasurementSpec
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
 from procedures.metrology.verdicts import Value
 from reports.record import ReportItem
 
@@ -32,6 +33,10 @@ class StepData:
     readings: Mapping[str, Any] = field(default_factory=dict)  # the values given to `Session.keep`
     fixture: Fixture | None = None  # the drawing of what was on the bench
     version: int = 1  # of the system when the data was acquired, which in a replay may be an older one
+
+    def measured(self, spec: MeasurementSpec) -> MeasuredValue:
+        """The reading that `Session.measure` took for this measurement, with the meter's uncertainty."""
+        return meter_readings.measured(spec, self.readings[spec.name])
 
     def named(self, prefix: str) -> list[Capture]:
         """The captures whose names begin with `prefix`, in the order taken."""

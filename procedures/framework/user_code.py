@@ -62,11 +62,11 @@ class UserFiles:
     def __init__(self) -> None:
         self._folders: dict[Path, _Folder] = {}
 
-    def load(self, file: str, field: str) -> tuple[ModuleType, Code]:
+    def load(self, file: str, field: str, beside: str = "plan") -> tuple[ModuleType, Code]:
         """`field` says where the plan names the file, for an error."""
         path = Path(file)
         if not path.is_file():
-            raise InputError(f"{field}: there is no {file}. Give its path from the plan's folder.")
+            raise InputError(f"{field}: there is no {file}. Give its path from the {beside}'s folder.")
         path = path.resolve()
         folder = self._folders.setdefault(path.parent, _Folder(path.parent))
         code = Code(str(path), "", frozenset())

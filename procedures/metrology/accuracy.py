@@ -7,7 +7,15 @@ from pydantic import Field
 from fixtures.files.datafile import Spec
 
 # A bench of real instruments must state these itself: their defaults describe the emulated one.
-CALIBRATED = ("home_mm", "encoder_ppm", "gap_mm", "timebase_ppm", "gain_db", "phase_deg", "generator_db")
+CALIBRATED = {  # each with the role that it describes
+    "home_mm": "carriage",
+    "encoder_ppm": "encoder",
+    "gap_mm": "carriage",
+    "timebase_ppm": "digitizer",
+    "gain_db": "digitizer",
+    "phase_deg": "digitizer",
+    "generator_db": "generator",
+}
 DB_PER_NEPER = 20 / math.log(10)
 
 

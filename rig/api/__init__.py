@@ -8,7 +8,18 @@ from fixtures.files.datafile import InputError, Spec
 from fixtures.files.fixture import Fixture, Outline
 from fixtures.physics.field import mutual_h
 from instruments.errors import RigError
-from instruments.roles import Arbitrary, Move, Sine
+from instruments.roles import (
+    Acquisition,
+    Arbitrary,
+    Block,
+    CarriageLimits,
+    GeneratorCapabilities,
+    Identity,
+    MeterReading,
+    MeterRequest,
+    Move,
+    Sine,
+)
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.recorder import Listen, Recorder
 from procedures.acquisition.session import Session
@@ -23,17 +34,24 @@ from reports.errors import StoreError
 from reports.record import Chart, HeatMap, Mark, Measurement, Record, Table
 from rig.api.results import Run, find_runs, load_plan, open_run
 from rig.api.running import run
+from rig.bench.driver import Driver
 
 __all__ = [
+    "Acquisition",
     "Arbitrary",
     "BenchAccuracy",
     "BenchRequirements",
+    "Block",
     "Capture",
+    "CarriageLimits",
     "Chart",
     "Defect",
+    "Driver",
     "DutModel",
     "Fixture",
+    "GeneratorCapabilities",
     "HeatMap",
+    "Identity",
     "InputError",
     "Limit",
     "Listen",
@@ -41,6 +59,8 @@ __all__ = [
     "MeasuredValue",
     "Measurement",
     "MeasurementSpec",
+    "MeterReading",
+    "MeterRequest",
     "Move",
     "Outline",
     "Plan",

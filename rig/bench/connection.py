@@ -3,24 +3,23 @@
 import logging
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from datetime import date
-from functools import partial
 from pathlib import Path
 
 from instruments.drivers.ni.errors import DaqSilent
 from instruments.drivers.visa.link import LinkSilent
 from instruments.errors import Cancelled, RigError
-from procedures.acquisition.bench import Bench
+from procedures.acquisition.bench import Bench, with_encoder
 from procedures.metrology.accuracy import CALIBRATED
 from reports.record import Instrument
-from rig.bench.file import BenchFile
+from rig.bench.changer import Changer
+from rig.bench.driver import OpenContext, Opened
+from rig.bench.file import BenchFile, label
 from rig.bench.guard import Guard
-from rig.bench.lock import UNSAFE, UnsafeMark, holding
-from rig.bench.slots import Opened, Slot, load_libraries, slots
-from rig.run.recovery import noted
-from rig.simulation.changer import mount_at
+from rig.bench.lock import UNSAFE, UnsafeMark, holding, noted
+from rig.bench.slots import Slot, load_libraries, slots
 
 Alarm = Callable[[str | None], None]  # is told a warning that the bench may not be safe, or None once it is
 
@@ -37,6 +36,7 @@ class Connection:
 
     `problems` lists every one that could not be opened; `bench` is there only if it is empty. `mark` keeps
     the bench's state for the next process. With `suspect`, the bench is taken to have been left energised.
+    `roles` narrows `bench` to those that a plan requires.
     """
 
     def __init__(
@@ -47,6 +47,7 @@ class Connection:
         mark: UnsafeMark | None = None,
         *,
         suspect: bool = False,
+        roles: Collection[str] | None = None,
     ) -> None:
         self.config = config
         self._alarm, self._mark = alarm, mark
@@ -59,46 +60,48 @@ class Connection:
         if left_unsafe:
             self._warn(left_unsafe)
 
-        self._slots = slots(config, cancel, self.notice)
+        self._slots = slots(config, OpenContext(cancel, self.notice))
         self._opened: dict[str, Opened] = {}
         failures: dict[str, Exception] = {}
 
         def open_one(slot: Slot) -> None:
             try:
-                self._opened[slot.role] = slot.open()
+                self._opened[slot.table] = slot.open()
             except Exception as error:
-                failures[slot.role] = error
+                failures[slot.table] = error
                 self.notice(error)
 
         _side_by_side(open_one, self._slots)
-        failed = [slot for slot in self._slots if slot.role in failures]
-        self.problems = [_explain(slot, failures[slot.role]) for slot in failed]
-        # The roles of the instruments that may be on, and have not been confirmed off.
+        failed = [slot for slot in self._slots if slot.table in failures]
+        self.problems = [_explain(slot, failures[slot.table]) for slot in failed]
+        # The tables of the instruments that may be on, and have not been confirmed off.
         self._in_doubt = {
-            slot.role
+            slot.table
             for slot in failed
-            if slot.energises and (suspect or left_unsafe or _is_timeout(failures[slot.role]))
+            if slot.driver.energises and (suspect or left_unsafe or _is_timeout(failures[slot.table]))
         }
         # Opening again would only prolong the wait if nothing answers, and a rescue is repeated by its caller.
         self._try_again = bool(self._opened) and not suspect
-        drivers = {role: opened.driver for role, opened in self._opened.items()}
+        wanted = config.roles.keys() if roles is None else with_encoder(roles)
+        live = {slot.table: self._opened[slot.table].instrument for slot in self._slots if slot not in failed}
+        self._by_role = {role: live[t] for role, t in config.roles.items() if t in live and role in wanted}
         self.instruments = [
-            Instrument(role=slot.role, calibration_due=slot.calibration_due, **vars(driver.identity))
-            for slot in self._slots
-            if (driver := drivers.get(slot.role))
+            Instrument(
+                role=label(table),
+                calibration_due=config.drivers[table].calibration_due,
+                **vars(each.identity),
+            )
+            for table, each in live.items()
         ]
         if not self._in_doubt:
             self._all_clear()
         if not failed:
             if mark:
                 mark.renew()
-            # Only a bench that says it is emulated can take its fixtures without an operator.
-            emulator = config.emulator if drivers["DAQ"].identity.emulated else None
-            self._bench = Bench(
-                **{role.lower(): driver for role, driver in drivers.items()},
-                tolerances=config.tolerances,
-                mount=partial(mount_at, emulator.changer) if emulator else None,
-            )
+            # A real digitizer listens to a real unit, which only an operator can mount.
+            is_real = "digitizer" in self._by_role and not self._by_role["digitizer"].identity.emulated
+            changer = Changer(config.emulator.changer) if config.emulator and not is_real else None
+            self._bench = Bench(self._by_role, config.tolerances, changer)
 
     @property
     def bench(self) -> Bench:
@@ -109,9 +112,10 @@ class Connection:
     def objections(self, today: date) -> list[str]:
         """Why these instruments may not certify anything: one is swapped, out of date, or of unstated accuracy."""
         found = []
-        serials = {"generator": self.config.generator.serial, "DAQ": self.config.daq.serial}
+        tables = {label(table): (table, driver) for table, driver in self.config.drivers.items()}
         for each in self.instruments:
-            table, wanted = each.role.lower(), serials.get(each.role, each.serial)
+            table, driver = tables[each.role]
+            wanted = driver.serial or each.serial
             # NI's tools print a serial number with or without its leading zeros.
             if each.serial.strip().lstrip("0").upper() != wanted.strip().lstrip("0").upper():
                 found.append(
@@ -123,12 +127,23 @@ class Connection:
                     f"The {each.role}'s calibration ran out on {each.calibration_due}. Have it calibrated, then "
                     f"enter the new date in {table}.calibration_due."
                 )
-        unstated = [name for name in CALIBRATED if name not in self.config.tolerances.model_fields_set]
-        if unstated and self.instruments and not any(each.emulated for each in self.instruments):
+        if any(each.emulated for each in self.instruments):
+            return found  # the run is marked SIMULATED
+        accuracy = self.config.tolerances
+        needed = [name for name, role in CALIBRATED.items() if role in self._by_role]
+        if unstated := [name for name in needed if name not in accuracy.model_fields_set]:
             found.append(
                 f"The bench file's [tolerances] does not state {', '.join(unstated)}. Every uncertainty rests "
                 "on them, and the defaults hold only for an emulated bench. Enter your calibrations' figures."
             )
+        elif carriage := self._by_role.get("carriage"):
+            step_mm = carriage.limits.step_m * 1e3
+            if accuracy.home_mm < step_mm - 1e-9:
+                found.append(
+                    f"The bench file's tolerances.home_mm is {accuracy.home_mm:g}, but the carriage finds home only "
+                    f"to a motor step of {step_mm:.3g} mm. State at least one step plus the switch's own "
+                    "repeatability, or use finer steps."
+                )
         return found
 
     def notice(self, error: BaseException | None) -> None:
@@ -152,33 +167,35 @@ class Connection:
 
     def _close_all(self) -> list[str]:
         """An instrument that fails to close, or is in doubt since opening, is tried over a new connection."""
-        roles = self._opened.keys() | (self._in_doubt if self._try_again else set())
-        closing = sorted((s for s in self._slots if s.role in roles), key=lambda slot: not slot.moves)
-        allowed_s = max([_CLOSING_MIN_S, *(slot.closing_s for slot in closing)])
+        tables = self._opened.keys() | (self._in_doubt if self._try_again else set())
+        closing = sorted(
+            (s for s in self._slots if s.table in tables), key=lambda s: "carriage" not in s.roles
+        )
+        allowed_s = max([_CLOSING_MIN_S, *(slot.driver.closing_s for slot in closing)])
         give_up = time.monotonic() + allowed_s
-        said: dict[str, list[str]] = {slot.role: [] for slot in closing}
+        said: dict[str, list[str]] = {slot.table: [] for slot in closing}
         closed: set[str] = set()
 
         def close_one(slot: Slot) -> None:
-            opened = self._opened.get(slot.role)
-            if opened and self._shut(slot, opened, said[slot.role]):
-                closed.add(slot.role)
+            opened = self._opened.get(slot.table)
+            if opened and self._shut(slot, opened, said[slot.table]):
+                closed.add(slot.table)
             elif time.monotonic() < give_up:  # any later, the bench may be someone else's
                 try:
-                    if self._shut(slot, slot.open(), said[slot.role]):
-                        closed.add(slot.role)
+                    if self._shut(slot, slot.open(), said[slot.table]):
+                        closed.add(slot.table)
                 except Exception as error:
-                    said[slot.role].append(_explain(slot, error))
+                    said[slot.table].append(_explain(slot, error))
 
         _side_by_side(close_one, closing, give_up)
-        left = [slot for slot in closing if slot.role not in closed]
-        troubles = [line for slot in closing for line in said[slot.role] if line not in self.problems]
+        left = [slot for slot in closing if slot.table not in closed]
+        troubles = [line for slot in closing for line in said[slot.table] if line not in self.problems]
         troubles += [
-            f"The {slot.role} could not be closed within {allowed_s:g} s. Check its power and its cable."
+            f"The {slot.name} could not be closed within {allowed_s:g} s. Check its power and its cable."
             for slot in left
-            if not said[slot.role]
+            if not said[slot.table]
         ]
-        if self._in_doubt - closed or any(slot.energises for slot in left):
+        if self._in_doubt - closed or any(slot.driver.energises for slot in left):
             if self._mark:
                 self._mark.set()
             self._alarm(UNSAFE)
@@ -186,7 +203,7 @@ class Connection:
         if self._mark:
             self._mark.clear()
         self._all_clear()
-        if self._in_doubt or any(said[slot.role] for slot in closing if slot.energises):
+        if self._in_doubt or any(said[slot.table] for slot in closing if slot.driver.energises):
             troubles.append("The bench was made safe over a new connection.")
         return troubles
 
@@ -223,24 +240,30 @@ def taken(
     cancel: threading.Event | None = None,
     alarm: Alarm = lambda _: None,
     *,
+    roles: Collection[str] | None = None,
     data: Path | None = None,
     in_process: bool = False,
     guarded: bool = True,
 ) -> Iterator[Connection]:
     """Lock, guard and open a bench, and afterwards leave it safe. `Connection.close` tells how that went.
 
+    With `roles`, the whole bench is locked but only the instruments that fill them are opened.
     `data` is a data folder, whose next start is to make the bench safe after a power cut. A bench emulated
     `in_process` dies with its owner, so is only opened. Only a taker that energises nothing is not `guarded`.
     """
     with ExitStack() as stack:
-        guard = None
+        guard, whole = None, config
+        config = whole if roles is None else whole.for_roles(roles)
         if not in_process:
-            stack.enter_context(holding(config))
+            stack.enter_context(holding(whole))
+            _rescue(whole.with_tables(UnsafeMark(whole).tables() - config.drivers.keys()), alarm)
             if data is not None:
                 stack.enter_context(noted(data, config))
             if guarded:
                 guard = stack.enter_context(Guard(config))
-        connection = Connection(config, cancel, alarm, None if in_process else UnsafeMark(config))
+        connection = Connection(
+            config, cancel, alarm, None if in_process else UnsafeMark(config), roles=roles
+        )
         try:
             if guard and not connection.problems:
                 guard.wait_ready(cancel)
@@ -250,6 +273,14 @@ def taken(
             raise
         finally:
             connection.close()
+
+
+def _rescue(unneeded: BenchFile, alarm: Alarm) -> None:
+    """An instrument that was left unsafe must be confirmed off, even by a run that does not use it."""
+    if unneeded.drivers:
+        connection = Connection(unneeded, None, alarm, UnsafeMark(unneeded), suspect=True)
+        if UNSAFE in (troubles := connection.problems + connection.close()):
+            raise RigError("\n".join(troubles))
 
 
 def make_safe(config: BenchFile) -> list[str]:
@@ -265,7 +296,7 @@ def make_safe(config: BenchFile) -> list[str]:
 
 def _side_by_side(work: Callable[[Slot], None], each: Sequence[Slot], give_up: float = float("inf")) -> None:
     """Do `work` for each slot on a thread of its own. Threads still busy at `give_up` are left behind."""
-    threads = [threading.Thread(target=work, args=(slot,), name=slot.role, daemon=True) for slot in each]
+    threads = [threading.Thread(target=work, args=(slot,), name=slot.name, daemon=True) for slot in each]
     for thread in threads:
         thread.start()
         thread.join(_HEAD_START_S)
@@ -284,4 +315,4 @@ def _explain(slot: Slot, error: Exception) -> str:
     if isinstance(error, RigError):
         return str(error)
     _LOG.debug("unexpected error from a driver", exc_info=error)
-    return f"The {slot.role}'s driver itself failed ({type(error).__name__}: {error}). Please report this."
+    return f"The {slot.name}'s driver itself failed ({type(error).__name__}: {error}). Please report this."

@@ -4,9 +4,7 @@ The owner writes the bench file to the guard's standard input, and keeps that pi
 ends, the system closes its pipes. So the end of input, without a word of release first, is the owner's death.
 """
 
-import logging
 import os
-import signal
 import subprocess
 import sys
 import threading
@@ -17,10 +15,8 @@ from typing import Self
 from instruments.errors import Cancelled, RigError
 from rig.bench.file import BenchFile
 
-_READY, _RELEASE = b"ready", b"release\n"
+READY, RELEASE = b"ready", b"release\n"
 _START_S = 60.0
-_RETRY_FOR_S = 4.0  # a dead owner's locks, ports and connections may take a moment to come free
-_RETRY_EVERY_S = 0.25
 
 # A go-between starts the guard and exits, so that killing the owner with all its children spares the guard.
 _GO_BETWEEN = "import subprocess, sys; subprocess.Popen(sys.argv[1:], stdin=sys.stdin, stdout=sys.stdout)"
@@ -28,7 +24,7 @@ _GO_BETWEEN = "import subprocess, sys; subprocess.Popen(sys.argv[1:], stdin=sys.
 
 def _start() -> "subprocess.Popen[bytes]":
     """Start the guard outside the owner's process group and terminal, and with none of its streams."""
-    guard = [sys.executable, "-P", "-m", "rig.bench.guard"]
+    guard = [sys.executable, "-P", "-m", "rig.bench.guard_process"]
 
     def start(creationflags: int = 0) -> "subprocess.Popen[bytes]":
         return subprocess.Popen(
@@ -53,7 +49,7 @@ def _start() -> "subprocess.Popen[bytes]":
 def _no_guard(why: object) -> RigError:
     return RigError(
         f"The guard process, which switches the bench off if looprig is killed, did not start: {why}. "
-        f"Check that `{sys.executable} -m rig.bench.guard` is allowed to run."
+        f"Check that `{sys.executable} -m rig.bench.guard_process` is allowed to run."
     )
 
 
@@ -86,7 +82,7 @@ class Guard:
 
     def __exit__(self, *_: object) -> None:
         assert self._process.stdin is not None
-        self._send(_RELEASE)
+        self._send(RELEASE)
         with suppress(OSError):
             self._process.stdin.close()
         self._listener.join(2.0)
@@ -103,39 +99,7 @@ class Guard:
         self._process.wait()  # for the go-between
         with self._process.stdout as lines:
             for line in lines:
-                if line.strip() == _READY:
+                if line.strip() == READY:
                     self._ready = True
                     self._answered.set()
         self._answered.set()
-
-
-def _stand_guard() -> None:
-    # A service manager or `pkill` signals the guard along with its owner, whom it must outlast.
-    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.SIG_IGN)
-    logging.disable()
-    from rig.bench.connection import make_safe
-    from rig.bench.lock import UnsafeMark
-    from rig.bench.slots import load_libraries
-
-    config = BenchFile.model_validate_json(sys.stdin.buffer.readline())
-    libraries = load_libraries(config)
-    with suppress(OSError):  # the owner may be dead already
-        os.write(sys.stdout.fileno(), _READY + b"\n")
-    if sys.stdin.buffer.readline() == _RELEASE:
-        return
-    give_up = time.monotonic() + _RETRY_FOR_S
-    while True:
-        with suppress(RigError):  # in use: a new owner makes the bench safe by opening it
-            if not make_safe(config):
-                break
-        time.sleep(_RETRY_EVERY_S)
-        if time.monotonic() > give_up or UnsafeMark(config).warning() is None:
-            break
-    del libraries
-
-
-if __name__ == "__main__":
-    _stand_guard()
-    os._exit(0)  # the owner is waiting, and there is nothing to tidy

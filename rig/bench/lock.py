@@ -16,6 +16,7 @@ from filelock import FileLock, Timeout
 
 from instruments.errors import RigError
 from reports import disk
+from rig.bench.driver import Driver
 from rig.bench.file import BenchFile
 
 UNSAFE = "THE BENCH MAY NOT BE SAFE. Switch off the generator, the motors and the relay supply by hand."
@@ -36,12 +37,12 @@ def _common_folder(posix: str) -> Path:
 
 def _addresses(config: BenchFile) -> dict[str, str]:
     """Each address by its digest, in one order for all takers, so that two cannot block each other."""
-    daq = f"{config.daq.server or 'local'}/{config.daq.device}"
-    named = {
-        _digest(address.lower().replace("localhost", "127.0.0.1")): address
-        for address in (config.generator.address, config.carriage.address, daq)
-    }
+    named = {_key(driver): driver.resource for driver in config.drivers.values()}
     return dict(sorted(named.items()))
+
+
+def _key(driver: Driver) -> str:
+    return _digest(driver.resource.lower().replace("localhost", "127.0.0.1"))
 
 
 def _digest(text: str) -> str:
@@ -84,6 +85,21 @@ def holding(config: BenchFile, *, briefly: bool = False) -> Iterator[None]:
             yield
 
 
+@contextmanager
+def noted(data: Path, config: BenchFile) -> Iterator[None]:
+    """Keep the bench file in this data folder while the block runs, for recovery after a power cut."""
+    path = data / "running" / f"{bench_id(config)}.bench.json"
+    with suppress(OSError):  # a run reports a folder that it cannot write to; the guard needs no note
+        path.parent.mkdir(exist_ok=True)
+        with disk.replacing(path) as scratch:
+            scratch.write_text(config.model_dump_json(), encoding="utf-8")
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            path.unlink()
+
+
 class UnsafeMark:
     """Empty files that stand from before a bench is energised until it is confirmed safe, through any restart."""
 
@@ -91,6 +107,14 @@ class UnsafeMark:
         self._config = config
         self._folder = _common_folder("/var/tmp") / "looprig-unsafe"  # /tmp may be emptied at boot
         self._paths = [self._folder / digest for digest in _addresses(config)]
+
+    def tables(self) -> frozenset[str]:
+        """The tables of the instruments that are marked."""
+        try:
+            standing = {path.name for path in self._folder.iterdir()}
+        except OSError:
+            return frozenset()
+        return frozenset(name for name, driver in self._config.drivers.items() if _key(driver) in standing)
 
     def set(self) -> None:
         try:

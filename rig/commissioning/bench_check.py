@@ -21,6 +21,7 @@ from rig.run.clock import Today, today
 Report = Callable[[Finding], None]
 
 _WARNING = timedelta(days=30)
+_WIRING_ROLES = ("generator", "digitizer", "encoder", "switchboard", "carriage")
 _WRONG_CONTACT = " If it is newly wired, move its read-back from the normally closed contact to the open one."
 
 
@@ -41,8 +42,10 @@ def check_bench(
             connection = stack.enter_context(taken(config, abort, guarded=operator is not None))
             stack.callback(_close, connection, report)
             _instruments(connection, report, day or today(None))
-            if operator is not None and connection.problems:
-                report(Finding("note", "wiring", "Not checked, as it needs all four instruments."))
+            lacking = [role for role in _WIRING_ROLES if role not in config.roles]
+            if operator is not None and (connection.problems or lacking):
+                needed = ", ".join(lacking or _WIRING_ROLES)
+                report(Finding("note", "wiring", f"Not checked, as it needs these open: {needed}."))
             elif operator is not None:
                 _wiring(Listener(connection.bench, operator, abort), config, fixture, report)
         except RigError as error:
@@ -69,24 +72,35 @@ def _instruments(connection: Connection, report: Report, now: Today) -> None:
     for objection in connection.objections(now.day):
         report(Finding("problem", "bench file", objection))
     if not connection.problems:
-        report(Finding("ok", "reach", _reach(connection.bench)))
-        if not connection.bench.generator.capabilities.arbitrary_points_max:
+        if reach := _reach(connection.bench):
+            report(Finding("ok", "reach", reach))
+        if (
+            "generator" in connection.bench
+            and not connection.bench.generator.capabilities.arbitrary_points_max
+        ):
             unable = "It has no arbitrary waveforms, so a plan that needs them is refused before it starts."
             report(Finding("note", "generator", unable))
 
 
 def _reach(bench: Bench) -> str:
-    limits = bench.carriage.limits
-    (start, end), (low, high) = limits.position_m, limits.gap_m
-    return (
-        f"{start * 1e3:g} to {end * 1e3:g} mm of track, gaps of {low * 1e3:g} to {high * 1e3:g} mm, "
-        f"{limits.speed_max_m_s:g} m/s, {bench.daq.rate_max_hz / 1e6:g} MS/s, {len(bench.switchboard.relays)} relays"
-    )
+    parts = []
+    if "carriage" in bench:
+        limits = bench.carriage.limits
+        (start, end), (low, high) = limits.position_m, limits.gap_m
+        parts.append(
+            f"{start * 1e3:g} to {end * 1e3:g} mm of track, gaps of {low * 1e3:g} to {high * 1e3:g} mm, "
+            f"{limits.speed_max_m_s:g} m/s"
+        )
+    if "digitizer" in bench:
+        parts.append(f"{bench.digitizer.rate_max_hz / 1e6:g} MS/s")
+    if "switchboard" in bench:
+        parts.append(f"{len(bench.switchboard.relays)} relays")
+    return ", ".join(parts)
 
 
 def _wiring(listener: Listener, config: BenchFile, fixture: Fixture | None, report: Report) -> None:
     session = listener.session
-    if session.bench.mount is None:
+    if session.bench.changer is None:
         session.ask(
             "Each relay will be energised in turn, the generator will play 3 V, and the carriage will home and "
             "move. Stand clear, within reach of the emergency stop.",
@@ -96,7 +110,7 @@ def _wiring(listener: Listener, config: BenchFile, fixture: Fixture | None, repo
     polarity, looped = check_loopback(listener, faulty, fixture)
     for finding in findings + looped:
         report(finding)
-    encoder = check_encoder(session, config.daq.encoder_step_um)
+    encoder = check_encoder(session, config.encoder_step_um)
     report(encoder)
     if fixture is None:
         unseen = (

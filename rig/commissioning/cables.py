@@ -35,7 +35,7 @@ def check_cables(
         yield Finding("note", "cables", "Not checked until the loop-back and the encoder work.")
     elif isinstance(fixture, Drawing):
         yield from _sweep(listener, fixture, polarity)
-    elif session.bench.mount is not None:
+    elif session.bench.changer is not None:
         yield Finding(
             "note", "cables", "Not checked: this fixture is traced by hand, and the bench is emulated."
         )
@@ -73,11 +73,11 @@ def _sweep(listener: Listener, drawing: Drawing, polarity: list[int]) -> list[Fi
     start_m, end_m = np.clip(drawn_m[[0, -1]], *limits.position_m).tolist()
     if end_m - start_m < 0.02:
         return [Finding("problem", "cables", "The line is out of the carriage's reach. Check its positions.")]
-    if session.bench.mount is None:
+    if session.bench.changer is None:
         sweep = f"The antenna will sweep it at a gap of {gap_m * 1e3:g} mm."
         session.ask(f"Mount and connect “{drawing.name}”, then stand clear. {sweep}", _STEP[:1])
     else:
-        session.bench.mount(drawing)
+        session.bench.changer.mount(drawing)
     session.goto(start_m, gap_m)
     move = Move(end_m, gap_m, min(_SPEED_M_S, limits.speed_max_m_s))
     capture = listener.hear(TONE, tones_hz=(CARRIER_HZ,), rate_hz=100e3, along=move)

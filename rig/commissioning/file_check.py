@@ -11,13 +11,14 @@ from procedures.framework.catalog import builtin_plans, load_fixture, systems
 from procedures.framework.plan import load_plan
 from reports.omissions import sentences
 from reports.rounding import shown
+from rig.bench.builtin import DEFAULTS
 from rig.bench.file import load_bench
 from rig.commissioning.starter import placeholders
 
 _KEYS = {
     "fixture": {"system", "wiring"},
     "plan": {"procedures", "extends", "limits", "checks", "phases", "steps", "systems", "revision"},
-    "bench": {"generator", "daq", "carriage", "switchboard", "site"},
+    "bench": {*DEFAULTS, "site", "tolerances"},
 }
 
 
@@ -53,7 +54,10 @@ def check_file(path: Path) -> Checked:
 def _kind(path: Path) -> str:
     if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".ods"):
         return "crossing list"
-    keys = {key.lower() for key in read_toml(path)}
+    data = read_toml(path)
+    if any(isinstance(table, dict) and "driver" in table for table in data.values()):
+        return "bench"
+    keys = {key.lower() for key in data}
     kind = max(_KEYS, key=lambda each: len(keys & _KEYS[each]))
     if not keys & _KEYS[kind]:
         raise InputError(
@@ -101,6 +105,7 @@ def _plan_facts(name: str) -> list[str]:
     facts += [
         f"steps: {', '.join(f'{each.procedure}/{each.name}' if each.within else each.name for each in plan.steps)}"
     ]
+    facts += [f"requires: {', '.join(sorted(plan.roles)) or 'no instrument'}"]
     facts += [f"not tested: {line}" for line in sentences(plan.not_tested)]
     blanks = [plan.apply_limits(name, None) for name in plan.required]
     return facts + [f"limit {each.name}: {shown(each).limits} {each.unit}".strip() for each in blanks]
@@ -109,7 +114,9 @@ def _plan_facts(name: str) -> list[str]:
 def _bench_facts(path: Path) -> list[str]:
     config = load_bench(path)
     facts = [f"station {config.site.station}{', emulated' * bool(config.emulator)}; nothing was contacted"]
-    dated = {"generator": config.generator, "daq": config.daq, "carriage": config.carriage}
-    due = {name: table.model_dump()["calibration_due"] for name, table in dated.items()}
+    for table, driver in config.drivers.items():
+        roles = ", ".join(role for role, by in config.roles.items() if by == table)
+        facts.append(f"[{table}] fills {roles}, with driver {driver.driver or DEFAULTS[table]}")
+    due = {table: driver.calibration_due or date.max for table, driver in config.drivers.items()}
     to_do = placeholders(config) + [f"{name}.calibration_due" for name in due if due[name] < date.today()]
     return facts + [f"to fill in or renew before a run: {', '.join(to_do)}"] * bool(to_do)

@@ -19,7 +19,7 @@ import numpy as np
 from fixtures.files.datafile import InputError
 from fixtures.physics.field import Floats
 from instruments.errors import RigError
-from instruments.roles import Arbitrary, Move, Sine, Waveform
+from instruments.roles import DAQ_ROLES, Arbitrary, Move, Sine, Waveform
 from procedures.acquisition.bench import LOOPBACK_RELAY, Bench
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.motion import fastest
@@ -159,12 +159,12 @@ class Relays(_OnTheBench):
         self.assertEqual(problems, [])
 
     def test_opening_the_bench_releases_what_a_killed_run_left(self) -> None:
-        if self.config.daq.server is None:
+        if getattr(self.config.drivers["switchboard"], "server", None) is None:
             self.skipTest("a local card's tasks end with their process")
         abandoned = self.bench
         abandoned.switchboard.switch({LOOPBACK_RELAY: True})
-        abandoned.generator.close()
-        abandoned.carriage.close()
+        for role in abandoned.instruments.keys() - {*DAQ_ROLES, "switchboard"}:
+            abandoned[role].close()
         self.open()
         self.assertFalse(any(self.bench.switchboard.contacts().values()))
 
@@ -185,7 +185,7 @@ class Carriage(_OnTheBench):
             self.session.goto(max(self.far_m, self.session.zero_m - back_m), self.gap_m)
             self.bench.carriage.home()
             self.session.dwell(0.2)
-            apart_mm = abs(self.bench.daq.travel_m()) * 1e3 - self.config.daq.encoder_step_um / 1e3
+            apart_mm = abs(self.bench.daq.travel_m()) * 1e3 - self.config.encoder_step_um / 1e3
             self.assertLess(
                 apart_mm, 2 * self.config.tolerances.home_mm, "more than tolerances.home_mm allows"
             )

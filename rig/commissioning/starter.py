@@ -76,6 +76,6 @@ def placeholders(config: BenchFile) -> list[str]:
     return [
         f"{name}.{key}"
         for name, table in tables.items()
-        for key, value in table.items()
+        for key, value in sorted(table.items())
         if PLACEHOLDER in str(value)
     ]

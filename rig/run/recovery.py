@@ -10,18 +10,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from filelock import FileLock, Timeout
 
+from fixtures.files.datafile import InputError
 from instruments.errors import RigError
-from reports import disk
 from reports.errors import Damaged, NotUsable, StoreError
 from reports.record import Record
 from reports.store import Query, Store
-
-if TYPE_CHECKING:
-    from rig.bench.file import BenchFile
 
 _MADE_SAFE = (
     "At the next start the outputs were confirmed off, the carriage stopped and the relays released. "
@@ -48,23 +44,6 @@ def alive(store: Store, run_id: str) -> Iterator[None]:
         yield
     finally:
         lock.release()
-        with suppress(OSError):
-            path.unlink()
-
-
-@contextmanager
-def noted(data: Path, config: "BenchFile") -> Iterator[None]:
-    """Keep a note of the bench in this data folder while the block runs. Hold the bench throughout."""
-    from rig.bench.lock import bench_id
-
-    path = data / "running" / f"{bench_id(config)}.bench.json"
-    with suppress(OSError):  # a run reports a folder that it cannot write to; the guard needs no note
-        path.parent.mkdir(exist_ok=True)
-        with disk.replacing(path) as scratch:
-            scratch.write_text(config.model_dump_json(), encoding="utf-8")
-    try:
-        yield
-    finally:
         with suppress(OSError):
             path.unlink()
 
@@ -128,14 +107,13 @@ class _Benches:
 
     def make_safe(self, table: dict[str, object], source: str) -> str | None:
         """`table` is a bench file's contents. Returns words for the record, or None if the bench is in use."""
-        from fixtures.files.datafile import InputError, parse
         from rig.bench.connection import make_safe
-        from rig.bench.file import BenchFile
+        from rig.bench.file import bench_from
         from rig.bench.lock import UNSAFE, BenchInUse, UnsafeMark, bench_id
 
         key = source
         try:
-            config = parse(BenchFile, table, source)
+            config = bench_from(table, source)
             if (key := bench_id(config)) in self._done:
                 return self._done[key]
             troubles = make_safe(config)

@@ -17,8 +17,9 @@ from instruments.errors import Cancelled, RigError
 from procedures.acquisition.events import Operator, RunObserver
 from procedures.framework.executor import Executor
 from procedures.framework.plan import Plan
-from procedures.framework.requirements import check_requirements
+from procedures.framework.requirements import check_requirements, check_roles
 from procedures.framework.self_test import NAME as SELF_TEST
+from procedures.framework.self_test import omissions
 from procedures.metrology.verdicts import outcome_of
 from reports.disk import space_warning
 from reports.errors import NotUsable, StoreError
@@ -122,11 +123,19 @@ class _Attempt:
 
                 emulated = stack.enter_context(EmulatedBench(config, plan.systems))
                 config = emulated.config
+            check_roles(plan, config.roles, config.advice_for)
             connection = None
             try:
                 alarm, data = self._observer.unsafe, self._store.folder
                 connection = stack.enter_context(
-                    taken(config, self._abort, alarm, data=data, in_process=emulated is not None)
+                    taken(
+                        config,
+                        self._abort,
+                        alarm,
+                        roles=plan.roles,
+                        data=data,
+                        in_process=emulated is not None,
+                    )
                 )
                 stack.callback(lambda: troubles.extend(connection.close()) if connection else None)
                 if self._abort.is_set():
@@ -151,6 +160,7 @@ class _Attempt:
                     self._abort,
                     partial(self._store.save_capture, self.run_id),
                     raw,
+                    park=emulated is None,  # a bench emulated for one run is never homed again
                 )
                 self._observer.started(record, executor.steps)
                 if self._request.certify and emulated is None:
@@ -163,6 +173,9 @@ class _Attempt:
             if emulated is not None:
                 emulated.generator.closing = True
         record = self._end(record, executor, stopped, troubles)
+        if stopped is None:
+            unproved = omissions(connection.bench.instruments, record.self_test)
+            record = record.model_copy(update={"not_tested": [*record.not_tested, *unproved]})
         if raw is not None and not self._request.keep_raw:
             _discard_raw(raw, record)
         return record
@@ -173,6 +186,7 @@ class _Attempt:
     def _begin(self, config: BenchFile, connection: Connection | None) -> Record:
         request, plan = self._request, self._request.plan
         instruments = connection.instruments if connection else []
+        config = config.for_roles(plan.roles)
         record = Record(
             run_id=self.run_id,
             job=request.job,
@@ -190,7 +204,7 @@ class _Attempt:
             measurements=[plan.apply_limits(name, None) for name in plan.required],
             not_tested=plan.not_tested,
             systems={name: system.version for name, system in plan.systems.items()},
-            code=plan.code,
+            code=plan.code | config.code,
         )
         self._store.begin(record)
         note_changes(self._store, record, plan.source)

@@ -1,31 +1,31 @@
-"""Putting a fixture on an emulated bench: the one job that an operator's hands do on a real one.
-
-The client sends the drawing as a line of JSON, and the server answers `ok` or says what was wrong.
-"""
+"""The emulated bench's stand-in for an operator's hands. `rig.bench.changer` is its client."""
 
 import json
-import socket
 import socketserver
 import threading
-from collections.abc import Callable
 
 from fixtures.files.datafile import FILE_BYTES_MAX, InputError
-from fixtures.files.fixture import Fixture
-from instruments.errors import RigError
 from procedures.framework.catalog import Systems, fixture_from
+from rig.bench.changer import TIMEOUT_S
+from rig.simulation.twin.world import World
 
-_TIMEOUT_S = 30.0
+_WAIT_MAX_S = 3600.0
 
 
 class ChangerServer:
-    def __init__(self, mount: Callable[[Fixture], None], own: Systems) -> None:
+    def __init__(self, world: World, own: Systems) -> None:
         class Handler(socketserver.StreamRequestHandler):
-            timeout = _TIMEOUT_S
+            timeout = TIMEOUT_S
 
             def handle(self) -> None:
                 try:
                     data = dict(json.loads(self.rfile.readline(FILE_BYTES_MAX)))
-                    mount(fixture_from(data, "the fixture", own=own))
+                    if list(data) == ["meter_across"]:
+                        world.connect_meter(str(data["meter_across"]))
+                    elif list(data) == ["wait_s"]:
+                        world.advance(min(float(data["wait_s"]), _WAIT_MAX_S))
+                    else:
+                        world.mount(fixture_from(data, "the fixture", own=own))
                     reply = "ok"
                 except (InputError, ValueError, TypeError, OSError) as error:
                     reply = " ".join(str(error).split())
@@ -41,15 +41,3 @@ class ChangerServer:
     def close(self) -> None:
         self._server.shutdown()
         self._server.server_close()
-
-
-def mount_at(address: str, fixture: Fixture) -> None:
-    host, _, port = address.rpartition(":")
-    try:
-        with socket.create_connection((host, int(port)), _TIMEOUT_S) as link, link.makefile("rb") as replies:
-            link.sendall(fixture.model_dump_json().encode() + b"\n")
-            reply = replies.readline(10_000).decode(errors="replace").strip()
-    except OSError as error:
-        reply = f"{error}. Start `looprig emulate` again and use the bench file that it writes"
-    if reply != "ok":
-        raise RigError(f"The emulated bench at {address} did not take the fixture: {reply or 'no reply'}.")

@@ -9,12 +9,13 @@ from instruments.emulators.generators.keysight import KeysightEmulator
 from instruments.emulators.generators.rigol import RigolEmulator
 from instruments.emulators.grbl.controller import GrblEmulator
 from instruments.emulators.grbl.settings import Settings
+from instruments.emulators.lcr_meter import LcrMeterEmulator
 from instruments.emulators.ni.server import DaqEmulator
 from instruments.emulators.ni.tasks import ANALOG_CARDS
 from procedures.acquisition.bench import LOOPBACK_RELAY
 from procedures.framework.catalog import NO_SYSTEMS, Systems
 from procedures.metrology.accuracy import BenchAccuracy
-from rig.bench.file import BenchFile, CarriageTable, DaqTable, EmulatorTable, GeneratorTable
+from rig.bench.file import BenchFile, bench_from
 from rig.simulation.changer import ChangerServer
 from rig.simulation.emulation import Emulation
 from rig.simulation.models import dut_for
@@ -22,6 +23,7 @@ from rig.simulation.twin.world import Construction, World
 
 GENERATORS = {"keysight": KeysightEmulator, "rigol": RigolEmulator}
 _HOME_MM = 1900.0, 60.0
+_METER_ACCURACY = {"accuracy_percent": 0.1, "accuracy_ohm": 0.005, "accuracy_uh": 0.02}
 # How many chances a fault lets pass, so that it strikes with the bench at work rather than while connecting.
 _FAULT_AFTER = {"daq": 4, "generator": 1, "stage": 2}
 
@@ -51,6 +53,7 @@ class EmulatedBench:
             gain_db=allowed.gain_db,
             phase_deg=allowed.phase_deg,
             generator_db=allowed.generator_db,
+            meter_share=_METER_ACCURACY["accuracy_percent"] / 100,
             flawless=emulation.flawless,
         )
         self.world = World(
@@ -62,6 +65,7 @@ class EmulatedBench:
         self.generator = self.world.generator = GENERATORS[emulation.generator](self.world)
         self.stage = self.world.stage = GrblEmulator(self.world)
         self.daq = DaqEmulator(self.world, self.world)
+        self.meter = LcrMeterEmulator(self.world, self.world)
         self._running = ExitStack()
         for fault in emulation.rig_faults:
             self.inject(fault)
@@ -73,30 +77,30 @@ class EmulatedBench:
         victim.inject(fault, 0 if fault == "generator-hang-at-close" else _FAULT_AFTER.get(family, 0))
 
     def __enter__(self) -> Self:
-        changer = ChangerServer(self.world.mount, self._own)
+        changer = ChangerServer(self.world, self._own)
         with ExitStack() as stack:
-            for server in (self.generator, self.stage, self.daq, changer):
+            for server in (self.generator, self.stage, self.daq, self.meter, changer):
                 server.start()
                 stack.callback(server.close)
             self._running = stack.pop_all()
         due = date.today() + timedelta(days=365)
-        self.config = BenchFile(
-            format=1,
-            generator=GeneratorTable(
-                address=self.generator.address,
-                serial=self.generator.IDENTITY.split(",")[2],
-                calibration_due=due,
-            ),
-            daq=DaqTable(
-                server=self.daq.address, serial=f"{ANALOG_CARDS['USB-6366'].serial:08X}", calibration_due=due
-            ),
-            carriage=CarriageTable(
-                address=self.stage.address,
-                calibration_due=due,
-                home_position_mm=_HOME_MM[0],
-                home_gap_mm=_HOME_MM[1],
-            ),
-            emulator=EmulatorTable(changer=changer.address),
+        tables: dict[str, dict[str, object]] = {
+            "generator": {"address": self.generator.address, "serial": self.generator.IDENTITY.split(",")[2]},
+            "daq": {"server": self.daq.address, "serial": f"{ANALOG_CARDS['USB-6366'].serial:08X}"},
+            "carriage": {
+                "address": self.stage.address,
+                "home_position_mm": _HOME_MM[0],
+                "home_gap_mm": _HOME_MM[1],
+            },
+            "meter": {
+                "address": self.meter.address,
+                "serial": self.meter.IDENTITY.split(",")[2],
+                **_METER_ACCURACY,
+            },
+        }
+        dated = {name: {**table, "calibration_due": due} for name, table in tables.items()}
+        self.config = bench_from(
+            {"format": 1, **dated, "emulator": {"changer": changer.address}}, "the emulated bench"
         )
         return self
 

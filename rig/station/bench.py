@@ -12,7 +12,7 @@ from typing import Any, Protocol
 from fixtures.files.datafile import InputError
 from procedures.framework.plan import Plan
 from reports.record import Instrument, Measurement
-from rig.bench.file import BenchFile, load_bench
+from rig.bench.file import BenchFile, label, load_bench
 from rig.bench.lock import IN_USE, BenchInUse, UnsafeMark
 from rig.simulation.emulation import Emulation, check_rig_faults, known_defects, parse_defects
 from rig.station import views
@@ -162,12 +162,8 @@ class StationBench:
             seen = self._feed.get("health").get("instruments", ())
             due = {i["role"]: date.fromisoformat(i["calibration_due"]) for i in seen if i["calibration_due"]}
         else:
-            config = load_bench(self.file)
-            due = {
-                "generator": config.generator.calibration_due,
-                "carriage": config.carriage.calibration_due,
-                "DAQ": config.daq.calibration_due,
-            }
+            drivers = load_bench(self.file).drivers.items()
+            due = {label(table): each.calibration_due for table, each in drivers if each.calibration_due}
         return {role: (day, (day - today).days) for role, day in due.items()}
 
     def _note(self, **news: Any) -> None:

@@ -16,6 +16,7 @@ from procedures.acquisition.session import Session
 from procedures.framework import self_test
 from procedures.framework.background import in_background
 from procedures.framework.plan import Plan
+from procedures.framework.step import TRACK_ROLES
 from rig.bench.connection import taken
 from rig.run.clock import Today
 from rig.run.runner import Unattended
@@ -208,7 +209,7 @@ class Manual:
                 stack.callback(lambda: troubles.extend(connection.close()) if connection else None)
                 alarm, data = self._bench.unsafe, self._bench.data
                 connection = opened = stack.enter_context(
-                    taken(config, self._abort, alarm, data=data, in_process=in_process)
+                    taken(config, self._abort, alarm, roles=TRACK_ROLES, data=data, in_process=in_process)
                 )
                 self._bench.seen(opened.instruments, opened.problems + self._today.judge(opened.objections))
                 if any(each.emulated for each in opened.instruments):
@@ -247,7 +248,7 @@ class Manual:
                 if (order := self._orders.get(timeout=_LOOK_S)) is not None:
                     self._obey(order)
             if self._state["listening"] and not self._abort.is_set():
-                latest = spectrum(self._session.bench.daq, *self._state["listening"])
+                latest = spectrum(self._session.bench.digitizer, *self._state["listening"])
                 self._sampled = time.monotonic()
                 self._feed.publish(spectrum=latest)
                 self._read_back()

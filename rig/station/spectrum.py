@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from instruments.roles import Acquisition, Daq
+from instruments.roles import Acquisition, Digitizer
 
 _SAMPLES, _COLUMNS = 16_000, 500
 _FULL_SCALE = 32767
@@ -12,7 +12,7 @@ _FULL_SCALE = 32767
 _FLAT_TOP = (0.21557895, -0.41663158, 0.277263158, -0.083578947, 0.006947368)
 
 
-def spectrum(daq: Daq, channel: int, range_v: float, span_hz: float) -> dict[str, Any]:
+def spectrum(daq: Digitizer, channel: int, range_v: float, span_hz: float) -> dict[str, Any]:
     """Levels are dBV peak, in equal columns from 0 to `span_hz`; each shows its strongest bin."""
     with daq.stream(Acquisition((channel,), (range_v,), min(2 * span_hz, daq.rate_max_hz))) as stream:
         codes = stream.read(_SAMPLES).codes[0]

@@ -232,9 +232,10 @@ def test_a_newer_system_with_one_more_measurement_runs_older_plans_and_replays_o
     (tmp_path / "mine.py").write_text(SYSTEM.replace("VERSION = 1", "VERSION = 2"), encoding="utf-8")
     again = replay(store, old.run_id)
     assert (again.outcome, again.measurements) == ("PASS", old.measurements)
-    assert [each.measurement for each in again.not_tested] == ["ripple"]
+    assert [each.measurement for each in again.not_tested] == ["", "ripple"]
     new = run_plan(plan)
-    assert (new.outcome, [each.measurement for each in new.not_tested]) == ("PASS", ["ripple"])
+    assert (new.outcome, [each.measurement for each in new.not_tested]) == ("PASS", ["ripple", ""])
+    assert new.not_tested[1].why == "the plan uses no switchboard"
     (tmp_path / "plan.toml").write_text(plan + "ripple = { high = 1e-9 }\n", encoding="utf-8")
     assert replay(store, old.run_id, load_plan(str(tmp_path / "plan.toml"))).outcome == "FAIL"
 

@@ -7,11 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fixtures.files.datafile import InputError, parse
+from fixtures.files.datafile import InputError
 from procedures.framework import plan_file
 from procedures.framework.catalog import plan_path, system_named, systems
 from procedures.framework.plan import load_plan, plan_from
-from rig.bench.file import BenchFile, load_bench
+from rig.bench.file import bench_from, load_bench
 from tests.plans import QUICK
 
 FIXTURE = system_named("phase-reversal").fixture.read_text(encoding="utf-8")
@@ -178,7 +178,7 @@ def test_a_spoilt_bench_file_loads_or_is_refused_by_name(data):
     bench = tomllib.loads(BENCH)
     spoil(bench, data)
     try:
-        assert parse(BenchFile, bench, "bench.toml").generator.serial
+        assert all(driver.resource for driver in bench_from(bench, "bench.toml").drivers.values())
     except InputError as error:
         assert str(error).startswith("bench.toml: ")
 

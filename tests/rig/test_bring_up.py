@@ -276,7 +276,7 @@ def test_a_plan_that_needs_summing_is_refused_on_a_rigol():
     plan = load_plan("phase-reversal")
     (planned,) = plan.procedures
     summing = replace(
-        plan, procedures=(replace(planned, needs=replace(planned.requirements, sums_channels=True)),)
+        plan, procedures=(replace(planned, requirements=replace(planned.requirements, sums_channels=True)),)
     )
     with (
         EmulatedBench(Emulation(generator="rigol")) as bench,

@@ -11,6 +11,7 @@ from instruments.drivers.grbl.settings import parse_settings, settings_problems
 from instruments.drivers.ni import wiring
 from procedures.framework.catalog import load_fixture, systems
 from procedures.metrology.accuracy import BenchAccuracy
+from rig.bench import builtin
 from rig.bench import file as bench_file
 from rig.commissioning.starter import starter_files
 
@@ -44,10 +45,10 @@ def test_the_grbl_settings_satisfy_the_driver():
 def test_the_reference_names_every_key_of_the_bench_file():
     page = (DOCS / "reference/bench.md").read_text(encoding="utf-8")
     tables = [each for each in vars(bench_file).values() if isinstance(each, type) and issubclass(each, Spec)]
-    keys = {key for table in tables for key in table.model_fields}
+    keys = {key for table in (*tables, *builtin.BUILT_IN.values()) for key in table.model_fields}
     assert [key for key in keys if not re.search(rf"[`.\[]{key}\b", page)] == []
     parse(
-        bench_file.SwitchboardTable,
+        builtin.NiSwitchboardDriver,
         tomllib.loads(re.search(r"(?s)```toml(.*?)```", page)[1])["switchboard"],
         "",
     )
@@ -55,4 +56,4 @@ def test_the_reference_names_every_key_of_the_bench_file():
 
 def test_the_starter_bench_holds_the_default_tolerances():
     starter = tomllib.loads(starter_files("phase-reversal")["bench.toml"])
-    assert parse(bench_file.BenchFile, starter, "").tolerances == BenchAccuracy()
+    assert bench_file.bench_from(starter, "").tolerances == BenchAccuracy()

@@ -4,7 +4,6 @@ import sqlite3
 import threading
 import time
 from contextlib import ExitStack, closing
-from dataclasses import replace
 
 import pytest
 
@@ -19,7 +18,7 @@ from reports.store import DATABASE_FILE
 from rig.bench import guard as bench_guard
 from rig.bench.connection import Connection, taken
 from rig.bench.file import load_bench
-from rig.bench.lock import UNSAFE, UnsafeMark, holding
+from rig.bench.lock import UNSAFE, UnsafeMark, holding, noted
 from rig.run import recovery
 from rig.run.runner import Request, Unattended, run
 from rig.simulation.emulated_bench import EmulatedBench
@@ -47,6 +46,7 @@ def abandon(connection):
     bench.carriage._session.drop()
     bench.switchboard._link.close()
     bench.daq._link.close()
+    bench.meter._session.drop()
 
 
 def cut_off(bench, data):
@@ -54,7 +54,7 @@ def cut_off(bench, data):
     connection = Connection(bench.config, mark=UnsafeMark(bench.config))
     energise(connection)
     abandon(connection)
-    with recovery.noted(data, bench.config):
+    with noted(data, bench.config):
         (note,) = (data / "running").glob("*.json")
         text = note.read_bytes()
     note.write_bytes(text)
@@ -115,7 +115,8 @@ def test_an_instrument_that_never_returns_holds_up_neither_the_others_nor_the_en
     connection = Connection(bench.config)
     energise(connection)
     monkeypatch.setattr("rig.bench.connection._CLOSING_MIN_S", 3.0)
-    connection._slots = [replace(slot, closing_s=0) for slot in connection._slots]
+    for driver in ("Driver", "_Ni"):
+        monkeypatch.setattr(f"rig.bench.builtin.{driver}.closing_s", 0)
     troubles = connection.close()
     assert is_safe(bench)
     never.set()

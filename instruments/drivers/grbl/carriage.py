@@ -70,6 +70,7 @@ class GrblCarriage:
             acceleration_m_s2=x.acceleration_m_s2,
             gap_speed_max_m_s=z.speed_max_m_s,
             gap_acceleration_m_s2=z.acceleration_m_s2,
+            step_m=1 / x.steps_per_m,
         )
         self._lock = threading.RLock()
         self._closed = False

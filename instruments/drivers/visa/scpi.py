@@ -1,4 +1,4 @@
-"""Commands and queries to a SCPI generator, with its error queue checked."""
+"""Commands and queries to a SCPI instrument, with its error queue checked."""
 
 import re
 import time
@@ -26,7 +26,8 @@ class ScpiSession:
     `delay_s` is a pause before each message, for an instrument that drops one that comes too soon.
     """
 
-    def __init__(self, link: VisaLink, delay_s: float = 0.0) -> None:
+    def __init__(self, link: VisaLink, delay_s: float = 0.0, role: str = "generator") -> None:
+        self._role = role
         self._link = link
         self._delay_s = delay_s
         self._idn: str | None = None
@@ -40,7 +41,7 @@ class ScpiSession:
         fields = [field.strip() for field in reply.split(",")]
         if len(fields) != 4:
             raise self.failure(
-                f"answered *IDN? with {reply[:80]!r}. Check that the address is a generator's."
+                f"answered *IDN? with {reply[:80]!r}. Check that the address is a {self._role}'s."
             )
         self._idn = reply
         maker, model, serial, firmware = fields
@@ -62,7 +63,7 @@ class ScpiSession:
         if errors:
             raise self.failure(
                 f"answered {_shorten(command)!r} with {'; '.join(errors)}. "
-                "Check that this model can make the signal, and that nobody else is controlling it."
+                "Check that this model can do that, and that nobody else is controlling it."
             )
 
     def order_each(self, commands: Sequence[str]) -> None:
@@ -70,7 +71,7 @@ class ScpiSession:
             self.order(command)
 
     def failure(self, what: str) -> RigError:
-        return RigError(f"The generator at {self._link.address} {what}")
+        return RigError(f"The {self._role} at {self._link.address} {what}")
 
     def drop(self) -> None:
         self._link.drop()
@@ -84,7 +85,7 @@ class ScpiSession:
             hurried = (
                 " If it drops commands that come too fast, raise generator.command_delay_s in the bench file, "
                 "to 0.05 at first."
-            ) * isinstance(error, LinkSilent)
+            ) * (isinstance(error, LinkSilent) and self._role == "generator")
             raise self.failure(
                 f"{error} at {_shorten(shown)!r}. Check its power, its cable and its address, "
                 f"and that no other program holds it; then run again.{hurried}"
@@ -111,7 +112,7 @@ class ScpiSession:
         if _TELNET.match(reply):
             raise self.failure(
                 f"answered {reply[:80]!r}, which looks like the greeting or prompt of a telnet port. Put its "
-                "SCPI socket in generator.address: port 5025 on a Keysight, 5555 on a Rigol."
+                f"SCPI socket in {self._role}.address: port 5025 on a Keysight or a Siglent, 5555 on a Rigol."
             )
         return reply
 

@@ -5,6 +5,7 @@ import time
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from operator import methodcaller
 from typing import Any, ClassVar
 
@@ -180,17 +181,7 @@ class GeneratorEmulator(LoopbackServer):
             self._change(number, frequency_hz=1.03 * channel.frequency_hz, rate_hz=1.03 * channel.rate_hz)
 
     def _execute(self, message: Sequence[Command]) -> bytes:
-        replies = []
-        for command in message:
-            if self._hung:
-                break
-            try:
-                reply = self._tree.run(command)
-            except ScpiError as error:
-                self._errors.add(error.code)
-            else:
-                replies += [reply] if reply is not None else []
-        return (";".join(replies) + "\n").encode("ascii", errors="replace") if replies else b""
+        return self._tree.run_all(takewhile(lambda _: not self._hung, message), self._errors)
 
     def _common_commands(self) -> dict[str, Handler]:
         channels, shown = self._channels, self._number

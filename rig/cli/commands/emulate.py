@@ -50,9 +50,10 @@ def _serve(options: argparse.Namespace) -> int:
         if fixture is not None:
             bench.world.mount(fixture)
         with bench, published(bench.config, options.bench):
-            print(f"Generator  {bench.config.generator.address}")
-            print(f"Carriage   {bench.config.carriage.address}")
-            print(f"DAQ        {bench.config.daq.server} (NI gRPC: Dev1 and Dev2)")
+            print(f"Generator  {bench.generator.address}")
+            print(f"Carriage   {bench.stage.address}")
+            print(f"DAQ        {bench.daq.address} (NI gRPC: Dev1 and Dev2)")
+            print(f"Meter      {bench.meter.address}")
             for name in emulation.defects:
                 print(f"Defect     {name}, which only plan {known_defects()[name][0]} will meet")
             print(f"Ready. Use --bench {options.bench} in another terminal. Ctrl-C stops this.", flush=True)

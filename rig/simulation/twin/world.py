@@ -38,6 +38,7 @@ class Construction:
     gain_db: float
     phase_deg: float
     generator_db: float
+    meter_share: float = 0.0  # the meter's error of scale
     flawless: bool = False  # then those errors are zero, and noise and harmonics a tenth
 
 
@@ -63,7 +64,7 @@ class _FairLock:
 
 
 class World:
-    """Fills the emulators' `Clock` and `Terminals`. Attach `generator` and `stage` before time passes."""
+    """Fills the emulators' `Clock`, `Terminals` and `Leads`. Attach `generator` and `stage` before time passes."""
 
     generator: Outputs
     stage: Axes
@@ -98,6 +99,8 @@ class World:
             Distortion(10 ** (within(built.generator_db) / 20), harmonic(-72), harmonic(-74))
             for _ in range(2)
         ]
+        self._meter_ratio = 1 + within(built.meter_share)
+        self._leads_on: Callable[[float], complex] | None = None
         self._sources: list[list[tuple[Playing, Source]]] = [[], []]
         self._unit: DutModel | None = None
         self._wiring = Wiring(analog={})
@@ -110,6 +113,21 @@ class World:
         unit = self._build(drawing)
         with self.lock:
             self._unit, self._wiring, self._static = unit, drawing.wiring, {}
+            self._leads_on = None
+
+    def connect_meter(self, across: str) -> None:
+        points = getattr(self._unit, "meter_points", {})
+        if self._unit is None:
+            raise ValueError(
+                "no unit is mounted. Put the step in or after a procedure, with `before` or `after`"
+            )
+        if across not in points:
+            raise ValueError(f"the unit's model has no `{across}`. It has: {', '.join(points) or 'nothing'}")
+        self._leads_on = points[across]
+
+    def impedance_ohm(self, frequency_hz: float) -> complex:
+        ohm = complex(self._leads_on(frequency_hz) if self._leads_on else math.inf)
+        return complex(ohm.real * self._meter_ratio, ohm.imag * self._meter_ratio)
 
     def advance(self, seconds: float) -> None:
         with self.lock:
