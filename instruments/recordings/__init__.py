@@ -1,4 +1,4 @@
-"""Readers of TDMS, WAV, LVM and CSV recordings. Start with `instruments.recordings.formats.open_recording`."""
+"""Readers of instruments' recordings. Start with `instruments.recordings.formats.open_recording`."""
 
 from instruments.recordings.errors import RecordingError
 

@@ -11,6 +11,7 @@ from instruments.recordings.errors import Unreadable
 
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE | re.ASCII)
 _CLOCK = re.compile(r"(?:[\d./-]{6,10}[ T])?(\d?\d):(\d\d):(\d\d(?:[.,]\d+)?)(?:Z|[+-]\d\d:?\d\d)?")
+_MINUTES = re.compile(r"(\d\d):(\d\d[.,]\d+)")  # as a spreadsheet shortens a time of day
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{mark}' ]\d{{3}})+([^\d{mark}]\d*)?") for mark in ".,"}
 _TYPOGRAPHY = str.maketrans("−–’", "--'")
 _MISSING = frozenset({"", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---"})
@@ -56,7 +57,9 @@ class Dialect:
 
 
 def clock_s(cell: str) -> float | None:
-    """Seconds since midnight, from a time of day with or without its date."""
+    """Seconds since midnight, from a time of day with or without its date, or since the hour from 20:30.4."""
+    if found := _MINUTES.fullmatch(cell):
+        return 60 * int(found[1]) + float(found[2].replace(",", "."))
     found = _CLOCK.fullmatch(cell)
     return 3600 * int(found[1]) + 60 * int(found[2]) + float(found[3].replace(",", ".")) if found else None
 
@@ -68,7 +71,8 @@ def sniff(lines: Sequence[str]) -> Dialect:
     body = body[:: max(1, len(body) // 400)]
     delimiter = _delimiter(body)
     cells = [cell for line in body for cell in Dialect(delimiter).split(line)]
-    if delimiter == "," and all(re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?|-?\d+", line) for line in body):
+    has_commas = delimiter == "," and any("," in line for line in body)
+    if has_commas and all(re.fullmatch(r"[+-]?\d+,\d+([eE][+-]?\d+)?|-?\d+", line) for line in body):
         # One column with decimal commas looks like two of whole numbers.
         headings = [line for line in lines if line.strip() and not re.match(r"[+-]?\d", line)]
         if (headings and "," not in headings[-1]) or any(re.fullmatch(r"-0|0\d+", cell) for cell in cells):

@@ -1,4 +1,4 @@
-"""CSV and its kin, as oscilloscopes and spreadsheets save them."""
+"""Delimited text (CSV, TSV and the like), as oscilloscopes and spreadsheets save them."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -6,8 +6,9 @@ from itertools import chain
 
 import numpy as np
 
+from instruments.recordings.columns import Column
 from instruments.recordings.errors import Unreadable
-from instruments.recordings.layout import Column, Layout, find_layout, is_comment
+from instruments.recordings.layout import Layout, find_layout, is_comment
 from instruments.recordings.model import Channel, Timing
 from instruments.recordings.table import RowParser, Table, report_cut, report_short
 from instruments.recordings.timeline import from_column, rate_of

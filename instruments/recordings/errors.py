@@ -1,4 +1,6 @@
-"""What goes wrong with a recording."""
+"""The errors of reading a recording."""
+
+from importlib.util import find_spec
 
 
 class RecordingError(Exception):
@@ -8,4 +10,11 @@ class RecordingError(Exception):
 
 
 class Unreadable(Exception):
-    """The same, from code that does not know the file's name."""
+    """A RecordingError's message without the file's name, which `open_recording` adds."""
+
+
+def require_library(name: str, needed_for: str) -> None:
+    if find_spec(name) is None:
+        raise Unreadable(
+            f"{needed_for} is read with {name}, which is not installed. Run `pip install {name}`."
+        )

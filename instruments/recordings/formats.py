@@ -6,12 +6,15 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
 
-from instruments.recordings import delimited, lvm, text, wav
+from instruments.recordings import delimited, lvm, scopes, sigmf_pair, text, wav
 from instruments.recordings.errors import RecordingError, Unreadable
 from instruments.recordings.model import Channel, Recording
 
+_UNKNOWN = (
+    "This is not a TDMS, WAV, LVM or CSV file, nor SigMF or an oscilloscope's binary file of a known kind. "
+    "Export the capture as one of those."
+)
 _OTHER_KINDS = {
     b"TDSh": "This is the index of a TDMS file. Give the .tdms file beside it.",
     b"PK\x03\x04": "This is a workbook or a ZIP archive. Save the sheet as CSV, or unpack the archive.",
@@ -26,9 +29,9 @@ def open_recording(path: Path, rate_hz: float | None = None) -> Iterator[Recordi
     with ExitStack() as stack:
         try:
             if not stat.S_ISREG(path.stat().st_mode):
-                raise Unreadable("This is not a file. Give a TDMS, WAV, LVM or CSV file.")
+                raise Unreadable("This is not a file. Give the recording itself.")
             warnings: list[str] = []
-            kind, channels = _read(stack.enter_context(path.open("rb")), stack, warnings)
+            kind, channels = _read(path, stack, warnings)
             if not any(channel.samples for channel in channels):
                 raise Unreadable(" ".join(["It holds no samples.", *warnings, "Save it again."]))
             if rate_hz is not None:
@@ -49,21 +52,31 @@ def open_recording(path: Path, rate_hz: float | None = None) -> Iterator[Recordi
             raise RecordingError(f"{path}: {error}") from error
 
 
-def _read(file: BinaryIO, stack: ExitStack, warnings: list[str]) -> tuple[str, list[Channel]]:
-    start = file.read(4)
+def _read(path: Path, stack: ExitStack, warnings: list[str]) -> tuple[str, list[Channel]]:
+    file = stack.enter_context(path.open("rb"))
+    start = file.read(4096)
     file.seek(0)
     if not start:
         raise Unreadable("The file is empty. Save or copy it again.")
+    if sigmf_pair.is_sigmf(start, path):
+        return "SigMF", sigmf_pair.read_sigmf(start, path, warnings)
     for magic, advice in _OTHER_KINDS.items():
         if start.startswith(magic):
             raise Unreadable(advice)
-    if start in wav.MAGIC:
+    if start.startswith(wav.MAGIC):
         return "WAV", wav.read_wav(file, warnings)
-    if start == b"TDSm":
+    if start.startswith(b"TDSm"):
         from instruments.recordings.tdms import read_tdms
 
         return "TDMS", read_tdms(file, warnings)
-    lines = stack.enter_context(text.decoded(file))
+    signed = scopes.has_signature(start)
+    if signed or (lines := text.decoded(file)) is None:
+        if (signed or scopes.may_be_unsigned(start, path)) and (
+            found := scopes.read_scope(path, stack, warnings)
+        ):
+            return found
+        raise Unreadable(_UNKNOWN)
+    stack.enter_context(lines)
     is_lvm = lines.read(200).lstrip().lstrip('"').startswith("LabVIEW Measurement")
     lines.seek(0)
     if is_lvm:

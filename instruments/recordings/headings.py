@@ -1,4 +1,4 @@
-"""What the words above and beside a table's numbers mean: names, units, the rate and the length."""
+"""The names, units, rate and length that are stated above and beside a table's numbers."""
 
 import re
 import unicodedata
@@ -28,12 +28,14 @@ _INDEX = re.compile(
 )
 _STEP = re.compile(
     r"(sampl(e|ing)|time|x)(interval|period|step|increment)|increment|[tx]inc|deltat|deltax|dt"
+    r"|hresolution|(サンプリング|サンプル|測定|記録)(周期|間隔)"
 )
-_RATE = re.compile(r"sampl(e|ing)(rate|frequency)|rate|fs|abtastrate")
-_COUNT = re.compile(r"recordlength|(numberof)?(data)?points|memorylength")
-_SOURCE = re.compile(r"source|channeldata|channel(name)?s?")
-_UNITS = re.compile(r"verticalunits?|yunits?|units?")
-_QUANTITY = re.compile(r"(?:[^:]{1,20}:)? *([+-]?[\d.,]{1,30}(?:[eE][+-]?\d{1,3})?) *([^\d\s]{0,12})")
+_RATE = re.compile(r"sampl(e|ing)(rate|frequency)|rate|fs|abtastrate|サンプリング(周波数|レート)")
+_COUNT = re.compile(r"recordlength|(numberof)?(data)?points|memorylength|blocksize")
+_SOURCE = re.compile(r"source|channeldata|channel(name)?s?|tracename")
+_UNITS = re.compile(r"verticalunits?|[yv]units?|units?|単位")
+_HORIZONTAL_UNITS = re.compile(r"(horizontal|[hx])units?")
+_QUANTITY = re.compile(r"([+-]?[\d.,]{1,30}(?:[eE][+-]?\d{1,3})?) *([^\d\s]{0,12})")
 
 
 def unit_of(text: str) -> tuple[str, float] | None:
@@ -74,6 +76,7 @@ def parse_heading(text: str) -> Heading:
     text = text.lstrip("#% ") or text
     for pattern in (
         r"(.*?)\s*[(\[]([^()\[\]]+)[)\]]",
+        r"()in (\S+)",
         r"(.+?)(?: in |\s*[/_,]\s*| )([^\s/_,]+)",
         r"(CH\d)(m?V)",
     ):
@@ -82,7 +85,12 @@ def parse_heading(text: str) -> Heading:
         # "Coil A" and "coil_a" are not currents, and "Antenna S" is not a time.
         if found and unit and unit[0]:
             bracketed = text[-1] in ")]"
-            if bracketed or unit[0] == "V" or (unit[0] == "s" and _TIME.fullmatch(found[1].casefold())):
+            if (
+                bracketed
+                or not found[1]
+                or unit[0] == "V"
+                or (unit[0] == "s" and _TIME.fullmatch(found[1].casefold()))
+            ):
                 return Heading(text, found[1], *unit)
     unit = unit_of(text) if len(text) > 2 else None
     return Heading(text, text, *unit) if unit and unit[0] in ("s", "V") else Heading(text, text)
@@ -100,24 +108,35 @@ def is_setting(cell: str) -> bool:
 
 @dataclass(frozen=True)
 class Settings:
-    """What a scope wrote about its capture. `sources` and `units` are the cells after those labels."""
+    """A scope's account of its capture. `sources` and `units` are the cells after those labels."""
 
     step_s: float | None
     count: int | None
     sources: list[str]
     units: list[str]
+    per_division: float | None  # the greatest vertical scale
+    is_spectrum: bool
+    is_envelope: bool
 
 
 def parse_settings(rows: Sequence[Sequence[str]], dialect: Dialect) -> Settings:
     step_s = count = None
     sources: list[str] = []
     units: list[str] = []
+    scales: list[float | None] = []
+    is_spectrum = is_envelope = False
     for label, values in _labelled(rows):
         key = key_of(label)
         if _SOURCE.fullmatch(key):
             sources = sources or values
         elif _UNITS.fullmatch(key):
             units = units or values
+        elif key == "verticalscale":
+            scales += [_quantity(label, [cell], "V", dialect) for cell in values]
+        elif _HORIZONTAL_UNITS.fullmatch(key):
+            is_spectrum |= [cell.lower() for cell in values[:1]] == ["hz"]
+        elif key in ("pointformat", "ptfmt"):
+            is_envelope |= [cell.upper()[:3] for cell in values[:1]] == ["ENV"]
         elif step_s is None and _STEP.fullmatch(key):
             step_s = _quantity(label, values, "s", dialect)
         elif step_s is None and _RATE.fullmatch(key):
@@ -125,7 +144,8 @@ def parse_settings(rows: Sequence[Sequence[str]], dialect: Dialect) -> Settings:
             step_s = 1 / rate_hz if rate_hz else None
         elif count is None and _COUNT.fullmatch(key):
             count = int(_quantity(label, values, "", dialect) or 0) or None
-    return Settings(step_s, count, sources, units)
+    per_division = max(filter(None, scales), default=None)
+    return Settings(step_s, count, sources, units, per_division, is_spectrum, is_envelope)
 
 
 def _labelled(rows: Sequence[Sequence[str]]) -> Iterator[tuple[str, list[str]]]:
@@ -143,15 +163,21 @@ def _labelled(rows: Sequence[Sequence[str]]) -> Iterator[tuple[str, list[str]]]:
 
 
 def _quantity(label: str, values: list[str], unit: str, dialect: Dialect) -> float | None:
-    """A positive number in `unit`. One in a unit that is not understood is as good as absent."""
-    found = _QUANTITY.fullmatch(values[0]) if values else None
+    """A setting's positive value in `unit`. The file's own unit may follow the number or the label."""
+    bracket = re.search(r"[(\[]([^()\[\]]+)[)\]]|(?:_| in )(\w?(?:s|Hz))\W*$", label)
+    beside = values[1] if len(values) > 1 and (unit_of(values[1]) or [None])[0] == unit else ""
+    stated = (bracket[1] or bracket[2]) if bracket else beside
+    return parse_quantity(re.sub(r"^[^:]{1,20}:", "", values[0]), unit, dialect, stated) if values else None
+
+
+def parse_quantity(text: str, unit: str, dialect: Dialect, stated: str = "") -> float | None:
+    """A positive number such as 50k or 2.5 MS/s in `unit`, or None. A bare number is in `stated`, if given."""
+    found = _QUANTITY.fullmatch(text.strip())
     number = found and dialect.number(found[1])
     if not found or not number or not 0 < number < 1e18:
         return None
-    bracket = re.search(r"[(\[]([^()\[\]]+)[)\]]|(?:_| in )(\w?(?:s|Hz))\W*$", label)
-    spelt = found[2] or (bracket and (bracket[1] or bracket[2]))
-    if not spelt:
-        beside = unit_of(values[1]) if len(values) > 1 else None
-        return number * beside[1] if beside and beside[0] == unit else number
+    spelt = found[2] or stated
     base, factor = unit_of(spelt) or (unit if spelt in _PREFIXES else None, _PREFIXES.get(spelt, 1.0))
+    if spelt == "M":  # mega, which `unit_of` takes for metres in capitals
+        base, factor = unit, _PREFIXES[spelt]
     return number * factor if base == unit else None

@@ -1,38 +1,21 @@
-"""Where the samples lie in a delimited file, and what each column is, judged from its first lines."""
+"""Where the headings and the samples lie in a delimited file, judged from its first lines."""
 
 import re
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import dataclass
 
 import numpy as np
 
 from instruments.recordings.cells import Dialect, clock_s, sniff
+from instruments.recordings.columns import Column, require_samples, with_names, with_role
 from instruments.recordings.errors import Unreadable
-from instruments.recordings.headings import (
-    Heading,
-    Settings,
-    is_setting,
-    parse_heading,
-    parse_settings,
-    unit_of,
-)
+from instruments.recordings.header_blocks import find_header_block
+from instruments.recordings.headings import Heading, is_setting, parse_heading, parse_settings, unit_of
 from instruments.recordings.model import MOST_CHANNELS
 
 # Tektronix puts a label, its value and its unit to the left of each time and voltage.
 _SIDE_COLUMNS = 3
 _SIDE_ROWS = 40
 _MOST_SETTING_ROWS = 200
-
-
-@dataclass(frozen=True)
-class Column:
-    """`seconds` is what one unit of a time column is worth. An index is an axis without it."""
-
-    at: int
-    heading: Heading
-    settings: Settings
-    is_axis: bool = False
-    seconds: float | None = None
 
 
 @dataclass(frozen=True)
@@ -54,6 +37,10 @@ def find_layout(lines: list[str], warnings: list[str]) -> Layout:
         )
     grid = [row + [""] * (width - len(row)) for row in rows]
     grid = [[""] * width if is_comment(row) and index else row for index, row in enumerate(grid)]
+    if block := find_header_block(grid, dialect, warnings):
+        first, columns = block
+        require_samples(columns, _numbers(grid[first:], width, dialect))
+        return Layout(dialect, first, columns[-1].at + 1, columns, [])
     numeric = np.array([[dialect.is_number(cell) or clock_s(cell) is not None for cell in r] for r in grid])
     worded = ~numeric & np.array([[dialect.number(cell) is None for cell in row] for row in grid])
 
@@ -69,6 +56,9 @@ def find_layout(lines: list[str], warnings: list[str]) -> Layout:
 
     settings = parse_settings(above, dialect)
     headings = _headings(above, places)
+    head = _numbers(body, width, dialect)
+    # LabVIEW starts each row with a tab where it saves no times.
+    untimed = dialect.delimiter == "\t" and places[0] == 1 and not above
     columns = []
     for at, heading in zip(places, headings, strict=True):
         if side_at := [side for side in sides if side < at]:
@@ -78,20 +68,25 @@ def find_layout(lines: list[str], warnings: list[str]) -> Layout:
         elif at in clocks:
             columns.append(Column(at, heading, settings, True, 1.0))
         else:
-            values = [
-                dialect.number(row[at]) for row, ok in zip(body, numeric[first:, at], strict=True) if ok
-            ]
-            leads = at == places[0] and len(places) > 1
-            columns.append(_role(Column(at, heading, settings), np.array(values, float), leads, warnings))
+            values = head[~np.isnan(head[:, at]), at]
+            leads = at == places[0] and len(places) > 1 and not untimed
+            columns.append(with_role(Column(at, heading, settings), values, leads, warnings))
     _report_unread(worded[first:], places, above, warnings)
     body_width = max(places[-1] + 1, int(np.median([len(row) for row in rows[first:] if any(row)])))
     if any(map(any, (row[body_width:] for row in above[-1:]))):
         body_width = max(body_width, max(at for at, cell in enumerate(above[-1]) if cell) + 1)
-    return Layout(dialect, first, body_width, _named(columns), clocks)
+    columns = with_names(columns, head, warnings)
+    require_samples(columns, head)
+    return Layout(dialect, first, body_width, columns, clocks)
+
+
+def _numbers(rows: list[list[str]], width: int, dialect: Dialect) -> np.ndarray:
+    """The rows' numbers as [row, place], with NaN for any other cell."""
+    return np.array([[dialect.number(cell) for cell in row] for row in rows], float).reshape(-1, width)
 
 
 def is_comment(row: list[str]) -> bool:
-    """A spreadsheet's errors, such as #DIV/0!, start like comments."""
+    """Whether the row is a comment, and not a spreadsheet's error such as #DIV/0!, which starts like one."""
     return row[0].startswith(("#", "%", "//")) and not re.fullmatch(r"#(N/?[AV]|[\w/]+[!?])", row[0])
 
 
@@ -176,72 +171,10 @@ def _is_scope_label(cell: str) -> bool:
     return cell.casefold().startswith(("source", "horizontal", "vertical", "software", "model", "serial"))
 
 
-def _role(column: Column, values: np.ndarray, leads: bool, warnings: list[str]) -> Column:
-    """Decide whether a column is a time, an index or a channel."""
-    heading = column.heading
-    with np.errstate(all="ignore"):
-        steps = np.diff(values)
-        rising = len(steps) >= 2 and bool((steps >= 0).all() and steps.any())
-        counts = len(steps) >= 1 and bool(np.median(steps) == 1 and (values == np.rint(values)).all())
-        steady = rising and bool(np.median(np.abs(steps - np.median(steps))) <= 0.05 * np.median(steps))
-        steady = steady and bool(np.mean(steps > 0) > 0.9)
-    name = heading.name.casefold()
-    if heading.unit == "s":
-        return replace(column, is_axis=True, seconds=heading.factor)
-    if heading.is_index and (rising or counts):
-        return replace(column, is_axis=True)
-    if heading.is_time and (rising or counts or len(name) > 1):
-        # Whole numbers with no unit may be samples, milliseconds or anything else.
-        whole = bool((values == np.rint(values)).all())
-        in_unknown_unit = name.endswith((")", "]"))
-        return replace(column, is_axis=True, seconds=None if whole or in_unknown_unit else 1.0)
-    if leads and heading.unit != "V" and rising and counts:
-        return replace(column, is_axis=True)
-    if leads and not heading.unit and steady and not (values == np.rint(values)).all():
-        warnings.append(
-            f"Column {column.at + 1} rises steadily, so it was taken as time in seconds. "
-            "Head it 'Time (s)' or 'Time (ms)' to be sure."
-        )
-        return replace(column, is_axis=True, seconds=1.0)
-    return column
-
-
-def _named(columns: list[Column]) -> list[Column]:
-    """Give channels the names and units that the settings list, where their own headings have none."""
-    channels = [column for column in columns if not column.is_axis]
-    if not channels:
-        raise Unreadable("It has a column of times, but none of samples. Save the channels too.")
-    named = {}
-    for index, column in enumerate(channels):
-        heading = column.heading
-        peers = [each.at for each in channels if each.settings is column.settings]
-        alike = sum(each.heading.name == heading.name for each in channels) > 1
-        sources, units = (
-            [cell for cell in row if cell] for row in (column.settings.sources, column.settings.units)
-        )
-        generic = alike or heading.name.casefold() in ("", "voltage", "volt", "volts", "value")
-        if generic and len(sources) == len(peers):
-            heading = replace(heading, name=sources[peers.index(column.at)])
-        if not heading.unit and len(units) == len(peers):
-            text = units[peers.index(column.at)].rpartition(":")[2]
-            unit, factor = unit_of(text) or (text, 1.0)
-            heading = replace(heading, unit=unit, factor=factor)
-        named[column.at] = replace(
-            column, heading=replace(heading, name=heading.name or heading.text or str(index))
-        )
-    # An index beside a time adds nothing.
-    spare = {
-        (before if before.seconds is None else after).at
-        for before, after in pairwise(columns)
-        if before.is_axis and after.is_axis
-    }
-    return [named.get(column.at, column) for column in columns if column.at not in spare]
-
-
 def _report_unread(
     worded: np.ndarray, places: list[int], above: list[list[str]], warnings: list[str]
 ) -> None:
-    """Leaving a column out changes the index of those after it."""
+    """Warn of each column of words that is left out, since that changes the index of the channels after it."""
     names = above[-1] if above and all(above[-1][at] for at in places) else [""] * worded.shape[1]
     for at, name in enumerate(names):
         is_name = bool(parse_heading(name).unit) and not re.search("[=:]", name)

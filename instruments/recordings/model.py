@@ -1,4 +1,4 @@
-"""What every reader gives: channels that are read a piece at a time, and what is wrong with the file."""
+"""A recording as every reader gives it: channels that are read a piece at a time, and warnings."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -8,6 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from instruments.recordings.columns import COUNT
 from instruments.recordings.errors import Unreadable
 from instruments.recordings.headings import parse_heading, unit_of
 from instruments.recordings.model import Channel, Samples, Timing
@@ -87,6 +88,8 @@ def _group(tdms: SegmentedFile, group: Any, warnings: list[str]) -> Iterator[Cha
             timing = clocked
         label = str(each.properties.get("unit_string", ""))
         unit, factor = unit_of(label) or (label, 1.0)
+        if each.dtype.kind in "iu" and each.properties.get("NI_Scaling_Status") == "unscaled":
+            unit, factor = COUNT, 1.0
         yield Channel(each.name, unit, len(each), timing, partial(_read, tdms, each, factor), group.name)
 
 

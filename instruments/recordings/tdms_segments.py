@@ -1,4 +1,4 @@
-"""What npTDMS does not offer: properties as they change along a file, and part of one very long chunk.
+"""Additions to npTDMS: the history of properties along a file, partial reads of long chunks, and bounds.
 
 This is the only module that uses npTDMS's private names.
 """
@@ -23,6 +23,19 @@ def _is_watched(name: str) -> bool:
     return name in ("wf_start_time", "wf_start_offset", "wf_increment") or name.startswith("NI_Scale[")
 
 
+class _Bounded:
+    """A file whose reads ask for no more than its size. Python sets memory aside for all that is asked."""
+
+    def __init__(self, file: BinaryIO, size: int) -> None:
+        self._file, self._size = file, size
+
+    def read(self, count: int = -1) -> bytes:
+        return self._file.read(min(count, self._size))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+
 class SegmentedFile(TdmsFile):  # type: ignore[misc]
     """`history[path][property]` lists each new value with the index of the first sample that it holds for."""
 
@@ -32,7 +45,9 @@ class SegmentedFile(TdmsFile):  # type: ignore[misc]
         self._source, self._size = file, self.unread_bytes
         self._long: dict[str, list[tuple[int, Any]]] = defaultdict(list)
         file.seek(0)
-        super().__init__(file, raw_timestamps=True, read_metadata_only=True, keep_open=True)
+        super().__init__(
+            _Bounded(file, self._size), raw_timestamps=True, read_metadata_only=True, keep_open=True
+        )
 
     def _read_file(self, reader: Any, *options: Any) -> None:
         read_segment = reader._read_segment_metadata
@@ -43,7 +58,7 @@ class SegmentedFile(TdmsFile):  # type: ignore[misc]
             except ValueError:
                 if self.unread_bytes == self._size:
                     raise
-                # What a crash left after the last whole segment.
+                # A crash has left other bytes after the last whole segment.
                 raise EOFError from None
             self._note(segment, properties or {}, reader.object_metadata)
             return segment, properties

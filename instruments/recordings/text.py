@@ -15,21 +15,21 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_NOT_TEXT = "This is not a TDMS, WAV, LVM or CSV file. Export the capture as one of those."
 
 
-def decoded(file: BinaryIO) -> TextIO:
+def decoded(file: BinaryIO) -> TextIO | None:
+    """The file as text, or None if it is not text."""
     start = file.read(1 << 16)
     file.seek(0)
     encoding = _encoding(start)
     sample = start[:1024].decode(encoding, "replace").rstrip("\0\x1a")
-    if sum(each < " " and each not in "\t\r\n\f" for each in sample) > len(sample) / 50:
-        raise Unreadable(_NOT_TEXT)
+    if not sample or sum(each < " " and each not in "\t\r\n\f" for each in sample) > len(sample) / 50:
+        return None
     return io.TextIOWrapper(file, encoding=encoding, errors="replace")
 
 
 def batches(text: TextIO) -> Iterator[list[str]]:
-    """Lines without their ends. The very last is what follows the last line end, so it is usually empty."""
+    """Lines without their ends. The last one is the text after the last line end, so it is usually empty."""
     rest = ""
     while piece := text.read(_BATCH_CHARACTERS):
         *lines, rest = (rest + piece).split("\n")
@@ -55,8 +55,20 @@ def _encoding(start: bytes) -> str:
     return "utf-8"
 
 
+def _is_shift_jis(start: bytes) -> bool:
+    """Kana, Greek letters and everyday kanji begin with a byte from 0x81 to 0x9F, which other code pages rarely use."""
+    try:
+        text = codecs.getincrementaldecoder("cp932")().decode(start)
+    except UnicodeDecodeError:
+        return False
+    leads = [each.encode("cp932", "replace")[0] for each in text if not each.isascii()]
+    return any(0x81 <= lead <= 0x83 for lead in leads) or sum(0x81 <= lead <= 0x9F for lead in leads) >= 2
+
+
 def _legacy_encoding(start: bytes) -> str:
     """Only names and units depend on this guess. Western text has no long runs of bytes above 127."""
+    if _is_shift_jis(start):
+        return "cp932"
     if not any(min(start[at : at + 4]) > 127 for at in range(min(len(start), 4096) - 3)):
         return "cp1252"
     from charset_normalizer import from_bytes

@@ -14,6 +14,9 @@ _Floats = NDArray[np.float64]
 _PIECE = 1 << 14
 _MOST_FITTED = 200_000
 _MOST_GAPS = 100_000
+_UNEVEN = (
+    "Record at one steady rate, or resample it. If only the times are wrong, delete them and give --rate HZ."
+)
 
 
 def rate_of(step_s: float | None) -> float | None:
@@ -45,7 +48,7 @@ def from_segments(starts: Sequence[tuple[int, float]], step_s: float | None, war
 def from_column(
     read: Read, count: int, seconds: float | None, stated_step_s: float | None, warnings: list[str]
 ) -> Timing:
-    """A column in units of `seconds`, or of samples if that is None, which may be rounded coarsely."""
+    """Timing from a column of times, which may be rounded coarsely. Its unit is `seconds`, or else samples."""
     if count < 2:
         return Timing(rate_of(stated_step_s))
     stride = -(-count // _MOST_FITTED)
@@ -63,6 +66,11 @@ def from_column(
         chosen = np.union1d(np.arange(first - start, len(times), stride), np.array(found, int) - start)
         kept.append(np.stack([start + chosen, times[chosen]]))
     indices, times = np.concatenate(kept, axis=1)
+    if not np.ptp(times):
+        warnings.append("Its times were saved with too few digits to advance, so no gap can be seen.")
+        return Timing(rate_of(stated_step_s))
+    if len(breaks) > max(2, count // 4):
+        raise Unreadable(f"The samples are not evenly spaced in time. {_UNEVEN}")
     step, offsets, doubt = _fit(indices, times - times[0], breaks, blur)
 
     if seconds is None:
@@ -75,7 +83,11 @@ def from_column(
     if stated_step_s and abs(stated_step_s / step_s - 1) <= doubt + 1e-6:
         step_s = stated_step_s
     elif doubt > 0.05:
-        return Timing(None)
+        fitted = times[0] + step * indices + offsets[np.searchsorted(breaks, indices, side="right")]
+        if not _is_within_rounding(times, fitted):
+            raise Unreadable(f"The samples are not evenly spaced in time. {_UNEVEN}")
+        warnings.append("Its times were saved with too few digits to give the rate.")
+        return Timing(rate_of(stated_step_s))
     elif stated_step_s and abs(stated_step_s / step_s - 1) > 0.01:
         warnings.append(
             f"The header gives a step of {stated_step_s:.6g} s, but the times, which were used, "
@@ -87,6 +99,16 @@ def from_column(
         )
     resumptions = tuple(zip(breaks, np.maximum(np.diff(offsets) * seconds, 0).tolist(), strict=True))
     return Timing(rate_of(step_s), resumptions, float(times[0]) * seconds)
+
+
+def is_rounded_ramp(values: _Floats) -> bool:
+    """Whether values that never fall lie on a straight line, but for the rounding of their last digit."""
+    usable = bool((np.abs(values) < 1e30).all() and np.count_nonzero(np.diff(values)) >= 8)
+    return usable and _is_within_rounding(values, np.linspace(values[0], values[-1], len(values)))
+
+
+def _is_within_rounding(times: _Floats, line: _Floats) -> bool:
+    return bool(np.abs(times - line).max() <= 1.01 * _quantum(times).max())
 
 
 def _breaks(times: _Floats, start: int) -> tuple[list[int], float]:
@@ -119,7 +141,7 @@ def _breaks(times: _Floats, start: int) -> tuple[list[int], float]:
 
 
 def _quantum(times: _Floats) -> _Floats:
-    """The last digit's worth in each time, whether decimals or significant digits were fixed."""
+    """The place value of each time's last digit, whether decimals or significant digits were fixed."""
 
     def divides(unit: _Floats | float) -> bool:
         counts = times / unit
@@ -148,7 +170,7 @@ def _fit(indices: _Floats, times: _Floats, breaks: list[int], blur: float) -> tu
     if misfit.max() > 1.5 * step + blur:
         raise Unreadable(
             f"The samples are not evenly spaced in time: sample {int(indices[misfit.argmax()]) + 1} is "
-            f"{misfit.max() / step:.3g} steps out. Record at one steady rate, or resample it."
+            f"{misfit.max() / step:.3g} steps out. {_UNEVEN}"
         )
     # Rounding errors are not independent, so count on no more than a hundred.
     doubt = 3 * math.sqrt(float(misfit @ misfit) / min(len(misfit), 100) / spread) / step

@@ -1,8 +1,7 @@
-"""`looprig inspect`: what a recording holds."""
+"""`looprig inspect`: list a recording's channels."""
 
 import argparse
 import math
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +19,9 @@ def register(commands: Commands) -> None:
 
 
 def add_recording(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", type=Path, metavar="FILE", help="a TDMS, WAV, LVM or CSV file")
+    parser.add_argument(
+        "file", type=Path, metavar="FILE", help="TDMS, WAV, LVM, CSV, SigMF or a scope's binary file"
+    )
     parser.add_argument(
         "--rate", type=frequency, metavar="HZ", help="samples a second, if the file lacks or misstates it"
     )
@@ -38,13 +39,14 @@ def positive(text: str) -> float:
 
 
 def frequency(text: str) -> float:
-    found = re.fullmatch(r"(.*?) ?([kKMG]?)(?:[Hh]z|Sa?/s)?", text.strip(), re.DOTALL)
-    try:
-        return positive(found[1] if found else text) * 1000.0 ** " KMG".index(
-            found[2].upper() if found else ""
-        )
-    except argparse.ArgumentTypeError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a frequency, such as 50000, 50e3 or 50k") from None
+    from instruments.recordings.cells import Dialect
+    from instruments.recordings.headings import parse_quantity
+
+    # A comma may mark decimals or thousands, and a small m may be meant as mega.
+    value = None if "," in text or "m" in text else parse_quantity(text, "Hz", Dialect(None))
+    if value is None:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a frequency, such as 50000, 50e3 or 50k")
+    return value
 
 
 def _inspect(arguments: argparse.Namespace) -> int:
