@@ -17,6 +17,15 @@ _SHARE_OF_LEVEL = 0.15
 # ...but clear of the noise, and of the spurs that the loudest tone leaves in other channels.
 _NOISE_SIGMAS = 4.0
 _SHARE_OF_LOUDEST = 0.01
+# A level is sustained if it is the median of a block of at least this many outputs.
+_BLOCK_OUTPUTS = 32
+# A shorter burst counts too, if it holds for at least this many outputs, this far above the noise.
+_BURST_OUTPUTS, _BURST_SIGMAS = 3, 10.0
+# Switching a tone on or off splatters into the other channels for this many outputs on each side of the
+# edge, at up to this share of its level.
+_SPLATTER_OUTPUTS, _SPLATTER_SHARE = 4, 0.3
+# The lower quartile of the magnitude of complex noise, whose components each have σ = 1: √(−2 ln 0.75).
+_RAYLEIGH_QUARTILE = 0.7585
 
 
 @dataclass(frozen=True)
@@ -79,6 +88,8 @@ def find_overlaps(
 ) -> list[Overlap]:
     """The lasting stretches with two or more tones. The arguments are those of ``segment_tones``."""
     times, strengths, shortest = _strengths(time_s, levels, names, thresholds_v, min_duration_s)
+    if thresholds_v is None:
+        shortest = max(shortest, _SPLATTER_OUTPUTS + 1)
     several = np.count_nonzero(strengths, axis=0) > 1
     return [
         Overlap(
@@ -132,13 +143,43 @@ def _strengths(
     return times, np.where(strengths > 0, smoothed, 0), shortest
 
 
+def level_noise(magnitudes: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Each tone's noise as a standard deviation, from levels [tone, output].
+
+    A level's fluctuation overstates the noise of a tone that is keyed quickly, and its lower quartile that of
+    a tone that hardly stops. The lesser of the two is used.
+    """
+    fluctuation = np.sqrt([level_noise_density(row) for row in magnitudes])
+    # Digital silence says nothing about the noise that comes with a signal.
+    quartiles = [np.quantile(row[row > 0], 0.25) if row.any() else 0.0 for row in magnitudes]
+    noise: NDArray[np.float64] = np.minimum(fluctuation, np.array(quartiles) / _RAYLEIGH_QUARTILE)
+    return noise
+
+
+def burst_levels(magnitudes: NDArray[np.float64], shortest: int) -> NDArray[np.float64]:
+    """The level that each tone holds for about `shortest` outputs round each output, as [tone, output].
+
+    The result is 0 where that level could be noise, or the splatter of a louder tone's edge.
+    """
+    from scipy.ndimage import maximum_filter1d, minimum_filter1d
+
+    span = int(np.clip(3 * shortest // 4, _BURST_OUTPUTS, _BLOCK_OUTPUTS))
+    held: NDArray[np.float64] = minimum_filter1d(magnitudes, span, axis=1, mode="constant")
+    nearby = maximum_filter1d(magnitudes.max(axis=0), span + 2 * _SPLATTER_OUTPUTS)
+    held[(held < _SPLATTER_SHARE * nearby) | (held < _BURST_SIGMAS * level_noise(magnitudes)[:, None])] = 0
+    return held
+
+
 def _choose_thresholds(magnitudes: NDArray[np.float64], shortest: int) -> NDArray[np.float64]:
-    # A block's median ignores the splatter of another tone's edge.
-    size = min(max(shortest, 32), magnitudes.shape[1])
+    """Each tone's threshold, which is infinite for a tone that never sounds."""
+    size = min(max(shortest, _BLOCK_OUTPUTS), magnitudes.shape[1])
     blocks = magnitudes[:, : magnitudes.shape[1] // size * size].reshape(len(magnitudes), -1, size)
-    sustained = np.median(blocks, axis=2).max(axis=1)
-    floor = _NOISE_SIGMAS * np.sqrt([level_noise_density(row) for row in magnitudes])
-    floor = np.maximum(floor, _SHARE_OF_LOUDEST * sustained.max())
+    bursts = burst_levels(magnitudes, shortest).max(axis=1)
+    if shortest <= 2 * _SPLATTER_OUTPUTS:
+        # So brief a burst can be told from the splatter of a tone that was not named only by its size.
+        bursts[bursts < _SHARE_OF_LEVEL * bursts.max()] = 0
+    sustained = np.maximum(np.median(blocks, axis=2).max(axis=1), bursts)
+    floor = np.maximum(_NOISE_SIGMAS * level_noise(magnitudes), _SHARE_OF_LOUDEST * sustained.max())
     return np.where(sustained > 1.25 * floor, np.maximum(_SHARE_OF_LEVEL * sustained, floor), np.inf)
 
 

@@ -9,8 +9,14 @@ from fixtures.physics.field import Floats
 from instruments.recordings import RecordingError
 from instruments.recordings.model import Recording
 from procedures.decoders.errors import NoSignal
-from procedures.decoders.noise import level_noise_density
-from procedures.decoders.tones import Overlap, Segment, find_overlaps, segment_tones
+from procedures.decoders.tones import (
+    Overlap,
+    Segment,
+    burst_levels,
+    find_overlaps,
+    level_noise,
+    segment_tones,
+)
 from procedures.offline.answer import Answer, Options
 from procedures.offline.baseband import Baseband, Window
 
@@ -18,7 +24,7 @@ _BANDWIDTH_HZ = 500.0
 _MOST_TONES = 64
 # In a window with no real tone, a spur this far below the capture's loudest tone would pass for one.
 _SHARE_OF_LOUDEST = 0.01
-# What is listed as silence is worth a warning if it holds a tone this far above the noise and the spurs.
+# A silent segment earns a warning if it holds a tone this far above the noise and the spurs.
 _FAINT_SIGMAS, _FAINT_SHARE = 10.0, 0.002
 _BLOCK_OUTPUTS = 32
 # A segment needs about this many cycles of the bandwidth to show.
@@ -29,7 +35,7 @@ _BANDWIDTH_X_SEGMENT = 0.5
 class _Part:
     segments: list[tuple[Segment, float]]  # each with its level
     overlaps: list[Overlap]
-    in_silence: tuple[float, float, str]
+    in_silence: tuple[float, float, str]  # the level, time and name of the loudest tone listed as silence
 
 
 def tones(
@@ -100,14 +106,18 @@ def tones(
 def _in_silence(
     time_s: Floats, levels: Floats, names: list[str], segments: list[Segment], shortest_s: float
 ) -> tuple[float, float, str]:
-    """The level, time and name of the loudest tone that lasts, clear of the noise, in what counts as silence."""
-    size = min(max(_BLOCK_OUTPUTS, int(shortest_s / (time_s[1] - time_s[0]))), len(time_s))
+    """The level, time and name of the loudest steady tone or burst that lies in a silent segment."""
+    shortest = int(shortest_s / (time_s[1] - time_s[0]))
+    size = min(max(_BLOCK_OUTPUTS, shortest), len(time_s))
     silent = np.array([each.tone is None for each in segments])
     silent = silent[np.searchsorted([each.start_s for each in segments], time_s, side="right") - 1]
     least = (levels * silent)[:, : len(time_s) // size * size].reshape(len(names), -1, size).min(axis=2)
-    least *= least > _FAINT_SIGMAS * np.sqrt([[level_noise_density(row)] for row in levels])
-    tone, block = np.unravel_index(least.argmax(), least.shape)
-    return float(least[tone, block]), float(time_s[block * size]), names[tone]
+    least *= least > _FAINT_SIGMAS * level_noise(levels)[:, None]
+    faint = burst_levels(levels, shortest) * silent
+    starts = faint[:, : least.shape[1] * size : size]
+    np.maximum(starts, least, out=starts)
+    tone, output = np.unravel_index(faint.argmax(), faint.shape)
+    return float(faint[tone, output]), float(time_s[output]), names[tone]
 
 
 def _joined(
