@@ -13,6 +13,7 @@ import sys
 import traceback
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -51,7 +52,12 @@ def installed_code(module: str) -> Code | None:
     top = module.partition(".")[0]
     if top in _OUR_PACKAGES:
         return None
-    file = Path(str(sys.modules[top].__file__ or sys.modules[module].__file__))
+    return _package_code(top, Path(str(sys.modules[top].__file__ or sys.modules[module].__file__)))
+
+
+@cache
+def _package_code(top: str, file: Path) -> Code:
+    """Hashed once, as it is imported once: a station goes on running the old code after an upgrade on disk."""
     files = file.parent.rglob("*.py") if hasattr(sys.modules[top], "__path__") else [file]
     return _code(f"package {top}", file.parent, {path: path.read_bytes() for path in files})
 

@@ -245,3 +245,22 @@ def test_a_reader_keeps_fields_that_it_does_not_know(run_plan):
     data["weather"] = {"humidity_pct": 40}
     data["measurements"][0]["degrees_of_freedom"] = 9
     assert json.loads(rows.to_json(rows.from_json(json.dumps(data).encode()))) == data
+
+
+def test_a_package_upgraded_under_a_running_station_keeps_the_hash_of_the_code_that_runs(
+    tmp_path, monkeypatch
+):
+    (tmp_path / "upgraded-1.dist-info").mkdir()
+    (tmp_path / "upgraded-1.dist-info" / "METADATA").write_text(
+        "Name: upgraded\nVersion: 1\n", encoding="utf-8"
+    )
+    points = "[looprig.steps]\nidentity = upgraded:Identity\n"
+    (tmp_path / "upgraded-1.dist-info" / "entry_points.txt").write_text(points, encoding="utf-8")
+    (tmp_path / "plan.toml").write_text(ALONE + '[[steps]]\nstep = "identity"\n', encoding="utf-8")
+    monkeypatch.syspath_prepend(tmp_path)
+    plans = []
+    for source in (STEPS, STEPS.replace('"1.2"', '"1.30"')):
+        (tmp_path / "upgraded.py").write_text(source, encoding="utf-8")
+        plans.append(load_plan(str(tmp_path / "plan.toml")))
+    assert [plan.steps[0].step.firmware for plan in plans] == ["1.2", "1.2"]
+    assert plans[0].code == plans[1].code != {}
