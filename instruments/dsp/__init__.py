@@ -1,4 +1,4 @@
-"""The demodulation core: arrays in, arrays out. See docs/explanation/demodulator.md."""
+"""The demodulation core: arrays in, arrays out. See docs/reference/demodulator.md."""
 
 from instruments.dsp.downconverter import Downconverter
 
