@@ -68,7 +68,10 @@ class Server:
 
     def _call(self, program, *arguments):
         command = [programs() / program, "-D", self._data, *arguments]
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, user=self._user, cwd=self._folder)
+        # With `user=` Python would fork, and gRPC's threads in this process can crash the child.
+        if self._user:
+            command = ["setpriv", f"--reuid={self._user}", *command]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, cwd=self._folder)
 
     def start(self):
         self._call("pg_ctl", "start", "-w", "-l", self._folder / "log")

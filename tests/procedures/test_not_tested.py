@@ -97,7 +97,7 @@ def test_every_limit_is_either_applied_or_named_with_its_own_reason(system, chan
 
 def test_a_measurement_that_a_procedure_forgets_to_list_is_still_named():
     planned = changed("phase-reversal", setting(gaps_mm=[10])).procedures[0]
-    silent = replace(planned, procedure=replace(planned.procedure, omissions=lambda *_: ()))
+    silent = replace(planned, system=replace(planned.system, omissions=lambda *_: ()))
     assert [each.measurement for each in silent.not_tested] == ["null_drift_max_mm"]
 
 
@@ -153,6 +153,5 @@ def test_a_point_code_whose_nulls_push_each_other_too_far_is_refused():
         line["crossings_mm"] = [mm / 4 for mm in line["crossings_mm"]]
         table["gaps_mm"] = [20]
 
-    planned = changed("point-code", crowd).procedures[0]
-    with pytest.raises(ValueError, match=r"gaps_mm: at a gap of 20 mm.*the code is misread"):
-        planned.procedure.forecast(planned.settings, planned.fixture)
+    with pytest.raises(InputError, match=r"gaps_mm: at a gap of 20 mm.*the code is misread"):
+        changed("point-code", crowd)

@@ -75,7 +75,7 @@ def test_the_loop_back_finds_reversed_dead_and_loaded_inputs(bench, listener, mo
     generator = listener.session.bench.generator
     if not arbitrary:
         plain = replace(generator.capabilities, arbitrary_points_max=0)
-        monkeypatch.setattr(type(generator), "abilities", property(lambda _: plain), raising=False)
+        monkeypatch.setattr(type(generator), "capabilities", property(lambda _: plain), raising=False)
     for number, factor in ((0, -1), (3, 0), (6, 0.5)):
         miswiring.scale_input(bench.world, number, factor)
     findings = check_loopback(listener, set(), None)[1]
