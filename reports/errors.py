@@ -15,3 +15,7 @@ class NotUsable(Exception):
 
 class Damaged(NotUsable):
     """One stored record, capture or certificate is missing, or is not what was written."""
+
+
+class Pruned(NotUsable):
+    """A run's captures were removed on purpose, by `looprig store prune`."""

@@ -5,6 +5,9 @@ Both are under `keys/` in the data folder: `station.pem` holds the private key a
 """
 
 import hashlib
+import logging
+import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -12,7 +15,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from cryptography import x509
-from cryptography.exceptions import UnsupportedAlgorithm
+from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes, PublicKeyTypes
@@ -122,8 +125,35 @@ def trust(folder: Path, file: Path) -> str:
 
 
 def trusted(folder: Path) -> set[str]:
-    """The fingerprints that this data folder accepts. Creates nothing."""
-    return {fingerprint(read_public(path)) for path in (folder / "keys" / "trusted").glob("*.pem")}
+    """The fingerprints that this data folder accepts. Creates nothing, and passes over a damaged file."""
+    found = set()
+    for path in (folder / "keys" / "trusted").glob("*.pem"):
+        try:
+            found.add(fingerprint(read_public(path)))
+        except NotUsable as error:
+            logging.getLogger(__name__).warning("%s", error)
+    return found
+
+
+def damaged_files(folder: Path) -> Iterator[Path]:
+    """The key files that can't be read, or whose parts do not belong together."""
+    for path in sorted((folder / "keys" / "trusted").glob("*.pem")):
+        try:
+            found = fingerprint(read_public(path))
+            if re.fullmatch("[0-9a-f]{16}", path.stem) and not found.startswith(path.stem):
+                yield path
+        except NotUsable:
+            yield path
+    if os.access(path := folder / "keys" / "station.pem", os.R_OK):
+        try:
+            key = station_key(folder, "")
+            own = key.chain[0]
+            if own.issuer == own.subject:
+                own.verify_directly_issued_by(own)
+            if own.public_key() != key.private.public_key():
+                yield path
+        except (StoreError, InvalidSignature, *_UNREADABLE):
+            yield path
 
 
 def read_public(path: Path) -> PublicKeyTypes:

@@ -37,6 +37,7 @@ class Verified:
     record: Record
     signer: str
     fingerprint: str
+    record_json: bytes  # exactly as embedded
 
 
 def verify(path: Path, trusted: Collection[str]) -> Verified:
@@ -72,14 +73,15 @@ def _verify(pdf: bytes, trusted: Collection[str]) -> Verified:
             )
         if not keys.valid_at(signer, signature.self_reported_timestamp):
             raise Rejected("The signer's certificate was not valid at the time of signing.")
-    manifest, record = _attachments(reader)
+    manifest, record, record_json = _attachments(reader)
     for signature in signatures:
         sent = [hashlib.sha256(each.dump()).hexdigest() for each in _chain(signature)]
         if sorted(sent) != sorted(manifest.chain):
             raise Rejected(_CHANGED)
     if manifest.approver and len(signatures) < 2:
         raise Rejected("The file names an approver, but the countersignature is missing.")
-    return Verified(manifest, record, keys.holder(signers[0]), keys.fingerprint(signers[0].public_key()))
+    signer = signers[0]
+    return Verified(manifest, record, keys.holder(signer), keys.fingerprint(signer.public_key()), record_json)
 
 
 def _chain(signature: Any) -> list[Any]:
@@ -105,11 +107,12 @@ def _check_intact(signature: Any, pdf: bytes) -> None:
         raise Rejected(_CHANGED)
 
 
-def _attachments(reader: Any) -> tuple[Manifest, Record]:
+def _attachments(reader: Any) -> tuple[Manifest, Record, bytes]:
     try:
         specifications = [each.get_object() for each in reader.root["/AF"]]
         files = {str(each["/UF"]): each["/EF"]["/F"].data for each in specifications}
-        return Manifest.model_validate(json.loads(files[MANIFEST_FILE])), rows.from_json(files[RECORD_FILE])
+        manifest, record_json = Manifest.model_validate(json.loads(files[MANIFEST_FILE])), files[RECORD_FILE]
+        return manifest, rows.from_json(record_json), record_json
     except KeyError as error:
         raise Rejected("The file is signed, but holds no looprig record.") from error
     except ValueError as error:

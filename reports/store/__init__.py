@@ -1,33 +1,34 @@
 """The store: a data folder holding every run's record, captures and certificates."""
 
 import hashlib
-import re
 import secrets
 import threading
+import zlib
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from sqlalchemy import Connection, func, insert, select
+from sqlalchemy import Connection, bindparam, func, insert, select
 
 from reports import disk
-from reports.errors import Damaged, NotUsable, StoreError
+from reports.errors import Damaged, NotUsable, Pruned, StoreError
 from reports.record import Record
-from reports.store import history, listing, rows, schema
-from reports.store.database import Database
+from reports.store import folders, history, listing, rows, schema
+from reports.store.database import REBUILD, Database
+from reports.store.folders import CaptureFile, Contents, run_folder
 from reports.store.history import Query, RunSummary
 
 if TYPE_CHECKING:
     from reports.store.captures import Arrays
 
-__all__ = ["Edition", "Query", "RunSummary", "Store", "new_run_id"]
+__all__ = ["Edition", "Query", "RunSummary", "Store", "new_run_id", "run_folder"]
 
 DATABASE_FILE = "records.sqlite"
 _BASE32 = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"
-_FILE_SAFE = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
+_HELD = select(schema.runs.c.run_id).where(schema.runs.c.run_id == bindparam("run_id"))
 
 
 def new_run_id() -> str:
@@ -35,11 +36,6 @@ def new_run_id() -> str:
     now = datetime.now(UTC)
     digits = (*divmod(now.microsecond // 1000, 32), *(secrets.randbelow(32) for _ in range(6)))
     return f"{now:%y%m%d-%H%M%S}-{''.join(_BASE32[digit] for digit in digits)}"
-
-
-def run_folder(run_id: str) -> str:
-    """Where a run's files are, within a data folder or an archive."""
-    return f"runs/{run_id[:4]}/{run_id}"
 
 
 @dataclass(frozen=True)
@@ -57,14 +53,6 @@ class Edition:
     @property
     def number(self) -> str:
         return f"{self.run_id}-{self.edition}"
-
-
-@dataclass(frozen=True)
-class _Capture:
-    sequence: int
-    name: str
-    file: str
-    sha256: str
 
 
 class Store:
@@ -85,14 +73,25 @@ class Store:
                 self.folder.mkdir(parents=True, exist_ok=True)
         elif url is None and not self.exists(folder):
             raise NotUsable(f"There are no runs in {folder}. Name the data folder with --data.")
-        self.database = Database(self.folder / DATABASE_FILE if url is None else url, create=create)
+        path = self.folder / DATABASE_FILE
+        had_runs = url is None and folders.has_runs(self.folder)
+        if had_runs and not path.is_file():
+            raise StoreError(f"The database {path} is missing, but the folder has runs. {REBUILD}")
+        self.database = Database(path if url is None else url, create=create, may_be_new=not had_runs)
         self._place = str(self.folder) if url is None else self.database.name
         self._lock = threading.RLock()
-        self._open_runs: dict[str, dict[str, _Capture]] = {}  # captures written but not yet in the database
+        self._open_runs: dict[str, dict[str, CaptureFile]] = {}  # written but not yet in the database
+        try:
+            if had_runs:
+                self._require_latest_run()
+        except BaseException:
+            self.close()
+            raise
 
     @staticmethod
     def exists(folder: Path | str) -> bool:
-        return (Path(folder) / DATABASE_FILE).is_file()
+        """Whether the folder has a database, or runs that should be in one."""
+        return (Path(folder) / DATABASE_FILE).is_file() or folders.has_runs(Path(folder))
 
     def close(self) -> None:
         self.database.close()
@@ -105,7 +104,7 @@ class Store:
 
     def begin(self, record: Record) -> None:
         """List the run as RUNNING."""
-        if not _FILE_SAFE.fullmatch(record.run_id):
+        if not folders.RUN_ID.fullmatch(record.run_id):
             raise NotUsable(
                 f"{record.run_id!r} can't be a run's id: use up to 64 letters, digits and hyphens."
             )
@@ -114,7 +113,10 @@ class Store:
         with self.database.writing() as connection:
             if connection.scalar(select(schema.runs.c.run_id).filter_by(run_id=record.run_id)):
                 raise NotUsable(f"Run {record.run_id} is already in the store.")
-            rows.add_start(connection, record)
+            sequence = (connection.scalar(select(func.max(schema.runs.c.sequence))) or 0) + 1
+            body = rows.add_start(connection, record, sequence)
+        with suppress(StoreError):  # its end writes the copy again, and reports what is wrong
+            folders.write_copy(self.folder, record.run_id, Contents(sequence=sequence), [body])
 
     def finish(self, record: Record) -> None:
         """Close a run, once. On return its record and files are on disk; on an error it is still open."""
@@ -123,15 +125,26 @@ class Store:
             raise NotUsable(f"Run {run_id} can't finish without an outcome.")
         if record.finished is None:
             record = record.model_copy(update={"finished": datetime.now(UTC)})
+        required = record.outcome == "PASS"  # any other outcome is better stored with some files missing
         with self._lock:
-            captures = [asdict(each) | {"run_id": run_id} for each in self._open_captures(run_id).values()]
-            self._flush(run_id, [each["file"] for each in captures], required=record.outcome == "PASS")
+            captures = list(self._open_captures(run_id).values())
+            raw = self._flush(run_id, [each.file for each in captures], required=required)
             with self.database.writing() as connection:
                 self._require_open(connection, run_id)
                 self._require_same_run(connection, record)
-                rows.add_end(connection, record)
+                end, body = rows.add_end(connection, record)
                 if captures:
-                    connection.execute(insert(schema.captures), captures)
+                    listed = [each.model_dump() | {"run_id": run_id} for each in captures]
+                    connection.execute(insert(schema.captures), listed)
+                try:
+                    opening = rows.body(connection, run_id, final=False)
+                except Damaged:
+                    opening = zlib.compress(rows.to_json(rows.opening_of(record)))
+                contents = Contents(sequence=end["sequence"], captures=captures, raw=raw)
+                with _unless_required(required):
+                    folders.write_copy(self.folder, run_id, contents, [opening, body])
+                with _unless_required(required):
+                    folders.ledger(self.folder).append([folders.ledger_entry(end)])
             del self._open_runs[run_id]
 
     def record(self, run_id: str) -> Record:
@@ -140,11 +153,30 @@ class Store:
             run_id = self._resolve(connection, run_id)
             ended = select(schema.records.c.run_id).filter_by(run_id=run_id, final=True)
             final = self._is_finished(connection, run_id) or connection.scalar(ended) is not None
-            return rows.stored(connection, run_id, final=final)[0]
+            try:
+                return rows.stored(connection, run_id, final=final)[0]
+            except Damaged:
+                if not final:  # a run that was cut off can be closed from its folder's copy
+                    with suppress(Damaged, ValueError):
+                        record = rows.from_json(folders.read_copy(self.folder, run_id).opening)
+                        if (record.run_id, record.outcome) == (run_id, None):
+                            return record
+                raise
+
+    def holds(self, run_id: str) -> bool:
+        """Whether a run with exactly this id was begun."""
+        with self.database.reading() as connection:
+            return connection.scalar(_HELD, {"run_id": run_id}) is not None
 
     def unfinished(self) -> list[Record]:
-        """Runs with no outcome, oldest first: those under way, and those cut off by a crash."""
-        found = [self.record(run_id) for run_id in reversed(self.run_ids(Query(outcome="RUNNING")))]
+        """Runs with no outcome, oldest first: those under way, and those cut off by a crash.
+
+        One whose record can't be read is left out. `runs` lists it as DAMAGED.
+        """
+        found = []
+        for run_id in reversed(self.run_ids(Query(outcome="RUNNING"))):
+            with suppress(Damaged):
+                found.append(self.record(run_id))
         return [record for record in found if record.outcome is None]
 
     def runs(self, query: Query | None = None) -> list[RunSummary]:
@@ -187,7 +219,8 @@ class Store:
                     with suppress(OSError):
                         path.unlink()
                     raise
-            saved[name] = _Capture(sequence, name, self._relative(path), hashlib.sha256(data).hexdigest())
+            digest = hashlib.sha256(data).hexdigest()
+            saved[name] = CaptureFile(sequence=sequence, name=name, file=self._relative(path), sha256=digest)
 
     def capture_names(self, run_id: str) -> list[str]:
         """In the order saved."""
@@ -196,7 +229,15 @@ class Store:
     def load_capture(self, run_id: str, name: str) -> tuple[dict[str, Any], "Arrays"]:
         from reports.store.captures import unpack
 
+        with self.database.reading() as connection:
+            run_id = self._resolve(connection, run_id)
         found = self._captures(run_id, name)
+        pruned = folders.pruned_on(self.folder, run_id)
+        if pruned and not (found and (self.folder / found[0].file).exists()):
+            raise Pruned(
+                f"The captures of run {run_id} were pruned on {pruned}. Its record and certificates are kept. "
+                "To replay it, restore a backup from before then."
+            )
         if not found:
             raise NotUsable(f"Run {run_id} has no capture named {name!r}.")
         what = f"Capture {name!r} of run {run_id}"
@@ -237,7 +278,8 @@ class Store:
         digest = hashlib.sha256(pdf).hexdigest()
         row = Edition(run_id, edition, issued, approver, reason, self._relative(path), digest)
         with self.database.writing() as connection:
-            held = connection.scalar(select(func.count()).where(schema.certificates.c.run_id == run_id))
+            table = schema.certificates
+            held = connection.scalar(select(func.max(table.c.edition)).where(table.c.run_id == run_id)) or 0
             if held != edition - 1:
                 raise NotUsable(f"Certificate {row.number} was issued by someone else meanwhile. Try again.")
             connection.execute(insert(schema.certificates), asdict(row))
@@ -246,6 +288,7 @@ class Store:
                 with disk.replacing(path) as scratch:
                     scratch.write_bytes(pdf)
                 disk.flush_folders(path.parent, self.folder)
+            folders.ledger(self.folder).append([folders.ledger_entry(asdict(row))])
         return path
 
     def _run_folder(self, run_id: str) -> Path:
@@ -289,26 +332,21 @@ class Store:
                 "or kind of run is not the one it began with."
             )
 
-    def _open_captures(self, run_id: str) -> dict[str, _Capture]:
+    def _open_captures(self, run_id: str) -> dict[str, CaptureFile]:
         if run_id not in self._open_runs:
             with self.database.reading() as connection:
                 self._require_open(connection, run_id)
             self._open_runs[run_id] = {each.name: each for each in self._salvage(run_id)}
         return self._open_runs[run_id]
 
-    def _salvage(self, run_id: str) -> list[_Capture]:
-        """The whole captures that another process, perhaps since killed, wrote for an open run."""
-        found = []
-        for path in (self._run_folder(run_id) / "captures").glob("*.npz"):
-            from reports.store.captures import unpack
+    def _salvage(self, run_id: str) -> list[CaptureFile]:
+        if not (self._run_folder(run_id) / "captures").is_dir():
+            return []  # without loading NumPy
+        from reports.store.captures import salvage
 
-            with suppress(OSError, ValueError):
-                data = path.read_bytes()
-                digest = hashlib.sha256(data).hexdigest()
-                found.append(_Capture(int(path.stem), unpack(data)[0], self._relative(path), digest))
-        return sorted(found, key=lambda each: each.sequence)
+        return salvage(self.folder, run_id)
 
-    def _captures(self, run_id: str, name: str | None = None) -> list[_Capture]:
+    def _captures(self, run_id: str, name: str | None = None) -> list[CaptureFile]:
         table = schema.captures
         with self.database.reading() as connection:
             run_id = self._resolve(connection, run_id)
@@ -316,7 +354,10 @@ class Store:
                 found = select(*table.c["sequence", "name", "file", "sha256"]).filter_by(run_id=run_id)
                 if name is not None:
                     found = found.filter_by(name=name)
-                return [_Capture(*row) for row in connection.execute(found.order_by("sequence"))]
+                return [
+                    CaptureFile.model_construct(**row)
+                    for row in connection.execute(found.order_by("sequence")).mappings()
+                ]
         with self._lock:
             own = self._open_runs.get(run_id)
             saved = self._salvage(run_id) if own is None else list(own.values())
@@ -332,16 +373,32 @@ class Store:
             raise Damaged(f"{what} is damaged: {path} does not match its checksum. Restore it from a backup.")
         return data
 
-    def _flush(self, run_id: str, captures: list[str], *, required: bool) -> None:
-        """A PASS needs all its evidence on disk. Any other outcome is better stored with some missing."""
-        folder = self._run_folder(run_id)
-        raw = [path for path in (folder / "raw").rglob("*") if path.is_file()]
+    def _flush(self, run_id: str, captures: list[str], *, required: bool) -> dict[str, str]:
+        """Put a run's captures and raw files on disk. Returns the raw files' checksums."""
+        folder, checksums = self._run_folder(run_id), {}
+        raw = sorted(path for path in (folder / "raw").rglob("*") if path.is_file())
         for path in (*(self.folder / file for file in captures), *raw):
-            try:
-                with disk.saving("a capture", path):
-                    disk.flush_file(path)
-            except StoreError:
-                if required:
-                    raise
+            with _unless_required(required), disk.saving("a capture", path):
+                disk.flush_file(path)
+                if path in raw:
+                    checksums[self._relative(path)] = folders.file_sha256(path)
         disk.flush_folders(folder / "raw", folder / "raw")
         disk.flush_folders(folder / "captures", self.folder)
+        return checksums
+
+    def _require_latest_run(self) -> None:
+        """A database that was emptied, or put back from an older copy, would hide the runs since."""
+        if last := folders.ledger(self.folder).last():
+            lacks = "" if self.holds(last["run_id"]) else f"run {last['run_id']}"
+        else:
+            with self.database.reading() as connection:
+                lacks = "" if connection.scalar(select(schema.runs.c.run_id).limit(1)) else "every run"
+        if lacks:
+            raise StoreError(
+                f"The database {self.database.name} was emptied, or is older than the run folders: "
+                f"it lacks {lacks}. {REBUILD}"
+            )
+
+
+def _unless_required(required: bool) -> AbstractContextManager[None]:
+    return nullcontext() if required else suppress(StoreError)

@@ -4,16 +4,20 @@ Its member `header` holds UTF-8 JSON: `format`, the capture's `name`, its `meta`
 of the members `a0`, `a1` and so on.
 """
 
+import hashlib
 import io
 import json
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from reports.errors import NotUsable
+from reports.store.folders import CaptureFile, run_folder
 
 CAPTURE_FORMAT = 1
 
@@ -52,3 +56,16 @@ def unpack(data: bytes) -> tuple[str, dict[str, Any], Arrays]:
             return header["name"], header["meta"], arrays
     except (zipfile.BadZipFile, EOFError, KeyError, OSError) as error:
         raise ValueError("it is not a whole capture file") from error
+
+
+def salvage(data: Path, run_id: str) -> list[CaptureFile]:
+    """The whole captures in a run's folder, for a run of which nothing lists them."""
+    found = []
+    for path in (data / run_folder(run_id) / "captures").glob("*.npz"):
+        with suppress(OSError, ValueError):
+            content, file = path.read_bytes(), path.relative_to(data).as_posix()
+            digest = hashlib.sha256(content).hexdigest()
+            found.append(
+                CaptureFile(sequence=int(path.stem), name=unpack(content)[0], file=file, sha256=digest)
+            )
+    return sorted(found, key=lambda each: each.sequence)

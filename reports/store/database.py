@@ -1,8 +1,9 @@
 """Connections to the store's database, and bringing its schema up to date."""
 
 import threading
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -39,16 +40,22 @@ def _prepare_sqlite(connection: Any, _: object) -> None:
     connection.execute("PRAGMA synchronous = EXTRA")
     connection.execute("PRAGMA fullfsync = ON")
     connection.execute("PRAGMA cache_size = -16000")
+    connection.create_function("crc32", 1, zlib.crc32, deterministic=True)  # for `seals`
+
+
+class NewerStore(StoreError):
+    """The database is of a schema that this looprig does not know."""
 
 
 class Database:
     """An SQLite file or a PostgreSQL URL, with the current schema. Safe to share between threads.
 
     Without `create`, tables are neither made nor upgraded. An older store that is not upgraded, for that
-    reason or because it cannot be written, can still be read.
+    reason or because it cannot be written, can still be read. Without `may_be_new`, a database with no
+    tables is damage.
     """
 
-    def __init__(self, target: Path | str, *, create: bool = True) -> None:
+    def __init__(self, target: Path | str, *, create: bool = True, may_be_new: bool = True) -> None:
         if isinstance(target, Path):
             url = URL.create("sqlite", database=str(target))
             self.engine = create_engine(url, connect_args={"timeout": LOCK_WAIT_S}, max_overflow=-1)
@@ -61,12 +68,14 @@ class Database:
         try:
             with self.reading() as connection:
                 found = _revision(connection)
+            if found is None and not may_be_new:
+                raise StoreError(f"The database {self.name} was emptied, but the folder has runs. {REBUILD}")
             if found is None and not create:
                 raise NotUsable(f"There are no runs in {self.name}. `looprig sync` copies them there.")
             if found == first_schema.REVISION:
                 self._upgrade_or_read(create=create)
             elif found != REVISION and not create:
-                raise StoreError(
+                raise NewerStore(
                     f"The record store {self.name} has schema {found}, and this looprig reads {REVISION}. "
                     "Use the version of looprig that the stations sync with."
                 )
@@ -94,6 +103,18 @@ class Database:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
 
+    @property
+    def is_current(self) -> bool:
+        return not self._not_upgraded
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """No run begins or ends during the block. A file that can't be written is taken to be at rest."""
+        with ExitStack() as stack:
+            with suppress(StoreError):
+                stack.enter_context(self.writing())
+            yield
+
     def require_intact(self) -> None:
         """Have SQLite check its pages and indexes. That holds up writers, so a large file is taken in parts."""
         parts = [""]
@@ -101,9 +122,10 @@ class Database:
             parts = [f"({name})" for name in metadata.tables if name != "records"]
         for part in parts:
             with self.reading() as connection:
-                found = str(connection.exec_driver_sql(f"PRAGMA integrity_check{part}").scalar())
-            if found != "ok":
-                first = next(line for line in found.splitlines() if not line.startswith("***"))
+                found = "\n".join(connection.exec_driver_sql(f"PRAGMA integrity_check{part}").scalars())
+            # SQLite 3.40 reports NULLs that are not there in a table whose key does not come first.
+            faults = (line for line in found.splitlines() if not line.startswith(("ok", "***", "NULL value")))
+            if first := next(faults, None):
                 raise StoreError(f"The database {self.name} is malformed ({first}). {REBUILD}")
 
     def close(self) -> None:
@@ -152,11 +174,12 @@ class Database:
             found = _revision(connection)
             known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
             if found is not None and found not in known:
-                raise StoreError(
+                raise NewerStore(
                     f"The record store {self.name} was written by a newer looprig (schema {found}; this "
                     f"version knows up to {REVISION}). Nothing was changed. Upgrade looprig to open it."
                 )
             config.attributes["connection"] = connection
+            config.attributes["data"] = Path(self.name).parent if self.engine.name == "sqlite" else None
             command.upgrade(config, REVISION)
 
 

@@ -40,6 +40,7 @@ class Query:
     `since` and `until` bound the start, both inclusive. A date means that whole day in local time.
     """
 
+    run_id: str | None = None  # a whole id
     serial: str | None = None
     serial_part: str | None = None  # ignores letter case and character width
     since: date | datetime | None = None
@@ -94,7 +95,7 @@ def scope(table: FromClause, query: Query) -> list[ColumnElement[bool]]:
     """The filters that `runs` and `results` can both answer."""
     found = [
         table.c[name] == getattr(query, name)
-        for name in ("serial", "plan", "station", "population")
+        for name in ("run_id", "serial", "plan", "station", "population")
         if getattr(query, name) is not None
     ]
     if query.since is not None:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from sqlalchemy import Connection, Table
+from sqlalchemy import ColumnElement, Connection, Table, select
 
 from reports.errors import Damaged
 from reports.store import history, rows, seals
@@ -19,7 +19,7 @@ def damage(run_ids: Sequence[str]) -> Damaged:
     more = f" and {len(run_ids) - _NAMED_AT_MOST} more" if len(run_ids) > _NAMED_AT_MOST else ""
     return Damaged(
         f"The store is damaged: what it lists of run {named}{more} does not match the record. "
-        "Restore it from a backup."
+        "Run `looprig store rebuild` at its station."
     )
 
 
@@ -34,6 +34,14 @@ def is_sound(connection: Connection, table: Table, row: Sequence[Any]) -> bool:
 def require_sound(connection: Connection, table: Table, found: Iterable[Sequence[Any]]) -> None:
     if damaged := sorted({row[0] for row in found if not is_sound(connection, table, row)}):
         raise damage(damaged)
+
+
+def require_sound_results(connection: Connection, scope: Sequence[ColumnElement[bool]]) -> None:
+    """Check each row of `results` in scope. SQLite sets aside those that fit their seals without handing them over."""
+    found = select(*seals.columns(results)).where(*scope)
+    if connection.dialect.name == "sqlite":
+        found = found.where(seals.RESULT_IS_SUSPECT)
+    require_sound(connection, results, connection.execute(found).all())
 
 
 def _seal_from_record(connection: Connection, table: Table, row: seals.Row) -> int | None:
@@ -66,11 +74,24 @@ def summaries(connection: Connection, query: Query) -> list[RunSummary]:
         if not (
             end["record_sha256"] == sha256
             and is_sound(connection, runs, start_row)
-            and (end["run_id"] is None or is_sound(connection, results, end_row))
+            and (
+                is_sound(connection, results, end_row)
+                if end["run_id"]
+                else _can_end(connection, summary.run_id)
+            )
         ):
             summary = _damaged(connection, summary, final=sha256 is not None)
         found.append(summary)
     return found
+
+
+def _can_end(connection: Connection, run_id: str) -> bool:
+    """A run that was cut off is closed from the record that it began with."""
+    try:
+        rows.body(connection, run_id, final=False)
+    except Damaged:
+        return False
+    return True
 
 
 def _described(start: seals.Row) -> seals.Row:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pydantic import ValidationError
-from sqlalchemy import Connection, func, insert, select
+from sqlalchemy import Connection, insert, select
 
 from reports.errors import Damaged, StoreError
 from reports.record import RECORD_FORMAT, Record
@@ -35,28 +35,63 @@ def from_json(data: bytes) -> Record:
         raise ValueError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from error
 
 
-def read(run_id: str, body: bytes, sha256: str) -> Record:
+def unpacked(run_id: str, body: bytes, sha256: str) -> bytes:
+    """A stored record's JSON, checked."""
     try:
         data = zlib.decompress(body)
-        if hashlib.sha256(data).hexdigest() != sha256:
-            raise ValueError("it does not match its checksum")
+    except (zlib.error, TypeError) as error:
+        raise Damaged(f"The record of run {run_id} can't be read: {error}.") from error
+    if hashlib.sha256(data).hexdigest() != sha256:
+        raise Damaged(f"The record of run {run_id} can't be read: it does not match its checksum.")
+    return data
+
+
+def parsed(run_id: str, data: bytes) -> Record:
+    try:
         record = from_json(data)
         if record.run_id != run_id:
             raise ValueError(f"it is that of run {record.run_id}")
         return record
-    except (zlib.error, ValueError) as error:
+    except ValueError as error:
         raise Damaged(f"The record of run {run_id} can't be read: {error}.") from error
+
+
+def read(run_id: str, body: bytes, sha256: str) -> Record:
+    return parsed(run_id, unpacked(run_id, body, sha256))
 
 
 def stored(connection: Connection, run_id: str, *, final: bool) -> tuple[Record, str]:
     """The record that a run ended or began with, and its checksum."""
+    packed, sha256 = _row(connection, run_id, final)
+    return read(run_id, packed, sha256), sha256
+
+
+def body(connection: Connection, run_id: str, *, final: bool) -> bytes:
+    """The same record, checked but still compressed."""
+    packed, sha256 = _row(connection, run_id, final)
+    unpacked(run_id, packed, sha256)
+    return packed
+
+
+def _row(connection: Connection, run_id: str, final: bool) -> tuple[bytes, str]:
     wanted = select(*schema.records.c["body", "sha256"]).filter_by(run_id=run_id, final=final)
     if (found := connection.execute(wanted).first()) is None:
-        raise Damaged(f"The record of run {run_id} is missing. Restore the store from a backup.")
-    return read(run_id, found.body, found.sha256), found.sha256
+        raise Damaged(f"The record of run {run_id} is missing. `looprig store check` says what to do.")
+    return found.body, found.sha256
 
 
-def _contradiction(record: Record) -> str | None:
+def opening_of(record: Record) -> Record:
+    """Stands in for the record that a finished run began with, where that is lost."""
+    unknown: dict[str, Any] = {
+        name: [] for name in ("measurements", "self_test", "sections", "steps", "diagnoses")
+    }
+    return record.model_copy(
+        update=unknown | {"outcome": None, "finished": None, "message": "", "openhtf": {}}
+    )
+
+
+def contradiction(record: Record) -> str | None:
+    """Why the record must not be stored, if it must not."""
     repeated = [name for name, count in Counter(m.name for m in record.measurements).items() if count > 1]
     if repeated:
         return f"it has two measurements named {repeated[0]}"
@@ -74,11 +109,10 @@ def _contradiction(record: Record) -> str | None:
     return None
 
 
-def _add_record(connection: Connection, record: Record, *, final: bool) -> str:
-    """Returns the record's checksum."""
+def _add_record(connection: Connection, record: Record, *, final: bool) -> Row:
     try:
         data = to_json(record)
-        problem = _contradiction(from_json(data))  # what can't be read back must not be written
+        problem = contradiction(from_json(data))  # what can't be read back must not be written
     except ValueError as error:
         problem = str(error)
     if problem:
@@ -86,7 +120,7 @@ def _add_record(connection: Connection, record: Record, *, final: bool) -> str:
     sha256 = hashlib.sha256(data).hexdigest()
     row = {"run_id": record.run_id, "final": final, "sha256": sha256, "body": zlib.compress(data, 3)}
     connection.execute(insert(schema.records), row)
-    return sha256
+    return row
 
 
 def identity(record: Record) -> dict[str, Any]:
@@ -126,27 +160,31 @@ def end_row(record: Record, sequence: int, sha256: str) -> Row:
 
 
 def measurement_rows(record: Record) -> list[Row]:
-    judged = {"name", "low", "high", "verdict"}
     return [
         sealed(
             schema.measurements,
-            {"run_id": record.run_id, "value": each.number, **each.model_dump(include=judged)},
+            {"run_id": record.run_id, "name": each.name, "value": each.number}
+            | {"low": each.low, "high": each.high, "verdict": each.verdict},
         )
         for each in record.measurements
     ]
 
 
-def add_start(connection: Connection, record: Record) -> None:
-    _add_record(connection, record, final=False)
-    last = connection.scalar(select(func.max(schema.runs.c.sequence))) or 0
-    connection.execute(insert(schema.runs), start_row(record, last + 1))
+def add_start(connection: Connection, record: Record, sequence: int) -> bytes:
+    """Returns the record as stored."""
+    row = _add_record(connection, record, final=False)
+    connection.execute(insert(schema.runs), start_row(record, sequence))
+    return bytes(row["body"])
 
 
-def add_end(connection: Connection, record: Record) -> None:
-    sha256 = _add_record(connection, record, final=True)
+def add_end(connection: Connection, record: Record) -> tuple[Row, bytes]:
+    """Returns the row of `results`, and the record as stored."""
+    row = _add_record(connection, record, final=True)
     sequence = connection.execute(select(schema.runs.c.sequence).filter_by(run_id=record.run_id)).scalar_one()
-    connection.execute(insert(schema.results), end_row(record, sequence, sha256))
+    end = end_row(record, sequence, row["sha256"])
+    connection.execute(insert(schema.results), end)
     add_measurements(connection, [record])
+    return end, row["body"]
 
 
 def add_measurements(connection: Connection, records: Sequence[Record]) -> None:

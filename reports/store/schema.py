@@ -6,7 +6,9 @@ under a seal (`reports.store.seals`). Runs are ordered by `sequence`, never by t
 as they begin, and `reports.sync.order` places them in the shared store.
 """
 
+from collections.abc import Callable
 from datetime import UTC, datetime
+from typing import Any
 
 from sqlalchemy import (
     BigInteger,
@@ -37,8 +39,18 @@ class Moment(TypeDecorator[datetime]):
     def process_bind_param(self, value: datetime | None, dialect: Dialect) -> datetime | None:
         return value and value.astimezone(UTC).replace(tzinfo=None)
 
-    def process_result_value(self, value: datetime | None, dialect: Dialect) -> datetime | None:
+    def result_processor(self, dialect: Dialect, coltype: Any) -> Callable[[Any], datetime | None]:
+        return _moment
+
+
+def _moment(value: Any) -> datetime | None:
+    """SQLite gives text. Damaged text reads as a time that fits no seal, and so stops no other row."""
+    if value is None or isinstance(value, datetime):
         return value and value.replace(tzinfo=UTC)
+    try:
+        return datetime.fromisoformat(f"{value}+00:00")
+    except ValueError:
+        return datetime(1980, 1, 1, tzinfo=UTC)
 
 
 def storable(value: str) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
 from typing import Any
 
-from sqlalchemy import Column, Table
+from sqlalchemy import Column, Table, text
 
 from reports.store import schema
 
@@ -22,6 +22,21 @@ SEALED = {
     schema.results: (*_SHARED, "finished", "outcome", "failures", "record_sha256"),
     schema.measurements: ("run_id", "name", "value", "low", "high", "verdict"),
 }
+
+
+def _suspect_result() -> str:
+    """`seal_of` in SQLite's own terms, for a row of `results`. A blob prints as text does, but sorts after it."""
+    names = [f"results.{name}" for name in SEALED[schema.results]]
+    times = ("results.started", "results.finished")
+    form = "\x1f".join("%s+00\\:00" if name in times else "%s" for name in names)
+    values = ", ".join(f"replace({name}, '.000000', '')" if name in times else name for name in names)
+    return (
+        f"(results.seal IS NOT crc32(CAST(printf('{form}', {values}) AS BLOB)) "
+        f"OR max({', '.join(names)}) >= x'')"
+    )
+
+
+RESULT_IS_SUSPECT = text(_suspect_result())
 
 
 def columns(table: Table) -> list[Column[Any]]:

@@ -15,7 +15,7 @@ from typing import Any
 from sqlalchemy import ARRAY, Connection, Table, Text, any_, insert, literal, select
 
 from reports.errors import Damaged, NotUsable, StoreError
-from reports.store import Query, Store, rows, schema
+from reports.store import DATABASE_FILE, Query, Store, folders, rows, schema
 from reports.store.database import Database, take_turn
 from reports.sync.archive import Delivery, delivering, holds_any
 from reports.sync.bundle import RUN_TABLES, Bundle, certificate_rows, pack_run
@@ -44,6 +44,7 @@ class Progress:
     certificates_copied: int = 0
     runs_already_shared: int = 0
     runs_unfinished: int = 0
+    runs_pruned: int = 0  # of those copied, the runs whose captures had been pruned
     problems: list[Problem] = field(default_factory=list)
 
 
@@ -61,7 +62,7 @@ def sync(
     Raises `StoreError` if the server or the archive fails. What was copied until then stays copied.
     """
     archive = archive.absolute()
-    if archive.is_file() or Store.exists(archive):
+    if archive.is_file() or (archive / DATABASE_FILE).exists() or folders.ledger(archive).path.exists():
         raise NotUsable(f"The archive needs a folder of its own, and {archive} is a file or a data folder.")
     progress = Progress(runs_unfinished=store.count(Query(outcome="RUNNING")))
     watch(progress)
@@ -185,6 +186,7 @@ class _Sync:
             self._add_runs(connection, runs)
             _add(connection, schema.certificates, certificates)
         self._progress.runs_copied += len(runs)
+        self._progress.runs_pruned += sum(bundle.pruned for bundle in runs)
         self._progress.certificates_copied += len(certificates)
         self._progress.runs_already_shared += already
 

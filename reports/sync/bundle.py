@@ -8,7 +8,7 @@ from sqlalchemy import Table, select
 
 from reports.errors import Damaged
 from reports.record import Record
-from reports.store import Store, listing, rows, run_folder, schema, seals
+from reports.store import Store, folders, listing, rows, run_folder, schema, seals
 from reports.store.seals import Row
 from reports.sync.archive import Delivery
 
@@ -24,6 +24,7 @@ class Bundle:
     opening: Record | None = None  # the record that the run began with
     tables: dict[Table, list[Row]] = field(default_factory=dict)
     certificates: list[Row] = field(default_factory=list)
+    pruned: bool = False
 
 
 def pack_run(store: Store, run_id: str, delivery: Delivery) -> Bundle:
@@ -42,12 +43,16 @@ def pack_run(store: Store, run_id: str, delivery: Delivery) -> Bundle:
             ).first()
             if listed is None or not listing.is_sound(connection, table, listed):
                 raise listing.damage([run_id])
-    for capture in found[schema.captures]:
-        delivery.copy(run_id, capture["file"], capture["sha256"])
-    for path in _raw_files(store.folder / run_folder(run_id) / "raw"):
-        delivery.copy(run_id, path.relative_to(store.folder).as_posix(), None)
+    pruned = folders.pruned_on(store.folder, run_id) is not None
+    if pruned:  # the note goes instead, so that a replay of the archive can say why the captures are absent
+        delivery.copy(run_id, f"{run_folder(run_id)}/{folders.PRUNED_FILE}", None)
+    else:
+        for capture in found[schema.captures]:
+            delivery.copy(run_id, capture["file"], capture["sha256"])
+        for path in _raw_files(store.folder / run_folder(run_id) / "raw"):
+            delivery.copy(run_id, path.relative_to(store.folder).as_posix(), None)
     delivery.seal(run_id)
-    return Bundle(run_id, record, row["sha256"], bodies[False][0], found)
+    return Bundle(run_id, record, row["sha256"], bodies[False][0], found, pruned=pruned)
 
 
 def certificate_rows(store: Store, run_id: str) -> list[Row]:

@@ -22,6 +22,7 @@ _COMMANDS = (
     "certificate",
     "export",
     "sync",
+    "store",
     "inspect",
     "analyze",
     "layout",

@@ -58,6 +58,20 @@ def safe_despite_store(data: Path) -> Iterator[None]:
         raise
 
 
+def runs_under_way(data: Path) -> list[str]:
+    """The runs whose process is alive, found without the database."""
+    found = []
+    for path in sorted((data / "running").glob("*.lock")):
+        try:
+            with FileLock(path, timeout=0):
+                pass
+        except Timeout:
+            found.append(path.stem)
+        except OSError:
+            pass
+    return found
+
+
 def recover(store: Store) -> list[Record]:
     """Make each cut-off bench safe, and close its run as ABORTED. Returns the runs closed."""
     benches, closed = _Benches(), []

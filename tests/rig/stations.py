@@ -52,7 +52,7 @@ def contents(store, run_ids):
         (path.relative_to(store.folder), path.read_bytes())
         for run_id in run_ids
         for path in (store.folder / "runs" / run_id[:4] / run_id).rglob("*")
-        if path.is_file() and path.name != "SHA256SUMS"
+        if path.is_file() and path.name not in ("SHA256SUMS", "record.jsonl.gz")
     ]
     return sorted(map(repr, rows + files))
 

@@ -190,6 +190,7 @@ def test_a_damaged_record_does_not_stop_recovery(bench, store, caplog):
         for (name,) in database.execute("select name from sqlite_master where type = 'trigger'").fetchall():
             database.execute(f"drop trigger {name}")
         database.execute("update records set sha256 = 'spoilt'")
+    next(store.folder.rglob("record.jsonl.gz")).unlink()
     assert recovery.recover(store) == []
     assert is_safe(bench)
     assert "could not be closed" in caplog.text

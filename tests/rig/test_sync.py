@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 
 from reports import quality, sync
-from reports.errors import StoreError
+from reports.errors import Pruned, StoreError
 from reports.store import Query, Store, server
 from tests.postgres import PASSWORD, free_port
 from tests.reports.samples import finished, opening
@@ -319,3 +319,13 @@ def test_bad_folders_and_a_missing_driver_are_explained(store, archive, looprig,
     monkeypatch.delitem(sys.modules, "reports.store.server_link", raising=False)
     status, _, err = looprig("sync", url, "--archive", archive)
     assert (status, "`postgres` extra" in err) == (2, True)
+
+
+def test_a_pruned_run_is_shared_without_its_captures_and_says_so(store, url, archive, synced, looprig):
+    add_run(store)
+    assert looprig("store", "prune", "--before", "2030-01-01", "--yes")[0] == 0
+    status, done = synced()
+    assert (status, done["runs_copied"], done["runs_pruned"]) == (0, 1, 1)
+    with Store(archive, url, create=False) as shared, pytest.raises(Pruned, match="pruned on"):
+        (run_id,) = shared.run_ids()
+        shared.load_capture(run_id, shared.capture_names(run_id)[0])

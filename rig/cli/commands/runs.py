@@ -39,8 +39,8 @@ def add_filters(parser: argparse.ArgumentParser, plan_flag: str = "--plan") -> N
     group = parser.add_argument_group("which runs")
     group.add_argument("--serial", metavar="TEXT", help="exactly this serial")
     group.add_argument("--serial-part", metavar="TEXT", help="serials that contain this, in either case")
-    group.add_argument("--since", type=_when, metavar="DATE", help="started on or after, as 2026-03-31")
-    group.add_argument("--until", type=_when, metavar="DATE", help="started on or before")
+    group.add_argument("--since", type=when, metavar="DATE", help="started on or after, as 2026-03-31")
+    group.add_argument("--until", type=when, metavar="DATE", help="started on or before")
     group.add_argument(plan_flag, dest="plan", metavar="NAME", help="run under the plan of this name")
     group.add_argument(
         "--outcome", type=str.upper, help="PASS, FAIL, INCONCLUSIVE, ERROR, ABORTED or RUNNING"
@@ -68,7 +68,7 @@ def existing_store(folder: Path, shared: str | None = None) -> "Store":
         return Store(folder)
 
 
-def _when(text: str) -> date | datetime:
+def when(text: str) -> date | datetime:
     try:
         return date.fromisoformat(text) if len(text) <= 10 else datetime.fromisoformat(text)
     except ValueError:

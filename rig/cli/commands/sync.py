@@ -65,6 +65,7 @@ def _sync(options: argparse.Namespace) -> int:
             "Runs already shared": progress.runs_already_shared,
         }
         rare = {"Runs not yet finished": progress.runs_unfinished, "Left out": len(progress.problems)}
+        rare["Copied without their captures, which were pruned"] = progress.runs_pruned
         counts |= {name: count for name, count in rare.items() if count}
         print(" ".join(f"{name}: {count}." for name, count in counts.items()))
     if trouble:

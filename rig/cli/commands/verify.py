@@ -1,6 +1,7 @@
 """`looprig verify`: check a certificate's signature, offline."""
 
 import argparse
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -96,6 +97,9 @@ def _replacement(verified: "Verified", data: Path) -> str | None:
     try:
         with Store(data) as store:
             editions = store.editions(verified.manifest.run_id)
-    except (NotUsable, StoreError):
+    except NotUsable:
+        return None
+    except StoreError as error:
+        print(f"Whether a later edition replaces it is not known. {error}", file=sys.stderr)
         return None
     return editions[-1].number if editions and editions[-1].edition > verified.manifest.edition else None

@@ -66,13 +66,13 @@ def _apply(station: Station, me: Account, form: Change) -> str | None:
         raise Refused("You cannot remove yourself or your engineer role. Ask another engineer.", 409)
     match form.action:
         case "add":
-            accounts.add_user(form.name, form.roles, form.password)
+            accounts.add_user(form.name, form.roles, form.password, by=me.name)
         case "change":
-            accounts.change_user(form.name, roles, form.password or None)
+            accounts.change_user(form.name, roles, form.password or None, by=me.name)
         case "remove":
-            accounts.remove_user(form.name)
+            accounts.remove_user(form.name, by=me.name)
         case "add-token":
-            return accounts.add_token(form.name, read_only=form.read_only)
+            return accounts.add_token(form.name, read_only=form.read_only, by=me.name)
         case "remove-token":
-            accounts.remove_token(form.name)
+            accounts.remove_token(form.name, by=me.name)
     return None

@@ -1,36 +1,49 @@
-"""Runs gain a place in the store's own order, and each searchable row a seal made from the run's record."""
+"""Runs gain a place in the store's own order, and each searchable row a seal made from the run's record.
+
+In a data folder, each run's folder gains a copy of its record, and the ledger is begun.
+"""
 
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import sqlalchemy as sa
-from alembic import op
+from alembic import context, op
 
-from reports.errors import Damaged
-from reports.store import rows
+from reports.chain import Entry
+from reports.errors import Damaged, StoreError
+from reports.store import folders, rows
 from reports.store.first_schema import added_columns
 from reports.store.migrations.versions.r0001_first_schema import REFUSAL
-from reports.store.schema import storable
+from reports.store.schema import captures, certificates, records, storable
+from reports.store.seals import Row
 
 revision = "0002"
 down_revision = "0001"
 
 _TYPES = {"sequence": sa.BigInteger, "failures": sa.Integer, "record_sha256": sa.Text, "seal": sa.BigInteger}
-_QUIET_RUNS = 1000  # an upgrade of more is long enough to be taken for a hang
+_QUIET_RUNS = 100  # an upgrade of more is long enough to be taken for a hang
+_BATCH_RUNS = 200
+_RECORDS = sa.select(*records.c["final", "body", "sha256"]).where(records.c.run_id == sa.bindparam("run_id"))
+_CAPTURES = sa.select(captures).where(captures.c.run_id == sa.bindparam("run_id")).order_by("sequence")
 
 
 def upgrade() -> None:
     connection = op.get_bind()
     added = added_columns(connection.dialect.name)
     with _alterable(list(added)):
+        if (count := connection.scalar(sa.text("SELECT count(*) FROM runs"))) > _QUIET_RUNS:
+            logging.getLogger(__name__).warning(
+                "Upgrading the store's %d runs. This happens once, and is safe to interrupt.", count
+            )
         for table, columns in added.items():
             for name in (*columns, "seal"):
                 op.add_column(table, sa.Column(name, _TYPES[name]))
             if columns:
                 values = ", ".join(f"{name} = {sql}" for name, sql in columns.items())
                 op.execute(f"UPDATE {table} AS old SET {values}")
-        _seal(connection)
+        _seal(connection, context.config.attributes["data"])
     unit = ["serial", "plan", "population", "sequence"]
     for table, columns_indexed in (("runs", unit), ("results", [*unit, "outcome", "started"])):
         op.drop_index(f"{table}_by_unit", table)
@@ -65,22 +78,55 @@ def _alterable(tables: list[str]) -> Iterator[None]:
         )
 
 
-def _seal(connection: sa.Connection) -> None:
+def _seal(connection: sa.Connection, data: Path | None) -> None:
     """Seals come from the records, so a row that was altered before the upgrade does not fit its seal.
 
     A row whose record can't be read is left without one, and so reads as damaged too.
     """
-    by_run = "UPDATE {} SET seal = :seal WHERE run_id = :run_id"
     listed = "SELECT run_id, runs.sequence, results.sequence FROM runs LEFT JOIN results USING (run_id)"
-    found = connection.execute(sa.text(listed)).all()
-    if len(found) > _QUIET_RUNS:
-        logging.getLogger(__name__).warning("Upgrading the store, once: reading %d records.", len(found))
-    for run_id, began, ended in found:
-        with suppress(Damaged):
-            record, _ = rows.stored(connection, run_id, final=False)
-            connection.execute(sa.text(by_run.format("runs")), rows.start_row(record, began))
-        with suppress(Damaged):
-            record, sha256 = rows.stored(connection, run_id, final=True)
-            connection.execute(sa.text(by_run.format("results")), rows.end_row(record, ended, sha256))
-            if values := [each | {"name": storable(each["name"])} for each in rows.measurement_rows(record)]:
-                connection.execute(sa.text(by_run.format("measurements") + " AND name = :name"), values)
+    found = connection.execute(sa.text(f"{listed} ORDER BY runs.sequence")).all()
+    entries: list[Entry] = []
+    for first in range(0, len(found), _BATCH_RUNS):
+        seals: dict[str, list[Row]] = {"runs": [], "results": [], "measurements": []}
+        for run_id, began, ended in found[first : first + _BATCH_RUNS]:
+            bodies = {}
+            for final, body, sha256 in connection.execute(_RECORDS, {"run_id": run_id}).all():
+                with suppress(Damaged):
+                    record = rows.parsed(run_id, _without_plots(rows.unpacked(run_id, body, sha256)))
+                    bodies[final] = body
+                    if final:
+                        seals["results"].append(rows.end_row(record, ended, sha256))
+                        seals["measurements"] += rows.measurement_rows(record)
+                        entries.append(folders.ledger_entry(seals["results"][-1] | {"sequence": began}))
+                    else:
+                        seals["runs"].append(rows.start_row(record, began))
+            if data is not None and False in bodies:
+                _copy(connection, data, run_id, began, [bodies[final] for final in sorted(bodies)])
+        for table, sealed in seals.items():
+            keys = ("run_id", "name") if table == "measurements" else ("run_id",)
+            update = f"UPDATE {table} SET seal = :seal WHERE {' AND '.join(f'{k} = :{k}' for k in keys)}"
+            if values := [{k: storable(row[k]) for k in keys} | {"seal": row["seal"]} for row in sealed]:
+                connection.execute(sa.text(update), values)
+    if data is not None:
+        entries += map(folders.ledger_entry, connection.execute(sa.select(certificates)).mappings())  # type: ignore[arg-type]
+        # An earlier upgrade may have got this far, and then been cut off.
+        held = {folders.ledger_key(each) for each in folders.ledger(data).entries()}
+        if new := [each for each in entries if folders.ledger_key(each) not in held]:
+            folders.ledger(data).append(new)
+
+
+def _without_plots(data: bytes) -> bytes:
+    """Most of a record is its plots, which no seal depends on. Release 0.1 wrote them last but one."""
+    start, end = data.rfind(b',"sections":['), data.rfind(b'],"replay_of":')
+    return data[:start] + data[end + 1 :] if 0 < start < end else data
+
+
+def _copy(connection: sa.Connection, data: Path, run_id: str, sequence: int, bodies: list[bytes]) -> None:
+    """Not flushed, since the database still has the record. `store check` names a copy that did not survive."""
+    if not (data / folders.run_folder(run_id) / folders.COPY_FILE).exists():
+        with suppress(StoreError, ValueError):
+            listed = connection.execute(_CAPTURES, {"run_id": run_id}).mappings().all()
+            contents = folders.Contents.model_validate(
+                {"sequence": sequence, "captures": list(map(dict, listed))}
+            )
+            folders.write_copy(data, run_id, contents, bodies, flush=False)
