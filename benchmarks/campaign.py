@@ -13,7 +13,7 @@ def main() -> int:
     parser.add_argument("plan", nargs="?", default="acceptance")
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--first", type=int, default=1)
-    parser.add_argument("--generator", choices=("keysight", "rigol"), default="keysight")
+    parser.add_argument("--generator", choices=("keysight", "rigol", "siglent"), default="keysight")
     options = parser.parse_args()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

@@ -30,13 +30,13 @@ from procedures.framework.background import in_background
 from procedures.framework.htf import htf, new_test
 from procedures.framework.htf_measurements import StepDiagnoser, declared, htf_value
 from procedures.framework.plan import Plan, PlannedStep, Procedure, omission
+from procedures.framework.plugs import RigPlug, RunPlugs
 from procedures.framework.results import Results, blaming
 from procedures.framework.self_test import SelfTest, refuse_failures
 from procedures.framework.step import StepResult
 from procedures.framework.user_phase import PlainPhase
 from procedures.metrology.measurement import Limit, MeasurementSpec
 from procedures.metrology.verdicts import apply_limits
-from procedures.plugs import RigPlug, RunPlugs
 from reports.record import Diagnosis, Measurement, StepRecord
 
 _NO_TIMEOUT_S = 30 * 86400  # every instrument call has its own deadline, and a prompt may wait

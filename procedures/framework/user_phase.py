@@ -21,11 +21,11 @@ from procedures.acquisition.session import Session
 from procedures.framework.htf import htf
 from procedures.framework.htf_measurements import GuardBand
 from procedures.framework.plan_file import UserPhase
+from procedures.framework.plugs import RigPlug, RunPlugs
 from procedures.framework.step import TRACK_ROLES, Step, StepData, StepResult
 from procedures.framework.user_code import Code, UserFiles
 from procedures.metrology.measurement import Limit, MeasuredValue, MeasurementSpec
 from procedures.metrology.verdicts import Value, expectation
-from procedures.plugs import RigPlug, RunPlugs
 from reports.record import DecisionRule, Measurement
 
 _RANGES = htf.util.validators.InRange, htf.util.validators.WithinPercent

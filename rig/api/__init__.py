@@ -35,6 +35,7 @@ from reports.record import Chart, HeatMap, Mark, Measurement, Record, Table
 from rig.api.results import Run, find_runs, load_plan, open_run
 from rig.api.running import run
 from rig.bench.driver import Driver
+from rig.commissioning.conformance import DriverConformance
 
 __all__ = [
     "Acquisition",
@@ -47,6 +48,7 @@ __all__ = [
     "Chart",
     "Defect",
     "Driver",
+    "DriverConformance",
     "DutModel",
     "Fixture",
     "GeneratorCapabilities",

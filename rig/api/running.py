@@ -14,8 +14,9 @@ from procedures.framework.background import in_background
 from procedures.framework.plan import Plan
 from reports.record import Job
 from rig.api.results import AnyPath, Run, as_input_error, data_folder, load_plan
-from rig.cli.commands.run import bench_from, stop_on_signals
+from rig.cli.commands.run import bench_from
 from rig.cli.options import text
+from rig.signals import stop_on_signals
 
 Ask = Callable[[str, Sequence[str]], str]
 _POLL_S = 0.05

@@ -15,7 +15,7 @@ from procedures.acquisition.bench import Bench, with_encoder
 from procedures.metrology.accuracy import CALIBRATED
 from reports.record import Instrument
 from rig.bench.changer import Changer
-from rig.bench.driver import OpenContext, Opened
+from rig.bench.driver import OpenContext, Opened, same_serial
 from rig.bench.file import BenchFile, label
 from rig.bench.guard import Guard
 from rig.bench.lock import UNSAFE, UnsafeMark, holding, noted
@@ -115,11 +115,9 @@ class Connection:
         tables = {label(table): (table, driver) for table, driver in self.config.drivers.items()}
         for each in self.instruments:
             table, driver = tables[each.role]
-            wanted = driver.serial or each.serial
-            # NI's tools print a serial number with or without its leading zeros.
-            if each.serial.strip().lstrip("0").upper() != wanted.strip().lstrip("0").upper():
+            if not same_serial(each.serial, driver.serial):
                 found.append(
-                    f"The {each.role} has serial {each.serial}, but the bench file names {wanted}. Put the "
+                    f"The {each.role} has serial {each.serial}, but the bench file names {driver.serial}. Put the "
                     f"calibrated one back, or enter this one in {table}.serial and {table}.calibration_due."
                 )
             if each.calibration_due is not None and each.calibration_due < today:

@@ -29,6 +29,11 @@ class Opened:
     closers: tuple[Callable[[], None], ...]
 
 
+def same_serial(reported: str, stated: str | None) -> bool:
+    """True if none is stated. Leading zeros do not count, since NI's tools print a serial with or without them."""
+    return stated is None or reported.strip().lstrip("0").upper() == stated.strip().lstrip("0").upper()
+
+
 class Driver(Spec):
     """Subclass this, name the `roles`, add a field for each key of the instrument's table, and write `open`.
 

@@ -8,7 +8,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from rig.cli.status import BAD_INPUT, STATUS
+from rig.status import BAD_INPUT, STATUS
 
 _COMMANDS = (
     "run",

@@ -15,13 +15,12 @@ from rig.commissioning.cables import check_cables
 from rig.commissioning.findings import Finding
 from rig.commissioning.listening import Listener
 from rig.commissioning.starter import PLACEHOLDER, placeholders
-from rig.commissioning.wiring import check_encoder, check_loopback, check_relays
+from rig.commissioning.wiring import WIRING_ROLES, check_encoder, check_loopback, check_relays
 from rig.run.clock import Today, today
 
 Report = Callable[[Finding], None]
 
 _WARNING = timedelta(days=30)
-_WIRING_ROLES = ("generator", "digitizer", "encoder", "switchboard", "carriage")
 _WRONG_CONTACT = " If it is newly wired, move its read-back from the normally closed contact to the open one."
 
 
@@ -42,9 +41,9 @@ def check_bench(
             connection = stack.enter_context(taken(config, abort, guarded=operator is not None))
             stack.callback(_close, connection, report)
             _instruments(connection, report, day or today(None))
-            lacking = [role for role in _WIRING_ROLES if role not in config.roles]
+            lacking = [role for role in WIRING_ROLES if role not in config.roles]
             if operator is not None and (connection.problems or lacking):
-                needed = ", ".join(lacking or _WIRING_ROLES)
+                needed = ", ".join(lacking or WIRING_ROLES)
                 report(Finding("note", "wiring", f"Not checked, as it needs these open: {needed}."))
             elif operator is not None:
                 _wiring(Listener(connection.bench, operator, abort), config, fixture, report)

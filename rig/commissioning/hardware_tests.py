@@ -19,7 +19,7 @@ import numpy as np
 from fixtures.files.datafile import InputError
 from fixtures.physics.field import Floats
 from instruments.errors import RigError
-from instruments.roles import DAQ_ROLES, Arbitrary, Move, Sine, Waveform
+from instruments.roles import Arbitrary, Move, Sine, Waveform
 from procedures.acquisition.bench import LOOPBACK_RELAY, Bench
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.motion import fastest
@@ -29,8 +29,6 @@ from rig.bench.connection import Connection
 from rig.bench.file import BenchFile, load_bench
 from rig.bench.guard import Guard
 from rig.bench.lock import UnsafeMark, holding
-from rig.cli.commands.run import stop_on_signals
-from rig.cli.status import BAD_INPUT, STATUS
 from rig.commissioning.listening import (
     CARRIER_HZ,
     DRIVE_V,
@@ -41,8 +39,10 @@ from rig.commissioning.listening import (
     lopsided,
     volts,
 )
-from rig.commissioning.wiring import check_relays
+from rig.commissioning.wiring import WIRING_ROLES, check_relays
 from rig.run.runner import Unattended
+from rig.signals import stop_on_signals
+from rig.status import BAD_INPUT, STATUS
 
 # Wrong units, byte orders and phases are gross errors. Fine ones are for a run's self-test.
 _LEVEL, _RATIO = 0.03, 0.05
@@ -163,8 +163,8 @@ class Relays(_OnTheBench):
             self.skipTest("a local card's tasks end with their process")
         abandoned = self.bench
         abandoned.switchboard.switch({LOOPBACK_RELAY: True})
-        for role in abandoned.instruments.keys() - {*DAQ_ROLES, "switchboard"}:
-            abandoned[role].close()
+        abandoned.generator.close()
+        abandoned.carriage.close()
         self.open()
         self.assertFalse(any(self.bench.switchboard.contacts().values()))
 
@@ -227,6 +227,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     try:
         config = load_bench(options.bench)
+        if lacking := [role for role in WIRING_ROLES if role not in config.roles]:
+            raise InputError(
+                f"{options.bench}: these tests need a whole bench, and this one lacks {', '.join(lacking)}. To "
+                "test one driver alone, use looprig.DriverConformance."
+            )
+        config = config.for_roles(WIRING_ROLES)
         with holding(config), Guard(config) as guard:
             guard.wait_ready()
             return _run(config, options.inputs)

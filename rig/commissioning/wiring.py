@@ -17,6 +17,8 @@ HEARD_V = 0.1 * DRIVE_V
 _LEVEL_DB = 1.0  # a run's self-test then holds each input to the bench's tolerances
 _ENCODER_TRAVEL_M = 0.4
 
+WIRING_ROLES = ("generator", "digitizer", "encoder", "switchboard", "carriage")
+
 
 def check_relays(session: Session) -> tuple[set[int], list[Finding]]:
     """Energise each coil alone and see which contacts follow. Also returns the relays that are wrong."""

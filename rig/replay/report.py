@@ -7,8 +7,8 @@ from reports.glyphs import one_line
 from reports.record import Measurement
 from reports.rounding import sentence
 from reports.store import RunSummary
-from rig.cli.status import STATUS
 from rig.replay.archive import ReplayResult
+from rig.status import STATUS
 
 
 @dataclass

@@ -293,7 +293,10 @@ def test_a_rigol_certifies_what_it_can(looprig, quick):
         assert looprig("run", quick, "--serial", "A", "--bench", path)[0] == 0
 
 
-@pytest.mark.parametrize(("generator", "ending"), [("keysight", "OK\n"), ("rigol", "OK (skipped=2)\n")])
+@pytest.mark.parametrize(
+    ("generator", "ending"),
+    [("keysight", "OK\n"), ("rigol", "OK (skipped=2)\n"), ("siglent", "OK (skipped=2)\n")],
+)
 def test_the_hardware_tests_pass_on_the_emulators(capsys, generator, ending):
     with EmulatedBench(Emulation(generator=generator)) as bench:
         status = hardware_tests.main([str(write_bench(Path("bench.toml"), bench.config))])

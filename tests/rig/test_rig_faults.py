@@ -21,9 +21,9 @@ from reports.record import Job
 from rig.bench.connection import Connection
 from rig.bench.file import load_bench
 from rig.bench.lock import holding
-from rig.cli.commands.run import stop_on_signals
 from rig.run.recovery import recover
 from rig.run.runner import Request, run
+from rig.signals import stop_on_signals
 from rig.simulation.emulation import RIG_FAULTS, Emulation
 from rig.simulation.twin import sampler
 from tests.plans import QUICK, is_safe, write_bench

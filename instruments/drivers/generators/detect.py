@@ -1,6 +1,6 @@
 """Opening whichever supported generator answers at an address."""
 
-from instruments.drivers.generators import keysight, rigol
+from instruments.drivers.generators import keysight, rigol, siglent
 from instruments.drivers.generators.scpi_generator import ScpiGenerator
 from instruments.drivers.visa.link import VisaLink
 from instruments.drivers.visa.scpi import ScpiSession
@@ -19,10 +19,13 @@ def open_generator(
             generator = keysight.Keysight(session, identity)
         elif identity.model in rigol.MODELS:
             generator = rigol.Rigol(session, identity)
+        elif identity.model in siglent.MODELS:
+            generator = siglent.Siglent(session, identity)
         else:
             raise session.failure(
                 f"is a {identity.maker} {identity.model}, for which there is no driver. "
-                f"Use a Keysight {', '.join(keysight.MODELS)} or a Rigol {', '.join(rigol.MODELS)}."
+                f"Use a Keysight {', '.join(keysight.MODELS)}, a Rigol {', '.join(rigol.MODELS)} "
+                f"or a Siglent {', '.join(siglent.MODELS)}, or name a driver of your own in generator.driver."
             )
         generator.reset()
     except BaseException:

@@ -66,6 +66,10 @@ class ScpiSession:
                 "Check that this model can do that, and that nobody else is controlling it."
             )
 
+    def send(self, command: str, data: bytes = b"") -> None:
+        """For an instrument with no error queue: send a command, and wait until it has been carried out."""
+        self._exchange(command.encode("ascii") + data, "*OPC?", command)
+
     def order_each(self, commands: Sequence[str]) -> None:
         for command in commands:
             self.order(command)

@@ -1,4 +1,4 @@
-"""What the emulated generators share: two channels, the commands common to both makers, and the faults."""
+"""What the emulated generators share: two channels, the common SCPI commands, and the faults."""
 
 import math
 import time
@@ -88,6 +88,7 @@ class GeneratorEmulator(LoopbackServer):
         "OUTPut#:POLarity": ("NORMal", "INVerted"),
         "OUTPut#:MODE": ("NORMal", "GATed"),
     }
+    READER: ClassVar[type[MessageReader]] = MessageReader
     RESET_S: ClassVar[float] = 0.0  # of real time after *RST, in which messages are dropped
 
     def __init__(self, clock: Clock, port: int = 0) -> None:
@@ -135,14 +136,14 @@ class GeneratorEmulator(LoopbackServer):
     def front_panel(self, commands: str) -> None:
         """Change settings as a hand would, behind the back of whichever client is connected."""
         with self._clock.lock:
-            for command in MessageReader().feed(commands.encode("ascii") + b"\n")[0]:
+            for command in self.READER().feed(commands.encode("ascii") + b"\n")[0]:
                 self._tree.run(command)
 
     @abstractmethod
     def _own_commands(self) -> dict[str, Handler]: ...
 
     def _serve(self, client: Client) -> None:
-        reader = MessageReader()
+        reader = self.READER()
         self._hung = late = False
         held = b""
         while True:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rig.cli.options import Commands, add_json, print_json
-from rig.cli.status import BAD_INPUT
+from rig.status import BAD_INPUT
 
 
 def register(commands: Commands) -> None:

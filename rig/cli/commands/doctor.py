@@ -8,10 +8,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rig.cli.commands.run import stop_on_signals
 from rig.cli.options import Commands, add_data, add_json, print_json
-from rig.cli.status import BAD_INPUT, STATUS
 from rig.commissioning.findings import Finding
+from rig.signals import stop_on_signals
+from rig.status import BAD_INPUT, STATUS
 
 if TYPE_CHECKING:
     from rig.run.clock import Today

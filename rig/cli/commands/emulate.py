@@ -4,8 +4,8 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
-from rig.cli.commands.run import stop_on_signals
 from rig.cli.options import Commands, add_emulation, emulation_from
+from rig.signals import stop_on_signals
 
 
 def register(commands: Commands) -> None:
@@ -20,7 +20,10 @@ def register(commands: Commands) -> None:
         help="the bench file to write (default: %(default)s)",
     )
     parser.add_argument(
-        "--generator", choices=("keysight", "rigol"), default="keysight", help="(default: %(default)s)"
+        "--generator",
+        choices=("keysight", "rigol", "siglent"),
+        default="keysight",
+        help="(default: %(default)s)",
     )
     parser.add_argument(
         "--fixture", metavar="FIXTURE", help="a file or built-in fixture to mount now; a run mounts its own"

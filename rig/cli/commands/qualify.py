@@ -9,9 +9,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
-from rig.cli.commands.run import stop_on_signals
 from rig.cli.options import Commands, add_data, add_json, print_json, text
-from rig.cli.status import STATUS
+from rig.signals import stop_on_signals
+from rig.status import STATUS
 
 if TYPE_CHECKING:
     from procedures.framework.plan import Plan

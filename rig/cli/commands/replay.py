@@ -9,7 +9,7 @@ from reports.errors import NotUsable, StoreError
 from rig.cli.commands.runs import FILTERS, add_filters, add_shared, existing_store, query_from
 from rig.cli.commands.sync import folder
 from rig.cli.options import Commands, add_data, add_json, print_json
-from rig.cli.status import STATUS
+from rig.status import STATUS
 
 if TYPE_CHECKING:
     from procedures.framework.plan import Plan

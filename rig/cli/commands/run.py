@@ -2,16 +2,15 @@
 
 import argparse
 import logging
-import signal
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rig.cli.options import Commands, add_data, add_emulation, add_json, emulation_from, text
-from rig.cli.status import STATUS
+from rig.signals import stop_on_signals
+from rig.status import STATUS
 
 if TYPE_CHECKING:
     from procedures.framework.plan import Plan
@@ -47,26 +46,6 @@ def register(commands: Commands) -> None:
     add_json(parser)
     add_emulation(parser.add_argument_group("without --bench"))
     parser.set_defaults(run=_run)
-
-
-@contextmanager
-def stop_on_signals(abort: threading.Event | None = None) -> Iterator[threading.Event]:
-    """An event that Ctrl-C and termination signals set. However often they come, the teardown is never cut short."""
-    abort = abort or threading.Event()
-    names = (
-        ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
-        if threading.current_thread() is threading.main_thread()
-        else ()
-    )
-    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
-    # Under nohup a hang-up is ignored, and stays so.
-    numbers = [n for n in numbers if n.name != "SIGHUP" or signal.getsignal(n) is not signal.SIG_IGN]
-    before = {number: signal.signal(number, lambda *_: abort.set()) for number in numbers}
-    try:
-        yield abort
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
 
 
 def _acknowledge(abort: threading.Event) -> None:

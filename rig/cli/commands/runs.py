@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from reports.errors import NotUsable
 from rig.cli.options import Commands, add_data, add_json, print_json
-from rig.cli.status import BAD_INPUT
+from rig.status import BAD_INPUT
 
 if TYPE_CHECKING:
     from reports.store import Query, RunSummary, Store

@@ -5,8 +5,8 @@ import math
 import sys
 from pathlib import Path
 
-from rig.cli.commands.run import stop_on_signals
 from rig.cli.options import Commands, add_data
+from rig.signals import stop_on_signals
 
 PORT = 8470
 PACE = 2.0

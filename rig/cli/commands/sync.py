@@ -8,7 +8,7 @@ from pathlib import Path
 from reports.errors import StoreError
 from rig.cli.commands.runs import existing_store
 from rig.cli.options import Commands, add_data, add_json, print_json
-from rig.cli.status import BAD_INPUT, STATUS
+from rig.status import BAD_INPUT, STATUS
 
 
 def register(commands: Commands) -> None:
