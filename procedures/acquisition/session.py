@@ -31,7 +31,10 @@ def bare_fixture(name: str, channels: Iterable[int]) -> Fixture:
 
 
 class Session:
-    """Every method raises Cancelled once the run is aborted, and RigError if the rig fails."""
+    """A step's access to the bench.
+
+    Every method raises Cancelled once the run is aborted, and RigError if the rig fails.
+    """
 
     def __init__(
         self,
@@ -43,10 +46,11 @@ class Session:
     ) -> None:
         self.bench, self.observer = bench, observer
         self._whole = bench  # during a step, `bench` has only the roles that the step requires
+        self._hands_near = False  # the operator has been asked something since the carriage last moved
         self._meter_across: str | None = None  # where the operator has put the meter's leads
         self._operator, self._abort, self._save = operator, abort, save
         self.fixture = bare_fixture("No fixture", range(8))
-        self.readings: dict[str, Any] = {}  # what the step under way has given to `keep`
+        self.readings: dict[str, Any] = {}  # the values that the step under way has given to `keep`
         self.homed = False
         self.raw_folder: Path | None = None  # where raw samples go, if anywhere
         self.position_m = self.gap_m = self.zero_m = 0.0  # zero_m is where the encoder reads zero
@@ -77,7 +81,7 @@ class Session:
 
     def ask(self, question: str, choices: Sequence[str] = ()) -> str:
         self.check_abort()
-        began = time.monotonic()
+        began, self._hands_near = time.monotonic(), True
         answer = self._operator.ask(question, choices)
         self.waiting_s += time.monotonic() - began
         return answer
@@ -119,8 +123,13 @@ class Session:
 
     def _return_meter_leads(self) -> None:
         """Leads left on the DUT would load it, and the next drive could harm the meter."""
-        if self._meter_across is not None and ("generator" in self._whole or "digitizer" in self._whole):
-            self.ask("Take the meter's leads off, and connect the unit to the bench again.", ("Ready",))
+        if self._meter_across is not None and any(
+            r in self._whole for r in ("generator", "digitizer", "carriage")
+        ):
+            self.ask(
+                "Take the meter's leads off, connect the unit to the bench again, and stand clear.",
+                ("Ready",),
+            )
         self._meter_across = None
 
     def home(self) -> None:
@@ -135,8 +144,11 @@ class Session:
         self.observer.carriage(self.position_m, self.gap_m)
 
     def park(self) -> None:
-        """Leave the carriage near home, since homing from afar is slow. The gap is opened first."""
-        if self.homed:
+        """Leave the carriage near home, since homing from afar is slow. The gap is opened first.
+
+        It stays put if the operator may have hands on the fixture, and would not expect it to move.
+        """
+        if self.homed and not self._hands_near:
             self.goto(self.position_m, self.limits.gap_m[1])
             self.goto(max(self.position_m, self.zero_m - _PARK_M), self.gap_m)
 
@@ -256,6 +268,7 @@ class Session:
     def start(self, moves: Sequence[Move]) -> float:
         """Set the carriage going. Returns about how long it will take."""
         self.bench.carriage.start(moves)
+        self._hands_near = False
         return duration_s((self.position_m, self.gap_m), moves, self.limits)
 
     def arrived(self, move: Move, encoder_m: float | None) -> None:

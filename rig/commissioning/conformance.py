@@ -120,7 +120,11 @@ class DriverConformance:
     def test_a_generator_plays_all_that_it_claims(self) -> None:
         with self._opened("generator") as generator:
             can, sine = generator.capabilities, Sine(1e3, 0.1, 1.0)
-            plays = [(sine, None, False), (None, sine, False), (sine, Sine(2e3, 0.2), can.sums_channels)]
+            plays: list[tuple[Any, Any, bool]] = [
+                (sine, None, False),
+                (None, sine, False),
+                (sine, Sine(2e3, 0.2), can.sums_channels),
+            ]
             if can.arbitrary_points_max:
                 plays.append((Arbitrary(np.linspace(-0.1, 0.2, 1000), 1e5), sine, False))
             for first, second, summed in plays:

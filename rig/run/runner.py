@@ -173,7 +173,7 @@ class _Attempt:
             if emulated is not None:
                 emulated.generator.closing = True
         record = self._end(record, executor, stopped, troubles)
-        if stopped is None:
+        if stopped is None and executor and (SELF_TEST in executor.times_s or not plan.procedures):
             unproved = omissions(connection.bench.instruments, record.self_test)
             record = record.model_copy(update={"not_tested": [*record.not_tested, *unproved]})
         if raw is not None and not self._request.keep_raw:

@@ -1,10 +1,12 @@
 """The emulators on loopback with the twin behind them, and the bench file that names them."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from datetime import date, timedelta
 from typing import Self
 
 from instruments.emulators.faults import DAQ_FAULTS
+from instruments.emulators.generators.generator import GeneratorEmulator
 from instruments.emulators.generators.keysight import KeysightEmulator
 from instruments.emulators.generators.rigol import RigolEmulator
 from instruments.emulators.generators.siglent import SiglentEmulator
@@ -22,7 +24,11 @@ from rig.simulation.emulation import Emulation
 from rig.simulation.models import dut_for
 from rig.simulation.twin.world import Construction, World
 
-GENERATORS = {"keysight": KeysightEmulator, "rigol": RigolEmulator, "siglent": SiglentEmulator}
+GENERATORS: dict[str, Callable[[World], GeneratorEmulator]] = {
+    "keysight": KeysightEmulator,
+    "rigol": RigolEmulator,
+    "siglent": SiglentEmulator,
+}
 _HOME_MM = 1900.0, 60.0
 _METER_ACCURACY = {"accuracy_percent": 0.1, "accuracy_ohm": 0.005, "accuracy_uh": 0.02}
 # How many chances a fault lets pass, so that it strikes with the bench at work rather than while connecting.

@@ -158,6 +158,12 @@ class Swept(Placed):
         recorder.travel(lr.Move(1.7, 0.05, 0.5))
 
 
+class Handled(Placed):
+    def acquire(self, bench):
+        super().acquire(bench)
+        bench.ask("Take the unit off.")
+
+
 class Line(lr.Step):
     measures, requires = (OHMS,), ("meter",)
 
@@ -301,6 +307,8 @@ def test_without_an_encoder_a_sweep_is_an_error_and_a_stop_is_disclosed(attempt,
     assert record.outcome == "PASS"
     assert "the motor's own count" in record.not_tested[1].why
     assert bench.world.scale_m() == pytest.approx(1.88, abs=0.004)  # parked
+    assert attempt("Handled", Answers("done"), **tables).outcome == "PASS"
+    assert bench.world.scale_m() == pytest.approx(1.8, abs=0.001)
 
 
 @pytest.mark.parametrize("system", systems())

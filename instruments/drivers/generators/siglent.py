@@ -37,7 +37,7 @@ def without_newlines(codes: NDArray[np.int16]) -> NDArray[np.int16]:
     That moves a code by 1, or by up to 128 if it is one of the 256 from 0x0A00 to 0x0AFF.
     """
     codes = np.where(codes >> 8 == 0x0A, np.where(codes < 0x0A80, 0x09FF, 0x0B00), codes)
-    return (codes + (codes & 0xFF == 0x0A)).astype("<i2")
+    return np.asarray(codes + (codes & 0xFF == 0x0A), "<i2")
 
 
 class Siglent(ScpiGenerator):

@@ -110,7 +110,7 @@ class SiglentEmulator(GeneratorEmulator):
             elif key == "PHSE":
                 self._change(n, phase_deg=round(self._clamped(value, 0.0, 360.0), 2))
             elif key in setters:
-                setters[key](n, value)  # type: ignore[operator]
+                setters[key](n, value)
         self._follow_frequency(n)
 
     def _show_wave(self, n: int, _: Command) -> str:
