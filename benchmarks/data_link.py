@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 from instruments.dsp import Downconverter
 from procedures.decoders import dpsk
 from procedures.framework.catalog import load_fixture
-from procedures.systems.point_code import transmission
+from procedures.systems.point_code import stimulus
 from tests.procedures.test_dpsk import textbook_ber
 
 EB_N0_DB = {2: (4, 6, 8, 9), 4: (6, 8, 10, 11), 8: (9, 11, 13, 15)}
@@ -26,7 +26,7 @@ LOOPS = 8  # in one capture
 def measure(phases, eb_n0_db, least_errors):
     """Errors and bits."""
     drawing, rng = load_fixture("point-code"), np.random.default_rng([phases, eb_n0_db])
-    data, plain = transmission.waveforms(drawing, phases, 1.0)
+    data, plain = stimulus.waveforms(drawing, phases, 1.0)
     bit_energy = np.mean(data.volts**2) / (drawing.baud * dpsk.bits_per_symbol(phases))
     noise_v = np.float32(np.sqrt(bit_energy / 10 ** (eb_n0_db / 10) * data.rate_hz / 2))
     clean = np.tile(data.volts + plain.volts, LOOPS).astype(np.float32)
@@ -36,7 +36,7 @@ def measure(phases, eb_n0_db, least_errors):
         core = Downconverter(data.rate_hz * (1 + 50e-6), [drawing.f1_hz], dpsk.half_width_hz(drawing.baud))
         phasor = core.process(samples + noise_v * rng.standard_normal(samples.size, np.float32))[0, 0]
         received = dpsk.demodulate(phasor[core.settling_outputs :], core.output_rate_hz, drawing.baud, phases)
-        errors += int(dpsk.errors(received.bits, transmission.message(phases), phases).sum())
+        errors += int(dpsk.errors(received.bits, stimulus.message(phases), phases).sum())
         bits += received.bits.size
     return errors, bits
 

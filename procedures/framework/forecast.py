@@ -1,7 +1,7 @@
 """Whether a line built exactly as drawn would show its reversals, from its predicted field alone.
 
 At a wide gap the lobe between two close crossings shrinks, and then vanishes. A plan that asks for such a gap
-would fail every unit, so it is refused.
+would fail every DUT, so it is refused.
 """
 
 import math
@@ -13,21 +13,25 @@ import numpy as np
 from fixtures.physics.field import Floats
 from fixtures.physics.parts import Antenna, Line
 from procedures.decoders.lobes import find_lobes, strong_lobes
+from procedures.metrology.discrepancies import reversals_per_crossing
 
 _STEP_M = 0.0005  # the coarsest spacing of a pass's phasors
 _KNOT_M = 0.002  # the field is computed at least this often, and interpolated between
 _SPARE_MM = 0.5  # the real gap may be this much wider than the plan's
 
 
-def require_readable(key: str, gaps_mm: Iterable[float], trouble: Callable[[float], str]) -> None:
-    """Raise ValueError for the first gap at which `trouble` names a fault, with a narrower gap that has none."""
+def require_readable(key: str, gaps_mm: Iterable[float], problem: Callable[[float], str]) -> None:
+    """Raise ValueError for the first gap at which a flawless DUT would fail, and suggest a narrower one.
+
+    `problem(gap_mm)` describes the failure, or returns "". `key` is the plan's key that holds the gaps.
+    """
     for gap_mm in gaps_mm:
-        if not (fault := trouble(gap_mm)):
+        if not (fault := problem(gap_mm)):
             continue
         good_mm, bad_mm = 0, math.ceil(gap_mm)
         while bad_mm - good_mm > 1:
             middle_mm = (good_mm + bad_mm) // 2
-            good_mm, bad_mm = (good_mm, middle_mm) if trouble(middle_mm) else (middle_mm, bad_mm)
+            good_mm, bad_mm = (good_mm, middle_mm) if problem(middle_mm) else (middle_mm, bad_mm)
         narrower = f"Keep every gap within {good_mm} mm, or draw" if good_mm else "Draw"
         raise ValueError(
             f"{key}: at a gap of {gap_mm:g} mm, a unit built exactly as drawn would fail: {fault}. "
@@ -39,10 +43,11 @@ def lost_reversal(line: Line, antenna: Antenna, span_m: tuple[float, float], gap
     """The first crossing that would not give exactly one reversal on a pass over `span_m`, in words, or ""."""
     crossings_m = line.crossings_m - antenna.ahead_mm / 1e3
     found_m = _reversals_m(line, antenna, span_m, (gap_mm + _SPARE_MM) / 1e3)
-    tally = np.bincount(np.abs(found_m[:, None] - crossings_m).argmin(axis=1), minlength=crossings_m.size)
-    for index in np.flatnonzero(tally != 1):
-        seen = f"{tally[index]} reversals" if tally[index] else "no clear reversal"
-        return f"the crossing at {line.crossings_mm[index]:g} mm gives {seen}"
+    for crossing_mm, count in zip(
+        line.crossings_mm, reversals_per_crossing(found_m, crossings_m), strict=True
+    ):
+        if count != 1:
+            return f"the crossing at {crossing_mm:g} mm gives {f'{count} reversals' if count else 'no clear reversal'}"
     return ""
 
 

@@ -71,6 +71,7 @@ class Results:
             limits={name: (limit.low, limit.high) for name, limit in self._plan.limits.items()},
             fixture=mounted.fixture if mounted else None,
             version=self._version(planned),
+            decision_rule=self._plan.decision_rule,
         )
         return lambda: self._evaluate(planned, data)
 

@@ -6,7 +6,7 @@ run can be evaluated again.
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -16,8 +16,8 @@ from procedures.acquisition.session import Session
 from procedures.metrology import readings as meter_readings
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
-from procedures.metrology.verdicts import Value
-from reports.record import ReportItem
+from procedures.metrology.verdicts import Value, is_flagged
+from reports.record import DecisionRule, ReportItem
 
 # What a step requires if it drives a fixture, switches its relays and sweeps an antenna along it.
 TRACK_ROLES = ("generator", "digitizer", "encoder", "digital_inputs", "switchboard", "carriage")
@@ -33,6 +33,7 @@ class StepData:
     readings: Mapping[str, Any] = field(default_factory=dict)  # the values given to `Session.keep`
     fixture: Fixture | None = None  # the drawing of what was on the bench
     version: int = 1  # of the system when the data was acquired, which in a replay may be an older one
+    decision_rule: DecisionRule = "guard-band"  # the plan's
 
     def measured(self, spec: MeasurementSpec) -> MeasuredValue:
         """The reading that `Session.measure` took for this measurement, with the meter's uncertainty."""
@@ -41,6 +42,10 @@ class StepData:
     def named(self, prefix: str) -> list[Capture]:
         """The captures whose names begin with `prefix`, in the order taken."""
         return [capture for name, capture in self.captures.items() if name.startswith(prefix)]
+
+    def flags(self, values: Mapping[MeasurementSpec, MeasuredValue]) -> bool:
+        """Whether to flag a table's row: true if any of its values would not pass under the plan's rule."""
+        return is_flagged(values, self.limits, self.decision_rule)
 
 
 @dataclass(frozen=True)
@@ -83,27 +88,3 @@ class Step(ABC):
         Never raise for a bad DUT: give `MeasuredValue(None, where=why)`, which fails. Raise RigError if the
         data shows that the rig was at fault.
         """
-
-
-class FunctionStep(Step):
-    """A step made of two functions."""
-
-    requires = TRACK_ROLES
-
-    def __init__(
-        self,
-        title: str,
-        measures: tuple[MeasurementSpec, ...],
-        acquire: Callable[[Session], None],
-        evaluate: Callable[[StepData], StepResult],
-        captures: int,
-        gate: bool = False,
-    ) -> None:
-        self.title, self.measures, self.captures, self.stop_on_fail = title, measures, captures, gate
-        self._acquire, self._evaluate = acquire, evaluate
-
-    def acquire(self, bench: Session) -> None:
-        self._acquire(bench)
-
-    def evaluate(self, data: StepData) -> StepResult:
-        return self._evaluate(data)

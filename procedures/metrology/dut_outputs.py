@@ -1,15 +1,21 @@
-"""A unit's own output against the events that the reference decoder found."""
+"""Comparing the edges of a DUT's own outputs with the events that the reference decoder found."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fixtures.physics.field import Floats
+from procedures.metrology.discrepancies import Discrepancy, count_discrepancies
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.worst_case import largest
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
+    """Events paired with edges. Positions along a one-way pass may stand in for the times."""
+
     events_s: Floats
     delays_s: Floats  # from each event to the edge that answers it; NaN if none does
     extra_s: Floats  # edges that answer no event
@@ -17,6 +23,12 @@ class Comparison:
     @property
     def missed_s(self) -> Floats:
         return self.events_s[np.isnan(self.delays_s)]
+
+    @property
+    def answered(self) -> list[tuple[float, float]]:
+        """The time and the delay of each event that an edge answered."""
+        paired = ~np.isnan(self.delays_s)
+        return list(zip(self.events_s[paired].tolist(), self.delays_s[paired].tolist(), strict=True))
 
     @property
     def latest(self) -> tuple[float, float] | None:
@@ -44,3 +56,47 @@ def compare(events_s: ArrayLike, edges_s: ArrayLike, *, early_s: float, late_s: 
             used[edge] = True
             edge += 1
     return Comparison(events, delays, edges[~used])
+
+
+@dataclass
+class OutputTally:
+    """How a DUT's outputs answered the reference decoder, added up over any number of comparisons."""
+
+    due: int = 0
+    missed: list[Discrepancy] = field(default_factory=list)
+    extra: list[Discrepancy] = field(default_factory=list)
+    delays: list[MeasuredValue] = field(default_factory=list)
+
+    @staticmethod
+    def total(tallies: Iterable["OutputTally"]) -> "OutputTally":
+        """Several tallies, such as one for each pass, as one."""
+        total = OutputTally()
+        for each in tallies:
+            total.due += each.due
+            total.missed += each.missed
+            total.extra += each.extra
+            total.delays += each.delays
+        return total
+
+    def add(
+        self,
+        name: str,
+        found: Comparison,
+        locate: Callable[[str, float], Discrepancy],
+        measure: Callable[[str, float, float], MeasuredValue],
+    ) -> None:
+        """Add one comparison of the edge called `name`.
+
+        `locate(text, time)` places a discrepancy, and `measure(name, time, delay)` gives a delay its budget.
+        """
+        self.due += found.events_s.size
+        self.missed += [locate(f"{name} missed", at) for at in found.missed_s.tolist()]
+        self.extra += [locate(f"an extra {name}", at) for at in found.extra_s.tolist()]
+        self.delays += [measure(name, at, delay) for at, delay in found.answered]
+
+    def values(self, specs: Sequence[MeasurementSpec]) -> dict[MeasurementSpec, MeasuredValue]:
+        """The edges missed, the extra edges and the longest delay, under the three `specs` in that order."""
+        checked = f"{self.due} edges that were due"
+        counts = [count_discrepancies(found, checked) for found in (self.missed, self.extra)]
+        delay = largest(self.delays, "no output answered the reference decoder")
+        return dict(zip(specs, (*counts, delay), strict=True))

@@ -70,8 +70,8 @@ class MeasuredValue:
     budget: Mapping[str, float] = field(default_factory=dict)
     where: str = ""
     position_m: float | None = None
-    # Set on the worst of many readings, since a better reading may yet have a worse verdict: it may be so
-    # uncertain that it reaches the limit, or so certain that it proves a failure.
+    # Set by `largest` and `smallest`: other readings, nearer to nominal, that may yet have a worse verdict. One
+    # may be so uncertain that its interval reaches the limit, or so certain that it proves a failure.
     rivals: tuple["MeasuredValue", ...] = field(default=(), compare=False, repr=False)
     side: Literal["low", "high"] = field(default="high", compare=False, repr=False)  # the limit they threaten
 

@@ -11,9 +11,10 @@ _SIGMAS_PER_MEDIAN = 1.48
 
 
 def level_error_db(volts: Floats, drawn_v: Floats) -> tuple[float, float]:
-    """The rms of one stretch over that drawn, and its standard uncertainty from the scatter of eight parts.
+    """A stretch's rms level over the drawn one in dB, and the standard uncertainty of that ratio.
 
-    The scatter is taken by the median, so that the parts beside a misplaced null do not count as noise.
+    The uncertainty is from the scatter of eight parts of the stretch. It is taken by the median, so that the
+    parts beside a misplaced null do not count as noise.
     """
     power, drawn = volts**2, drawn_v**2
     ratio = max(float(power.sum() / drawn.sum()), 1e-18)

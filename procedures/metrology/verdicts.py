@@ -3,7 +3,7 @@
 import math
 import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -80,7 +80,7 @@ def apply_limits(
 
 
 def _number(blank: Measurement, measured: MeasuredValue, limit: Limit, rule: DecisionRule) -> Measurement:
-    """Only a finite number with a finite uncertainty can pass."""
+    """A number's record, with the worst verdict among it and its rivals. NaN and infinity never pass."""
     found: dict[str, object] = {"where": measured.where, "verdict": "FAIL"}
     if measured.position_m is not None and math.isfinite(measured.position_m):
         found["position_m"] = float(measured.position_m)
@@ -96,6 +96,20 @@ def _number(blank: Measurement, measured: MeasuredValue, limit: Limit, rule: Dec
     if (end := getattr(limit, measured.side)) is not None:
         results += [_number(blank, rival, Limit(**{measured.side: end}), rule) for rival in measured.rivals]
     return max(results, key=lambda result: _SEVERITY.index(result.verdict))
+
+
+def is_flagged(
+    values: Mapping[MeasurementSpec, MeasuredValue],
+    limits: Mapping[str, tuple[float | None, float | None]],
+    rule: DecisionRule,
+) -> bool:
+    """Whether to flag a table's row: true if any of its values, as a measurement, would not be PASS."""
+    for spec, value in values.items():
+        low, high = limits.get(spec.name, (None, None))
+        limit = None if low is None and high is None else Limit(low=low, high=high)
+        if apply_limits("", spec, value, limit, rule).verdict != "PASS":
+            return True
+    return False
 
 
 def outcome_of(measurements: Sequence[Measurement]) -> Outcome:

@@ -11,7 +11,7 @@ import numpy as np
 from fixtures.files.fixture import Fixture
 from fixtures.systems.phase_reversal import Drawing
 from instruments.roles import Move
-from procedures.systems.phase_reversal.sweeps import Settings, line_volts, transfer_per_henry
+from procedures.systems.phase_reversal.settings import Settings, line_volts, transfer_per_henry
 from rig.commissioning.findings import Finding, problems_or
 from rig.commissioning.listening import CARRIER_HZ, DRIVE_V, INPUTS, TONE, Listener, volts
 from rig.commissioning.wiring import HEARD_V

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from procedures.decoders.block import follow
-from procedures.systems.block.journey import decode_cable
+from procedures.systems.block.decoding import decode_cable
 from tests.fixtures.block_track import DRAWING, STEP_S, drive
 
 FORWARD_M_S, BACKWARD_M_S = 3.0, 0.15  # up to these, no delay can show

@@ -12,9 +12,9 @@ from procedures.acquisition.capture import Capture
 from procedures.decoders.start_stop import unframed
 from procedures.framework.catalog import load_fixture, system_named
 from procedures.framework.plan import load_plan
-from procedures.systems.point_code import speeds, transmission, unit_outputs
-from procedures.systems.point_code.link import error_bound
-from procedures.systems.point_code.reading import read_pass
+from procedures.systems.point_code import dut_outputs, motion, stimulus
+from procedures.systems.point_code.decoding import decode_pass
+from procedures.systems.point_code.steps.data_link import error_bound
 
 SHORT = """
 format = 1
@@ -95,13 +95,16 @@ def test_the_patents_code_comes_through_the_bench_with_the_margins_that_the_spee
     unit = load_fixture("point-code")
     steady_m = np.linspace(capture.carriage_m[0], capture.carriage_m[-1], capture.carriage_m.size)
     with pytest.raises(RigError, match=r"factor of 1\.000 .* asks for 1\.280"):
-        read_pass(unit, replace(capture, carriage_m=steady_m))
+        decode_pass(unit, replace(capture, carriage_m=steady_m))
 
     # A `code_valid` that never falls gives the right word, but could give no second one.
     latched = np.maximum.accumulate(capture.line("code_valid")).astype(np.uint8)
     stuck = replace(capture, line_bits=capture.line_bits | latched << capture.line_numbers["code_valid"])
-    figures = unit_outputs.judge(unit, [read_pass(unit, stuck)])
-    assert (figures["code_outputs_missed"].value, figures["code_outputs_extra"].value) == (0, 1)
+    values = {
+        spec.name: value
+        for spec, value in dut_outputs.output_values(unit, [decode_pass(unit, stuck)]).items()
+    }
+    assert (found["code_outputs_missed"].value, found["code_outputs_extra"].value) == (0, 1)
 
 
 def test_the_transmitter_on_the_vehicle_with_m_of_2(run_plan, plan):
@@ -143,7 +146,7 @@ def test_noise_on_the_bench_gives_the_textbooks_error_rate_and_no_receiver_is_ne
     unit = load_fixture("point-code")
     henries = unit.antenna.coupling(unit.data_line).exact(0.85, 0.025)[0]
     peak_v = 8 * abs(unit.volts_per_henry(unit.data_line, unit.f1_hz)) * henries
-    eb_n0 = (peak_v * transmission.data_rms(8)) ** 2 / 2 / (3 * unit.baud) / (10e-6 * unit.antenna.gain) ** 2
+    eb_n0 = (peak_v * stimulus.data_rms(8)) ** 2 / 2 / (3 * unit.baud) / (10e-6 * unit.antenna.gain) ** 2
     assert abs(data_link.loss_db(8, 10 * np.log10(eb_n0), int(errors) / int(bits))) < 1
 
 
@@ -152,7 +155,7 @@ def test_every_interval_is_met_both_faster_and_slower(plan, tmp_path, code):
     plan(**laid_out(code, 60))
     unit = load_fixture("unit.toml", tmp_path)
     passes = np.array(
-        [speeds.mean_speeds_m_s(unit, "back", turn, (1.28, 0.7), 0.8) for turn in range(speeds.turns(unit))]
+        [motion.mean_speeds_m_s(unit, "back", turn, (1.28, 0.7), 0.8) for turn in range(motion.turns(unit))]
     )
     changes = (passes[:, 1:] / passes[:, :-1])[:, 2 : 3 + len(code)]
     assert changes.max(axis=0) == pytest.approx(1.28)
@@ -185,7 +188,7 @@ def test_what_cannot_work_is_refused_at_load(plan, changes, why):
 
 @pytest.mark.parametrize("phases", [2, 4, 8])
 def test_the_message_is_whole_frames(phases):
-    frames = unframed(transmission.message(phases))
+    frames = unframed(stimulus.message(phases))
     assert list(frames) == list(range(0, 500, 10))
     assert None not in frames.values()
 

@@ -15,8 +15,9 @@ from procedures.framework.catalog import load_fixture
 from procedures.framework.plan import load_plan
 from procedures.framework.step import StepData
 from procedures.metrology.accuracy import BenchAccuracy
-from procedures.systems.three_wire import SYSTEM, widest
+from procedures.systems.three_wire import SYSTEM
 from procedures.systems.three_wire.settings import Settings
+from procedures.systems.three_wire.steps import max_gap
 from rig.simulation.models import dut_for
 from tests.fixtures.three_wire_bench import Bare, equal_gains
 
@@ -87,19 +88,19 @@ def test_a_good_unit_and_captures_spoilt_afterwards(run_plan, store):
     stored = [
         Capture.from_stored(*store.load_capture(record.run_id, n)) for n in store.capture_names(record.run_id)
     ]
-    stages = SYSTEM.steps(Settings(**SHORT), DRAWING)
+    steps = SYSTEM.steps(Settings(**SHORT), DRAWING)
 
-    def judged(stage, spoil):
-        evidence = StepData({c.name: spoil(c) for c in stored}, BenchAccuracy(), {})
-        return stages[stage].evaluate(evidence).values
+    def evaluated(step, spoil):
+        data = StepData({c.name: spoil(c) for c in stored}, BenchAccuracy(), {})
+        return steps[step].evaluate(data).values
 
     def deaf(capture):
         return replace(capture, phasors=capture.phasors * 0, line_bits=capture.line_bits & 1)
 
     # A rig that hears nothing must not take that for the silence of a broken wire 2, or of an occupied section.
-    assert judged(4, deaf)["fault_silence_max_pct"].value is None
-    assert judged(2, deaf)["absent_while_occupied_passes"].value is None
-    assert judged(3, deaf)["information_tone_errors"].value == 4
+    assert evaluated(4, deaf)["fault_silence_max_pct"].value is None
+    assert evaluated(2, deaf)["absent_while_occupied_passes"].value is None
+    assert evaluated(3, deaf)["information_tone_errors"].value == 4
 
     def blip(capture):
         """D41 for a millisecond, while the fault tone takes over from the information tone."""
@@ -108,7 +109,7 @@ def test_a_good_unit_and_captures_spoilt_afterwards(run_plan, store):
         during = np.abs(capture.slow_time_s - capture.edges_s("contact")[0] - 0.01) < 5e-4
         return replace(capture, line_bits=capture.line_bits | during.astype(np.uint8) << 1)
 
-    assert "D41 at times" in judged(4, blip)["fault_output_errors"].where
+    assert "D41 at times" in evaluated(4, blip)["fault_output_errors"].where
 
     def stray(capture):
         """D34 for a moment as the vehicle enters with f1 selected."""
@@ -117,12 +118,12 @@ def test_a_good_unit_and_captures_spoilt_afterwards(run_plan, store):
         during = np.abs(capture.carriage_m) < 5e-4
         return replace(capture, line_bits=capture.line_bits | during.astype(np.uint8) << 7)
 
-    assert "D34 at times" in judged(3, stray)["information_tone_errors"].where
+    assert "D34 at times" in evaluated(3, stray)["information_tone_errors"].where
 
     with pytest.raises(RigError, match="contact"):
-        judged(4, lambda capture: replace(capture, line_bits=capture.line_bits & 0xFE))
+        evaluated(4, lambda capture: replace(capture, line_bits=capture.line_bits & 0xFE))
     with pytest.raises(RigError, match="source"):
-        judged(0, deaf)
+        evaluated(0, deaf)
 
 
 def test_equal_gains_fail_because_a_break_is_never_shown(run_plan, tmp_path):
@@ -136,7 +137,7 @@ def test_equal_gains_fail_because_a_break_is_never_shown(run_plan, tmp_path):
 def test_a_unit_that_is_sound_at_the_working_gaps_can_fail_at_the_widest(run_plan):
     record = run_plan(plan(widest_gap_mm={"ground": 30}), "weak-vehicle-gain=4")
     wrong = failed(record)
-    assert set(wrong) == {quantity.name for quantity in widest.QUANTITIES}
+    assert set(wrong) == {spec.name for spec in max_gap.MEASURES}
     assert wrong["widest_gap_absent_depth_max_mm"].value > 700
 
 

@@ -1,41 +1,20 @@
 """Plan `phase-reversal`: a 180° step at every crossing, at the right place, at every gap."""
 
-from functools import partial
 from pathlib import Path
 
 from fixtures.systems.phase_reversal import FIXTURE, Drawing
-from procedures.framework.step import FunctionStep, Step
-from procedures.framework.system import LeftOut, System
-from procedures.systems.phase_reversal import judge, sweeps
-from procedures.systems.phase_reversal.sweeps import Settings
-from procedures.systems.phase_reversal.untested import why_no_drift
+from procedures.framework.step import Step
+from procedures.framework.system import System
+from procedures.systems.phase_reversal import preflight
+from procedures.systems.phase_reversal.settings import Settings
+from procedures.systems.phase_reversal.steps import sweeps
+from procedures.systems.phase_reversal.steps.line_continuity import LineContinuity
 
 
-def _omissions(settings: Settings, drawing: Drawing) -> list[LeftOut]:
-    why = why_no_drift(settings, drawing)
-    return [(judge.DRIFT, why)] if why else []
-
-
-def _stages(settings: Settings, drawing: Drawing) -> list[Step]:
-    left_out = dict(_omissions(settings, drawing))
-    swept = tuple(quantity for quantity in judge.SWEPT if quantity not in left_out)
-    return [
-        FunctionStep(
-            "Line continuity",
-            (judge.LINE_CURRENT,),
-            partial(sweeps.probe_line, settings, drawing),
-            partial(judge.line, settings, drawing),
-            captures=1,
-            gate=True,
-        ),
-        FunctionStep(
-            "Sweeps",
-            swept,
-            partial(sweeps.sweep, settings, drawing),
-            partial(judge.sweeps, settings, drawing, swept),
-            captures=2 * len(settings.gaps_mm),
-        ),
-    ]
+def _steps(settings: Settings, drawing: Drawing) -> list[Step]:
+    left_out = dict(preflight.omissions(settings, drawing))
+    measures = tuple(spec for spec in sweeps.MEASURES if spec not in left_out)
+    return [LineContinuity(settings, drawing), sweeps.Sweeps(settings, drawing, measures)]
 
 
 SYSTEM = System(
@@ -54,9 +33,9 @@ SYSTEM = System(
     plan=Path(__file__).with_name("plan.toml"),
     model="fixtures.dut_models.phase_reversal",
     settings=Settings,
-    measures=(judge.LINE_CURRENT, *judge.SWEPT),
-    steps=_stages,
-    requirements=sweeps.needs,
-    omissions=_omissions,
-    forecast=sweeps.forecast,
+    measures=(*LineContinuity.measures, *sweeps.MEASURES),
+    steps=_steps,
+    requirements=preflight.requirements,
+    omissions=preflight.omissions,
+    forecast=preflight.forecast,
 )

@@ -1,41 +1,15 @@
 """Plan `point-code`: a code read from the timing of crossings, beside a PSK data link (JPS6049386B2)."""
 
-from functools import partial
 from pathlib import Path
 
 from fixtures.systems.point_code import FIXTURE, Drawing
-from procedures.framework.step import FunctionStep, Step
-from procedures.framework.system import LeftOut, System
-from procedures.systems.point_code import code, link, passes, unit_outputs
-from procedures.systems.point_code.passes import Settings
-
-
-def _stages(settings: Settings, drawing: Drawing) -> list[Step]:
-    return [
-        FunctionStep(
-            "Data link",
-            link.quantities(drawing),
-            partial(passes.send_data, settings, drawing),
-            partial(link.judge, settings, drawing),
-            captures=len(drawing.phases),
-        ),
-        FunctionStep(
-            "Code under acceleration and braking",
-            (*code.QUANTITIES, *unit_outputs.quantities(drawing)),
-            partial(passes.change_speed, settings, drawing),
-            partial(code.judge, drawing),
-            captures=2 * passes.rounds(settings, drawing),
-        ),
-    ]
-
-
-def _omissions(settings: Settings, drawing: Drawing) -> list[LeftOut]:
-    unsent = [bound for phases, bound in link.BOUNDS.items() if phases not in drawing.phases]
-    return [
-        *((bound, "not among the fixture's phases") for bound in unsent),
-        *unit_outputs.omissions(drawing),
-    ]
-
+from procedures.framework.system import System
+from procedures.systems.point_code import preflight
+from procedures.systems.point_code.dut_outputs import BY_LINE
+from procedures.systems.point_code.settings import Settings
+from procedures.systems.point_code.steps import data_link, stepped_passes
+from procedures.systems.point_code.steps.data_link import DataLink
+from procedures.systems.point_code.steps.stepped_passes import SteppedPasses
 
 SYSTEM = System(
     name="point-code",
@@ -56,9 +30,13 @@ SYSTEM = System(
     plan=Path(__file__).with_name("plan.toml"),
     model="fixtures.dut_models.point_code",
     settings=Settings,
-    measures=(*link.QUANTITIES, *code.QUANTITIES, *unit_outputs.QUANTITIES),
-    steps=_stages,
-    requirements=passes.needs,
-    omissions=_omissions,
-    forecast=passes.forecast,
+    measures=(
+        *data_link.MEASURES,
+        *stepped_passes.MEASURES,
+        *(s for specs in BY_LINE.values() for s in specs),
+    ),
+    steps=lambda settings, drawing: [DataLink(settings, drawing), SteppedPasses(settings, drawing)],
+    requirements=preflight.requirements,
+    omissions=preflight.omissions,
+    forecast=preflight.forecast,
 )

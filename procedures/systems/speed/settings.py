@@ -1,4 +1,4 @@
-"""What a plan may say about the speed test."""
+"""The plan's settings for `speed`."""
 
 from typing import Annotated, Literal, Self
 
@@ -48,6 +48,7 @@ class Setup(Spec):
         return self.arrangement == "b" and self.modulation == "psk"
 
     def plain(self) -> "Setup":
+        """The same arrangement with unmodulated carriers."""
         return Setup(arrangement=self.arrangement, m=self.m)
 
 

@@ -4,37 +4,25 @@ from pathlib import Path
 
 from fixtures.systems.three_wire import FIXTURE, Drawing
 from procedures.framework.step import Step
-from procedures.framework.system import BenchRequirements, System
-from procedures.systems.three_wire import absent, breaks, information, margins, passive, widest
-from procedures.systems.three_wire.settings import Settings, Setup
-from procedures.systems.three_wire.untested import omissions
+from procedures.framework.system import System
+from procedures.systems.three_wire import preflight
+from procedures.systems.three_wire.settings import Config, Settings
+from procedures.systems.three_wire.steps import injected_breaks
+from procedures.systems.three_wire.steps.absent_loop import AbsentLoop
+from procedures.systems.three_wire.steps.information_tones import InformationTones
+from procedures.systems.three_wire.steps.injected_breaks import InjectedBreaks
+from procedures.systems.three_wire.steps.loop_margins import LoopMargins
+from procedures.systems.three_wire.steps.low_drive import LowDrive
+from procedures.systems.three_wire.steps.max_gap import MaxGap
 
-_PARTS = (passive, margins, absent, information, widest, breaks)
 
-
-def _stages(settings: Settings, drawing: Drawing) -> list[Step]:
-    setup = Setup(settings, drawing)
-    return [part.stage(setup) for part in _PARTS if part is not widest or setup.widest_m]
-
-
-def _needs(settings: Settings, drawing: Drawing) -> BenchRequirements:
-    setup = Setup(settings, drawing)
-    return BenchRequirements(
-        position_m=setup.outside_m,
-        gap_m=(min(*setup.gaps_m, setup.break_gap_m), max(*setup.swept_gaps_m, setup.break_gap_m)),
-        speed_m_s=settings.speed_m_s,
-        carriers_hz=tuple(drawing.tones_hz.values()),
-        rate_hz=setup.rate_hz,
-        amplitude_v=settings.drive_v,
-        set_by={
-            "position_m": "outside_mm, or where the fixture's section lies",
-            "gap_m": "gaps_mm, widest_gap_mm or break_gap_mm",
-            "speed_m_s": "speed_m_s",
-            "carriers_hz": "the fixture's highest frequency_hz",
-            "rate_hz": "the fixture's highest frequency_hz",
-            "amplitude_v": "drive_v",
-        },
-    )
+def _steps(settings: Settings, drawing: Drawing) -> list[Step]:
+    steps: list[Step] = [
+        step(settings, drawing) for step in (LowDrive, LoopMargins, AbsentLoop, InformationTones)
+    ]
+    if Config(settings, drawing).max_gaps_m:
+        steps.append(MaxGap(settings, drawing))
+    return [*steps, InjectedBreaks(settings, drawing)]
 
 
 SYSTEM = System(
@@ -54,8 +42,15 @@ SYSTEM = System(
     plan=Path(__file__).with_name("plan.toml"),
     model="fixtures.dut_models.three_wire",
     settings=Settings,
-    measures=tuple(quantity for part in _PARTS for quantity in part.QUANTITIES),
-    steps=_stages,
-    requirements=_needs,
-    omissions=omissions,
+    measures=(
+        *(
+            spec
+            for step in (LowDrive, LoopMargins, AbsentLoop, InformationTones, MaxGap)
+            for spec in step.measures
+        ),
+        *injected_breaks.MEASURES,
+    ),
+    steps=_steps,
+    requirements=preflight.requirements,
+    omissions=preflight.omissions,
 )

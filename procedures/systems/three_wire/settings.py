@@ -1,7 +1,7 @@
-"""What a plan may choose for a three-wire unit, and the places and relays that follow from it."""
+"""The plan's settings for `three-wire`, and the positions, relays and breaks that follow from them."""
 
 from dataclasses import dataclass
-from typing import Annotated, Literal, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from pydantic import Field, field_validator
@@ -11,44 +11,38 @@ from fixtures.physics.field import Floats
 from fixtures.physics.parts import SOURCE_OHM
 from fixtures.systems.three_wire import Drawing
 from fixtures.systems.three_wire.drawing import INFORMATION
+from procedures.metrology.setting_types import Distinct, WideGapMm
 
 Sender = Literal["ground", "vehicle"]
 BreakName = Literal[
     "wire-1", "wire-1p", "wire-2", "both-outers", "winding-4", "winding-3", "partial-1", "partial-1p"
 ]
-Gap = Annotated[float, Field(ge=1, le=200)]
 
 _DAQ_CLOCK_HZ = 100e6
 _IMAGE_MARGIN_HZ = 7e3  # from the highest tone to half the sample rate
-_LOADING_MAX = 0.25
+_LOADING_MAX = 0.25  # of an amplifier's limit: beyond this its gain is compressed too much to measure
+SILENCE = "silence"  # stands for a tone where none may sound
 
 
-class Widest(Spec):
-    """By sender. One that `gaps_mm` already reaches adds no test."""
+class MaxGaps(Spec):
+    """The widest gap at which each end must still send. A gap that `gaps_mm` already reaches adds no test."""
 
-    ground: Gap = 30.0
-    vehicle: Gap = 25.0
+    ground: WideGapMm = 30.0
+    vehicle: WideGapMm = 25.0
 
 
 class Settings(Spec):
-    gaps_mm: tuple[Gap, ...] = Field((10.0, 20.0), min_length=1, max_length=10)
-    widest_gap_mm: Widest = Widest()
-    senders: tuple[Sender, ...] = Field(get_args(Sender), min_length=1)
+    gaps_mm: Distinct[WideGapMm] = Field((10.0, 20.0), min_length=1, max_length=10)
+    widest_gap_mm: MaxGaps = MaxGaps()
+    senders: Distinct[Sender] = Field(get_args(Sender), min_length=1)
     speed_m_s: float = Field(1.0, ge=0.05, le=5)
     inside_mm: float = Field(150.0, ge=0, le=5000)
     outside_mm: float = Field(280.0, ge=10, le=5000)
     drive_v: float = Field(2.0, ge=0.2, le=5)
     settle_s: float = Field(0.35, ge=0.05, le=5)
-    breaks: tuple[BreakName, ...] = Field(get_args(BreakName), min_length=1)
-    break_gap_mm: Gap = 10.0
+    breaks: Distinct[BreakName] = Field(get_args(BreakName), min_length=1)
+    break_gap_mm: WideGapMm = 10.0
     vehicle_release_s: float = Field(0.15, ge=0.01, le=5)
-
-    @field_validator("gaps_mm", "senders", "breaks")
-    @classmethod
-    def _each_once(cls, values: tuple[object, ...]) -> tuple[object, ...]:
-        if len({f"{value:g}" if isinstance(value, float) else value for value in values}) < len(values):
-            raise ValueError("an entry is repeated. List each once")
-        return values
 
     @field_validator("breaks")
     @classmethod
@@ -59,8 +53,8 @@ class Settings(Spec):
 
 
 @dataclass(frozen=True)
-class Setup:
-    """Settings that suit a drawing. Positions are those of the coils' centre."""
+class Config:
+    """The settings together with a drawing that they suit. Positions are those of the coils' centre."""
 
     settings: Settings
     drawing: Drawing
@@ -88,7 +82,7 @@ class Setup:
 
     @property
     def loading(self) -> float:
-        """The most that the drive, through the pad, brings an amplifier to, as a share of its limit."""
+        """The highest output that the drive, through the pad, gives any amplifier, as a share of its limit."""
         drawing, levels = self.drawing, self.drawing.levels
         load_ohm = 2 * drawing.section.port_ohm
         input_v = (
@@ -104,15 +98,15 @@ class Setup:
         return tuple(gap / 1e3 for gap in self.settings.gaps_mm)
 
     @property
-    def widest_m(self) -> dict[str, float]:
-        """For each sender that must work beyond `gaps_m`, how far."""
+    def max_gaps_m(self) -> dict[str, float]:
+        """The widest gap of each sender that must work beyond the working gaps."""
         settings = self.settings
-        widest_mm = {sender: getattr(settings.widest_gap_mm, sender) for sender in settings.senders}
-        return {sender: gap / 1e3 for sender, gap in widest_mm.items() if gap > max(settings.gaps_mm)}
+        max_mm = {sender: getattr(settings.widest_gap_mm, sender) for sender in settings.senders}
+        return {sender: gap / 1e3 for sender, gap in max_mm.items() if gap > max(settings.gaps_mm)}
 
     @property
     def swept_gaps_m(self) -> tuple[float, ...]:
-        return *self.gaps_m, *sorted(set(self.widest_m.values()))
+        return *self.gaps_m, *sorted(set(self.max_gaps_m.values()))
 
     @property
     def break_gap_m(self) -> float:
@@ -120,11 +114,13 @@ class Setup:
 
     @property
     def outside_m(self) -> tuple[float, float]:
+        """A position beyond each end of the section, where the vehicle counts as absent."""
         start, end = self.drawing.section.ends_m
         return start - self.settings.outside_mm / 1e3, end + self.settings.outside_mm / 1e3
 
     @property
     def inside_m(self) -> tuple[float, float]:
+        """The ends of the length over which the vehicle must be detected."""
         start, end = self.drawing.section.ends_m
         return start + self.settings.inside_mm / 1e3, end - self.settings.inside_mm / 1e3
 
@@ -145,6 +141,24 @@ class Setup:
 
 
 def sending(sender: str, tone: str, *, closed: bool = True) -> dict[str, bool]:
-    """The relays that power the unit, with this end sending this information tone."""
+    """The relays that power the DUT, with this end sending this information tone."""
     selected = {f"select_{each}": each == tone for each in INFORMATION}
     return {"power": True, "close_loops": closed, "vehicle_sends": sender == "vehicle", **selected}
+
+
+class Break(NamedTuple):
+    title: str
+    relays: tuple[str, ...]
+    tone: str  # the tone that the patent says must follow the break
+
+
+BREAKS = {
+    "wire-1": Break("wire 1 open", ("break_1",), "f01"),
+    "wire-1p": Break("wire 1' open", ("break_1p",), "f02"),
+    "wire-2": Break("wire 2 open", ("break_2",), SILENCE),
+    "both-outers": Break("1 and 1' open", ("break_1", "break_1p"), SILENCE),
+    "winding-4": Break("winding 4 open", ("break_winding_4",), "f01"),
+    "winding-3": Break("winding 3 open", ("break_winding_3",), SILENCE),
+    "partial-1": Break("wire 1 resistive", ("partial_1",), "f01"),
+    "partial-1p": Break("wire 1' resistive", ("partial_1p",), "f02"),
+}

@@ -96,14 +96,14 @@ def _warnings(drawing: "Drawing", tried: "Drawing") -> Iterator[str]:
     """Why the printed plan would fail a faultless section, or not run at all on the emulated bench."""
     from fixtures.dut_models.address.rehearsal import misread
     from procedures.framework.plan import load_plan
-    from procedures.systems.address.forecast import trouble
-    from procedures.systems.address.section import MARGIN
+    from procedures.systems.address.preflight import first_misreading
+    from procedures.systems.address.steps.passes import MARGIN
     from rig.simulation.emulated_bench import reach_mm
 
     plan = load_plan("address")
     settings = plan.data["procedures"]["address"]
     for gap_mm in settings["gaps_mm"]:
-        why = trouble(tried, gap_mm, plan.limits[MARGIN.name].low or 0.0)
+        why = first_misreading(tried, gap_mm, plan.limits[MARGIN.name].low or 0.0)
         if why := why or misread(tried, gap_mm, max(settings["speeds_m_s"]), settings["drive_v"]):
             why += "" if tried is drawing else f" (tried on {_TRIED_MAX} addresses with the same intervals)"
             yield (

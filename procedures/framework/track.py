@@ -1,0 +1,93 @@
+"""The parts shared by systems that are tested by moving an antenna along a fixture's track."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Generic
+
+import numpy as np
+
+from fixtures.files.fixture import Fixture
+from instruments.errors import RigError
+from instruments.roles import CarriageLimits
+from procedures.acquisition.capture import Capture
+from procedures.acquisition.motion import run_up_m
+from procedures.framework.step import Step
+from procedures.framework.system import BenchRequirements, DrawingT, SettingsT
+
+# A level or a phase can be trusted only once the self-test has proved the inputs. It does so through the loop-back
+# relay, so the first step of each system requires these roles even if its own `acquire` does not use them all.
+LOOPBACK_ROLES = ("generator", "digitizer", "switchboard")
+SWEEP_ROLES = (*LOOPBACK_ROLES, "encoder", "carriage")  # to drive a line and sweep an antenna along it
+
+
+@dataclass(eq=False)
+class SystemStep(Step, Generic[SettingsT, DrawingT]):
+    """A step that is made from its system's settings and its fixture's drawing.
+
+    Where `measures`, `requires` or `captures` depend on those two, set them in `__post_init__`.
+    """
+
+    settings: SettingsT
+    drawing: DrawingT
+
+    def __post_init__(self) -> None:
+        pass
+
+
+def wired_roles(fixture: Fixture) -> tuple[str, ...]:
+    """The roles for a sweep that also records the DUT's outputs, if the fixture wires any."""
+    return SWEEP_ROLES + ("digital_inputs",) * bool(fixture.wiring.clocked)
+
+
+def track_requirements(
+    *,
+    position_m: tuple[tuple[float, float], str],
+    gaps_mm: tuple[Collection[float], str],
+    speeds_m_s: tuple[Iterable[float], str],
+    carriers_hz: tuple[Iterable[float], str],
+    rate_hz: tuple[float, str],
+    amplitude_v: float = 0.0,
+    arbitrary_points: tuple[int, str] = (0, ""),
+) -> BenchRequirements:
+    """Each pair is a demand on the bench, and the keys of the plan or the fixture to change if it is not met."""
+    return BenchRequirements(
+        position_m=position_m[0],
+        gap_m=(min(gaps_mm[0]) / 1e3, max(gaps_mm[0]) / 1e3),
+        speed_m_s=max(speeds_m_s[0]),
+        carriers_hz=tuple(carriers_hz[0]),
+        rate_hz=rate_hz[0],
+        amplitude_v=amplitude_v,
+        arbitrary_points=arbitrary_points[0],
+        set_by={
+            "position_m": position_m[1],
+            "gap_m": gaps_mm[1],
+            "speed_m_s": speeds_m_s[1],
+            "carriers_hz": carriers_hz[1],
+            "rate_hz": rate_hz[1],
+            "amplitude_v": "drive_v",
+            "arbitrary_points": arbitrary_points[1],
+        },
+    )
+
+
+def require_run_up(speed_m_s: float, limits: CarriageLimits, mark: str, rooms_m: Mapping[str, float]) -> None:
+    """Raise RigError unless the carriage is at full speed at every `mark`, such as a crossing.
+
+    `rooms_m` gives the track before the first mark and after the last, each by the name of the part to lengthen.
+    """
+    for part, room_m in rooms_m.items():
+        if (lack_m := run_up_m(speed_m_s, limits) - room_m) > 1e-6:
+            raise RigError(
+                f"The carriage cannot take every {mark} at {speed_m_s:g} m/s. Lengthen {part} by "
+                f"{lack_m * 1e3:.3g} mm or more, or lower `speeds_m_s` in the plan."
+            )
+
+
+def position_at(capture: Capture, time_s: float) -> float:
+    """The carriage's position in metres at one instant, by the encoder."""
+    return float(np.interp(time_s, capture.slow_time_s, capture.carriage_m))
+
+
+def speed_at(capture: Capture, time_s: float) -> float:
+    """The carriage's mean speed in m/s, in either direction, over the 10 ms around an instant."""
+    return abs(position_at(capture, time_s + 0.005) - position_at(capture, time_s - 0.005)) / 0.01

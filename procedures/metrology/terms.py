@@ -1,0 +1,101 @@
+"""The terms that uncertainty budgets share, each under the one name that every certificate gives it.
+
+Each function returns standard uncertainties by their source, so a budget is built as
+`{"noise": noise_db} | terms.gain_db(accuracy) | terms.generator_db(accuracy)`. A function with no unit in
+its name answers in the unit of its argument.
+"""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from fixtures.physics.field import Floats
+from procedures.metrology.accuracy import DB_PER_NEPER, BenchAccuracy, rectangular
+
+Budget = dict[str, float]
+
+
+class Demodulated(Protocol):
+    """The part of a capture that says how far its phasors share their noise."""
+
+    @property
+    def rate_hz(self) -> float: ...
+
+    @property
+    def noise_bandwidth_hz(self) -> float: ...
+
+
+def independent_samples(count: int, capture: Demodulated) -> float:
+    """How many of `count` consecutive phasors have independent noise: their duration times the bandwidth."""
+    return max(1.0, count * capture.noise_bandwidth_hz / capture.rate_hz)
+
+
+def noise_db(levels_v: Floats, mean_v: float, independent: float) -> Budget:
+    """The standard error of a carrier's mean level, from the scatter of its samples."""
+    return {"noise": DB_PER_NEPER * float(np.std(levels_v)) / mean_v / math.sqrt(independent)}
+
+
+def encoder(accuracy: BenchAccuracy, length: float) -> Budget:
+    """The encoder's scale error over a length of track."""
+    return {"encoder": rectangular(accuracy.encoder_ppm * 1e-6 * length)}
+
+
+def position_mm(accuracy: BenchAccuracy, from_home_m: float) -> Budget:
+    """A position on the track: the home switch's error, and the encoder's over the distance from there."""
+    return {"home switch": rectangular(accuracy.home_mm)} | encoder(accuracy, from_home_m * 1e3)
+
+
+def gain_db(accuracy: BenchAccuracy) -> Budget:
+    """A level read on one channel of the digitizer."""
+    return {"gain": rectangular(accuracy.gain_db)}
+
+
+def gain(accuracy: BenchAccuracy, level: float) -> Budget:
+    """As `gain_db`, for a level on a linear scale."""
+    return {"gain": level * rectangular(10 ** (accuracy.gain_db / 20) - 1)}
+
+
+def gain_ratio_db(accuracy: BenchAccuracy, ratios: int = 1) -> Budget:
+    """A product of ratios of two channels each. The ratios may share channels, so their errors add in full."""
+    return {"gain": ratios * math.sqrt(2) * rectangular(accuracy.gain_db)}
+
+
+def phase_deg(accuracy: BenchAccuracy, ratios: int = 1) -> Budget:
+    """The phase of a product of ratios of two channels each, added up as in `gain_ratio_db`."""
+    return {"phase": ratios * math.sqrt(2) * rectangular(accuracy.phase_deg)}
+
+
+def generator(accuracy: BenchAccuracy, value: float) -> Budget:
+    """A value that changes in proportion to the generator's amplitude."""
+    return {"generator": value * rectangular(10 ** (accuracy.generator_db / 20) - 1)}
+
+
+def absolute_level_db(accuracy: BenchAccuracy) -> Budget:
+    """A level read on one channel and compared with the generator's setting, so that neither error cancels."""
+    return {"generator": rectangular(accuracy.generator_db)} | gain_db(accuracy)
+
+
+def gap(accuracy: BenchAccuracy, per_mm: float) -> Budget:
+    """A value that changes by `per_mm` for each millimetre of gap."""
+    return {"gap": rectangular(accuracy.gap_mm * per_mm)}
+
+
+def gap_db(drawn: complex, shifted: complex) -> Budget:
+    """A level, from the drawing's prediction at the nominal gap and at a gap `accuracy.gap_mm` wider."""
+    return {"gap": rectangular(20 * math.log10(max(abs(shifted / drawn), 1e-12)))}
+
+
+def timebase(accuracy: BenchAccuracy, value: float) -> Budget:
+    """A time, a frequency or a speed that is measured on the digitizer's clock."""
+    return {"timebase": rectangular(accuracy.timebase_ppm * 1e-6 * value)}
+
+
+def line_sampling(rate_hz: float, per_s: float) -> Budget:
+    """An edge on a clocked line, known to half a sample, in a value that changes by `per_s` each second."""
+    return {"line sampling": rectangular(per_s * 0.5 / rate_hz)}
+
+
+def switching_ms(rate_hz: float, skew_ms: float) -> Budget:
+    """A time from a relay's auxiliary contact to another edge. The main contact may differ by `skew_ms`."""
+    return line_sampling(rate_hz, 2e3) | {"relay contacts": rectangular(skew_ms)}

@@ -1,0 +1,88 @@
+"""The DUT's own count pulses and address outputs, against the reference decoder."""
+
+from functools import partial
+
+import numpy as np
+
+from fixtures.physics.field import Floats
+from fixtures.systems.address import Drawing
+from procedures.metrology import terms
+from procedures.metrology.dut_outputs import OutputTally
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.systems.address.decoding import DecodedPass, matched
+
+PULSES = (
+    MeasurementSpec("count_pulses_missed", "Count pulses missed"),
+    MeasurementSpec("count_pulses_extra", "Count pulses where there is no crossing"),
+    MeasurementSpec("count_pulse_offset_max_mm", "Count pulse late or early", "mm"),
+)
+GATES = (
+    MeasurementSpec("address_outputs_missed", "Address outputs missed"),
+    MeasurementSpec("address_outputs_extra", "Address outputs given or held where they are not due"),
+    MeasurementSpec("address_output_offset_max_mm", "Address output late or early", "mm"),
+)
+
+
+def _shifts_m(drawing: Drawing, each: DecodedPass) -> Floats:
+    """Where a perfect receiver shifts: as the antennas come into opposite phase, or on an upright coil's peak."""
+    if drawing.antennas.upright:
+        return np.array([read.position_m for read in each.reads])
+    return each.capture.position_at(np.array([read.crossing.opens_s for read in each.reads]))
+
+
+def wired(drawing: Drawing) -> tuple[MeasurementSpec, ...]:
+    return (*(PULSES if "count" in drawing.wiring.clocked else ()), *(GATES if drawing.outputs else ()))
+
+
+def check_outputs(each: DecodedPass, pulses: OutputTally, gates: OutputTally) -> None:
+    """Add one pass's count pulses and address outputs to their tallies."""
+    drawing, shifts_m = each.drawing, _shifts_m(each.drawing, each)
+    if "count" in drawing.wiring.clocked:
+        _check_rises(each, "count", "pulse", shifts_m, pulses)
+    for address, line in drawing.outputs.items():
+        held = np.array([read.register == drawing.addresses[address].bits for read in each.reads], dtype=bool)
+        name = f"output {address}"
+        _check_rises(each, line, name, shifts_m[held], gates)
+        _check_falls(each, line, name, shifts_m[1:][held[:-1]], gates)
+        if held[-1:].any() and (ends_m := _edges_m(each, line, rising=False)).size:
+            gates.missed += [
+                each.discrepancy(f"{name} ended early", x) for x in ends_m[ends_m > shifts_m[-1]]
+            ]
+
+
+def _edges_m(each: DecodedPass, line: str, *, rising: bool) -> Floats:
+    edges_s = each.capture.edges_s(line, rising=rising)
+    return each.capture.position_at(edges_s[edges_s > each.capture.event_s("start")])
+
+
+def _check_rises(each: DecodedPass, line: str, name: str, due_m: Floats, tally: OutputTally) -> None:
+    capture, drawing = each.capture, each.drawing
+    if capture.line(line)[np.searchsorted(capture.slow_time_s, capture.event_s("start")) - 1]:
+        tally.extra.append(
+            each.discrepancy(f"{name} is high on plain track before the pass", drawing.pass_m[0])
+        )
+    paired = matched(drawing, due_m, _edges_m(each, line, rising=True))
+    tally.add(name, paired, each.discrepancy, partial(_offset, each))
+
+
+def _check_falls(each: DecodedPass, line: str, name: str, due_m: Floats, tally: OutputTally) -> None:
+    """An address output must stay high until the next crossing, and no longer."""
+    capture = each.capture
+    paired = matched(each.drawing, due_m, _edges_m(each, line, rising=False))
+    along_m, level = np.maximum.accumulate(capture.carriage_m), capture.line(line)
+    for x in paired.missed_s.tolist():
+        at = min(int(np.searchsorted(along_m, x)), level.size - 1)
+        if level[at]:
+            tally.extra.append(each.discrepancy(f"{name} is held past its interval", x))
+        elif level[np.searchsorted(capture.slow_time_s, capture.event_s("start")) : at].any():
+            tally.missed.append(each.discrepancy(f"{name} ended before this crossing", x))
+    tally.delays += [_offset(each, f"the end of {name}", *answer) for answer in paired.answered]
+
+
+def _offset(each: DecodedPass, name: str, due_m: float, late_m: float) -> MeasuredValue:
+    read, size_mm = min(each.reads, key=lambda read: abs(read.position_m - due_m)), abs(late_m) * 1e3
+    budget = {"noise": read.noise_m * 1e3} | terms.line_sampling(
+        each.capture.slow_rate_hz, read.speed_m_s * 1e3
+    )
+    at = each.discrepancy(f"{name} is {size_mm:.1f} mm {'late' if late_m > 0 else 'early'}", read.position_m)
+    return MeasuredValue(size_mm, budget, at.where, at.position_m)

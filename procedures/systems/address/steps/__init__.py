@@ -1,0 +1,1 @@
+"""The steps of `address`, one to a module."""

@@ -1,0 +1,33 @@
+"""Before a run: whether the settings of `block` suit the drawing, and what they need of the bench."""
+
+from fixtures.systems.block import Drawing
+from procedures.acquisition.recorder import RANGES_V
+from procedures.framework.system import BenchRequirements
+from procedures.framework.track import track_requirements
+from procedures.systems.block.settings import Settings, peak_v
+
+
+def check(settings: Settings, drawing: Drawing) -> None:
+    radio = drawing.radio
+    least_hz = 2 * (max(radio.ground_hz, radio.vehicle_hz) + 5 * radio.baud)
+    if settings.rate_hz < least_hz:
+        raise ValueError(f"rate_hz: is too low for the fixture's carriers. Use at least {least_hz:g}")
+    if (tap_v := peak_v(settings, drawing)) > RANGES_V[-1] / 1.2:
+        raise ValueError(
+            f"fixture: a tap would reach {tap_v:.1f} V, and the DAQ takes {RANGES_V[-1]:g}. "
+            "Lower ground.tap_gain_db"
+        )
+
+
+def requirements(settings: Settings, drawing: Drawing) -> BenchRequirements:
+    ends_m, radio = (drawing.berth_m(0)[0], drawing.berth_m(drawing.count - 1)[1]), drawing.radio
+    return track_requirements(
+        position_m=(ends_m, "where the fixture's blocks lie"),
+        gaps_mm=(settings.gaps_mm, "gaps_mm"),
+        speeds_m_s=([*settings.speeds_m_s, settings.setback_speed_m_s], "speeds_m_s or setback_speed_m_s"),
+        carriers_hz=(
+            [radio.ground_hz, radio.vehicle_hz],
+            "the fixture's radio.ground_hz or radio.vehicle_hz",
+        ),
+        rate_hz=(settings.rate_hz, "rate_hz"),
+    )

@@ -1,0 +1,145 @@
+"""Each fault relay in turn: the DUT must show occupied, never a false clear, and raise a lasting alarm."""
+
+import numpy as np
+
+from fixtures.systems.block import Drawing
+from instruments.errors import RigError
+from instruments.roles import Move
+from procedures.acquisition.capture import Capture
+from procedures.acquisition.session import Session
+from procedures.framework.plotting import Rows
+from procedures.framework.step import StepData, StepResult
+from procedures.metrology import terms
+from procedures.metrology.discrepancies import count_discrepancies
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.worst_case import largest
+from procedures.systems.block import plots
+from procedures.systems.block.decoding import DecodedPass, cable_emf_v
+from procedures.systems.block.settings import Injection, injections, parked_m
+from procedures.systems.block.steps import SETTLE_FRAMES, BlockStep
+
+MEASURES = (
+    MeasurementSpec("block_fault_false_clears", "Times that an occupied block showed clear under a fault"),
+    MeasurementSpec("block_fault_response_max_ms", "From losing the check signal to showing occupied", "ms"),
+    MeasurementSpec("block_faults_unreported", "Faults without a lasting alarm"),
+    MeasurementSpec("block_fault_output_errors", "Changes of occupancy missed or extra under a fault"),
+)
+_CONTACT_SKEW_MS = 1.0  # between a relay's working contact and its spare one
+_ALARM_FRAMES = 22  # allowed for the alarm to rise
+
+
+class InjectedFaults(BlockStep):
+    measures = MEASURES
+
+    def __post_init__(self) -> None:
+        self.captures = len(injections(self.drawing))
+
+    def acquire(self, bench: Session) -> None:
+        """At the top speed, and at the smallest gap, where the next block's number is received soonest."""
+        drawing, frame_s = self.drawing, self.drawing.radio.frame_s
+        gap_mm, speed = min(self.settings.gaps_mm), max(self.settings.speeds_m_s)
+        for fault in injections(drawing):
+            label = fault.relay.replace("_", " ")
+            self.power_up(bench, parked_m(drawing, fault.stops[0]), gap_mm)
+            with bench.capture(f"fault-{fault.relay}", self.listen(), gap_mm=gap_mm, label=label) as recorder:
+                recorder.wait(2 * frame_s)
+                recorder.switch(label, {fault.relay: True})
+                alarm_in = fault.block if fault.block in fault.stops else fault.stops[0]
+                for block in fault.stops:
+                    if block != fault.stops[0]:
+                        recorder.travel(Move(parked_m(drawing, block), gap_mm / 1e3, speed))
+                    recorder.wait((_ALARM_FRAMES if block == alarm_in else SETTLE_FRAMES) * frame_s)
+                    if block == alarm_in:
+                        recorder.mark("alarm due")
+
+    def evaluate(self, data: StepData) -> StepResult:
+        passes, responses, unreported, suspect = {}, [], [], []
+        rows = Rows(
+            ["Fault", "Vehicle's blocks", "Occupied after", "Alarm", "Occupied at the end", "False clears"]
+        )
+        for fault in injections(self.drawing):
+            capture, block = data.captures[f"fault-{fault.relay}"], fault.block
+            injected_s = _injected_s(capture, fault)
+            _check_injected(capture, self.drawing, fault, injected_s)
+            deaf = (block, injected_s) if block is not None and fault.kind == "receiver_dead" else None
+            decoded = passes[fault.relay] = DecodedPass(capture, self.drawing, deaf)
+            if (alarm := _alarm(decoded, injected_s)) != "raised":
+                unreported.append(f"{decoded.label}: alarm {alarm}")
+            wrong, response = decoded.false_clears(), ""
+            flagged = bool(wrong or decoded.output_errors) or alarm != "raised"
+            if block is not None and fault.silences:
+                responses.append(_response(decoded, block, injected_s))
+                response = "no" if responses[-1].value is None else f"{responses[-1].value:.1f} ms"
+                flagged |= data.flags({MEASURES[1]: responses[-1]})
+            held = ", ".join(str(n) for n, line in enumerate(decoded.lines, 1) if not capture.line(line)[-1])
+            route = " to ".join(str(stop + 1) for stop in fault.stops)
+            rows.add(decoded.label, route, response, alarm, held or "none", len(wrong), flagged=flagged)
+            suspect += [decoded] * flagged
+        table = rows.table(
+            "Injected faults",
+            "The vehicle stands still once its transmitter is dead. If it moved on, the next block would "
+            "show clear with the vehicle in it: this system cannot detect a silent vehicle.",
+        )
+        checked = f"{len(passes)} faults"
+        values = (
+            count_discrepancies(
+                (found for each in passes.values() for found in each.false_clears()), checked
+            ),
+            largest(responses),
+            count_discrepancies(unreported, checked),
+            count_discrepancies((found for each in passes.values() for found in each.output_errors), checked),
+        )
+        shown = suspect[0] if suspect else passes["cable_break_2"]
+        return StepResult(dict(zip(MEASURES, values, strict=True)), [plots.occupancy(shown), table])
+
+
+def _injected_s(capture: Capture, fault: Injection) -> float:
+    """When the relay's spare contact closed. Raises RigError if it did not."""
+    edges_s, closed = capture.edges_s("fault_contact"), capture.line("fault_contact")
+    if closed[0] or not closed[-1]:
+        raise RigError(
+            f"The line `fault_contact` did not follow relay `{fault.relay}`, so the fault cannot be timed. "
+            "Check the relay's spare contact, and wiring.clocked in the fixture file."
+        )
+    return float(edges_s[0])
+
+
+def _check_injected(capture: Capture, drawing: Drawing, fault: Injection, injected_s: float) -> None:
+    """Raise RigError if the cable shows that the fault never happened, so that the DUT is not blamed."""
+    if fault.block is None or fault.kind not in ("cable_break", "check_dead"):
+        return
+    frames = (capture.time_s - injected_s) / drawing.radio.frame_s
+    size_v = np.abs(cable_emf_v(capture, drawing, fault.block))
+    spans = np.concatenate([size_v[frames < -0.5], size_v[(frames > 1) & (frames < 3)]])
+    if spans.min() > max(0.8 * spans.max(), drawing.ground.check_mv / 2e3):
+        raise RigError(
+            f"Block {fault.block + 1}'s check signal did not change when relay `{fault.relay}` was energised, so "
+            "no fault was injected. Check the relay's working contact, and wiring.relays in the fixture file."
+        )
+
+
+def _alarm(decoded: DecodedPass, injected_s: float) -> str:
+    """The alarm's behaviour, in words. It is "raised" only if it rose after the fault and was still on when due."""
+    capture, alarms_s = decoded.capture, decoded.alarms_s()
+    due_s = capture.event_s("alarm due")
+    if not alarms_s.size:
+        return "none"
+    if alarms_s[0] < injected_s:
+        return "before the fault"
+    if alarms_s[0] > due_s:
+        return "late"
+    return "raised" if capture.line("alarm")[capture.slow_time_s < due_s][-1] else "not held"
+
+
+def _response(decoded: DecodedPass, block: int, injected_s: float) -> MeasuredValue:
+    """The time from the fault until the block's output last went to occupied."""
+    capture, where = decoded.capture, decoded.label
+    position_m = float(decoded.drawing.boundaries_m[block : block + 2].mean())
+    clear = capture.line(decoded.lines[block])
+    was_clear = clear[capture.slow_time_s < injected_s - _CONTACT_SKEW_MS / 1e3].all()
+    if clear[-1] or not was_clear:
+        why = "still showed clear at the end" if was_clear else "was not clear beforehand"
+        return MeasuredValue(None, where=f"{where}: the block {why}", position_m=position_m)
+    budget = terms.switching_ms(capture.slow_rate_hz, _CONTACT_SKEW_MS)
+    occupied_s = float(capture.edges_s(decoded.lines[block], rising=False)[-1])
+    return MeasuredValue((occupied_s - injected_s) * 1e3, budget, where, position_m)

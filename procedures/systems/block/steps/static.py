@@ -1,0 +1,169 @@
+"""With the vehicle standing in each block: the signals on each cable, and the outputs through a power cut."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fixtures.systems.block import Drawing
+from fixtures.systems.block.drawing import per_block
+from procedures.acquisition.capture import Capture
+from procedures.acquisition.session import Session
+from procedures.decoders.fsk import Frames, read_frames
+from procedures.framework.plotting import Rows
+from procedures.framework.step import StepData, StepResult
+from procedures.framework.track import require_run_up
+from procedures.metrology import terms
+from procedures.metrology.accuracy import rectangular
+from procedures.metrology.discrepancies import Discrepancy, count_discrepancies
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.worst_case import largest
+from procedures.systems.block.decoding import cable_emf_v, decode_cable
+from procedures.systems.block.settings import parked_m
+from procedures.systems.block.steps import START_FRAMES, BlockStep
+
+MEASURES = (
+    MeasurementSpec("block_number_errors", "Cables that do not carry their number in every frame"),
+    MeasurementSpec(
+        "block_echo_errors", "Blocks in which the vehicle does not echo the number in every frame"
+    ),
+    MeasurementSpec("block_check_errors", "Empty blocks without a steady check signal"),
+    MeasurementSpec("block_ground_level_error_db", "Ground transmitter's level against the drawing", "dB"),
+    MeasurementSpec("block_echo_level_error_db", "Echo's level against the drawing", "dB"),
+    MeasurementSpec("block_check_level_error_db", "Check signal's level against the drawing", "dB"),
+    MeasurementSpec("block_power_false_clears", "Blocks shown clear without power, or under the vehicle"),
+)
+_FLATNESS_DB = 0.05  # of the demodulator's pass band
+_LISTEN_FRAMES, _CUT_FRAMES = 12, 16  # how long the cables are recorded, and how long the power is off
+
+
+class StaticSignals(BlockStep):
+    title = "Signals at rest, and power cuts"
+    measures = MEASURES
+    requires = (*BlockStep.requires, "generator")  # for the self-test, which proves the inputs with it
+
+    def __post_init__(self) -> None:
+        self.captures = 2 * self.drawing.count
+
+    def acquire(self, bench: Session) -> None:
+        drawing, gap_mm, radio = self.drawing, max(self.settings.gaps_mm), self.drawing.radio
+        # Checked in the first step, so that a track too short for the later passes wastes no time.
+        back_m, forward_m = (mm / 1e3 for mm in drawing.vehicle.extent_mm)
+        rooms_m = {
+            "the first block": drawing.boundaries_m[1] - forward_m - drawing.berth_m(0)[0],
+            "the last block": drawing.berth_m(drawing.count - 1)[1] + back_m - drawing.boundaries_m[-2],
+        }
+        require_run_up(max(self.settings.speeds_m_s), bench.limits, "boundary", rooms_m)
+        for block in reversed(range(drawing.count)):
+            self.power_up(bench, parked_m(drawing, block), gap_mm)
+            listen = self.listen(radio.ground_hz)
+            with bench.capture(f"rest-{block + 1}", listen, gap_mm=gap_mm, block=block) as recorder:
+                recorder.wait(_LISTEN_FRAMES * radio.frame_s)
+            with bench.capture(f"power-{block + 1}", self.listen()) as recorder:
+                recorder.switch("power off", {"power": False})
+                recorder.wait(_CUT_FRAMES * radio.frame_s)
+                recorder.switch("power on", {"power": True})
+                recorder.wait(START_FRAMES * radio.frame_s)
+
+    def evaluate(self, data: StepData) -> StepResult:
+        drawing = self.drawing
+        ground, accuracy = drawing.ground, data.accuracy
+        gain = terms.gain_db(accuracy)
+        discrepancies: dict[str, list[Discrepancy]] = {"number": [], "echo": [], "check": []}
+        levels: dict[str, list[MeasuredValue]] = {"ground": [], "echo": [], "check": []}
+        rows = Rows(["Block", "Number sent", "Number echoed", "Ground level", "Echo level", "Check level"])
+        for block, number in enumerate(drawing.track.numbers):
+            here = data.captures[f"rest-{block + 1}"]
+            away = data.captures[f"rest-{(block + 1) % drawing.count + 1}"]
+            name, position_m = f"block {block + 1}", float(here.carriage_m.mean())
+            sent_v, echo_v = cable_emf_v(here, drawing, block, 1), cable_emf_v(here, drawing, block)
+            check_v = cable_emf_v(away, drawing, block)
+
+            sent = read_frames(here.time_s, sent_v, drawing.radio.baud, ground.transmitter_mv / 1e4)
+            echoed = decode_cable(here.time_s, echo_v, drawing).frames
+            steady = bool(decode_cable(away.time_s, check_v, drawing).check.all())
+            problems = {}
+            if not _unbroken(sent, number, here, drawing):
+                problems["number"] = f"carries {_heard(sent)}; its number is {number}"
+            if not _unbroken(echoed, number, here, drawing):
+                problems["echo"] = f"hears {_heard(echoed)}; its number is {number}"
+            if not steady:
+                problems["check"] = "has no steady check signal while empty"
+            for kind, why in problems.items():
+                discrepancies[kind].append(Discrepancy(f"{name} {why}", position_m))
+
+            gap_m = here.notes["gap_mm"] / 1e3
+            drawn_v, wider_v = (
+                drawing.echo_v(block, position_m, gap_m + d) for d in (0, accuracy.gap_mm / 1e3)
+            )
+            found = {
+                "ground": _level(sent_v, ground.transmitter_mv / 1e3, here, gain),
+                "echo": _level(echo_v, drawn_v, here, gain | terms.gap_db(drawn_v, wider_v)),
+                "check": _level(check_v, ground.check_mv / 1e3, away, gain),
+            }
+            texts = {
+                kind: "no signal" if f.value is None else f"{f.value:+.2f} dB" for kind, f in found.items()
+            }
+            for kind, result in found.items():
+                size = None if result.value is None else abs(result.value)
+                where = f"{name}, {texts[kind]}"
+                levels[kind].append(replace(result, value=size, where=where, position_m=position_m))
+            flagged = bool(problems) or data.flags(
+                dict(zip(MEASURES[3:6], (f[-1] for f in levels.values()), strict=True))
+            )
+            rows.add(block + 1, _heard(sent), _heard(echoed), *texts.values(), flagged=flagged)
+        values = (
+            *(count_discrepancies(each, f"{drawing.count} blocks") for each in discrepancies.values()),
+            *(largest(each) for each in levels.values()),
+            count_discrepancies(_false_clears(drawing, data), f"{drawing.count} power cuts"),
+        )
+        note = "Levels are against the drawing, at the largest gap. Checks are measured on empty blocks."
+        table = rows.table("Signals with the vehicle at rest", note)
+        return StepResult(dict(zip(MEASURES, values, strict=True)), [table])
+
+
+def _heard(frames: Frames) -> str:
+    """The block numbers received and how often, in words."""
+    numbers, counts = np.unique(frames.numbers, return_counts=True)
+    return (
+        ", ".join(f"{number} ({count} frames)" for number, count in zip(numbers, counts, strict=True))
+        or "nothing"
+    )
+
+
+def _unbroken(frames: Frames, number: int, capture: Capture, drawing: Drawing) -> bool:
+    """Whether every frame that fits wholly in the capture was received, and carried `number`."""
+    whole = int(np.ptp(capture.time_s) / drawing.radio.frame_s - 1.1)
+    return frames.numbers.size == frames.of(number).size >= max(whole, 1)
+
+
+def _level(
+    emf_v: NDArray[np.complex128], drawn_v: float, capture: Capture, budget: terms.Budget
+) -> MeasuredValue:
+    """The mean level over the drawn one, in dB and with its sign."""
+    size_v = np.abs(emf_v)
+    if not (mean_v := float(size_v.mean())):
+        return MeasuredValue(None)
+    noise = terms.noise_db(size_v, mean_v, terms.independent_samples(size_v.size - 1, capture))
+    return MeasuredValue(
+        20 * math.log10(mean_v / drawn_v), noise | {"filter": rectangular(_FLATNESS_DB)} | budget
+    )
+
+
+def _false_clears(drawing: Drawing, data: StepData) -> Iterator[Discrepancy]:
+    """Without power no block may show clear, and the vehicle's own block may not even as the power returns."""
+    for parked in range(drawing.count):
+        capture = data.captures[f"power-{parked + 1}"]
+        time_s, position_m = capture.slow_time_s, float(capture.carriage_m.mean())
+        restored_s = capture.event_s("power on")
+        unpowered = (time_s > restored_s - 2 * drawing.radio.frame_s) & (time_s < restored_s)
+        for block, line in enumerate(per_block("clear", drawing.count)):
+            clear = capture.line(line)
+            if block == parked and clear.any():
+                when = "as" if time_s[clear][0] >= restored_s else "before"
+                text = f"block {block + 1} shown clear with the vehicle in it, {when} the power returned"
+                yield Discrepancy(text, position_m)
+            elif clear[unpowered].any():
+                yield Discrepancy(f"block {block + 1} still shown clear with the power off", position_m)

@@ -1,0 +1,1 @@
+"""The steps of `phase-reversal`, one to a module."""

@@ -1,0 +1,88 @@
+"""The DUT's reversal pulses and code outputs against the reference decoder."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from fixtures.physics.field import Floats
+from fixtures.systems.point_code import Drawing
+from procedures.acquisition.capture import Capture
+from procedures.metrology import terms
+from procedures.metrology.dut_outputs import Comparison, OutputTally, compare
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.systems.point_code.decoding import STEP_OVER_NOISE, DecodedPass
+
+BY_LINE = {
+    "reversal": (
+        MeasurementSpec("code_pulses_missed", "Unit's reversal pulses missed"),
+        MeasurementSpec("code_pulses_extra", "Unit's reversal pulses extra or stuck"),
+        MeasurementSpec("code_pulse_delay_max_ms", "Unit's reversal pulse, late or early by", "ms"),
+    ),
+    "code_valid": (
+        MeasurementSpec("code_outputs_missed", "Unit's code outputs missed"),
+        MeasurementSpec("code_outputs_extra", "Unit's code outputs extra, wrong or stuck"),
+        MeasurementSpec("code_output_delay_max_ms", "Unit's code output, late or early by", "ms"),
+    ),
+}
+_WINDOW = 0.45  # of the shortest time between reversals: an edge further than this from an event is extra
+
+
+def _since_setting_off(capture: Capture, line: str) -> Floats:
+    edges_s = capture.edges_s(line)
+    return edges_s[edges_s >= capture.event_s("set off")]
+
+
+def words(capture: Capture) -> list[tuple[float, str]]:
+    """Each code that the DUT gave: when `code_valid` rose, and `code_data` at each clock until it fell."""
+    clocks_s, falls_s = capture.edges_s("code_clock"), capture.edges_s("code_valid", rising=False)
+    bits = capture.line("code_data")[np.searchsorted(capture.slow_time_s, clocks_s)]
+    given = []
+    for rise_s in _since_setting_off(capture, "code_valid").tolist():
+        during = (clocks_s >= rise_s) & (clocks_s <= falls_s[falls_s > rise_s].min(initial=np.inf))
+        given.append((rise_s, "".join(str(int(bit)) for bit in bits[during])))
+    return given
+
+
+def _stuck_s(capture: Capture, line: str) -> list[float]:
+    """The ends of a pass lie on plain track, so an output that is high at either has stuck."""
+    level, time_s = capture.line(line), capture.slow_time_s
+    ends = (int(np.searchsorted(time_s, capture.event_s("set off"))), -1)
+    return [float(time_s[end]) for end in ends if level[end]]
+
+
+def _compare(decoded: DecodedPass, line: str) -> Comparison:
+    window_s = _WINDOW * float(np.diff(decoded.reversals_s).min(initial=1.0))
+    if line == "reversal":
+        edges_s = _since_setting_off(decoded.capture, line)
+        return compare(decoded.reversals_s, edges_s, early_s=window_s, late_s=window_s)
+    given, true = words(decoded.capture), {code.bits for code in decoded.codes}
+    right_s, wrong_s = ([at for at, word in given if (word in true) == wanted] for wanted in (True, False))
+    found = compare([code.end_s for code in decoded.codes], right_s, early_s=window_s, late_s=window_s)
+    return Comparison(found.events_s, found.delays_s, np.sort(np.concatenate([found.extra_s, wrong_s])))
+
+
+def output_values(drawing: Drawing, passes: Sequence[DecodedPass]) -> dict[MeasurementSpec, MeasuredValue]:
+    values: dict[MeasurementSpec, MeasuredValue] = {}
+    for line, specs in BY_LINE.items():
+        if line not in drawing.wiring.clocked:
+            continue
+        tally, empty = OutputTally(), {}
+        for each in passes:
+            found = _compare(each, line)
+            tally.add(f"{line} edge", found, each.discrepancy, partial(_delay, each))
+            tally.extra += [each.discrepancy(f"{line} stuck high", at) for at in _stuck_s(each.capture, line)]
+            if not found.events_s.size:
+                why = f"the reference decoder found nothing to compare with, {each.label}"
+                empty[specs[0]] = MeasuredValue(None, where=why)
+        values |= tally.values(specs) | empty
+    return values
+
+
+def _delay(decoded: DecodedPass, name: str, event_s: float, delay_s: float) -> MeasuredValue:
+    budget = {"noise": 1e3 * float(np.interp(event_s, decoded.reversals_s, decoded.uncertainties_s))}
+    budget |= terms.line_sampling(decoded.capture.slow_rate_hz, 1e3)
+    if "means_m_s" in decoded.capture.notes:
+        budget["speed step"] = STEP_OVER_NOISE * budget["noise"]
+    at = decoded.discrepancy("late" if delay_s >= 0 else "early", event_s)
+    return MeasuredValue(1e3 * abs(delay_s), budget, at.where, at.position_m)

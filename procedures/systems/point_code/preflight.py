@@ -1,0 +1,89 @@
+"""Before a run: what `point-code` needs of the bench, what it leaves out, and whether it can pass."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from fixtures.physics.field import Floats
+from fixtures.systems.point_code import Drawing
+from procedures.framework.forecast import lost_reversal, require_readable
+from procedures.framework.system import UNWIRED, BenchRequirements, LeftOut
+from procedures.framework.track import track_requirements
+from procedures.systems.point_code import motion, stimulus
+from procedures.systems.point_code.decoding import read_codes
+from procedures.systems.point_code.dut_outputs import BY_LINE
+from procedures.systems.point_code.settings import (
+    Settings,
+    ends_m,
+    planned_speeds_m_s,
+    rounds,
+    sample_rate_hz,
+)
+from procedures.systems.point_code.steps.data_link import BOUNDS
+
+_PASS_S_MAX = 120.0
+
+
+def requirements(settings: Settings, drawing: Drawing) -> BenchRequirements:
+    start_m, end_m = ends_m(drawing)
+    if (end_m - start_m) / settings.data_speed_m_s > _PASS_S_MAX:
+        raise ValueError(f"data_speed_m_s: one pass would take over {_PASS_S_MAX:g} s. Raise it")
+    for turn in range(motion.turns(drawing)):
+        means = planned_speeds_m_s(settings, drawing, "forward", turn)
+        if np.sum(np.diff(drawing.line.crossings_m) / means) > _PASS_S_MAX:
+            raise ValueError(
+                f"top_speed_m_s: one pass would take over {_PASS_S_MAX:g} s. Raise it, or bring `accelerating` "
+                "and `braking` nearer to 1"
+            )
+    points = stimulus.points(drawing, min(drawing.phases))
+    return track_requirements(
+        position_m=((start_m, end_m), "the fixture's line.start_mm, line.end_mm and line.crossings_mm"),
+        gaps_mm=(settings.gaps_mm, "gaps_mm"),
+        speeds_m_s=([settings.data_speed_m_s, settings.top_speed_m_s], "data_speed_m_s or top_speed_m_s"),
+        carriers_hz=([drawing.f1_hz, drawing.f2_hz], "the fixture's f1_hz or m"),
+        rate_hz=(sample_rate_hz(drawing), "the fixture's f1_hz or m"),
+        amplitude_v=settings.drive_v,
+        arbitrary_points=(points, "the fixture's baud (higher), phases (more) or f1_hz (lower)"),
+    )
+
+
+def omissions(settings: Settings, drawing: Drawing) -> Iterator[LeftOut]:
+    for phases, bound in BOUNDS.items():
+        if phases not in drawing.phases:
+            yield bound, "not among the fixture's phases"
+    for line, specs in BY_LINE.items():
+        if line not in drawing.wiring.clocked:
+            yield from ((spec, f"the unit's {line} output is {UNWIRED}") for spec in specs)
+
+
+def forecast(settings: Settings, drawing: Drawing) -> None:
+    def problem(gap_mm: float) -> str:
+        lost = lost_reversal(drawing.line, drawing.antenna, ends_m(drawing), gap_mm)
+        return lost or _misread(settings, drawing, gap_mm)
+
+    require_readable("gaps_mm", sorted({min(settings.gaps_mm), max(settings.gaps_mm)}), problem)
+
+
+def _misread(settings: Settings, drawing: Drawing, gap_mm: float) -> str:
+    """How the code is lost at this gap because close crossings push each other's nulls out of place, or ""."""
+    crossings_m, gaps_mm = motion.crossings_m(drawing, "forward"), settings.gaps_mm
+    shifts_m = drawing.antenna.coupling(drawing.line).nulls_m(crossings_m, gap_mm / 1e3) - crossings_m
+    every = range(rounds(settings, drawing))
+    turns = [turn for turn in every if gaps_mm[turn % len(gaps_mm)] == gap_mm] or list(every)
+    for turn, (direction, late_m) in product(turns, (("forward", shifts_m), ("back", -shifts_m[::-1]))):
+        means = planned_speeds_m_s(settings, drawing, direction, turn)
+        passed_s = np.append(0, np.cumsum(np.abs(np.diff(motion.crossings_m(drawing, direction))) / means))
+        beside = np.pad(means, 1, mode="edge")  # a crossing is passed at the slower of the speeds beside it
+        nulls_s = passed_s + late_m / np.minimum(beside[:-1], beside[1:])
+        # A change of speed beyond the code's rule misreads at any gap, and is left for the run to show.
+        if _reads(drawing, direction, passed_s) and not _reads(drawing, direction, nulls_s):
+            moved_mm = np.abs(shifts_m).max() * 1e3
+            return f"its nulls lie up to {moved_mm:.1f} mm off, so the code is misread as the speed changes"
+    return ""
+
+
+def _reads(drawing: Drawing, direction: str, reversals_s: Floats) -> bool:
+    return [code.bits for code in read_codes(drawing, reversals_s)] == [
+        motion.as_met(drawing.code, direction)
+    ]

@@ -1,0 +1,67 @@
+"""The steps of `point-code`, one to a module, and the way in which both make a pass."""
+
+from typing import Any
+
+import numpy as np
+
+from fixtures.systems.point_code import Drawing
+from instruments.roles import Move
+from procedures.acquisition.equaliser import play_equalised
+from procedures.acquisition.recorder import Listen, range_for
+from procedures.acquisition.session import Session
+from procedures.decoders import dpsk
+from procedures.framework.track import SystemStep, wired_roles
+from procedures.systems.point_code import stimulus
+from procedures.systems.point_code.settings import Settings, ends_m, sample_rate_hz
+
+_WARM_UP_S = 0.1  # for the DUT's receiver, before each pass
+_LINE_RATE_HZ = 10e3
+
+
+class PointCodeStep(SystemStep[Settings, Drawing]):
+    def __post_init__(self) -> None:
+        self.requires = wired_roles(self.drawing)
+
+    def transmit(self, bench: Session, phases: int) -> None:
+        drawing = self.drawing
+        first, second = stimulus.waveforms(drawing, phases, self.settings.drive_v)
+        play_equalised(bench, first, second, (drawing.f1_hz, drawing.f2_hz), sample_rate_hz(drawing))
+
+    def next_pass(self, bench: Session) -> tuple[str, float, float]:
+        """The direction, start and end of a pass that sets out from whichever end is nearer the carriage."""
+        start_m, end_m = ends_m(self.drawing)
+        return (
+            ("forward", start_m, end_m)
+            if bench.position_m < (start_m + end_m) / 2
+            else ("back", end_m, start_m)
+        )
+
+    def run_pass(self, bench: Session, name: str, start_m: float, moves: list[Move], **notes: Any) -> None:
+        """Reset the DUT's receiver, if its relay is wired, and capture the moves from `start_m`."""
+        gap_m, resets = moves[0].gap_m, "reset" in self.drawing.wiring.relays
+        bench.goto(start_m, gap_m)
+        if resets:
+            bench.switch({"reset": True})
+        with bench.capture(name, self._listen(gap_m), gap_mm=round(gap_m * 1e3, 6), **notes) as recorder:
+            recorder.wait(_WARM_UP_S)
+            if resets:
+                recorder.switch("reset released", {"reset": False})
+            recorder.mark("set off")
+            recorder.travel(*moves)
+
+    def _listen(self, gap_m: float) -> Listen:
+        drawing, along_m = self.drawing, np.arange(*ends_m(self.drawing), 0.02)
+        peak_v = stimulus.carrier_v(drawing, self.settings.drive_v) * sum(
+            abs(drawing.volts_per_henry(line, drawing.f2_hz))
+            * float(np.abs(drawing.antenna.coupling(line).exact(along_m, gap_m)).max())
+            for line in (drawing.line, drawing.data_line)
+        )
+        return Listen(
+            # Twice the drawn peak, so that noise or a wrong gain fails the DUT rather than clips.
+            dict.fromkeys(drawing.signals, range_for(2 * peak_v)),
+            (drawing.f1_hz, drawing.f2_hz),
+            dpsk.half_width_hz(drawing.baud),
+            sample_rate_hz(drawing),
+            lines=bool(drawing.wiring.clocked),
+            slow_rate_hz=_LINE_RATE_HZ,
+        )

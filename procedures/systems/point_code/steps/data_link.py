@@ -1,0 +1,153 @@
+"""A steady pass for each number of phases: the carriers' levels, bit errors and lost frames."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from fixtures.systems.point_code import Drawing
+from instruments.roles import Move
+from procedures.acquisition.capture import Capture
+from procedures.acquisition.session import Session
+from procedures.decoders import dpsk
+from procedures.decoders.start_stop import first_rest, unframed
+from procedures.framework.plotting import Rows
+from procedures.framework.step import StepData, StepResult
+from procedures.metrology import terms
+from procedures.metrology.accuracy import BenchAccuracy
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.stretch_level import level_error_db
+from procedures.metrology.worst_case import largest
+from procedures.systems.point_code import motion, plots, stimulus
+from procedures.systems.point_code.settings import Settings
+from procedures.systems.point_code.steps import PointCodeStep
+
+DATA_LEVEL = MeasurementSpec("data_level_error_db", "Data carrier's level against the drawing", "dB")
+CODE_LEVEL = MeasurementSpec("code_level_error_db", "Code carrier's level against the drawing", "dB")
+BOUNDS = {
+    phases: MeasurementSpec(
+        f"data_error_bound_{phases}_phase", f"Bit error rate at 95 % confidence, {phases}-phase"
+    )
+    for phases in (2, 4, 8)
+}
+FRAMES = MeasurementSpec("data_frames_lost_pct", "Frames lost or wrong", "%")
+MEASURES = (DATA_LEVEL, CODE_LEVEL, *BOUNDS.values(), FRAMES)
+
+_CONFIDENCE = 0.95
+
+
+class DataLink(PointCodeStep):
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.measures = (DATA_LEVEL, CODE_LEVEL, *(BOUNDS[phases] for phases in self.drawing.phases), FRAMES)
+        self.captures = len(self.drawing.phases)
+
+    def acquire(self, bench: Session) -> None:
+        for phases in self.drawing.phases:
+            direction, start_m, end_m = self.next_pass(bench)
+            self.transmit(bench, phases)
+            moves = [Move(end_m, max(self.settings.gaps_mm) / 1e3, self.settings.data_speed_m_s)]
+            self.run_pass(bench, f"data {phases}-phase", start_m, moves, direction=direction, phases=phases)
+
+    def evaluate(self, data: StepData) -> StepResult:
+        captures = data.named("data")
+        receptions = [_receive(self.drawing, capture) for capture in captures]
+        values = {FRAMES: largest(map(_frames_lost, receptions))}
+        for tone, spec in enumerate((DATA_LEVEL, CODE_LEVEL)):
+            values[spec] = largest(_levels(self.settings, self.drawing, captures, tone, data.accuracy))
+        rows = Rows(["Phases", "Bits", "Errors", "Error rate", "95 % bound", "Frames", "Lost or wrong"])
+        for each in receptions:
+            spec, errors = BOUNDS[each.phases], len(each.wrong_m)
+            values[spec] = _bound(each, data)
+            rates = f"{errors / max(each.bits, 1):.2g}", f"{each.bound:.2e}"
+            flagged = data.flags({spec: values[spec], FRAMES: _frames_lost(each)})
+            rows.add(each.phases, each.bits, errors, *rates, each.frames, each.frames_lost, flagged=flagged)
+        steps = plots.phase_steps([(each.phases, each.steps) for each in receptions])
+        return StepResult(values, [rows.table("Data link while crossing"), steps])
+
+
+def error_bound(errors: int, bits: int) -> float:
+    """The upper Clopper-Pearson bound on the error rate.
+
+    One noisy symbol can spoil the steps on both sides of it, so bits and errors are counted in pairs.
+    """
+    from scipy.special import betaincinv
+
+    events, trials = math.ceil(errors / 2), bits // 2
+    return float(betaincinv(events + 1, trials - events, _CONFIDENCE)) if events < trials else 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Reception:
+    phases: int
+    bits: int
+    wrong_m: list[float]  # where each bit error fell
+    frames: int
+    frames_lost: int
+    steps: dpsk.Phasors
+
+    @property
+    def bound(self) -> float:
+        return error_bound(len(self.wrong_m), self.bits)
+
+
+def _receive(drawing: Drawing, capture: Capture) -> _Reception:
+    """Demodulate the data sent while the carriage moved, and compare it with the message."""
+    phases, moving = capture.notes["phases"], capture.time_s >= capture.event_s("set off")
+    received = dpsk.demodulate(
+        capture.phasor(drawing.signals[0])[moving], capture.rate_hz, drawing.baud, phases
+    )
+    wrong = dpsk.errors(received.bits, stimulus.message(phases), phases)
+    wrong_s = (
+        capture.time_s[moving][0] + received.time_s[np.flatnonzero(wrong) // dpsk.bits_per_symbol(phases)]
+    )
+    sent = received.bits ^ wrong
+    start = first_rest(sent)
+    due, came = ({}, {}) if start is None else (unframed(sent[start:]), unframed(received.bits[start:]))
+    lost = sum(came.get(index) != byte for index, byte in due.items())
+    return _Reception(
+        phases, wrong.size, capture.position_at(wrong_s).tolist(), len(due), lost, received.steps
+    )
+
+
+def _frames_lost(reception: _Reception) -> MeasuredValue:
+    if not reception.frames:
+        return MeasuredValue(None, where="the pass was too short for a whole frame")
+    where = f"{reception.frames_lost} of {reception.frames}, {reception.phases}-phase"
+    return MeasuredValue(100 * reception.frames_lost / reception.frames, where=where)
+
+
+def _bound(reception: _Reception, data: StepData) -> MeasuredValue:
+    where = f"{len(reception.wrong_m)} errors in {reception.bits} bits"
+    if reception.wrong_m:
+        first_m = reception.wrong_m[0]
+        return MeasuredValue(
+            reception.bound, where=f"{where}, the first at {first_m * 1e3:.0f} mm", position_m=first_m
+        )
+    if reception.bound > (data.limits[BOUNDS[reception.phases].name][1] or 1):
+        where += ", too few to show this rate: lower data_speed_m_s"
+    return MeasuredValue(reception.bound, where=where)
+
+
+def _levels(
+    settings: Settings, drawing: Drawing, captures: list[Capture], tone: int, accuracy: BenchAccuracy
+) -> Iterator[MeasuredValue]:
+    """One carrier's rms level in each interval, so that a local fade shows."""
+    line, hz = ((drawing.data_line, drawing.f1_hz), (drawing.line, drawing.f2_hz))[tone]
+    coupling, gap_m = drawing.antenna.coupling(line), captures[0].notes["gap_mm"] / 1e3
+    edges_m = motion.crossings_m(drawing, "forward")
+    near, far = coupling.exact(edges_m[:2].mean(), [gap_m, gap_m + accuracy.gap_mm / 1e3])
+    per_henry = stimulus.carrier_v(drawing, settings.drive_v) * abs(drawing.volts_per_henry(line, hz))
+    budget = terms.absolute_level_db(accuracy) | terms.gap_db(near, far)
+    for capture in captures:
+        envelope = 1.0 if tone else stimulus.data_rms(capture.notes["phases"])
+        drawn = envelope * per_henry * coupling(capture.position_m, gap_m)
+        volts = np.abs(capture.phasor(drawing.signals[tone], tone))
+        interval = np.searchsorted(edges_m, capture.position_m)
+        for index in range(1, edges_m.size):
+            inside = interval == index
+            error_db, noise_db = level_error_db(volts[inside], drawn[inside])
+            middle_m = float(edges_m[index - 1 : index + 1].mean())
+            where = f"{error_db:+.2f} dB between crossings {index} and {index + 1}"
+            yield MeasuredValue(abs(error_db), {"noise": noise_db, **budget}, where, middle_m)

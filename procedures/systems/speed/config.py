@@ -1,0 +1,164 @@
+"""The settings together with the drawing: where passes run, what is captured, and how the DUT is set up."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fixtures.systems.speed import Drawing
+from fixtures.systems.speed.drawing import ARRANGEMENT_RELAYS, M_RELAYS
+from instruments.roles import Move
+from procedures.acquisition.capture import Capture
+from procedures.acquisition.motion import run_up_m
+from procedures.acquisition.recorder import Listen, range_for
+from procedures.acquisition.session import Session
+from procedures.systems.speed.settings import Settings, Setup
+
+SETTLE_S = 0.03  # at the start of a capture, in which the DUT's outputs are not evaluated
+BANDWIDTH_HZ = 1e3
+_SLOW_RATE_HZ = 5e3
+_SAMPLES_A_PULSE = 4
+
+
+@dataclass(frozen=True)
+class Nulls:
+    """Where the drawing predicts the two nulls at one gap."""
+
+    first_m: float
+    second_m: float
+    stretch: float  # the change in their distance over a change in gap
+    width_m: float  # the level beside a null over its slope
+
+    @property
+    def distance_m(self) -> float:
+        return self.second_m - self.first_m
+
+
+class Config:
+    """Positions are the carriage's. `first_m` and `second_m` are those of the two crossings."""
+
+    def __init__(self, settings: Settings, drawing: Drawing) -> None:
+        self.settings, self.drawing = settings, drawing
+        self.first_m, self.second_m = (float(x) for x in drawing.crossings_m)
+        line = drawing.crossed
+        lead_m = min(line.crossings_mm[0] - line.start_mm, line.end_mm - line.crossings_mm[1]) / 1e3
+        self.reach_m = 0.85 * lead_m  # the furthest that a pass goes beyond a crossing
+        self.margin_m = min((self.second_m - self.first_m) / 4, lead_m / 2)  # and the least
+        self.static_m = self.first_m - self.margin_m  # where the carriage stands for measurements at rest
+        receiver = drawing.receiver
+        self.commanded_m_s = receiver.commanded_km_h / drawing.km_h(1.0)
+        self.overspeed_m_s = self.commanded_m_s * (1 + receiver.overspeed_pct / 100)
+        self._nulls: dict[float, Nulls] = {}
+        self._ranges_v: dict[str, float] = {}
+
+    @property
+    def gaps_mm(self) -> list[float]:
+        settings = self.settings
+        simulated = [settings.played_gap_mm] if settings.played_km_h else []
+        return [*settings.gaps_mm, *(settings.changing_gap_mm or ()), *simulated]
+
+    def nulls(self, gap_m: float) -> Nulls:
+        if gap_m not in self._nulls:
+            first_m, second_m = self.drawing.nulls_m(gap_m).tolist()
+            stretch = (float(np.ptp(self.drawing.nulls_m(gap_m + 1e-3))) - (second_m - first_m)) / 1e-3
+            level, beside = self.drawing.coupling_h(
+                "crossed", np.array([self.static_m, first_m - 1e-4]), gap_m
+            )
+            self._nulls[gap_m] = Nulls(first_m, second_m, stretch, float(abs(level / beside)) * 1e-4)
+        return self._nulls[gap_m]
+
+    def tones_hz(self, setup: Setup) -> tuple[float, ...]:
+        """f2 is always tone 0."""
+        transmitter = self.drawing.transmitter
+        f1_hz = () if setup.arrangement == "c" else (transmitter.f1_hz(setup.m),)
+        return (transmitter.f2_hz, *f1_hz)
+
+    def relays(self, setup: Setup) -> dict[str, bool] | None:
+        """The relays that set the receiver to this setup, or None if it cannot be so set."""
+        receiver, wired = self.drawing.receiver, self.drawing.wiring.relays
+        wanted = []
+        if setup.arrangement != receiver.arrangement:
+            wanted += [name for name, letter in ARRANGEMENT_RELAYS.items() if letter == setup.arrangement]
+        if setup.m != receiver.m and setup.arrangement != "c":
+            wanted += [name for name, m in M_RELAYS.items() if m == setup.m]
+        return {name: name in wanted for name in wired} if set(wanted) <= set(wired) else None
+
+    def receives(self, setup: Setup) -> bool:
+        """Whether the DUT's own outputs can be evaluated in this setup."""
+        return bool(self.drawing.wiring.clocked) and self.relays(setup) is not None
+
+    @property
+    def main_setup(self) -> Setup:
+        """The setup for steps that use only one: the first in which the DUT's outputs can be tested."""
+        return next(filter(self.receives, self.settings.setups), self.settings.setups[0])
+
+    def select(self, bench: Session, setup: Setup) -> None:
+        """Set the DUT's receiver to this setup, if the fixture has relays for that."""
+        if relays := self.relays(setup):
+            bench.switch(relays)
+
+    def listen(
+        self,
+        setup: Setup,
+        signals: Iterable[str],
+        bandwidth_hz: float = BANDWIDTH_HZ,
+        slow_rate_hz: float = 0.0,
+    ) -> Listen:
+        ranges = {signal: self._range_v(signal) for signal in ("exciter", *signals)}
+        for_pulses_hz = _SAMPLES_A_PULSE * 1e3 / self.drawing.receiver.pulse_ms
+        rate_hz = self.settings.rate_hz
+        return Listen(
+            ranges,
+            self.tones_hz(setup),
+            bandwidth_hz,
+            rate_hz,
+            lines=bool(self.drawing.wiring.clocked),
+            slow_rate_hz=min(max(slow_rate_hz, _SLOW_RATE_HZ, for_pulses_hz), rate_hz / 4),
+            reference="exciter",
+        )
+
+    def _range_v(self, signal: str) -> float:
+        if signal not in self._ranges_v:
+            drawing, transmitter = self.drawing, self.drawing.transmitter
+            peak_v = self.settings.drive_v  # two carriers, each halved by the 50 Ω input
+            if signal == "antenna_current":
+                peak_v *= transmitter.amps_per_volt * transmitter.monitor_ohm
+            elif signal != "exciter":
+                line = drawing.lines[signal]
+                middle_m = ((line.start_mm + line.end_mm) / 2 - drawing.antenna.ahead_mm) / 1e3
+                over_m = self.static_m if signal == "crossed" else middle_m
+                ohm = drawing.transfer_ohm(signal, transmitter.f2_hz, over_m, min(self.gaps_mm) / 1e3)
+                peak_v *= transmitter.amps_per_volt * abs(ohm)
+            self._ranges_v[signal] = range_for(peak_v)
+        return self._ranges_v[signal]
+
+    def ends_m(self, bench: Session, speed_m_s: float) -> tuple[float, float]:
+        """Where a pass starts and ends, so that the carriage is at this speed over both crossings."""
+        beyond_m = min(
+            self.reach_m, max(self.margin_m, run_up_m(speed_m_s, bench.limits) + self.margin_m / 2)
+        )
+        return round(self.first_m - beyond_m, 3), round(self.second_m + beyond_m, 3)
+
+    def move(self, bench: Session, name: str, setup: Setup, listen: Listen, move: Move) -> Capture:
+        """Capture one pass, from where the carriage stands."""
+        notes = {
+            "setup": setup.model_dump(),
+            "from_m": [bench.position_m, bench.gap_m],
+            "to_m": [move.position_m, move.gap_m],
+            "speed_m_s": move.speed_m_s,
+        }
+        with bench.capture(name, listen, **notes) as recorder:
+            recorder.wait(SETTLE_S)
+            recorder.travel(move)
+        return recorder.capture
+
+    def both_ways(self, bench: Session, name: str, setup: Setup, gap_m: float, speed_m_s: float) -> None:
+        start_m, end_m = self.ends_m(bench, speed_m_s)
+        bench.goto(start_m, gap_m)
+        for way, position_m in (("forward", end_m), ("back", start_m)):
+            move = Move(position_m, gap_m, speed_m_s)
+            self.move(bench, f"{name} {way}", setup, self.listen(setup, setup.lines), move)
+
+
+def setup_of(capture: Capture) -> Setup:
+    return Setup.model_validate(capture.notes["setup"])

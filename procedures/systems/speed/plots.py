@@ -1,0 +1,68 @@
+"""The charts of `speed`."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from fixtures.systems.speed.drawing import LOOPS
+from procedures.framework.plotting import (
+    POSITION_AXIS,
+    along_track,
+    chart,
+    limit_marks,
+    position_marks,
+    scatter,
+)
+from procedures.systems.speed.config import Config
+from procedures.systems.speed.decoding import DecodedPass, by_setup, discriminated, is_forward
+from reports.record import Chart, Mark, ReportItem
+
+
+def speed_errors(passes: Sequence[DecodedPass], limit: float | None) -> list[ReportItem]:
+    traces = [
+        scatter(label, ((each.capture.notes["to_m"][1] * 1e3, each.signed_error_pct) for each in group))
+        for label, group in by_setup(passes).items()
+    ]
+    note = "Each point is one moved pass, timed over the distance between the predicted nulls."
+    errors = chart(
+        "Speed error against the encoder", "Gap (mm)", "Error (%)", traces, limit_marks(limit, (1, -1)), note
+    )
+    return [errors] if any(each.reference for each in passes) else []
+
+
+def discriminated_signal(config: Config, passes: Sequence[DecodedPass]) -> list[ReportItem]:
+    """The first setup's discriminated signal at each gap."""
+    by_gap = {
+        each.capture.notes["to_m"][1]: each.capture
+        for each in passes
+        if each.setup == passes[0].setup and is_forward(each.capture) and each.reference
+    }
+    traces = []
+    for gap_m, capture in sorted(by_gap.items()):
+        signal_mv = discriminated(capture).real * 1e3
+        traces.append(
+            along_track(f"gap {gap_m * 1e3:g} mm", capture.position_m, signal_mv * np.sign(signal_mv[0]))
+        )
+    marks = position_marks({f"crossing {n}": x for n, x in enumerate(config.drawing.crossings_m, 1)})
+    title = f"f2 against its reference, {passes[0].setup.label}"
+    return [chart(title, POSITION_AXIS, "In-phase signal (mV)", traces, marks)] if traces else []
+
+
+def changing_levels(shown: DecodedPass, threshold_v: float) -> Chart:
+    capture = shown.capture
+    traces = [
+        along_track(line.replace("_", " "), capture.position_m, np.abs(capture.phasor(line, 0)) * 1e3)
+        for line in ("crossed", *LOOPS)
+    ]
+    marks = [Mark(axis="y", at=threshold_v * 1e3, label="threshold")]
+    note = f"{shown.label}. The nulls stay put, but the loops' flanks slide along the threshold."
+    return chart("Level of f2 while the gap changes", POSITION_AXIS, "Level (mV peak)", traces, marks, note)
+
+
+def lateness(points: Mapping[str, Sequence[tuple[float, float | None]]], limit: float | None) -> Chart:
+    """`points` has, for each setup's label, pairs of a speed in km/h and the DUT's delay as travel in mm."""
+    traces = [scatter(label, pairs) for label, pairs in points.items()]
+    title = "How late the unit answers: played passes"
+    return chart(
+        title, "Speed at full scale (km/h)", "Travel on the test track (mm)", traces, limit_marks(limit)
+    )

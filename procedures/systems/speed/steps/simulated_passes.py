@@ -1,0 +1,219 @@
+"""Passes too fast for the carriage. The measured coupling is played through the antenna, which stands still."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fixtures.physics.field import Floats
+from instruments.roles import Move
+from procedures.acquisition.capture import Capture
+from procedures.acquisition.session import Session
+from procedures.decoders.phase_tracking import strongest_line
+from procedures.framework.plotting import Rows
+from procedures.framework.step import StepData, StepResult
+from procedures.metrology import terms
+from procedures.systems.speed import dut_outputs, plots, stimulus
+from procedures.systems.speed.config import SETTLE_S, Config
+from procedures.systems.speed.coupling_map import POINTS, CouplingMap, coupling_map, length_m, strongest_m
+from procedures.systems.speed.decoding import DecodedPass, decode, line_budget_pct
+from procedures.systems.speed.settings import Setup
+from procedures.systems.speed.steps import SpeedStep
+
+_LEAST_S = 0.45  # the shortest capture, so that a fast pass is recorded several times
+_RECOVERY_S = 0.1  # the least time that the DUT is given between one simulated section and the next
+_OUTPUTS_A_NULL = 30  # phasors wanted across a null
+FEWEST_OUTPUTS_A_NULL = 10  # with fewer, a null cannot be timed
+_SAMPLES_A_GATE = 2000  # of the clocked lines, between the two crossings
+_MISFIT = 0.02  # the greatest RMS difference between the waveform sent and that seen on `exciter`, as a share
+
+
+class SimulatedPasses(SpeedStep):
+    title = "Played passes"
+
+    def __post_init__(self) -> None:
+        self.measures, self.captures = (
+            dut_outputs.SIMULATED.wired(self.config),
+            1 + len(simulations(self.config)),
+        )
+
+    def acquire(self, bench: Session) -> None:
+        config = self.config
+        planned, gap_m = simulations(config), config.settings.played_gap_mm / 1e3
+        setup = planned[0].setup
+        stimulus.play(config, bench, setup)
+        bench.goto(config.static_m, gap_m)
+        move = Move(config.static_m + length_m(config), gap_m, config.settings.mapping_speed_m_s)
+        mapped = config.move(bench, "map", setup, config.listen(setup, ["antenna_current", "crossed"]), move)
+        measured = coupling_map(config, mapped)
+        bench.goto(strongest_m(config, measured), gap_m)
+        for index, simulation in enumerate(planned, 1):
+            # Just under 1, as the waveform may overshoot between the map's points.
+            second = 0.999 * measured.run(simulation.forward, simulation.plain_points).values
+            first = second if simulation.setup.arrangement == "a" else stimulus.STEADY
+            config.select(bench, simulation.setup)
+            stimulus.play(
+                config,
+                bench,
+                simulation.setup,
+                stimulus.loop(config, simulation.setup, simulation.beats, first, second),
+            )
+            slow_rate_hz = _SAMPLES_A_GATE * simulation.speed_m_s / (config.second_m - config.first_m)
+            listen = config.listen(
+                simulation.setup, simulation.setup.lines, bandwidth_hz(config, simulation), slow_rate_hz
+            )
+            with bench.capture(f"played {index}", listen, setup=simulation.setup.model_dump()) as recorder:
+                # The loop is already running, so it takes two to be sure of a whole one.
+                recorder.wait(2 * SETTLE_S + max(2 * simulation.loop_s, _LEAST_S))
+
+    def evaluate(self, data: StepData) -> StepResult:
+        config = self.config
+        stimulus.confirm(config, data.captures["map"])
+        measured, km_h = coupling_map(config, data.captures["map"]), config.drawing.km_h
+        everything = []
+        rows = Rows(["Arrangement", "Played (km/h)", "Reference (km/h)", "Passes", *dut_outputs.COLUMNS])
+        late: dict[str, list[tuple[float, float | None]]] = {}
+        for simulation, capture in zip(simulations(config), data.named("played"), strict=True):
+            passes = _passes(
+                config, data, simulation, capture, measured.run(simulation.forward, simulation.plain_points)
+            )
+            evaluated = dut_outputs.evaluate_passes(config, passes, dut_outputs.SIMULATED, data.accuracy)
+            everything += evaluated
+            results = dut_outputs.overall(evaluated)
+            if dut_outputs.SIMULATED.late in results:
+                late.setdefault(simulation.setup.label, []).append(
+                    (km_h(simulation.speed_m_s), results[dut_outputs.SIMULATED.late].value)
+                )
+            read = [km_h(each.reference.speed_m_s) for each in passes if each.reference]
+            speed = f"{km_h(simulation.speed_m_s):.2f} {'forward' if simulation.forward else 'back'}"
+            reference = f"{np.mean(read):.2f}" if read else "none"
+            cells = dut_outputs.cells(results, dut_outputs.SIMULATED)
+            rows.add(
+                simulation.setup.label, speed, reference, len(passes), *cells, flagged=data.flags(results)
+            )
+        table = rows.table(
+            "The unit's outputs against the reference decoder: played passes",
+            f"The carriage stood still. The coupling measured at {config.settings.mapping_speed_m_s:g} m/s "
+            f"and a gap of {config.settings.played_gap_mm:g} mm was played through the antenna on unmodulated "
+            "carriers. Speeds are at full scale; millimetres are on the test track.",
+        )
+        charts = [plots.lateness(late, data.limits[dut_outputs.SIMULATED.late.name][1])] if late else []
+        return StepResult(dut_outputs.overall(everything), [table, *charts])
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """One simulated pass, as a loop of `beats` that lasts `loop_s`, with `plain_points` of plain track added."""
+
+    setup: Setup
+    forward: bool
+    plain_points: int
+    beats: int
+    loop_s: float
+    speed_m_s: float
+
+
+def simulations(config: Config) -> list[Simulation]:
+    """Every speed once, in alternate directions, and the highest both ways in every setup that can be played.
+
+    Arrangement (c) cannot be: reversing the antenna's current would reverse its reference too.
+    """
+    plain = dict.fromkeys(setup.plain() for setup in config.settings.setups if setup.arrangement != "c")
+    setups = list(filter(config.receives, plain))
+    if not (setups and config.settings.played_km_h):
+        return []
+    *slower, top = sorted(set(config.settings.played_km_h))
+    wanted = [(setups[0], km_h, index % 2 == 0) for index, km_h in enumerate(slower)]
+    wanted += [(setup, top, forward) for setup in setups for forward in (True, False)]
+    planned = []
+    for setup, km_h, forward in wanted:
+        beat_hz = stimulus.beat_hz(config, setup)
+        speed_m_s = km_h / config.drawing.km_h(1.0)
+        plain_points = math.ceil(POINTS * _plain_m(config, speed_m_s) / length_m(config))
+        loop_m = length_m(config) * (1 + plain_points / POINTS)
+        beats = math.floor(beat_hz * loop_m / speed_m_s + 1e-6)
+        planned.append(
+            Simulation(setup, forward, plain_points, beats, beats / beat_hz, loop_m * beat_hz / beats)
+        )
+    return planned
+
+
+def _plain_m(config: Config, speed_m_s: float) -> float:
+    """The plain track to add after the section, for the DUT to recover.
+
+    The nulls stay unevenly spaced in the loop, so that its beginning can be recognised.
+    """
+    between_m = speed_m_s * _RECOVERY_S
+    if between_m <= 2 * config.margin_m:
+        return 0.0
+    return max(between_m, 1.5 * (config.second_m - config.first_m)) - 2 * config.margin_m
+
+
+def null_s(config: Config, simulation: Simulation) -> float:
+    """How long the simulated antenna takes to pass through a null."""
+    return config.nulls(config.settings.played_gap_mm / 1e3).width_m / simulation.speed_m_s
+
+
+def bandwidth_hz(config: Config, simulation: Simulation) -> float:
+    """Wide enough to resolve a null, and narrow enough to keep the other carrier out."""
+    wanted_hz = max(500.0, _OUTPUTS_A_NULL / 5 / null_s(config, simulation))
+    room_hz = config.settings.rate_hz / 2 - config.drawing.transmitter.f2_hz
+    return min(float(round(wanted_hz, -2)), stimulus.beat_hz(config, simulation.setup) / 4.5, room_hz / 2.5)
+
+
+def _passes(
+    config: Config, data: StepData, simulation: Simulation, capture: Capture, shape: CouplingMap
+) -> list[DecodedPass]:
+    """Each whole loop in a capture."""
+    gap_m = config.settings.played_gap_mm / 1e3
+    distance_m = config.nulls(gap_m).distance_m
+    budget = line_budget_pct(config, data, simulation.setup, gap_m) | terms.timebase(data.accuracy, 100)
+    label = f"{simulation.setup.label}, played at {config.drawing.km_h(simulation.speed_m_s):.0f} km/h"
+    label += " forward" if simulation.forward else " back"
+    start_s = SETTLE_S + (_loop_start_s(config, simulation, capture, shape) - SETTLE_S) % simulation.loop_s
+    passes = []
+    while (end_s := start_s + simulation.loop_s) <= capture.time_s[-1]:
+        reference, problem = decode(
+            capture, distance_m, slice(*np.searchsorted(capture.time_s, [start_s, end_s]))
+        )
+        passes.append(
+            DecodedPass(
+                capture, label, (start_s, end_s), simulation.speed_m_s, distance_m, reference, problem, budget
+            )
+        )
+        start_s = end_s
+    return passes
+
+
+def _loop_start_s(config: Config, simulation: Simulation, capture: Capture, shape: CouplingMap) -> float:
+    """When a loop began, by the exciter. Raises RigError unless it carried this shape at this speed."""
+    time_s, size = capture.time_s, shape.values.size
+    first_loop = np.interp(
+        time_s[0] + np.arange(size) * simulation.loop_s / size, time_s, np.abs(capture.phasor("exciter", 0))
+    )
+    likeness = np.fft.irfft(np.fft.rfft(first_loop) * np.fft.rfft(np.abs(shape.values)).conj())
+    start_s = float(time_s[0] + np.argmax(likeness) * simulation.loop_s / size)
+    expected = shape.at((time_s - start_s) / simulation.loop_s)
+    if simulation.setup.arrangement == "b":
+        stimulus.confirm_level(config, capture, 1, stimulus.STEADY)
+    for tone in (0, 1) if simulation.setup.arrangement == "a" else (0,):
+        heard = capture.phasor("exciter", tone) / (config.settings.drive_v / 2)
+        model = expected * np.exp(1j * _turning_rad(heard * expected.conj(), np.abs(expected) > 0.5))
+        gain = np.vdot(model, heard).real / np.vdot(model, model).real
+        misfit = np.linalg.norm(heard - gain * model) / np.linalg.norm(model)
+        if misfit > _MISFIT or not 0.89 < gain < 1.12:
+            found = f"a pass unlike the one sent ({misfit:.1%} misfit, at {gain:.0%} of its level)"
+            raise stimulus.undelivered(capture, found)
+    return start_s
+
+
+def _turning_rad(carrier: stimulus.Phasors, strong: NDArray[np.bool_]) -> Floats:
+    """The carrier's phase, which turns steadily because the generator's clock is not the DAQ's.
+
+    It may turn too far during a null to be unwrapped, so its rough rate is taken out first.
+    """
+    outputs = np.arange(carrier.size)
+    rough = outputs * strongest_line(carrier)[0]
+    residual = np.unwrap(np.angle(carrier[strong]) - rough[strong])
+    return rough + np.polyval(np.polyfit(outputs[strong], residual, 1), outputs)

@@ -1,0 +1,158 @@
+"""At rest: the antenna current, each line's level, the carriers' lock, and f1's harmonic on f2."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+from instruments.errors import RigError
+from procedures.acquisition.capture import Capture
+from procedures.acquisition.recorder import RANGES_V
+from procedures.acquisition.session import Session
+from procedures.decoders.errors import NoSignal
+from procedures.decoders.two_carrier import measure_lock
+from procedures.framework.plotting import Rows
+from procedures.framework.step import StepData, StepResult
+from procedures.metrology import terms
+from procedures.metrology.accuracy import DB_PER_NEPER, BenchAccuracy
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.worst_case import largest
+from procedures.systems.speed import stimulus
+from procedures.systems.speed.config import Config, setup_of
+from procedures.systems.speed.decoding import carrier_level, harmonic
+from procedures.systems.speed.settings import Setup
+from procedures.systems.speed.steps import SpeedStep
+
+CURRENT = MeasurementSpec("speed_antenna_current_error_db", "Antenna current against the drawing", "dB")
+LEVEL = MeasurementSpec("speed_line_level_error_db", "Line level at rest against the drawing", "dB")
+DRIFT = MeasurementSpec("carrier_drift_hz", "Drift of f2 from its lock to f1", "Hz")
+HARMONIC = MeasurementSpec("speed_harmonic_dbc", "Second harmonic of f1 on f2, with m = 2", "dBc")
+MEASURES = (CURRENT, LEVEL, DRIFT, HARMONIC)
+
+_DWELL_S = 0.3
+_EXCITER_DRIFT_HZ = 1e-3  # the most by which the generator's own carriers may drift apart
+
+
+class StaticSignals(SpeedStep):
+    title = "Transmitter and lines at rest"
+    stop_on_fail = True
+
+    def __post_init__(self) -> None:
+        ms = sorted({setup.m for setup in self.settings.setups if setup.arrangement != "c"})
+        self._setups = [Setup(arrangement="a", m=m) for m in ms] or [Setup(arrangement="c")]
+        self.measures = (CURRENT, LEVEL) + (DRIFT,) * bool(ms) + (HARMONIC,) * (2 in ms)
+        self.captures = len(self._setups) + (2 in ms)
+
+    def acquire(self, bench: Session) -> None:
+        config = self.config
+        bench.goto(config.static_m, config.settings.gaps_mm[0] / 1e3)
+        signals = ["antenna_current", *_lines(config)]
+        for setup in self._setups:
+            # On the widest range a DUT with too much gain fails here, before it can clip and spoil the run.
+            listen = config.listen(setup, signals, 200.0)
+            listen = replace(listen, signals={**listen.signals, **dict.fromkeys(signals, RANGES_V[-1])})
+            waveforms = {f"rest {setup.m}": stimulus.waveform(config, setup)}
+            if setup == Setup(arrangement="a", m=2):
+                beats = stimulus.beats(config, setup)
+                waveforms["f1 alone"] = stimulus.loop(
+                    config, setup, beats, stimulus.STEADY, 0 * stimulus.STEADY
+                )
+            for name, waveform in waveforms.items():
+                stimulus.play(config, bench, setup, waveform)
+                with bench.capture(name, listen, setup=setup.model_dump()) as recorder:
+                    recorder.wait(_DWELL_S)
+
+    def evaluate(self, data: StepData) -> StepResult:
+        config = self.config
+        captures = data.named("rest")
+        for capture in captures:
+            stimulus.confirm(config, capture)
+        levels = [level for capture in captures for level in _levels(config, capture, data.accuracy)]
+        results = {q.name: largest(result for of, result, _ in levels if of == q) for q in (CURRENT, LEVEL)}
+        rows = Rows(["Signal", "Measured"])
+        for spec, level, text in levels:
+            rows.add(level.where, text, flagged=data.flags({spec: level}))
+        if drifts := [_drift(capture) for capture in captures if len(capture.tones_hz) == 2]:
+            results[DRIFT.name] = largest(drifts)
+        if "f1 alone" in data.captures:
+            alone = data.captures["f1 alone"]
+            stimulus.confirm_level(config, alone, 1, stimulus.STEADY)
+            (own, _), (share, noise) = (harmonic(data, signal) for signal in ("exciter", "crossed"))
+            own_dbc, dbc = DB_PER_NEPER * math.log(own), DB_PER_NEPER * math.log(share)
+            if own_dbc > data.accuracy.distortion_dbc:
+                raise RigError(
+                    f"The rig's own second harmonic of f1 is {own_dbc:.0f} dBc, and with m = 2 "
+                    f"it falls on f2. The bench allows {data.accuracy.distortion_dbc:g} dBc. Lower the "
+                    "plan's drive_v, or have the generator serviced."
+                )
+            # The rig's harmonic adds to the DUT's in an unknown phase, so it may hide as much as its own size.
+            budget = {
+                "rig's own harmonic": DB_PER_NEPER * math.log1p(own / share / math.sqrt(2)),
+                "noise": DB_PER_NEPER * math.log1p(noise),
+            }
+            value = results[HARMONIC.name] = MeasuredValue(
+                dbc, budget, "on the crossed line", config.static_m
+            )
+            rows.add("second harmonic of f1 at the exciter: the rig's own", f"{own_dbc:.1f} dBc")
+            rows.add(
+                "second harmonic of f1 on the crossed line",
+                f"{dbc:.1f} dBc",
+                flagged=data.flags({HARMONIC: value}),
+            )
+        note = f"With the carriage at {config.static_m * 1e3:.0f} mm and a gap of {self.settings.gaps_mm[0]:g} mm."
+        return StepResult(results, [rows.table("At rest", note)])
+
+
+def _lines(config: Config) -> list[str]:
+    return sorted({line for setup in config.settings.setups for line in setup.lines})
+
+
+def _levels(
+    config: Config, capture: Capture, accuracy: BenchAccuracy
+) -> Iterator[tuple[MeasurementSpec, MeasuredValue, str]]:
+    """For each carrier, the antenna current and each line's level against the drawing, with a table's text."""
+    drawing, gap_m = config.drawing, config.settings.gaps_mm[0] / 1e3
+    gains = terms.gain_ratio_db(accuracy)
+    for tone, hz in enumerate(capture.tones_hz):
+        carrier = f"f{2 - tone} = {hz / 1e3:g} kHz" + (
+            f", m = {setup_of(capture).m}" * (len(capture.tones_hz) - 1)
+        )
+        monitor_v, noise = carrier_level(capture, "antenna_current", tone)
+        amps = monitor_v / drawing.transmitter.monitor_ohm
+        off_db = DB_PER_NEPER * math.log(
+            amps / (carrier_level(capture, "exciter", tone)[0] * drawing.transmitter.amps_per_volt)
+        )
+        result = MeasuredValue(abs(off_db), gains | noise, f"antenna current, {carrier}")
+        yield CURRENT, result, f"{amps * 1e3:.1f} mA peak ({off_db:+.2f} dB)"
+        for line in _lines(config):
+            volts, noise = carrier_level(capture, line, tone)
+            ohm, raised_ohm = (
+                abs(drawing.transfer_ohm(line, hz, config.static_m, gap))
+                for gap in (gap_m, gap_m + accuracy.gap_mm / 1e3)
+            )
+            off_db = DB_PER_NEPER * math.log(volts / (amps * ohm))
+            budget = gains | terms.gap_db(ohm, raised_ohm) | noise
+            result = MeasuredValue(abs(off_db), budget, f"{line} line, {carrier}", config.static_m)
+            yield LEVEL, result, f"{volts * 1e3:.1f} mV peak ({off_db:+.2f} dB)"
+
+
+def _drift(capture: Capture) -> MeasuredValue:
+    """How fast f2 drifts from its lock to f1 in the antenna. Raises RigError if the generator's carriers drift."""
+    m = setup_of(capture).m
+    try:
+        own = measure_lock(capture.time_s, capture.phasor("exciter", 1), capture.phasor("exciter", 0), m)
+    except NoSignal as error:
+        raise stimulus.undelivered(capture, f"no steady pair of carriers ({error})") from None
+    if abs(own.drift_hz) > _EXCITER_DRIFT_HZ + 4 * own.uncertainty_hz:
+        raise stimulus.undelivered(capture, f"carriers that drift apart at {own.drift_hz:.3g} Hz")
+    try:
+        lock = measure_lock(
+            capture.time_s, capture.phasor("antenna_current", 1), capture.phasor("antenna_current", 0), m
+        )
+    except NoSignal as error:
+        return MeasuredValue(None, where=f"antenna current, m = {m}: {error}")
+    # The lock compares (m − 1) times f2's phase with m times f1's, so f2's own drift is m − 1 times smaller.
+    budget = {
+        "noise": lock.uncertainty_hz / (m - 1),
+        "exciter": math.hypot(own.drift_hz, own.uncertainty_hz) / (m - 1),
+    }
+    return MeasuredValue(abs(lock.drift_hz) / (m - 1), budget, f"antenna current, m = {m}")

@@ -1,0 +1,210 @@
+"""The tones that a DUT makes with its loops closed, and its own outputs, against time."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fixtures.physics.field import Floats
+from fixtures.systems.three_wire.drawing import GROUND_OUTPUTS, TONES
+from instruments.errors import RigError
+from procedures.acquisition.capture import Capture
+from procedures.acquisition.recorder import Listen, range_for
+from procedures.decoders.tones import Segment, find_overlaps, segment_tones
+from procedures.metrology import terms
+from procedures.metrology.accuracy import BenchAccuracy, rectangular
+from procedures.metrology.measurement import MeasuredValue
+from procedures.systems.three_wire.settings import SILENCE, Config
+
+ENDS = ("ground", "vehicle")
+Flags = NDArray[np.bool_]
+
+_CONTACT_SKEW_MS = 0.5  # between a relay's auxiliary contact and its main one
+# A tone starts from the random noise in its resonator. The logarithm of that amplitude has a standard deviation
+# of 0.64, against about ten nepers of growth, so a DUT's start-up times scatter by this share from try to try.
+_GROWTH_SCATTER = 0.06
+
+
+def listen(config: Config, signals: Iterable[str] = ("ground",), share: float = 1.0) -> Listen:
+    """Every tone, with this share of the bandwidth of the DUT's own detectors."""
+    levels = config.drawing.levels
+    ranges = dict.fromkeys(signals, range_for(2 * levels.limit_v + levels.absent_limit_v))
+    bandwidth_hz = share * min(levels.detector_half_width_hz, 500.0)
+    return Listen(ranges, tuple(config.drawing.tones_hz.values()), bandwidth_hz, config.rate_hz, lines=True)
+
+
+def listed(names: Iterable[str]) -> str:
+    return " + ".join(sorted(names)) or "none"
+
+
+@dataclass(frozen=True)
+class ToneTimeline:
+    """One amplifier's output in a capture. A tone counts as sounding above half its amplifier's limit.
+
+    `Flags` are arrays with one boolean for each of `time_s`, the times of the clocked lines' samples.
+    """
+
+    config: Config
+    capture: Capture
+    signal: str = "ground"
+
+    @cached_property
+    def _levels_v(self) -> Floats:
+        return np.asarray(np.abs(self.capture.phasors[self.capture.signals.index(self.signal)]), np.float64)
+
+    @cached_property
+    def _thresholds_v(self) -> Floats:
+        levels = self.config.drawing.levels
+        return np.array([(levels.absent_limit_v if tone == "fa" else levels.limit_v) / 2 for tone in TONES])
+
+    @cached_property
+    def segments(self) -> list[Segment]:
+        return segment_tones(self.capture.time_s, self._levels_v, TONES, thresholds_v=self._thresholds_v)
+
+    @cached_property
+    def _stretches(self) -> list[tuple[tuple[str, ...], float, float]]:
+        overlaps = find_overlaps(self.capture.time_s, self._levels_v, TONES, thresholds_v=self._thresholds_v)
+        stretches: list[tuple[tuple[str, ...], float, float]] = [
+            (o.tones, o.start_s, o.end_s) for o in overlaps
+        ]
+        return stretches + [((s.tone or SILENCE,), s.start_s, s.end_s) for s in self.segments]
+
+    def tones(self, start_s: float, end_s: float) -> set[str]:
+        """Every tone that lasted between these times, and `SILENCE` if there was any."""
+        return {
+            tone
+            for tones, began, ended in self._stretches
+            if began < end_s and ended > start_s
+            for tone in tones
+        }
+
+    @property
+    def time_s(self) -> Floats:
+        return self.capture.slow_time_s
+
+    def between(self, start_s: float, end_s: float) -> Flags:
+        return (self.time_s >= start_s) & (self.time_s < end_s)
+
+    @cached_property
+    def sounding(self) -> Mapping[str, Flags]:
+        """For each tone, when it is above its threshold. Unlike `tones`, this includes the briefest blips."""
+        return {
+            tone: np.interp(self.time_s, self.capture.time_s, level_v) > threshold_v
+            for tone, level_v, threshold_v in zip(TONES, self._levels_v, self._thresholds_v, strict=True)
+        }
+
+    @cached_property
+    def reported(self) -> Mapping[str, Flags]:
+        """The ground station's output for each tone."""
+        return {tone: self.capture.line(output) for tone, output in GROUND_OUTPUTS.items()}
+
+    def shows_any(self, tones: Iterable[str]) -> Flags:
+        """When any of these sounds, or is reported."""
+        return np.asarray(np.any([self.sounding[tone] | self.reported[tone] for tone in tones], axis=0))
+
+    def shows_only(self, tone: str) -> Flags:
+        """When this tone, or `SILENCE`, is all that sounds and all that is reported."""
+        others = self.shows_any(each for each in TONES if each != tone)
+        return ~others if tone == SILENCE else ~others & self.sounding[tone] & self.reported[tone]
+
+    def outputs(self, start_s: float, end_s: float) -> set[str]:
+        """The ground station's outputs that were high between these times, with " at times" if not throughout."""
+        during = self.between(start_s, end_s)
+        return {
+            GROUND_OUTPUTS[tone] + ("" if high[during].all() else " at times")
+            for tone, high in self.reported.items()
+            if high[during].any()
+        }
+
+    def strays(self, tone: str) -> set[str]:
+        """The tones and outputs, other than `tone` and absent, that showed however briefly. None should."""
+        others = [each for each in TONES if each not in (tone, "fa")]
+        timeline = {f"{each} at times" for each in others if self.sounding[each].any()}
+        return timeline | {f"{GROUND_OUTPUTS[each]} at times" for each in others if self.reported[each].any()}
+
+    def vehicle_outputs(self, label: str) -> set[str]:
+        """The vehicle's outputs that were high when they were read, at the event with this label."""
+        inputs = next(event["inputs"] for event in self.capture.events if event["label"] == label)
+        return {name for name, high in inputs.items() if high}
+
+    def last_s(self, flags: Flags, start_s: float, end_s: float) -> float | None:
+        """When a condition ended for good: the last time from `start_s` to `end_s` at which `flags` is true.
+
+        Returns `start_s` if the condition never held, and None if it still holds at `end_s`.
+        """
+        during = self.between(start_s, end_s)
+        if flags[during][-1]:
+            return None
+        return float(self.time_s[during & flags].max(initial=start_s))
+
+    def contacts_s(self, *, rising: bool, count: int) -> Floats:
+        """When the relays' auxiliary contacts closed (rising) or opened. Raises RigError unless `count` times."""
+        edges_s = self.capture.edges_s("contact", rising=rising)
+        # A contact bounces for a millisecond or two.
+        changes_s = np.sort(np.append(edges_s, self.capture.edges_s("contact", rising=not rising)))
+        edges_s = np.intersect1d(edges_s, changes_s[np.diff(changes_s, prepend=-1.0) > 0.01])
+        if edges_s.size != count:
+            raise RigError(
+                f"The relays' auxiliary contacts {'closed' if rising else 'opened'} {edges_s.size} times in capture "
+                f"`{self.capture.name}`, not {count}. Check the clocked line `contact`."
+            )
+        return edges_s
+
+    def duration(self, start_s: float, end_s: float | None, where: str, otherwise: str) -> MeasuredValue:
+        """The time between two events in ms. If `end_s` is None there is no value, and `otherwise` says why."""
+        if end_s is None:
+            return MeasuredValue(None, where=f"{where}: {otherwise}")
+        budget = terms.switching_ms(self.capture.slow_rate_hz, _CONTACT_SKEW_MS)
+        budget["filter"] = rectangular(1e3 / self.capture.noise_bandwidth_hz)
+        budget["growth from noise"] = _GROWTH_SCATTER * 1e3 * abs(end_s - start_s)
+        return MeasuredValue(1e3 * abs(end_s - start_s), budget, where)
+
+    def depth(self, at_s: float, accuracy: BenchAccuracy, where: str) -> MeasuredValue:
+        """How far into the section the vehicle was at `at_s`, in millimetres."""
+        capture = self.capture
+        position_m = np.interp([at_s], self.time_s, capture.carriage_m)
+        depth_mm = 1e3 * float(self.config.depth_m(position_m)[0])
+        budget = {
+            # The change began as the coils' edge reached the end of the section.
+            "growth from noise": _GROWTH_SCATTER * (abs(depth_mm) + self.config.drawing.coils.length_mm / 2),
+            "filter": rectangular(1e3 * self.config.settings.speed_m_s / capture.noise_bandwidth_hz),
+        } | terms.position_mm(accuracy, float(position_m[0]) - capture.zero_m)
+        return MeasuredValue(depth_mm, budget, where, float(position_m[0]))
+
+    def _during(self, start_s: float, end_s: float) -> Flags:
+        return (self.capture.time_s >= start_s) & (self.capture.time_s < end_s)
+
+    def level(
+        self, tone: str, start_s: float, end_s: float, accuracy: BenchAccuracy, where: str
+    ) -> MeasuredValue:
+        """The tone's lowest level between these times, in volts."""
+        during = self._during(start_s, end_s)
+        levels_v = self._levels_v[TONES.index(tone), during]
+        lowest = int(np.argmin(levels_v))
+        level_v = float(levels_v[lowest])
+        budget = {"noise": float(np.std(np.diff(levels_v)))} | terms.gain(accuracy, level_v)
+        return MeasuredValue(level_v, budget, where, float(self.capture.position_m[during][lowest]))
+
+    def loudest(self, start_s: float, end_s: float, accuracy: BenchAccuracy, where: str) -> MeasuredValue:
+        """The highest level of any tone between these times, as a percentage of its threshold."""
+        shares = self._levels_v[:, self._during(start_s, end_s)] / self._thresholds_v[:, None]
+        share = shares[np.argmax(shares.max(axis=1))]
+        # In true silence this is a peak of the rig's own noise, some six times the scatter of its size.
+        budget = {"noise": 300 * float(share.std())} | terms.gain(accuracy, 100 * float(share.max()))
+        return MeasuredValue(100 * float(share.max()), budget, where)
+
+    def frequency_error(
+        self, tone: str, start_s: float, end_s: float, accuracy: BenchAccuracy, where: str
+    ) -> MeasuredValue:
+        """How far the tone's mean frequency is from the drawing's."""
+        if self.tones(start_s, end_s) != {tone}:
+            return MeasuredValue(None, where=f"{where}: heard {listed(self.tones(start_s, end_s))}")
+        during = self._during(start_s, end_s)
+        time_s = self.capture.time_s[during]
+        turns = np.unwrap(np.angle(self.capture.phasor(self.signal, TONES.index(tone))[during])) / (2 * np.pi)
+        line = np.polyfit(time_s, turns, 1)
+        budget = {"wander": float(np.std(turns - np.polyval(line, time_s)) / np.std(time_s))}
+        budget |= terms.timebase(accuracy, self.config.drawing.tones_hz[tone])
+        return MeasuredValue(abs(float(line[0])), budget, where)

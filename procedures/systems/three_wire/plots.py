@@ -1,0 +1,104 @@
+"""The charts and the longer tables of `three-wire`."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fixtures.systems.three_wire.drawing import GROUND_OUTPUTS, TONES, VEHICLE_OUTPUTS
+from procedures.framework.plotting import POSITION_AXIS, chart, limit_marks, position_marks, series
+from procedures.systems.three_wire.decoding import ToneTimeline
+from procedures.systems.three_wire.settings import BREAKS, SILENCE, Config
+from procedures.systems.three_wire.transfers import COUPLINGS, SPOTS, STATES, SWEPT_TONE, Spot, Transfers
+from reports.record import Chart, Mark, Series, Table
+
+
+def tone_key(config: Config) -> Table:
+    meanings = {"f01": "wire 1 broken", "f02": "wire 1' broken", "fa": "absent: the section is empty"}
+    return Table(
+        title="Key to the tones and outputs",
+        columns=["Tone", "Frequency (kHz)", "Meaning", "Ground's output", "Vehicle's output"],
+        rows=[
+            [
+                tone,
+                f"{hz / 1e3:g}",
+                meanings.get(tone, "information: the section is occupied"),
+                GROUND_OUTPUTS[tone],
+                VEHICLE_OUTPUTS.get(tone, "none"),
+            ]
+            for tone, hz in config.drawing.tones_hz.items()
+        ],
+        note="Wires 1 and 1' are the outer wires, and wire 2 the centre one. Silence means a broken wire 2. "
+        "A permissive tone is fa or an information tone. The sender is the end that selects the information tone.",
+    )
+
+
+def transfer_table(measured: Transfers) -> Table:
+    def transfer(state: str, path: tuple[int, int], tone: str) -> str:
+        if Spot(state, path[0], tone) not in SPOTS:
+            return ""
+        value = measured.at(state, path, tone)
+        return f"{value.db:.1f} / {value.degrees:.0f}°"
+
+    paths = [
+        *(("empty", path) for path in ((3, 4), (7, 6), (3, 12), (13, 4))),
+        *((state, (3, 4)) for state in ("break_1", "break_1p")),
+        *(("occupied", path) for path in COUPLINGS),
+    ]
+    return Table(
+        title="Transfers with the amplifiers off, in dB and degrees",
+        columns=["Path", *TONES],
+        rows=[
+            [f"{p[0]} to {p[1]}, {STATES[s]}", *(transfer(s, p, tone) for tone in TONES)] for s, p in paths
+        ],
+        note="Transformers 3 and 4 are at the near end, 12 and 13 at the far end. Coil 6 is crossed and coil 7 "
+        f"plain. Occupied means mid-section at a gap of {measured.config.settings.gaps_mm[0]:g} mm.",
+    )
+
+
+def coupling_charts(measured: Transfers) -> Iterator[Chart]:
+    config = measured.config
+    marks = position_marks(config.drawing.outline().marks_m)
+    marks += limit_marks(measured.data.limits["coupling_loss_max_db"][1], (-1,))
+    note = (
+        f"At {config.drawing.tones_hz[SWEPT_TONE] / 1e3:g} kHz. "
+        f"Judged from {config.inside_m[0] * 1e3:g} to {config.inside_m[1] * 1e3:g} mm. The limit is for "
+        f"gaps up to {max(config.settings.gaps_mm):g} mm; every gap is also judged against the drawing."
+    )
+    titles = "the line to the crossed coil", "the plain coil to the line"
+    for path, title in zip(COUPLINGS, titles, strict=True):
+        traces = []
+        for gap_m in config.swept_gaps_m:
+            seen = measured.along(gap_m, path, inside=False)
+            levels = [round(value.db, 2) if value.relative_noise < 0.1 else np.nan for value in seen.values()]
+            traces.append(series(f"gap {gap_m * 1e3:g} mm", [round(x * 1e3, 1) for x in seen], levels))
+        yield chart(
+            f"Coupling from {title} ({path[0]} to {path[1]})",
+            POSITION_AXIS,
+            "Transfer (dB)",
+            traces,
+            marks,
+            note,
+        )
+
+
+def tone_chart(timeline: ToneTimeline) -> Chart:
+    config, capture, names = timeline.config, timeline.capture, [SILENCE, *TONES]
+    x = [round(segment.start_s, 4) for segment in timeline.segments] + [round(timeline.segments[-1].end_s, 4)]
+    y: list[float | None] = [names.index(segment.tone or SILENCE) for segment in timeline.segments]
+    inside_s = timeline.time_s[config.depth_m(capture.carriage_m) > 0]
+    opened_s = timeline.contacts_s(rising=True, count=len(config.settings.breaks))
+    events = {
+        "entry": inside_s[0],
+        **{BREAKS[name].title: at_s for name, at_s in zip(config.settings.breaks, opened_s, strict=True)},
+        "exit": inside_s[-1],
+    }
+    return Chart(
+        title="Tone against time",
+        x_label="Time (s)",
+        y_label="Tone",
+        series=[Series(label="heard at the ground station", x=x, y=[*y, y[-1]], style="steps")],
+        marks=[Mark(axis="x", at=float(np.round(at_s, 4)), label=label) for label, at_s in events.items()],
+        y_names=names,
+        note=f"The {capture.notes['sender']} sends {capture.notes['tone']}. The vehicle enters, waits at "
+        "mid-section while each break is made and mended, and leaves.",
+    )

@@ -1,0 +1,86 @@
+"""The amplifiers driven with their loops open, which shows how surely each loop oscillates or stays quiet."""
+
+from fixtures.systems.three_wire.drawing import TONES
+from instruments.roles import Sine
+from procedures.acquisition.session import Session
+from procedures.framework.plotting import Rows
+from procedures.framework.step import StepData, StepResult
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.worst_case import largest, smallest
+from procedures.systems.three_wire.loops import Loops
+from procedures.systems.three_wire.settings import sending
+from procedures.systems.three_wire.steps import ThreeWireStep
+from procedures.systems.three_wire.transfers import DWELL_S, Transfers, listen_driven
+
+MEASURES = (
+    MeasurementSpec("resonator_error_max_hz", "Tuning error of the resonators", "Hz"),
+    MeasurementSpec("absent_loop_gain_min_db", "Gain of the absent loop", "dB"),
+    MeasurementSpec(
+        "information_loop_gain_min_db", "Gain of the weakest information loop, at the working gaps", "dB"
+    ),
+    MeasurementSpec("fault_loop_gain_min_db", "Gain of the fault loops on a broken line", "dB"),
+    MeasurementSpec("loop_phase_error_max_deg", "Phase error of the loops that must oscillate", "°"),
+    MeasurementSpec("idle_loop_gain_max_db", "Gain of the loops that must not oscillate", "dB"),
+    MeasurementSpec("fault_dominance_min_db", "Lead of a fault loop over its strongest rival", "dB"),
+)
+
+_SIDES = (-1, 1)  # each resonator is driven at its two half-power frequencies
+_SETTLING_TIME_CONSTANTS = 8
+
+
+class LoopMargins(ThreeWireStep):
+    measures = MEASURES
+    requires = ("generator", "digitizer", "switchboard", "carriage")  # the carriage times the settling
+
+    def __post_init__(self) -> None:
+        self.captures = len(self.settings.senders) * len(TONES) * len(_SIDES)
+
+    def acquire(self, bench: Session) -> None:
+        config = self.config
+        drawing, drive_v = config.drawing, config.settings.drive_v
+        most_v = drawing.levels.limit_v + drawing.levels.absent_limit_v
+        signals = {"ground": most_v, "vehicle": most_v, "link": drive_v * abs(drawing.link.gain)}
+        bench.switch({"drive_amplifiers": True})
+        for sender in config.settings.senders:
+            for tone, resonator in drawing.resonators(sender == "vehicle").items():
+                bench.switch(sending(sender, tone, closed=False))
+                for side in _SIDES:
+                    frequency_hz = resonator.frequency_hz * (1 + side / (2 * resonator.q))
+                    bench.play(Sine(frequency_hz, drive_v))
+                    bench.dwell(_SETTLING_TIME_CONSTANTS / resonator.decay_per_s)
+                    name = f"amplifiers/{sender}/{tone}/{side:+d}"
+                    with bench.capture(name, listen_driven(config, signals, frequency_hz)) as recorder:
+                        recorder.wait(DWELL_S)
+
+    def evaluate(self, data: StepData) -> StepResult:
+        line, accuracy = Transfers(self.config, data), data.accuracy
+        ways = [Loops(line, sender) for sender in self.config.settings.senders]
+        loops = [loop for way in ways for loop in way.loops()]
+
+        def gains(kind: str) -> list[MeasuredValue]:
+            return [loop.decibels(line) for loop in loops if loop.kind == kind]
+
+        sounding = [loop for loop in loops if loop.kind != "idle"]
+        results = {
+            "resonator_error_max_hz": largest(result for way in ways for result in way.tuning()),
+            "absent_loop_gain_min_db": smallest(gains("absent")),
+            "information_loop_gain_min_db": smallest(gains("information")),
+            "fault_loop_gain_min_db": smallest(gains("fault")),
+            "loop_phase_error_max_deg": largest(
+                loop.gain.phase_error(accuracy, loop.where, loop.position_m) for loop in sounding
+            ),
+            "idle_loop_gain_max_db": largest(gains("idle")),
+            "fault_dominance_min_db": smallest(
+                lead.decibels(accuracy, where) for way in ways for where, lead in way.leads()
+            ),
+        }
+        idle = sorted((loop for loop in loops if loop.kind == "idle"), key=lambda loop: -loop.gain.db)[:4]
+        rows = Rows(["Loop", "Must", "Gain (dB)", "Phase (°)"])
+        for loop in sounding:
+            rows.add(loop.where, "oscillate", f"{loop.gain.db:+.1f}", f"{loop.gain.degrees:+.0f}")
+        for loop in idle:
+            rows.add(loop.where, "stay quiet", f"{loop.gain.db:+.1f}", "any")
+        note = (
+            "Each information loop is shown where it is weakest. Of the loops that must stay quiet, the four "
+        )
+        return StepResult(results, [rows.table("Loop gains at resonance", note + "strongest are shown.")])

@@ -1,0 +1,136 @@
+"""The line and the coils, driven at a low level with the DUT's amplifiers off."""
+
+from collections.abc import Iterator
+
+from fixtures.systems.three_wire.drawing import DRIVEN_PORTS, INFORMATION, PORT_SIGNALS, TONES
+from instruments.roles import Move, Sine
+from procedures.acquisition.session import Session
+from procedures.framework.step import StepData, StepResult
+from procedures.framework.track import SWEEP_ROLES
+from procedures.metrology import terms
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.ratio import Ratio
+from procedures.metrology.worst_case import largest, smallest
+from procedures.systems.three_wire import plots
+from procedures.systems.three_wire.settings import Config
+from procedures.systems.three_wire.steps import ThreeWireStep
+from procedures.systems.three_wire.transfers import (
+    COUPLINGS,
+    DWELL_S,
+    SPOTS,
+    STATES,
+    SWEPT_TONE,
+    Transfers,
+    listen_driven,
+)
+
+MEASURES = (
+    MeasurementSpec("mode_isolation_min_db", "Isolation between the line's modes", "dB"),
+    MeasurementSpec("coil_isolation_min_db", "Isolation between the vehicle's coils", "dB"),
+    MeasurementSpec("through_loss_max_db", "Loss from end to end of the line", "dB"),
+    MeasurementSpec("coupling_loss_max_db", "Loss between a coil and the line, at the working gaps", "dB"),
+    MeasurementSpec("coupling_error_max_db", "Coil-to-line coupling against the drawing", "dB"),
+    MeasurementSpec("transfer_phase_error_max_deg", "Phase of the line's transfers against the drawing", "°"),
+)
+
+
+class LowDrive(ThreeWireStep):
+    title = "Line and coils at low drive"
+    measures = MEASURES
+    requires = SWEEP_ROLES
+    stop_on_fail = True
+
+    def __post_init__(self) -> None:
+        self.captures = len(SPOTS) + len(COUPLINGS) * len(self.config.swept_gaps_m)
+
+    def acquire(self, bench: Session) -> None:
+        config = self.config
+        drive_v, tones_hz = config.settings.drive_v, config.drawing.tones_hz
+        signals = dict.fromkeys(PORT_SIGNALS.values(), drive_v)
+
+        def route(port: int, state: str = "") -> None:
+            relays = {f"drive_{each}": each == port for each in DRIVEN_PORTS}
+            bench.switch(relays | {relay: relay == state for relay in ("break_1", "break_1p")})
+
+        for spot in SPOTS:
+            bench.goto(_position_m(config, spot.state), config.gaps_m[0])
+            route(spot.port, spot.state)
+            bench.play(Sine(tones_hz[spot.tone], drive_v))
+            with bench.capture(spot.name, listen_driven(config, signals, tones_hz[spot.tone])) as recorder:
+                recorder.wait(DWELL_S)
+
+        swept_hz = tones_hz[SWEPT_TONE]
+        bench.play(Sine(swept_hz, drive_v))
+        for gap_m in config.swept_gaps_m:
+            bench.goto(config.outside_m[0], gap_m)
+            for (port, to), end_m in zip(COUPLINGS, reversed(config.outside_m), strict=True):
+                route(port)
+                swept = listen_driven(config, {PORT_SIGNALS[to]: drive_v}, swept_hz)
+                with bench.capture(f"coupling/{gap_m * 1e3:g}/{port}", swept) as recorder:
+                    recorder.travel(Move(end_m, gap_m, config.settings.speed_m_s))
+
+    def evaluate(self, data: StepData) -> StepResult:
+        config = self.config
+        measured, accuracy, drawing = Transfers(config, data), data.accuracy, config.drawing
+
+        def words(state: str, path: tuple[int, int], tone: str) -> str:
+            return f"{path[0]} to {path[1]} at {drawing.tones_hz[tone] / 1e3:g} kHz, {STATES[state]}"
+
+        def losses(path: tuple[int, int], tones: tuple[str, ...]) -> list[MeasuredValue]:
+            return [
+                measured.at("empty", path, t).decibels(accuracy, words("empty", path, t), sign=-1)
+                for t in tones
+            ]
+
+        def phase_error(state: str, path: tuple[int, int], tone: str) -> MeasuredValue:
+            where = _position_m(config, state), config.gaps_m[0]
+            drawn = Ratio(complex(drawing.transfer(path, drawing.tones_hz[tone], *where, [state])))
+            return (measured.at(state, path, tone) / drawn).phase_error(accuracy, words(state, path, tone))
+
+        phases = [
+            *(phase_error("empty", path, "fa") for path in ((3, 12), (13, 4))),
+            *(phase_error(spot.state, (3, 4), spot.tone) for spot in SPOTS if spot.state.startswith("break")),
+            *(phase_error("occupied", path, tone) for path in COUPLINGS for tone in INFORMATION),
+        ]
+        gaps_m, loss, error, swept_phases = zip(*_couplings(measured), strict=True)
+        results = {
+            "mode_isolation_min_db": smallest(losses((3, 4), TONES)),
+            "coil_isolation_min_db": smallest(losses((7, 6), INFORMATION)),
+            "through_loss_max_db": largest(losses((3, 12), TONES) + losses((13, 4), ("fa",))),
+            "coupling_loss_max_db": largest(
+                each for gap_m, each in zip(gaps_m, loss, strict=True) if gap_m in config.gaps_m
+            ),
+            "coupling_error_max_db": largest(error),
+            "transfer_phase_error_max_deg": largest([*phases, *swept_phases]),
+        }
+        return StepResult(
+            results,
+            [plots.tone_key(config), plots.transfer_table(measured), *plots.coupling_charts(measured)],
+        )
+
+
+def _position_m(config: Config, state: str) -> float:
+    return config.middle_m if state == "occupied" else config.outside_m[0]
+
+
+def _couplings(measured: Transfers) -> Iterator[tuple[float, MeasuredValue, MeasuredValue, MeasuredValue]]:
+    """At each place: the gap, the loss, and the errors of size and of phase against the drawing."""
+    config, accuracy = measured.config, measured.data.accuracy
+    swept_hz = config.drawing.tones_hz[SWEPT_TONE]
+    for gap_m in config.swept_gaps_m:
+        for path in COUPLINGS:
+            seen = measured.along(gap_m, path)
+            drawn, higher = (
+                config.drawing.transfer(path, swept_hz, list(seen), gap)
+                for gap in (gap_m, gap_m + accuracy.gap_mm / 1e3)
+            )
+            for (x, value), expected, shifted in zip(seen.items(), drawn, higher, strict=True):
+                where = f"{path[0]} to {path[1]} at {x * 1e3:.0f} mm, gap {gap_m * 1e3:g} mm"
+                gap = terms.gap_db(expected, shifted)
+                apart = value / Ratio(complex(expected))
+                yield (
+                    gap_m,
+                    value.decibels(accuracy, where, sign=-1, position_m=x, more=gap),
+                    apart.decibels(accuracy, where, sign=-1 if apart.db < 0 else 1, position_m=x, more=gap),
+                    apart.phase_error(accuracy, where, x),
+                )

@@ -1,0 +1,109 @@
+"""Measurements with the generator driving: the line's transfers, as complex ratios to the drive."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fixtures.physics.parts import SOURCE_OHM
+from fixtures.systems.three_wire.drawing import INFORMATION, PORT_SIGNALS, TONES
+from instruments.errors import RigError
+from procedures.acquisition.capture import Capture
+from procedures.acquisition.recorder import Listen, range_for
+from procedures.framework.step import StepData
+from procedures.metrology import terms
+from procedures.metrology.ratio import Ratio
+from procedures.systems.three_wire.settings import Config
+
+DWELL_S = 0.08
+_BANDWIDTH_HZ = 200.0
+
+
+def listen_driven(config: Config, signals: Mapping[str, float], frequency_hz: float) -> Listen:
+    """One tone on `source` and on `signals`, which gives the highest level that each can reach."""
+    peaks_v = {"source": config.settings.drive_v, **signals}
+    ranges = {name: range_for(peak_v) for name, peak_v in peaks_v.items()}
+    return Listen(ranges, (frequency_hz,), _BANDWIDTH_HZ, config.rate_hz, reference="source")
+
+
+def ratio(
+    config: Config, capture: Capture, signal: str, chosen: NDArray[np.bool_] | slice = slice(None)
+) -> Ratio:
+    """The mean of a signal over `source`, in all of a capture or a part."""
+    source, port_ohm = capture.phasor("source")[chosen], config.drawing.section.port_ohm
+    least_v = config.settings.drive_v * port_ohm / (port_ohm + SOURCE_OHM)  # with the port shorted
+    if np.abs(source).min() < least_v / 2:
+        raise RigError(
+            f"The generator's drive did not reach `source` in capture `{capture.name}`. Check the cable from "
+            "output 1 to the fixture, and the one from `source` to the DAQ."
+        )
+    each = capture.phasor(signal)[chosen] / source
+    independent = terms.independent_samples(each.size, capture)
+    return Ratio(complex(each.mean()), float(each.std() / math.sqrt(2 * independent)), 1)
+
+
+COUPLINGS = ((3, 6), (7, 4))
+SWEPT_TONE = INFORMATION[1]
+# The line's states: the break relay that is energised, if any, and the words for it on the certificate.
+STATES = {"empty": "empty", "break_1": "wire 1 open", "break_1p": "wire 1' open", "occupied": "occupied"}
+_BIN_M = 0.025
+_S21 = Ratio(2)  # a matched port has half of `source` on it
+
+
+class Spot(NamedTuple):
+    """One capture with the carriage at rest: the state of the line, the port driven and the tone."""
+
+    state: str
+    port: int
+    tone: str
+
+    @property
+    def name(self) -> str:
+        return f"driven/{self.state}/{self.port}/{self.tone}"
+
+
+SPOTS = (
+    *(Spot("empty", 3, tone) for tone in TONES),
+    Spot("empty", 13, "fa"),
+    *(Spot("empty", 7, tone) for tone in INFORMATION),
+    *(Spot(state, 3, tone) for state in ("break_1", "break_1p") for tone in TONES[:-1]),
+    *(Spot("occupied", port, tone) for port, _ in COUPLINGS for tone in INFORMATION),
+)
+
+
+@dataclass(frozen=True)
+class Transfers:
+    """The transfers (S21) between the line's and the coils' ports, from the first step's captures."""
+
+    config: Config
+    data: StepData
+
+    def at(self, state: str, path: tuple[int, int], tone: str) -> Ratio:
+        capture = self.data.captures[Spot(state, path[0], tone).name]
+        return _S21 * ratio(self.config, capture, PORT_SIGNALS[path[1]])
+
+    def along(self, gap_m: float, path: tuple[int, int], *, inside: bool = True) -> dict[float, Ratio]:
+        """A transfer at `SWEPT_TONE` by position: over the section's tested length, or the whole track."""
+        capture = self.data.captures[f"coupling/{gap_m * 1e3:g}/{path[0]}"]
+        first_m, last_m = self.config.inside_m if inside else self.config.outside_m
+        width_m = max(_BIN_M, 20 * self.config.settings.speed_m_s / capture.rate_hz, (last_m - first_m) / 200)
+        edges_m = np.linspace(first_m, last_m, max(1, round((last_m - first_m) / width_m)) + 1)
+        bins = np.digitize(capture.position_m, edges_m)
+        return {
+            float(edges_m[n - 1 : n + 1].mean()): _S21
+            * ratio(self.config, capture, PORT_SIGNALS[path[1]], bins == n)
+            for n in range(1, edges_m.size)
+        }
+
+    @cached_property
+    def round_trips(self) -> dict[tuple[float, float], Ratio]:
+        """The product of both couplings at `SWEPT_TONE`, by position and gap."""
+        products: dict[tuple[float, float], Ratio] = {}
+        for gap_m in self.config.swept_gaps_m:
+            down, up = (self.along(gap_m, path) for path in COUPLINGS)
+            products |= {(x, gap_m): down[x] * up[x] for x in down}
+        return products
