@@ -7,6 +7,7 @@ from typing import Generic
 import numpy as np
 
 from fixtures.files.fixture import Fixture
+from fixtures.physics.field import Floats
 from instruments.errors import RigError
 from instruments.roles import CarriageLimits
 from procedures.acquisition.capture import Capture
@@ -18,6 +19,11 @@ from procedures.framework.system import BenchRequirements, DrawingT, SettingsT
 # relay, so the first step of each system requires these roles even if its own `acquire` does not use them all.
 LOOPBACK_ROLES = ("generator", "digitizer", "switchboard")
 SWEEP_ROLES = (*LOOPBACK_ROLES, "encoder", "carriage")  # to drive a line and sweep an antenna along it
+
+
+_ENCODER_REACH = (
+    12  # readings on each side of an instant through which `fitted_position_at` fits its parabola
+)
 
 
 @dataclass(eq=False)
@@ -83,6 +89,28 @@ def require_run_up(speed_m_s: float, limits: CarriageLimits, mark: str, rooms_m:
             )
 
 
+def require_short_pass(key: str, duration_s: float, most_s: float = 300.0, fix: str = "Raise it") -> None:
+    """Raise ValueError, naming the plan's `key`, if a pass is so slow that its capture would be too large."""
+    if duration_s > most_s:
+        raise ValueError(f"{key}: one pass would take over {most_s:g} s. {fix}")
+
+
+def times_at(capture: Capture, positions_m: Floats) -> Floats:
+    """When the carriage first reached each position, on a pass in either direction."""
+    sign = np.sign(capture.carriage_m[-1] - capture.carriage_m[0])
+    return np.interp(
+        sign * positions_m, np.maximum.accumulate(sign * capture.carriage_m), capture.slow_time_s
+    )
+
+
+def edges_between(
+    capture: Capture, line: str, start_s: float, end_s: float = np.inf, *, rising: bool = True
+) -> Floats:
+    """The times of a clocked line's edges from `start_s` until just before `end_s`."""
+    edges_s = capture.edges_s(line, rising=rising)
+    return edges_s[(edges_s >= start_s) & (edges_s < end_s)]
+
+
 def position_at(capture: Capture, time_s: float) -> float:
     """The carriage's position in metres at one instant, by the encoder."""
     return float(np.interp(time_s, capture.slow_time_s, capture.carriage_m))
@@ -91,3 +119,15 @@ def position_at(capture: Capture, time_s: float) -> float:
 def speed_at(capture: Capture, time_s: float) -> float:
     """The carriage's mean speed in m/s, in either direction, over the 10 ms around an instant."""
     return abs(position_at(capture, time_s + 0.005) - position_at(capture, time_s - 0.005)) / 0.01
+
+
+def fitted_position_at(capture: Capture, time_s: float) -> tuple[float, float]:
+    """The position at an instant, from a parabola through the encoder's readings nearby, and their scatter."""
+    middle = int(np.searchsorted(capture.slow_time_s, time_s))
+    near = slice(max(0, middle - _ENCODER_REACH), middle + _ENCODER_REACH)
+    offsets, readings_m = (
+        (capture.slow_time_s[near] - time_s) * capture.slow_rate_hz,
+        capture.carriage_m[near],
+    )
+    parabola = np.polyfit(offsets, readings_m, 2)
+    return float(parabola[-1]), float(np.std(readings_m - np.polyval(parabola, offsets), ddof=3))

@@ -79,3 +79,8 @@ class MeasuredValue:
     def uncertainty(self) -> float:
         """Expanded, with k = 2."""
         return 2 * math.hypot(*self.budget.values())
+
+
+def no_value(why: str, position_m: float | None = None) -> MeasuredValue:
+    """The result when the DUT gave nothing to measure. It fails any limit."""
+    return MeasuredValue(None, where=why, position_m=position_m)

@@ -12,9 +12,9 @@ from procedures.acquisition.capture import Capture
 from procedures.decoders.start_stop import unframed
 from procedures.framework.catalog import load_fixture, system_named
 from procedures.framework.plan import load_plan
+from procedures.metrology.error_rate import error_bound
 from procedures.systems.point_code import dut_outputs, motion, stimulus
 from procedures.systems.point_code.decoding import decode_pass
-from procedures.systems.point_code.steps.data_link import error_bound
 
 SHORT = """
 format = 1
@@ -100,7 +100,7 @@ def test_the_patents_code_comes_through_the_bench_with_the_margins_that_the_spee
     # A `code_valid` that never falls gives the right word, but could give no second one.
     latched = np.maximum.accumulate(capture.line("code_valid")).astype(np.uint8)
     stuck = replace(capture, line_bits=capture.line_bits | latched << capture.line_numbers["code_valid"])
-    values = {
+    found = {
         spec.name: value
         for spec, value in dut_outputs.output_values(unit, [decode_pass(unit, stuck)]).items()
     }

@@ -6,6 +6,7 @@ import numpy as np
 
 from fixtures.physics.field import Floats
 from fixtures.systems.address import Drawing
+from procedures.framework.track import edges_between
 from procedures.metrology import terms
 from procedures.metrology.dut_outputs import OutputTally
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
@@ -51,8 +52,9 @@ def check_outputs(each: DecodedPass, pulses: OutputTally, gates: OutputTally) ->
 
 
 def _edges_m(each: DecodedPass, line: str, *, rising: bool) -> Floats:
-    edges_s = each.capture.edges_s(line, rising=rising)
-    return each.capture.position_at(edges_s[edges_s > each.capture.event_s("start")])
+    return each.capture.position_at(
+        edges_between(each.capture, line, each.capture.event_s("start"), rising=rising)
+    )
 
 
 def _check_rises(each: DecodedPass, line: str, name: str, due_m: Floats, tally: OutputTally) -> None:

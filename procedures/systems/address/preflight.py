@@ -13,12 +13,11 @@ from procedures.decoders.address import read_crossings
 from procedures.decoders.errors import NoSignal
 from procedures.framework.forecast import require_readable
 from procedures.framework.system import UNWIRED, BenchRequirements, LeftOut
-from procedures.framework.track import track_requirements
+from procedures.framework.track import require_short_pass, track_requirements
 from procedures.systems.address.decoding import matched, place
 from procedures.systems.address.dut_outputs import GATES, PULSES
 from procedures.systems.address.settings import Settings
 
-_PASS_S_MAX = 300.0
 _MOST_NAMED = 12  # addresses listed as having no output, so that page one of a certificate holds them
 _STEPS = 200  # samples of the predicted signal in a short interval
 _KNOTS_A_GAP = 10  # the field is smooth over a gap's length, so it is computed this often and interpolated
@@ -70,8 +69,9 @@ def first_misreading(drawing: Drawing, gap_mm: float, least_margin: float) -> st
 
 def requirements(settings: Settings, drawing: Drawing) -> BenchRequirements:
     start_m, end_m = drawing.pass_m
-    if (end_m - start_m) / min(settings.speeds_m_s) > _PASS_S_MAX:
-        raise ValueError(f"speeds_m_s: the slowest pass would take over {_PASS_S_MAX:g} s. Raise its speed")
+    require_short_pass(
+        "speeds_m_s", (end_m - start_m) / min(settings.speeds_m_s), fix="Raise the lowest speed"
+    )
     return track_requirements(
         position_m=((start_m, end_m), "the fixture's line.start_mm and line.end_mm"),
         gaps_mm=(settings.gaps_mm, "gaps_mm"),

@@ -8,7 +8,7 @@ from fixtures.systems.phase_reversal import Drawing
 from procedures.acquisition.recorder import rate_for
 from procedures.framework.forecast import lost_reversal, require_readable
 from procedures.framework.system import BenchRequirements, LeftOut
-from procedures.framework.track import track_requirements
+from procedures.framework.track import require_short_pass, track_requirements
 from procedures.systems.phase_reversal.settings import Settings, ends_m
 from procedures.systems.phase_reversal.steps.sweeps import DRIFT
 
@@ -16,7 +16,6 @@ from procedures.systems.phase_reversal.steps.sweeps import DRIFT
 # move a null between them by at least the distance from one phasor of a sweep to the next.
 _PLAIN_TILT_DEG = 5.0
 _PHASOR_SPACING_MM = 0.2
-_SWEEP_S_MAX = 300.0
 
 
 def why_no_drift(settings: Settings, drawing: Drawing) -> str:
@@ -38,8 +37,7 @@ def why_no_drift(settings: Settings, drawing: Drawing) -> str:
 
 def requirements(settings: Settings, drawing: Drawing) -> BenchRequirements:
     start_m, end_m = ends_m(drawing)
-    if (end_m - start_m) / settings.speed_m_s > _SWEEP_S_MAX:
-        raise ValueError(f"speed_m_s: one sweep would take over {_SWEEP_S_MAX:g} s. Raise it")
+    require_short_pass("speed_m_s", (end_m - start_m) / settings.speed_m_s)
     return track_requirements(
         position_m=((start_m, end_m), "the fixture's line.start_mm and line.end_mm"),
         gaps_mm=(settings.gaps_mm, "gaps_mm"),

@@ -12,7 +12,7 @@ from procedures.decoders.errors import NoSignal
 from procedures.decoders.point_code import GUARD, Decision, PointCode, find_codes
 from procedures.decoders.reversals import find_reversals
 from procedures.decoders.two_carrier import discriminate
-from procedures.framework.track import position_at
+from procedures.framework.track import position_at, times_at
 from procedures.metrology.discrepancies import Discrepancy, reversals_per_crossing
 from procedures.systems.point_code import motion
 
@@ -156,11 +156,7 @@ def _ratio(edges: Floats, uncertainties: Floats) -> tuple[float, float]:
 def _check_motion(drawing: Drawing, capture: Capture) -> None:
     """Raise RigError if the encoder shows changes of speed other than the plan's, which would certify less."""
     crossings_m = motion.crossings_m(drawing, capture.notes["direction"])
-    sign = np.sign(crossings_m[-1] - crossings_m[0])
-    passed_s = np.interp(
-        sign * crossings_m, np.maximum.accumulate(sign * capture.carriage_m), capture.slow_time_s
-    )
-    planned = np.array(capture.notes["means_m_s"])
+    passed_s, planned = times_at(capture, crossings_m), np.array(capture.notes["means_m_s"])
     made = np.abs(np.diff(crossings_m)) / np.maximum(np.diff(passed_s), 1e-9)
     asked, got = planned[1:] / planned[:-1], made[1:] / made[:-1]
     for index in np.flatnonzero((np.abs(asked - 1) > 1e-9) & (np.abs(got / asked - 1) > _FOLLOWING)):

@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from fixtures.physics.field import Floats
 from fixtures.systems.point_code import Drawing
 from procedures.acquisition.capture import Capture
+from procedures.framework.track import edges_between
 from procedures.metrology import terms
 from procedures.metrology.dut_outputs import Comparison, OutputTally, compare
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
 from procedures.systems.point_code.decoding import STEP_OVER_NOISE, DecodedPass
 
 BY_LINE = {
@@ -28,17 +28,12 @@ BY_LINE = {
 _WINDOW = 0.45  # of the shortest time between reversals: an edge further than this from an event is extra
 
 
-def _since_setting_off(capture: Capture, line: str) -> Floats:
-    edges_s = capture.edges_s(line)
-    return edges_s[edges_s >= capture.event_s("set off")]
-
-
 def words(capture: Capture) -> list[tuple[float, str]]:
     """Each code that the DUT gave: when `code_valid` rose, and `code_data` at each clock until it fell."""
     clocks_s, falls_s = capture.edges_s("code_clock"), capture.edges_s("code_valid", rising=False)
     bits = capture.line("code_data")[np.searchsorted(capture.slow_time_s, clocks_s)]
     given = []
-    for rise_s in _since_setting_off(capture, "code_valid").tolist():
+    for rise_s in edges_between(capture, "code_valid", capture.event_s("set off")).tolist():
         during = (clocks_s >= rise_s) & (clocks_s <= falls_s[falls_s > rise_s].min(initial=np.inf))
         given.append((rise_s, "".join(str(int(bit)) for bit in bits[during])))
     return given
@@ -54,7 +49,7 @@ def _stuck_s(capture: Capture, line: str) -> list[float]:
 def _compare(decoded: DecodedPass, line: str) -> Comparison:
     window_s = _WINDOW * float(np.diff(decoded.reversals_s).min(initial=1.0))
     if line == "reversal":
-        edges_s = _since_setting_off(decoded.capture, line)
+        edges_s = edges_between(decoded.capture, line, decoded.capture.event_s("set off"))
         return compare(decoded.reversals_s, edges_s, early_s=window_s, late_s=window_s)
     given, true = words(decoded.capture), {code.bits for code in decoded.codes}
     right_s, wrong_s = ([at for at, word in given if (word in true) == wanted] for wanted in (True, False))
@@ -74,7 +69,7 @@ def output_values(drawing: Drawing, passes: Sequence[DecodedPass]) -> dict[Measu
             tally.extra += [each.discrepancy(f"{line} stuck high", at) for at in _stuck_s(each.capture, line)]
             if not found.events_s.size:
                 why = f"the reference decoder found nothing to compare with, {each.label}"
-                empty[specs[0]] = MeasuredValue(None, where=why)
+                empty[specs[0]] = no_value(why)
         values |= tally.values(specs) | empty
     return values
 

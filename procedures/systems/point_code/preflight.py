@@ -9,7 +9,7 @@ from fixtures.physics.field import Floats
 from fixtures.systems.point_code import Drawing
 from procedures.framework.forecast import lost_reversal, require_readable
 from procedures.framework.system import UNWIRED, BenchRequirements, LeftOut
-from procedures.framework.track import track_requirements
+from procedures.framework.track import require_short_pass, track_requirements
 from procedures.systems.point_code import motion, stimulus
 from procedures.systems.point_code.decoding import read_codes
 from procedures.systems.point_code.dut_outputs import BY_LINE
@@ -27,15 +27,11 @@ _PASS_S_MAX = 120.0
 
 def requirements(settings: Settings, drawing: Drawing) -> BenchRequirements:
     start_m, end_m = ends_m(drawing)
-    if (end_m - start_m) / settings.data_speed_m_s > _PASS_S_MAX:
-        raise ValueError(f"data_speed_m_s: one pass would take over {_PASS_S_MAX:g} s. Raise it")
+    require_short_pass("data_speed_m_s", (end_m - start_m) / settings.data_speed_m_s, _PASS_S_MAX)
+    fix = "Raise it, or bring `accelerating` and `braking` nearer to 1"
     for turn in range(motion.turns(drawing)):
-        means = planned_speeds_m_s(settings, drawing, "forward", turn)
-        if np.sum(np.diff(drawing.line.crossings_m) / means) > _PASS_S_MAX:
-            raise ValueError(
-                f"top_speed_m_s: one pass would take over {_PASS_S_MAX:g} s. Raise it, or bring `accelerating` "
-                "and `braking` nearer to 1"
-            )
+        times_s = np.diff(drawing.line.crossings_m) / planned_speeds_m_s(settings, drawing, "forward", turn)
+        require_short_pass("top_speed_m_s", times_s.sum(), _PASS_S_MAX, fix)
     points = stimulus.points(drawing, min(drawing.phases))
     return track_requirements(
         position_m=((start_m, end_m), "the fixture's line.start_mm, line.end_mm and line.crossings_mm"),

@@ -92,11 +92,6 @@ class Config:
         """The setup for steps that use only one: the first in which the DUT's outputs can be tested."""
         return next(filter(self.receives, self.settings.setups), self.settings.setups[0])
 
-    def select(self, bench: Session, setup: Setup) -> None:
-        """Set the DUT's receiver to this setup, if the fixture has relays for that."""
-        if relays := self.relays(setup):
-            bench.switch(relays)
-
     def listen(
         self,
         setup: Setup,

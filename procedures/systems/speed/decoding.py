@@ -15,14 +15,14 @@ from procedures.decoders.reversals import referenced
 from procedures.decoders.speed import Speed, measure_speed
 from procedures.decoders.two_carrier import discriminate
 from procedures.framework.step import StepData
+from procedures.framework.track import fitted_position_at, times_at
 from procedures.metrology import terms
-from procedures.metrology.measurement import MeasuredValue
+from procedures.metrology.measurement import MeasuredValue, no_value
 from procedures.systems.speed import stimulus
 from procedures.systems.speed.config import SETTLE_S, Config, setup_of
 from procedures.systems.speed.settings import Setup
 
 _SPEED_SHORTFALL = 0.005  # the share by which the carriage's speed may differ from the plan's
-_ENCODER_REACH = 12  # slow samples on each side of a reversal
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class DecodedPass:
     def error(self) -> MeasuredValue:
         """The size of the reference decoder's error."""
         if self.reference is None:
-            return MeasuredValue(None, where=f"{self.label}: {self.problem}")
+            return no_value(f"{self.label}: {self.problem}")
         error_pct = self.error_pct(self.reference.speed_m_s)
         apart_mm = (self.reference.second_s - self.reference.first_s) * self.speed_m_s * 1e3
         where = f"{self.label}: nulls {apart_mm:.2f} mm apart, drawn {self.distance_m * 1e3:.2f} mm"
@@ -106,7 +106,7 @@ class CarriagePasses:
         budget = line_budget_pct(config, data, setup, max(first_gap_m, second_gap_m))
         if reference:
             (from_m, rough), (to_m, rougher) = (
-                _encoder_m(capture, t) for t in (reference.first_s, reference.second_s)
+                fitted_position_at(capture, t) for t in (reference.first_s, reference.second_s)
             )
             speed_m_s = abs(to_m - from_m) / (reference.second_s - reference.first_s)
             budget["encoder steps"] = 100 * math.hypot(rough, rougher) / distance_m
@@ -129,9 +129,7 @@ def gap_at(capture: Capture, position_m: float) -> float:
 
 def _delivered_m_s(config: Config, capture: Capture) -> float:
     """The encoder's mean speed from crossing to crossing. Raises RigError if it is not what was asked for."""
-    sign = 1 if is_forward(capture) else -1
-    onward_m = np.maximum.accumulate(sign * capture.carriage_m)
-    taken_s = float(np.ptp(np.interp(sign * config.drawing.crossings_m, onward_m, capture.slow_time_s)))
+    taken_s = float(np.ptp(times_at(capture, config.drawing.crossings_m)))
     speed_m_s = (config.second_m - config.first_m) / taken_s if taken_s else 0.0
     along_m, up_m = np.subtract(capture.notes["to_m"], capture.notes["from_m"])
     wanted_m_s = capture.notes["speed_m_s"] * abs(along_m) / math.hypot(along_m, up_m)
@@ -142,18 +140,6 @@ def _delivered_m_s(config: Config, capture: Capture) -> float:
             "the line before the first crossing is run-up enough."
         )
     return speed_m_s
-
-
-def _encoder_m(capture: Capture, time_s: float) -> tuple[float, float]:
-    """The encoder at an instant, from a parabola through its readings nearby, and their scatter about it."""
-    middle = int(np.searchsorted(capture.slow_time_s, time_s))
-    near = slice(max(0, middle - _ENCODER_REACH), middle + _ENCODER_REACH)
-    offsets, readings_m = (
-        (capture.slow_time_s[near] - time_s) * capture.slow_rate_hz,
-        capture.carriage_m[near],
-    )
-    parabola = np.polyfit(offsets, readings_m, 2)
-    return float(parabola[-1]), float(np.std(readings_m - np.polyval(parabola, offsets), ddof=3))
 
 
 def harmonic(data: StepData, signal: str) -> tuple[float, float]:

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fixtures.physics.field import Floats
 from procedures.decoders.speed import Speed
 from procedures.framework.plotting import cell
+from procedures.framework.track import edges_between
 from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.discrepancies import Discrepancy, count_discrepancies
 from procedures.metrology.dut_outputs import Comparison, OutputTally, compare
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
 from procedures.metrology.worst_case import largest
 from procedures.systems.speed.config import Config
 from procedures.systems.speed.decoding import DecodedPass
@@ -47,28 +47,21 @@ class OutputMeasures:
         return tuple(spec for spec, wired in zip(self.all, present, strict=True) if wired)
 
 
-CARRIAGE = OutputMeasures(
-    MeasurementSpec("speed_outputs_missed", "Reversal pulses and gate edges missed, moved passes"),
-    MeasurementSpec("speed_outputs_extra", "Extra reversal pulses and gate edges, moved passes"),
-    MeasurementSpec(
-        "speed_outputs_late_mm", "Travel between a reversal and the unit's edge, moved passes", "mm"
-    ),
-    MeasurementSpec(
-        "speed_reading_error_max_pct", "Error of the speed from the unit's gate, moved passes", "%"
-    ),
-    MeasurementSpec("speed_alarm_errors", "Overspeed alarms missed or false, moved passes"),
-)
-SIMULATED = OutputMeasures(
-    MeasurementSpec("full_speed_missed", "Reversal pulses and gate edges missed, played passes"),
-    MeasurementSpec("full_speed_extra", "Extra reversal pulses and gate edges, played passes"),
-    MeasurementSpec(
-        "full_speed_late_mm", "Travel between a reversal and the unit's edge, played passes", "mm"
-    ),
-    MeasurementSpec(
-        "full_speed_reading_error_max_pct", "Error of the speed from the unit's gate, played passes", "%"
-    ),
-    MeasurementSpec("full_speed_alarm_errors", "Overspeed alarms missed or false, played passes"),
-)
+def _measures(edges: str, meter: str, passes: str) -> OutputMeasures:
+    """`edges` and `meter` begin the measurements' names, and `passes` ends their titles."""
+    return OutputMeasures(
+        MeasurementSpec(f"{edges}_missed", f"Reversal pulses and gate edges missed, {passes}"),
+        MeasurementSpec(f"{edges}_extra", f"Extra reversal pulses and gate edges, {passes}"),
+        MeasurementSpec(f"{edges}_late_mm", f"Travel between a reversal and the unit's edge, {passes}", "mm"),
+        MeasurementSpec(
+            f"{meter}_reading_error_max_pct", f"Error of the speed from the unit's gate, {passes}", "%"
+        ),
+        MeasurementSpec(f"{meter}_alarm_errors", f"Overspeed alarms missed or false, {passes}"),
+    )
+
+
+CARRIAGE = _measures("speed_outputs", "speed", "moved passes")
+SIMULATED = _measures("full_speed", "full_speed", "played passes")
 
 
 def evaluate_passes(
@@ -92,7 +85,11 @@ def _answers(each: DecodedPass, reference: Speed) -> dict[str, Comparison]:
     """Each wired edge of the DUT's outputs, paired with the reversal that should cause it."""
     first_s, second_s = reference.first_s, reference.second_s
     return {
-        label: compare(events_s, _edges_s(each, line, rising), **_windows_s(reference))
+        label: compare(
+            events_s,
+            edges_between(each.capture, line, *each.window_s, rising=rising),
+            **_windows_s(reference),
+        )
         for label, line, rising, events_s in (
             ("reversal pulse", "reversal", True, [first_s, second_s]),
             ("gate opening", "gate", True, [first_s]),
@@ -128,7 +125,7 @@ def _evaluate_pass(
 ) -> dict[MeasurementSpec, MeasuredValue]:
     wired, lines = measures.wired(config), config.drawing.wiring.clocked
     if each.reference is None:
-        return dict.fromkeys(wired, MeasuredValue(None, where=f"{each.label}: {each.problem}"))
+        return dict.fromkeys(wired, no_value(f"{each.label}: {each.problem}"))
     first_s, second_s, windows_s = each.reference.first_s, each.reference.second_s, _windows_s(each.reference)
     mm_per_s = each.speed_m_s * 1e3
     decoder_s = each.reference.uncertainty_m_s / each.reference.speed_m_s * (second_s - first_s)
@@ -159,7 +156,7 @@ def _evaluate_pass(
         results[measures.reading] = _reading(config, each, second_s - first_s + float(stretch_s), jitter_s)
     if "overspeed" in lines:
         due = [second_s] if each.speed_m_s > config.overspeed_m_s else []
-        alarm = compare(due, _edges_s(each, "overspeed", True), **windows_s)
+        alarm = compare(due, edges_between(each.capture, "overspeed", *each.window_s), **windows_s)
         wrong = ["missed alarm"] * alarm.missed_s.size + ["false alarm"] * alarm.extra_s.size
         found = [
             Discrepancy(f"{each.label}: {text}")
@@ -199,15 +196,10 @@ def cells(results: Mapping[MeasurementSpec, MeasuredValue], measures: OutputMeas
     return [cell(results[spec], style) if spec in results else "not wired" for spec, style in styles]
 
 
-def _edges_s(each: DecodedPass, line: str, rising: bool) -> Floats:
-    edges_s = each.capture.edges_s(line, rising=rising)
-    return edges_s[(edges_s >= each.window_s[0]) & (edges_s < each.window_s[1])]
-
-
 def _reading(config: Config, each: DecodedPass, gate_s: float, jitter_s: float) -> MeasuredValue:
     """The error of the speed that the DUT's gate time gives, in percent."""
     if math.isnan(gate_s):
-        return MeasuredValue(None, where=f"{each.label}: the gate did not open and close at the crossings")
+        return no_value(f"{each.label}: the gate did not open and close at the crossings")
     speed_m_s, km_h = each.distance_m / gate_s, config.drawing.km_h
     pct_per_s = 100 * math.sqrt(2) / gate_s  # of each of its two edges
     budget = {**each.budget_pct, "noise": pct_per_s * jitter_s} | terms.line_sampling(

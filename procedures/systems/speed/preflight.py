@@ -12,6 +12,7 @@ from procedures.framework.system import BY_PLAN, UNWIRED, BenchRequirements, Lef
 from procedures.framework.track import track_requirements
 from procedures.systems.speed import dut_outputs, stimulus
 from procedures.systems.speed.config import BANDWIDTH_HZ, Config
+from procedures.systems.speed.dut_outputs import CARRIAGE, SIMULATED
 from procedures.systems.speed.settings import Settings
 from procedures.systems.speed.steps import carriage_passes, changing_gap, simulated_passes, static
 from procedures.systems.speed.steps.overspeed import FLAG_ERRORS, trial_speeds_m_s
@@ -63,10 +64,10 @@ def _of_outputs(config: Config) -> Iterator[LeftOut]:
     for line in config.drawing.optional["clocked"]:
         if line not in wired:
             yield f"The unit's {line} output", UNWIRED
-    for measures in (dut_outputs.CARRIAGE, dut_outputs.SIMULATED):
+    for measures in (CARRIAGE, SIMULATED):
         yield from ((spec, UNWIRED) for spec in measures.all if spec not in measures.wired(config))
     if wired and not config.settings.played_km_h:
-        yield from ((spec, "the plan has no played_km_h") for spec in dut_outputs.SIMULATED.wired(config))
+        yield from ((spec, "the plan has no played_km_h") for spec in SIMULATED.wired(config))
     for setup in config.settings.setups:
         if wired and not config.receives(setup):
             yield f"The unit's outputs in {setup.label}", "the fixture cannot set the receiver to it"

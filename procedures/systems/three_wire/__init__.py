@@ -7,7 +7,6 @@ from procedures.framework.step import Step
 from procedures.framework.system import System
 from procedures.systems.three_wire import preflight
 from procedures.systems.three_wire.settings import Config, Settings
-from procedures.systems.three_wire.steps import injected_breaks
 from procedures.systems.three_wire.steps.absent_loop import AbsentLoop
 from procedures.systems.three_wire.steps.information_tones import InformationTones
 from procedures.systems.three_wire.steps.injected_breaks import InjectedBreaks
@@ -15,14 +14,12 @@ from procedures.systems.three_wire.steps.loop_margins import LoopMargins
 from procedures.systems.three_wire.steps.low_drive import LowDrive
 from procedures.systems.three_wire.steps.max_gap import MaxGap
 
+_STEPS = (LowDrive, LoopMargins, AbsentLoop, InformationTones, MaxGap, InjectedBreaks)
+
 
 def _steps(settings: Settings, drawing: Drawing) -> list[Step]:
-    steps: list[Step] = [
-        step(settings, drawing) for step in (LowDrive, LoopMargins, AbsentLoop, InformationTones)
-    ]
-    if Config(settings, drawing).max_gaps_m:
-        steps.append(MaxGap(settings, drawing))
-    return [*steps, InjectedBreaks(settings, drawing)]
+    has_max_gap = bool(Config(settings, drawing).max_gaps_m)
+    return [step(settings, drawing) for step in _STEPS if has_max_gap or step is not MaxGap]
 
 
 SYSTEM = System(
@@ -42,14 +39,7 @@ SYSTEM = System(
     plan=Path(__file__).with_name("plan.toml"),
     model="fixtures.dut_models.three_wire",
     settings=Settings,
-    measures=(
-        *(
-            spec
-            for step in (LowDrive, LoopMargins, AbsentLoop, InformationTones, MaxGap)
-            for spec in step.measures
-        ),
-        *injected_breaks.MEASURES,
-    ),
+    measures=tuple(spec for step in _STEPS for spec in step.measures),
     steps=_steps,
     requirements=preflight.requirements,
     omissions=preflight.omissions,

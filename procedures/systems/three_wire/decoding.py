@@ -15,7 +15,7 @@ from procedures.acquisition.recorder import Listen, range_for
 from procedures.decoders.tones import Segment, find_overlaps, segment_tones
 from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy, rectangular
-from procedures.metrology.measurement import MeasuredValue
+from procedures.metrology.measurement import MeasuredValue, no_value
 from procedures.systems.three_wire.settings import SILENCE, Config
 
 ENDS = ("ground", "vehicle")
@@ -155,7 +155,7 @@ class ToneTimeline:
     def duration(self, start_s: float, end_s: float | None, where: str, otherwise: str) -> MeasuredValue:
         """The time between two events in ms. If `end_s` is None there is no value, and `otherwise` says why."""
         if end_s is None:
-            return MeasuredValue(None, where=f"{where}: {otherwise}")
+            return no_value(f"{where}: {otherwise}")
         budget = terms.switching_ms(self.capture.slow_rate_hz, _CONTACT_SKEW_MS)
         budget["filter"] = rectangular(1e3 / self.capture.noise_bandwidth_hz)
         budget["growth from noise"] = _GROWTH_SCATTER * 1e3 * abs(end_s - start_s)
@@ -200,7 +200,7 @@ class ToneTimeline:
     ) -> MeasuredValue:
         """How far the tone's mean frequency is from the drawing's."""
         if self.tones(start_s, end_s) != {tone}:
-            return MeasuredValue(None, where=f"{where}: heard {listed(self.tones(start_s, end_s))}")
+            return no_value(f"{where}: heard {listed(self.tones(start_s, end_s))}")
         during = self._during(start_s, end_s)
         time_s = self.capture.time_s[during]
         turns = np.unwrap(np.angle(self.capture.phasor(self.signal, TONES.index(tone))[during])) / (2 * np.pi)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from fixtures.systems.three_wire.drawing import INFORMATION, TONES
 from procedures.metrology import terms
 from procedures.metrology.accuracy import rectangular
-from procedures.metrology.measurement import MeasuredValue
+from procedures.metrology.measurement import MeasuredValue, no_value
 from procedures.metrology.ratio import Ratio
 from procedures.systems.three_wire.transfers import COUPLINGS, STATES, SWEPT_TONE, Transfers, ratio
 
@@ -152,7 +152,7 @@ class Loops:
             offset_hz = self.resonance(tone, signal).offset_hz
             where = f"{'the far-end link' if signal else tone}, {self.sender} sends"
             if offset_hz is None:
-                yield MeasuredValue(None, where=f"{where}: no resonance")
+                yield no_value(f"{where}: no resonance")
             else:
                 budget = terms.timebase(self.line.data.accuracy, self.line.config.drawing.tones_hz[tone])
                 budget["noise"] = offset_hz.noise

@@ -17,7 +17,7 @@ from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.discrepancies import Discrepancy, count_discrepancies
 from procedures.metrology.dut_outputs import OutputTally
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
 from procedures.metrology.stretch_level import level_error_db
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.address import dut_outputs, plots
@@ -100,15 +100,11 @@ class Passes(SystemStep[Settings, Drawing]):
         values = pulses.values(PULSES) | gates.values(GATES)
         for spec, tally in ((PULSES[0], pulses), (GATES[0], gates)):
             if not tally.due:
-                values[spec] = MeasuredValue(
-                    None, where="the reference decoder read none of the wired addresses"
-                )
+                values[spec] = no_value("the reference decoder read none of the wired addresses")
         checked = f"{len(passes)} passes over {len(drawing.line.crossings_mm)} crossings"
         for spec in (COUNT, BITS, MISSED, FALSE):
             values[spec] = count_discrepancies((found for of, found in misread if of is spec), checked)
-        unread = [
-            MeasuredValue(None, where=f"{each.problem}: {each.label}") for each in passes if each.problem
-        ]
+        unread = [no_value(f"{each.problem}: {each.label}") for each in passes if each.problem]
         if unread:  # a pass that read nothing cannot show that any count is zero
             values = {spec: value if spec.unit else unread[0] for spec, value in values.items()}
 
@@ -179,15 +175,13 @@ def _spacing(drawing: Drawing, each: DecodedPass, name: str, accuracy: BenchAccu
             capture.time_s, referenced(capture.phasor(name), capture.phasor("line_current"))
         )
     except NoSignal as error:
-        return MeasuredValue(None, where=f"{name} antenna, {error}: {each.label}")
+        return no_value(f"{name} antenna, {error}: {each.label}")
     drawn_m = drawing.nulls_m(name, each.gap_mm / 1e3)
     late_m = matched(drawing, drawn_m, capture.position_at(nulls.times_s)).delays_s
     ahead_mm = np.array([read.error_m - late_m[index] for index, read in each.placed.items()]) * 1e3
     ahead_mm = ahead_mm[~np.isnan(ahead_mm)]
     if not ahead_mm.size:
-        return MeasuredValue(
-            None, where=f"the {name} antenna has no null near where it is drawn: {each.label}"
-        )
+        return no_value(f"the {name} antenna has no null near where it is drawn: {each.label}")
     error_mm = float(ahead_mm.mean())
     budget = {"noise": float(ahead_mm.std() / math.sqrt(max(ahead_mm.size - 1, 1))), "method": _METHOD_MM}
     budget |= terms.encoder(accuracy, drawing.antennas.comparison_mm)

@@ -11,7 +11,7 @@ from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology import terms
 from procedures.metrology.discrepancies import count_discrepancies
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
 from procedures.metrology.worst_case import largest
 from procedures.systems.block import plots
 from procedures.systems.block.decoding import DecodedPass, cable_emf_v
@@ -139,7 +139,7 @@ def _response(decoded: DecodedPass, block: int, injected_s: float) -> MeasuredVa
     was_clear = clear[capture.slow_time_s < injected_s - _CONTACT_SKEW_MS / 1e3].all()
     if clear[-1] or not was_clear:
         why = "still showed clear at the end" if was_clear else "was not clear beforehand"
-        return MeasuredValue(None, where=f"{where}: the block {why}", position_m=position_m)
+        return no_value(f"{where}: the block {why}", position_m)
     budget = terms.switching_ms(capture.slow_rate_hz, _CONTACT_SKEW_MS)
     occupied_s = float(capture.edges_s(decoded.lines[block], rising=False)[-1])
     return MeasuredValue((occupied_s - injected_s) * 1e3, budget, where, position_m)

@@ -16,7 +16,7 @@ from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy, rectangular
 from procedures.metrology.discrepancies import Discrepancy, count_discrepancies
 from procedures.metrology.dut_outputs import OutputTally
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.block import plots
 from procedures.systems.block.decoding import DecodedPass
@@ -172,9 +172,7 @@ def _clearance(
     edges_s = decoded.capture.edges_s(decoded.lines[block], rising=clearing)
     boundary_m = float(drawing.boundaries_m[block + clearing])
     if not edges_s.size:
-        return MeasuredValue(
-            None, where=f"block {block + 1} never went {state} ({decoded.label})", position_m=boundary_m
-        )
+        return no_value(f"block {block + 1} never went {state} ({decoded.label})", boundary_m)
     capture, time_s, vehicle = decoded.capture, float(edges_s[0]), drawing.vehicle
     position_m = position_at(capture, time_s)
     beyond_mm = position_m * 1e3 + (vehicle.tail_mm if clearing else vehicle.nose_mm) - boundary_m * 1e3

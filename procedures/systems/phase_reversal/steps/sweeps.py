@@ -150,9 +150,8 @@ class Sweeps(SystemStep[Settings, Drawing]):
             at, step_deg = partial(self._at, index, detail=sweep.label), math.degrees(null.step_error_rad)
             budget = {"noise": math.degrees(null.step_noise_rad), "phasor spacing": _SAMPLING * step_deg}
             yield STEP, at(step_deg, budget)
-            depth = max(
-                null.depth, null.depth_noise
-            )  # a null too deep to see is given the depth of the noise
+            # A null too deep to see is given the depth of the noise.
+            depth = max(null.depth, null.depth_noise)
             yield DEPTH, at(-20 * math.log10(depth), {"noise": DB_PER_NEPER * null.depth_noise / depth})
             budget = {"noise": DB_PER_NEPER * null.gain_noise} | level
             yield LEVEL, at(abs(20 * math.log10(abs(null.gain))), budget)

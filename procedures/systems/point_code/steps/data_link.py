@@ -1,6 +1,5 @@
 """A steady pass for each number of phases: the carriers' levels, bit errors and lost frames."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -16,7 +15,8 @@ from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.error_rate import error_bound
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
 from procedures.metrology.stretch_level import level_error_db
 from procedures.metrology.worst_case import largest
 from procedures.systems.point_code import motion, plots, stimulus
@@ -33,8 +33,6 @@ BOUNDS = {
 }
 FRAMES = MeasurementSpec("data_frames_lost_pct", "Frames lost or wrong", "%")
 MEASURES = (DATA_LEVEL, CODE_LEVEL, *BOUNDS.values(), FRAMES)
-
-_CONFIDENCE = 0.95
 
 
 class DataLink(PointCodeStep):
@@ -65,17 +63,6 @@ class DataLink(PointCodeStep):
             rows.add(each.phases, each.bits, errors, *rates, each.frames, each.frames_lost, flagged=flagged)
         steps = plots.phase_steps([(each.phases, each.steps) for each in receptions])
         return StepResult(values, [rows.table("Data link while crossing"), steps])
-
-
-def error_bound(errors: int, bits: int) -> float:
-    """The upper Clopper-Pearson bound on the error rate.
-
-    One noisy symbol can spoil the steps on both sides of it, so bits and errors are counted in pairs.
-    """
-    from scipy.special import betaincinv
-
-    events, trials = math.ceil(errors / 2), bits // 2
-    return float(betaincinv(events + 1, trials - events, _CONFIDENCE)) if events < trials else 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +100,7 @@ def _receive(drawing: Drawing, capture: Capture) -> _Reception:
 
 def _frames_lost(reception: _Reception) -> MeasuredValue:
     if not reception.frames:
-        return MeasuredValue(None, where="the pass was too short for a whole frame")
+        return no_value("the pass was too short for a whole frame")
     where = f"{reception.frames_lost} of {reception.frames}, {reception.phases}-phase"
     return MeasuredValue(100 * reception.frames_lost / reception.frames, where=where)
 

@@ -12,7 +12,7 @@ from procedures.framework.step import StepData, StepResult
 from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.discrepancies import reversal_errors
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.point_code import dut_outputs, motion, plots
 from procedures.systems.point_code.decoding import DecodedPass, Interval, decode_pass
@@ -68,11 +68,7 @@ class SteppedPasses(PointCodeStep):
         drawing = self.drawing
         passes = [decode_pass(drawing, capture) for capture in data.captures.values()]
         mismatch = "the reversals do not match the crossings"
-        unread = [
-            MeasuredValue(None, where=f"{p.label}: {p.problem or mismatch}")
-            for p in passes
-            if not p.intervals
-        ]
+        unread = [no_value(f"{p.label}: {p.problem or mismatch}") for p in passes if not p.intervals]
         seen = [(each, interval) for each in passes for interval in each.intervals]
         results = {
             REVERSALS: largest(

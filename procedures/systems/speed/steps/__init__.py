@@ -1,9 +1,13 @@
 """The steps of `speed`, one to a module."""
 
+from instruments.roles import Waveform
+from procedures.acquisition.session import Session
 from procedures.framework.step import Step
 from procedures.framework.track import wired_roles
+from procedures.systems.speed import stimulus
 from procedures.systems.speed.config import Config
 from procedures.systems.speed.decoding import CarriagePasses
+from procedures.systems.speed.settings import Setup
 
 
 class SpeedStep(Step):
@@ -16,3 +20,9 @@ class SpeedStep(Step):
 
     def __post_init__(self) -> None:
         """Set `measures` and `captures`, where they depend on the settings."""
+
+    def transmit(self, bench: Session, setup: Setup, signal: Waveform | None = None) -> None:
+        """Set the DUT's receiver to a setup, where the fixture has relays for that, and drive its transmitter."""
+        if relays := self.config.relays(setup):
+            bench.switch(relays)
+        stimulus.play(self.config, bench, setup, signal)

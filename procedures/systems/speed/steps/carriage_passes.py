@@ -5,7 +5,7 @@ import numpy as np
 from procedures.acquisition.session import Session
 from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
 from procedures.metrology.worst_case import largest
 from procedures.systems.speed import plots, stimulus
 from procedures.systems.speed.decoding import by_setup
@@ -28,8 +28,7 @@ class SpeedAgainstEncoder(SpeedStep):
     def acquire(self, bench: Session) -> None:
         config = self.config
         for turn, setup in enumerate(config.settings.setups):
-            config.select(bench, setup)
-            stimulus.play(config, bench, setup)
+            self.transmit(bench, setup)
             for index, (gap_mm, speed_m_s) in enumerate(_conditions(config.settings, turn), 1):
                 config.both_ways(bench, f"moved speed {turn + 1}.{index}", setup, gap_mm / 1e3, speed_m_s)
 
@@ -53,7 +52,7 @@ class SpeedAgainstEncoder(SpeedStep):
             where = f"in {count} bits" + (f"; most in {worst.label}" if wrong else "")
             results[BIT_ERRORS.name] = MeasuredValue(wrong, where=where)
             if errors[fewest].size < _FEWEST_BITS:
-                results[BIT_ERRORS.name] = MeasuredValue(None, where=f"{fewest.label}: no data")
+                results[BIT_ERRORS.name] = no_value(f"{fewest.label}: no data")
         rows = Rows(["Arrangement", "Passes", "Worst speed error (%)", "Bit errors"])
         for label, group in by_setup(passes).items():
             error = largest(each.error() for each in group)

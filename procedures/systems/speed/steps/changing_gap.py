@@ -12,7 +12,7 @@ from procedures.framework.plotting import Rows, cell
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.measurement import MeasurementSpec
 from procedures.metrology.worst_case import largest
-from procedures.systems.speed import plots, stimulus
+from procedures.systems.speed import plots
 from procedures.systems.speed.config import Config
 from procedures.systems.speed.decoding import DecodedPass, is_forward
 from procedures.systems.speed.steps import SpeedStep
@@ -35,8 +35,7 @@ class ChangingGap(SpeedStep):
         listen = config.listen(
             setup, [*setup.lines, *(loop for loop in LOOPS if loop in config.drawing.lines)]
         )
-        config.select(bench, setup)
-        stimulus.play(config, bench, setup)
+        self.transmit(bench, setup)
         bench.goto(start_m, low_m)
         for index, (position_m, gap_m) in enumerate([(end_m, high_m), (start_m, low_m), (end_m, low_m)], 1):
             config.move(bench, f"moved gap {index}", setup, listen, Move(position_m, gap_m, speed_m_s))

@@ -5,7 +5,6 @@ from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.discrepancies import count_discrepancies
 from procedures.metrology.measurement import MeasurementSpec
-from procedures.systems.speed import stimulus
 from procedures.systems.speed.config import Config
 from procedures.systems.speed.decoding import is_forward
 from procedures.systems.speed.steps import SpeedStep
@@ -22,8 +21,7 @@ class Overspeed(SpeedStep):
     def acquire(self, bench: Session) -> None:
         config = self.config
         setup, gaps_mm = config.main_setup, config.settings.gaps_mm
-        config.select(bench, setup)
-        stimulus.play(config, bench, setup)
+        self.transmit(bench, setup)
         for index, speed_m_s in enumerate(trial_speeds_m_s(config), 1):
             config.both_ways(bench, f"moved overspeed {index}", setup, gaps_mm[-1] / 1e3, speed_m_s)
 
@@ -37,11 +35,9 @@ class Overspeed(SpeedStep):
             if flag != due:
                 wrong.append(each.label)
             words = {True: "overspeed", False: "clear", None: "no reading"}
-            reading = f"{km_h(each.reference.speed_m_s):.3f}" if each.reference else "–"
+            read = f"{km_h(each.reference.speed_m_s):.3f}" if each.reference else "–"
             way = "forward" if is_forward(each.capture) else "back"
-            rows.add(
-                way, f"{km_h(each.speed_m_s):.3f}", reading, words[due], words[flag], flagged=flag != due
-            )
+            rows.add(way, f"{km_h(each.speed_m_s):.3f}", read, words[due], words[flag], flagged=flag != due)
         note = f"Commanded {km_h(config.commanded_m_s):g} km/h; overspeed is above {km_h(config.overspeed_m_s):g} km/h."
         table = rows.table("Overspeed against the commanded speed", note)
         return StepResult({FLAG_ERRORS: count_discrepancies(wrong, f"{len(passes)} passes")}, [table])

@@ -18,6 +18,7 @@ from procedures.systems.speed import dut_outputs, plots, stimulus
 from procedures.systems.speed.config import SETTLE_S, Config
 from procedures.systems.speed.coupling_map import POINTS, CouplingMap, coupling_map, length_m, strongest_m
 from procedures.systems.speed.decoding import DecodedPass, decode, line_budget_pct
+from procedures.systems.speed.dut_outputs import SIMULATED
 from procedures.systems.speed.settings import Setup
 from procedures.systems.speed.steps import SpeedStep
 
@@ -33,10 +34,8 @@ class SimulatedPasses(SpeedStep):
     title = "Played passes"
 
     def __post_init__(self) -> None:
-        self.measures, self.captures = (
-            dut_outputs.SIMULATED.wired(self.config),
-            1 + len(simulations(self.config)),
-        )
+        self.measures = SIMULATED.wired(self.config)
+        self.captures = 1 + len(simulations(self.config))
 
     def acquire(self, bench: Session) -> None:
         config = self.config
@@ -48,24 +47,16 @@ class SimulatedPasses(SpeedStep):
         mapped = config.move(bench, "map", setup, config.listen(setup, ["antenna_current", "crossed"]), move)
         measured = coupling_map(config, mapped)
         bench.goto(strongest_m(config, measured), gap_m)
-        for index, simulation in enumerate(planned, 1):
+        for index, sim in enumerate(planned, 1):
             # Just under 1, as the waveform may overshoot between the map's points.
-            second = 0.999 * measured.run(simulation.forward, simulation.plain_points).values
-            first = second if simulation.setup.arrangement == "a" else stimulus.STEADY
-            config.select(bench, simulation.setup)
-            stimulus.play(
-                config,
-                bench,
-                simulation.setup,
-                stimulus.loop(config, simulation.setup, simulation.beats, first, second),
-            )
-            slow_rate_hz = _SAMPLES_A_GATE * simulation.speed_m_s / (config.second_m - config.first_m)
-            listen = config.listen(
-                simulation.setup, simulation.setup.lines, bandwidth_hz(config, simulation), slow_rate_hz
-            )
-            with bench.capture(f"played {index}", listen, setup=simulation.setup.model_dump()) as recorder:
+            second = 0.999 * measured.run(sim.forward, sim.plain_points).values
+            first = second if sim.setup.arrangement == "a" else stimulus.STEADY
+            self.transmit(bench, sim.setup, stimulus.loop(config, sim.setup, sim.beats, first, second))
+            slow_rate_hz = _SAMPLES_A_GATE * sim.speed_m_s / (config.second_m - config.first_m)
+            listen = config.listen(sim.setup, sim.setup.lines, bandwidth_hz(config, sim), slow_rate_hz)
+            with bench.capture(f"played {index}", listen, setup=sim.setup.model_dump()) as recorder:
                 # The loop is already running, so it takes two to be sure of a whole one.
-                recorder.wait(2 * SETTLE_S + max(2 * simulation.loop_s, _LEAST_S))
+                recorder.wait(2 * SETTLE_S + max(2 * sim.loop_s, _LEAST_S))
 
     def evaluate(self, data: StepData) -> StepResult:
         config = self.config
@@ -74,31 +65,27 @@ class SimulatedPasses(SpeedStep):
         everything = []
         rows = Rows(["Arrangement", "Played (km/h)", "Reference (km/h)", "Passes", *dut_outputs.COLUMNS])
         late: dict[str, list[tuple[float, float | None]]] = {}
-        for simulation, capture in zip(simulations(config), data.named("played"), strict=True):
-            passes = _passes(
-                config, data, simulation, capture, measured.run(simulation.forward, simulation.plain_points)
-            )
-            evaluated = dut_outputs.evaluate_passes(config, passes, dut_outputs.SIMULATED, data.accuracy)
+        for sim, capture in zip(simulations(config), data.named("played"), strict=True):
+            passes = _passes(config, data, sim, capture, measured.run(sim.forward, sim.plain_points))
+            evaluated = dut_outputs.evaluate_passes(config, passes, SIMULATED, data.accuracy)
             everything += evaluated
             results = dut_outputs.overall(evaluated)
-            if dut_outputs.SIMULATED.late in results:
-                late.setdefault(simulation.setup.label, []).append(
-                    (km_h(simulation.speed_m_s), results[dut_outputs.SIMULATED.late].value)
+            if SIMULATED.late in results:
+                late.setdefault(sim.setup.label, []).append(
+                    (km_h(sim.speed_m_s), results[SIMULATED.late].value)
                 )
             read = [km_h(each.reference.speed_m_s) for each in passes if each.reference]
-            speed = f"{km_h(simulation.speed_m_s):.2f} {'forward' if simulation.forward else 'back'}"
+            speed = f"{km_h(sim.speed_m_s):.2f} {'forward' if sim.forward else 'back'}"
             reference = f"{np.mean(read):.2f}" if read else "none"
-            cells = dut_outputs.cells(results, dut_outputs.SIMULATED)
-            rows.add(
-                simulation.setup.label, speed, reference, len(passes), *cells, flagged=data.flags(results)
-            )
+            cells = dut_outputs.cells(results, SIMULATED)
+            rows.add(sim.setup.label, speed, reference, len(passes), *cells, flagged=data.flags(results))
         table = rows.table(
             "The unit's outputs against the reference decoder: played passes",
             f"The carriage stood still. The coupling measured at {config.settings.mapping_speed_m_s:g} m/s "
             f"and a gap of {config.settings.played_gap_mm:g} mm was played through the antenna on unmodulated "
             "carriers. Speeds are at full scale; millimetres are on the test track.",
         )
-        charts = [plots.lateness(late, data.limits[dut_outputs.SIMULATED.late.name][1])] if late else []
+        charts = [plots.lateness(late, data.limits[SIMULATED.late.name][1])] if late else []
         return StepResult(dut_outputs.overall(everything), [table, *charts])
 
 
@@ -150,54 +137,54 @@ def _plain_m(config: Config, speed_m_s: float) -> float:
     return max(between_m, 1.5 * (config.second_m - config.first_m)) - 2 * config.margin_m
 
 
-def null_s(config: Config, simulation: Simulation) -> float:
+def null_s(config: Config, sim: Simulation) -> float:
     """How long the simulated antenna takes to pass through a null."""
-    return config.nulls(config.settings.played_gap_mm / 1e3).width_m / simulation.speed_m_s
+    return config.nulls(config.settings.played_gap_mm / 1e3).width_m / sim.speed_m_s
 
 
-def bandwidth_hz(config: Config, simulation: Simulation) -> float:
+def bandwidth_hz(config: Config, sim: Simulation) -> float:
     """Wide enough to resolve a null, and narrow enough to keep the other carrier out."""
-    wanted_hz = max(500.0, _OUTPUTS_A_NULL / 5 / null_s(config, simulation))
+    wanted_hz = max(500.0, _OUTPUTS_A_NULL / 5 / null_s(config, sim))
     room_hz = config.settings.rate_hz / 2 - config.drawing.transmitter.f2_hz
-    return min(float(round(wanted_hz, -2)), stimulus.beat_hz(config, simulation.setup) / 4.5, room_hz / 2.5)
+    return min(float(round(wanted_hz, -2)), stimulus.beat_hz(config, sim.setup) / 4.5, room_hz / 2.5)
 
 
 def _passes(
-    config: Config, data: StepData, simulation: Simulation, capture: Capture, shape: CouplingMap
+    config: Config, data: StepData, sim: Simulation, capture: Capture, shape: CouplingMap
 ) -> list[DecodedPass]:
     """Each whole loop in a capture."""
     gap_m = config.settings.played_gap_mm / 1e3
     distance_m = config.nulls(gap_m).distance_m
-    budget = line_budget_pct(config, data, simulation.setup, gap_m) | terms.timebase(data.accuracy, 100)
-    label = f"{simulation.setup.label}, played at {config.drawing.km_h(simulation.speed_m_s):.0f} km/h"
-    label += " forward" if simulation.forward else " back"
-    start_s = SETTLE_S + (_loop_start_s(config, simulation, capture, shape) - SETTLE_S) % simulation.loop_s
+    budget = line_budget_pct(config, data, sim.setup, gap_m) | terms.timebase(data.accuracy, 100)
+    label = f"{sim.setup.label}, played at {config.drawing.km_h(sim.speed_m_s):.0f} km/h"
+    label += " forward" if sim.forward else " back"
+    start_s = SETTLE_S + (_loop_start_s(config, sim, capture, shape) - SETTLE_S) % sim.loop_s
     passes = []
-    while (end_s := start_s + simulation.loop_s) <= capture.time_s[-1]:
+    while (end_s := start_s + sim.loop_s) <= capture.time_s[-1]:
         reference, problem = decode(
             capture, distance_m, slice(*np.searchsorted(capture.time_s, [start_s, end_s]))
         )
         passes.append(
             DecodedPass(
-                capture, label, (start_s, end_s), simulation.speed_m_s, distance_m, reference, problem, budget
+                capture, label, (start_s, end_s), sim.speed_m_s, distance_m, reference, problem, budget
             )
         )
         start_s = end_s
     return passes
 
 
-def _loop_start_s(config: Config, simulation: Simulation, capture: Capture, shape: CouplingMap) -> float:
+def _loop_start_s(config: Config, sim: Simulation, capture: Capture, shape: CouplingMap) -> float:
     """When a loop began, by the exciter. Raises RigError unless it carried this shape at this speed."""
     time_s, size = capture.time_s, shape.values.size
     first_loop = np.interp(
-        time_s[0] + np.arange(size) * simulation.loop_s / size, time_s, np.abs(capture.phasor("exciter", 0))
+        time_s[0] + np.arange(size) * sim.loop_s / size, time_s, np.abs(capture.phasor("exciter", 0))
     )
     likeness = np.fft.irfft(np.fft.rfft(first_loop) * np.fft.rfft(np.abs(shape.values)).conj())
-    start_s = float(time_s[0] + np.argmax(likeness) * simulation.loop_s / size)
-    expected = shape.at((time_s - start_s) / simulation.loop_s)
-    if simulation.setup.arrangement == "b":
+    start_s = float(time_s[0] + np.argmax(likeness) * sim.loop_s / size)
+    expected = shape.at((time_s - start_s) / sim.loop_s)
+    if sim.setup.arrangement == "b":
         stimulus.confirm_level(config, capture, 1, stimulus.STEADY)
-    for tone in (0, 1) if simulation.setup.arrangement == "a" else (0,):
+    for tone in (0, 1) if sim.setup.arrangement == "a" else (0,):
         heard = capture.phasor("exciter", tone) / (config.settings.drive_v / 2)
         model = expected * np.exp(1j * _turning_rad(heard * expected.conj(), np.abs(expected) > 0.5))
         gain = np.vdot(model, heard).real / np.vdot(model, model).real

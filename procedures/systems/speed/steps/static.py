@@ -14,7 +14,7 @@ from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology import terms
 from procedures.metrology.accuracy import DB_PER_NEPER, BenchAccuracy
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
 from procedures.metrology.worst_case import largest
 from procedures.systems.speed import stimulus
 from procedures.systems.speed.config import Config, setup_of
@@ -149,7 +149,7 @@ def _drift(capture: Capture) -> MeasuredValue:
             capture.time_s, capture.phasor("antenna_current", 1), capture.phasor("antenna_current", 0), m
         )
     except NoSignal as error:
-        return MeasuredValue(None, where=f"antenna current, m = {m}: {error}")
+        return no_value(f"antenna current, m = {m}: {error}")
     # The lock compares (m − 1) times f2's phase with m times f1's, so f2's own drift is m − 1 times smaller.
     budget = {
         "noise": lock.uncertainty_hz / (m - 1),

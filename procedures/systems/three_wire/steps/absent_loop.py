@@ -12,7 +12,7 @@ from procedures.framework.plotting import Rows, cell
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.discrepancies import count_discrepancies
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.three_wire.decoding import Flags, ToneTimeline, listen
 from procedures.systems.three_wire.settings import sending
@@ -42,9 +42,8 @@ class AbsentLoop(ThreeWireStep):
         config = self.config
         settings, tones = config.settings, cycle(INFORMATION)
         for sender in settings.senders:
-            bench.goto(config.outside_m[0], config.gaps_m[0])
-            bench.switch(sending(sender, INFORMATION[0], closed=False))
-            bench.dwell(settings.settle_s)  # for the resonators to ring down
+            loops_open = sending(sender, INFORMATION[0], closed=False)
+            self.settle(bench, config.outside_m[0], config.gaps_m[0], loops_open)
             with bench.capture(f"start/{sender}", listen(config), sender=sender) as recorder:
                 recorder.wait(0.02)
                 recorder.switch("loops closed", {"close_loops": True})
@@ -77,9 +76,7 @@ class AbsentLoop(ThreeWireStep):
         false_absent = count_discrepancies([each.false_absent for each in passes if each.false_absent])
         unheard = [each.where for each in passes if not each.heard_absent]
         if unheard and not false_absent.value:
-            false_absent = MeasuredValue(
-                None, where=f"{unheard[0]}: fa never sounded, so its silence inside shows nothing"
-            )
+            false_absent = no_value(f"{unheard[0]}: fa never sounded, so its silence inside shows nothing")
         results = {
             "absent_frequency_error_hz": largest(frequencies),
             "absent_level_min_v": smallest(levels),
@@ -126,7 +123,7 @@ def _evaluate_pass(timeline: ToneTimeline, accuracy: BenchAccuracy) -> _Pass:
 
     def depth(at_s: float | None, event: str, otherwise: str) -> MeasuredValue:
         if at_s is None:
-            return MeasuredValue(None, where=f"{event}, {where}: {otherwise}")
+            return no_value(f"{event}, {where}: {otherwise}")
         return timeline.depth(at_s, accuracy, f"{event}, {where}")
 
     def handover(stops_s: float | None, starts_s: float | None, event: str) -> MeasuredValue:

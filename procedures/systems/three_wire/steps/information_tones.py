@@ -41,9 +41,7 @@ class InformationTones(ThreeWireStep):
         config = self.config
         settings, (from_m, to_m) = config.settings, config.inside_m
         for gap_m, sender, tone in product(config.gaps_m, settings.senders, INFORMATION):
-            bench.goto(from_m, gap_m)
-            bench.switch(sending(sender, tone))
-            bench.dwell(settings.settle_s)
+            self.settle(bench, from_m, gap_m, sending(sender, tone))
             name = f"information/{sender}/{tone}/{gap_m * 1e3:g}"
             with bench.capture(name, listen(config, ENDS, _BANDWIDTH_SHARE), gap_mm=gap_m * 1e3) as recorder:
                 recorder.wait(0.02)

@@ -11,7 +11,7 @@ from procedures.framework.plotting import Rows, cell
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.discrepancies import count_discrepancies
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
 from procedures.metrology.worst_case import largest
 from procedures.systems.three_wire import plots
 from procedures.systems.three_wire.decoding import ToneTimeline, listed, listen
@@ -41,6 +41,8 @@ _HEALTHY = "healthy"
 
 
 class InjectedBreaks(ThreeWireStep):
+    measures: tuple[MeasurementSpec, ...] = MEASURES
+
     def __post_init__(self) -> None:
         masks = any(_is_masked(name, "occupied") for name in self.settings.breaks)
         self.measures = tuple(spec for spec in MEASURES if masks or spec.name != "fault_masking_max_ms")
@@ -51,9 +53,7 @@ class InjectedBreaks(ThreeWireStep):
         settings, gap_m, (from_m, to_m) = config.settings, config.break_gap_m, config.outside_m
         hold_s = settings.settle_s + _OBSERVED_S + _EDGE_S
         for sender, section, tone in product(settings.senders, _SECTIONS, _SELECTED):
-            bench.goto(from_m, gap_m)
-            bench.switch(sending(sender, tone))
-            bench.dwell(settings.settle_s)
+            self.settle(bench, from_m, gap_m, sending(sender, tone))
             notes = {"sender": sender, "section": section, "tone": tone}
             with bench.capture(f"breaks/{sender}/{section}/{tone}", listen(config), **notes) as recorder:
                 if section == "occupied":
@@ -171,7 +171,7 @@ def _rows(timeline: ToneTimeline, accuracy: BenchAccuracy) -> Iterator[_Row]:
                 )
             else:
                 why = "no tone was heard on both sides of it, so the silence shows nothing"
-                results["fault_silence_max_pct"] = MeasuredValue(None, where=f"{broken.where}: {why}")
+                results["fault_silence_max_pct"] = no_value(f"{broken.where}: {why}")
                 if not broken.wrong_tone:
                     broken.seen[0].add("unproven")
         yield broken

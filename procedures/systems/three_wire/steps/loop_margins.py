@@ -80,7 +80,6 @@ class LoopMargins(ThreeWireStep):
             rows.add(loop.where, "oscillate", f"{loop.gain.db:+.1f}", f"{loop.gain.degrees:+.0f}")
         for loop in idle:
             rows.add(loop.where, "stay quiet", f"{loop.gain.db:+.1f}", "any")
-        note = (
-            "Each information loop is shown where it is weakest. Of the loops that must stay quiet, the four "
-        )
-        return StepResult(results, [rows.table("Loop gains at resonance", note + "strongest are shown.")])
+        note = "Each information loop is shown where it is weakest. Of the loops that must stay quiet, "
+        note += "the four strongest are shown."
+        return StepResult(results, [rows.table("Loop gains at resonance", note)])

@@ -11,7 +11,7 @@ from procedures.framework.plotting import Rows, cell
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.discrepancies import count_discrepancies
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.three_wire.decoding import ENDS, ToneTimeline, listed, listen
 from procedures.systems.three_wire.loops import Loops
@@ -97,7 +97,7 @@ class MaxGap(ThreeWireStep):
 def _absent_depth(timeline: ToneTimeline, accuracy: BenchAccuracy, where: str) -> MeasuredValue:
     """The deepest place at which absent showed, on the way in or out."""
     if not timeline.shows_only("fa")[0]:
-        return MeasuredValue(None, where=f"{where}: not absent before entry")
+        return no_value(f"{where}: not absent before entry")
     depth_m = np.where(
         timeline.shows_any(["fa"]), timeline.config.depth_m(timeline.capture.carriage_m), -np.inf
     )
