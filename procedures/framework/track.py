@@ -98,9 +98,8 @@ def require_short_pass(key: str, duration_s: float, most_s: float = 300.0, fix: 
 def times_at(capture: Capture, positions_m: Floats) -> Floats:
     """When the carriage first reached each position, on a pass in either direction."""
     sign = np.sign(capture.carriage_m[-1] - capture.carriage_m[0])
-    return np.interp(
-        sign * positions_m, np.maximum.accumulate(sign * capture.carriage_m), capture.slow_time_s
-    )
+    onward_m = np.maximum.accumulate(sign * capture.carriage_m)
+    return np.asarray(np.interp(sign * positions_m, onward_m, capture.slow_time_s))
 
 
 def edges_between(

@@ -106,7 +106,9 @@ def test_a_local_fade_and_a_last_address_that_drops_out_both_fail(run_unit, stor
         plan.procedures[0].steps[0].evaluate(StepData({capture.name: spoilt}, BenchAccuracy(), {})).values
     )
     bad = {
-        name: figure for name, figure in figures.items() if plan.apply_limits(name, figure).verdict != "PASS"
+        spec.name: value
+        for spec, value in figures.items()
+        if plan.apply_limits(spec.name, value).verdict != "PASS"
     }
     assert set(bad) == {"address_level_error_max_db", "address_outputs_missed"}
     assert bad["address_level_error_max_db"].value == pytest.approx(3, abs=0.4)

@@ -54,7 +54,8 @@ def failures(three_blocks, stage, spoil):
     plan, _, captures = three_blocks
     limits = {name: (limit.low, limit.high) for name, limit in plan.limits.items()}
     evidence = StepData({name: spoil(capture) for name, capture in captures.items()}, BenchAccuracy(), limits)
-    figures = plan.procedures[0].steps[stage].evaluate(evidence).values
+    values = plan.procedures[0].steps[stage].evaluate(evidence).values
+    figures = {spec.name: value for spec, value in values.items()}
     return {name for name, figure in figures.items() if plan.apply_limits(name, figure).verdict != "PASS"}
 
 
