@@ -1,7 +1,6 @@
 """The station's bench: what it is, who has it, and how it was when last seen."""
 
 import threading
-import time
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -18,9 +17,6 @@ from rig.simulation.emulation import Emulation, check_rig_faults, known_defects,
 from rig.station import views
 from rig.station.errors import Refused
 from rig.station.feed import Feed
-
-CALIBRATION_WARNING_DAYS = 30
-_LOOK_S = 2.0
 
 
 class Holder(Protocol):
@@ -69,12 +65,17 @@ class StationBench:
             self._feed.publish(**parts)
             self._turn.notify_all()
 
+    def stop(self) -> bool:
+        """Ask whoever has the bench to stop. Returns whether anyone had it."""
+        if (holder := self._holder) is not None:
+            holder.stop()
+        return holder is not None
+
     def close(self) -> None:
         """Returns once the bench is safe and any run is stored."""
         with self._turn:
-            self._closed, holder = True, self._holder
-        if holder is not None:
-            holder.stop()
+            self._closed = True
+        self.stop()
         with self._turn:
             self._turn.wait_for(lambda: self._holder is None)
 
@@ -109,21 +110,13 @@ class StationBench:
         """Put a warning on every screen, or with None, take it down."""
         self._feed.publish(unsafe=warning)
 
-    def watch(self) -> None:
-        """From now on, show whether the bench was left unsafe, by this station or by any other command."""
-        if self.file is not None:
-            self._look(self.file)
-            threading.Thread(target=self._keep_looking, args=(self.file,), name="bench", daemon=True).start()
+    def look(self) -> None:
+        """Show whether the bench was left unsafe, by this station or by any other command.
 
-    def _keep_looking(self, file: Path) -> None:
-        while not self._closed:
-            time.sleep(_LOOK_S)
-            self._look(file)
-
-    def _look(self, file: Path) -> None:
-        """Only a change is shown. While the station holds the bench, its holder gives the warnings."""
-        takes = self._takes
-        if self._holder is not None or self._closed:
+        Only a change is shown. While the station holds the bench, its holder gives the warnings.
+        """
+        file, takes = self.file, self._takes
+        if file is None or self._holder is not None or self._closed:
             return
         try:
             warning = UnsafeMark(load_bench(file)).warning_if_free()

@@ -1,7 +1,9 @@
 """What every request passes before it reaches a route. Whatever is not listed as public needs credentials."""
 
 import ipaddress
+import re
 from collections.abc import Collection
+from contextlib import ExitStack
 from urllib.parse import quote, urlsplit
 
 from starlette.concurrency import run_in_threadpool
@@ -13,9 +15,13 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from reports.errors import StoreError
 from rig.station.accounts import Account, Accounts
+from rig.station.errors import Refused
+from rig.station.limits import Limits
 
 BODY_BYTES_MAX = 64_000
 _PUBLIC = ("/sign-in", "/setup", "/openapi.json")
+_STOPS = re.compile(r"/stop|/bench/release|/api/runs/[^/]+/abort")
+_STREAMS = re.compile(r"/live|/api/runs/[^/]+/events")
 _HEADERS = {
     "Content-Security-Policy": (
         "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'self'; frame-ancestors 'none'"
@@ -40,19 +46,31 @@ def identify(request: Request, accounts: Accounts) -> Account | None:
     return accounts.by_session(session) if session else None
 
 
+def is_own_computer(request: Request) -> bool:
+    """Whether the request was made on the station's computer, and not merely passed on by a proxy there."""
+    if request.client is None or "x-forwarded-for" in request.headers or "forwarded" in request.headers:
+        return False
+    address = request.client.host
+    return address == request.scope["server"][0] or ipaddress.ip_address(address).is_loopback
+
+
 def is_api(request: Request) -> bool:
     return bool(request.scope["path"].startswith("/api/"))
 
 
 def wants_page(request: Request) -> bool:
-    return not is_api(request) and request.headers.get("sec-fetch-dest", "document") == "document"
+    """Browsers send no Sec-Fetch-Dest over plain HTTP to another computer, so the screens' scripts name JSON."""
+    headers = request.headers
+    if is_api(request) or "application/json" in (headers.get("accept"), headers.get("content-type")):
+        return False
+    return headers.get("sec-fetch-dest", "document") == "document"
 
 
 class Guard:
     """`names` are the host names that the station answers to, besides IP addresses."""
 
     def __init__(self, app: ASGIApp, accounts: Accounts, names: Collection[str]) -> None:
-        self._app, self._accounts = app, accounts
+        self._app, self._accounts, self._limits = app, accounts, Limits()
         self._names = {"localhost", *(name.lower() for name in names)}
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -74,8 +92,23 @@ class Guard:
             return message
 
         request = Request(scope)
+        request.state.account = None
         refusal = self._foreign(request) or await self._stranger(request)
-        await (refusal or self._app)(scope, receive_within_limit, send_with_headers)
+        with ExitStack() as admitted:
+            refusal = self._excessive(request, admitted) or refusal
+            await (refusal or self._app)(scope, receive_within_limit, send_with_headers)
+
+    def _excessive(self, request: Request, admitted: ExitStack) -> Response | None:
+        """A client is one user or token at one address, or else all the strangers there. Stop is never limited."""
+        path = request.scope["path"]
+        if request.method == "POST" and _STOPS.fullmatch(path):
+            return None
+        client = request.client and request.client.host, request.state.account
+        try:
+            admitted.enter_context(self._limits.admit(client, stream=bool(_STREAMS.fullmatch(path))))
+        except Refused as error:
+            return JSONResponse({"detail": str(error)}, error.status, {"Retry-After": "1"})
+        return None
 
     def _foreign(self, request: Request) -> Response | None:
         headers = request.headers
@@ -99,8 +132,7 @@ class Guard:
 
     async def _stranger(self, request: Request) -> Response | None:
         path = request.scope["path"]
-        request.state.account = None
-        if path in _PUBLIC or path.startswith("/static/"):
+        if path in _PUBLIC or path.startswith("/static/") or (path == "/stop" and is_own_computer(request)):
             return None
         try:
             request.state.account = await run_in_threadpool(identify, request, self._accounts)

@@ -13,12 +13,11 @@ from starlette.concurrency import run_in_threadpool
 
 from reports.certificate import plots
 from reports.record import ReportItem
-from reports.rounding import shown
 from rig.station.accounts import Account
 from rig.station.errors import Refused
-from rig.station.guard import identify
+from rig.station.guard import identify, is_own_computer
 from rig.station.station import Station
-from rig.station.views import local_time
+from rig.station.views import attachments, local_time, shown
 
 
 def _picture(exhibit: ReportItem) -> str:
@@ -32,7 +31,7 @@ _TEMPLATES = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.filters |= {"local": local_time, "shown": shown, "picture": _picture}
+_TEMPLATES.filters |= {"local": local_time, "shown": shown, "picture": _picture, "attachments": attachments}
 
 
 async def _station(request: Request) -> Station:
@@ -81,19 +80,21 @@ def page(request: Request, template: str, status: int = 200, /, **values: Any) -
         "emulated": station.feed.get("emulated"),
         "has_shared": station.settings.shared_url is not None,
         "problem": "",
+        "own_computer": is_own_computer(request),
     }
     text = _TEMPLATES.get_template(f"{template}.html").render(common | values)
     return HTMLResponse(text.encode(errors="backslashreplace"), status)
 
 
 def event_stream(request: Request, events: AsyncIterator[str]) -> StreamingResponse:
-    """It ends within seconds of the session or the token that opened it."""
+    """It ends within seconds of the session or the token that opened it, or of a change in its roles."""
 
     async def while_allowed() -> AsyncIterator[str]:
         checked = monotonic()
         async for each in events:
             if monotonic() - checked > 2:
-                if await run_in_threadpool(identify, request, request.app.state.station.accounts) is None:
+                account = await run_in_threadpool(identify, request, request.app.state.station.accounts)
+                if account != request.state.account:
                     return
                 checked = monotonic()
             yield each

@@ -49,6 +49,13 @@ class Plans:
                 found[name] = source
         return found
 
+    def is_file(self, name: str) -> bool | None:
+        """Whether the plan of that name is a file rather than built in. None if there is no such plan."""
+        source = self._sources().get(name)
+        if source is None or (source != name and not Path(source).is_file()):
+            return None
+        return source != name
+
     def load(self, name: str) -> Plan:
         sources = self._sources()
         if name not in sources:

@@ -4,6 +4,7 @@ import gc
 import logging
 import threading
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from fixtures.files.datafile import InputError
@@ -33,16 +34,20 @@ class Runs:
         recover(store)
         self._recall()
 
-    def start(self, plan_name: str, job: Job) -> str:
-        """Returns the run's id once it is in the store. The verdict before it goes, unless the bench is busy."""
+    def start(self, plan_name: str, job: Job, *, scanned: bool = False) -> str:
+        """Returns the run's id once it is in the store. It was `scanned` at a screen, or else sent to the API."""
         key = plan_name if self._bench.file else f"{plan_name}, emulated at pace {self._bench.training.pace}"
         live = LiveRun(new_run_id(), self._feed, self._stage_times.get(key))
         self._bench.take(live, "A run is in progress. Wait for it to end, or stop it.")
-        about = {"run_id": live.run_id, "serial": job.serial, "plan": plan_name, "operator": job.operator}
+        about = {"run_id": live.run_id, "plan": plan_name, "stopping": False}
+        about |= job.model_dump(include={"serial", "operator", "order", "reference_unit"})
         with self._lock:
-            self._current = live
-            self._feed.publish(**dict.fromkeys(PARTS), verdict=None, run=about | {"stopping": False})
-        threading.Thread(target=self._conduct, args=(live, plan_name, key, job), name="run").start()
+            self._current, before = live, self._feed.get("verdict")
+            self._feed.publish(**dict.fromkeys(PARTS), verdict=None, run=about)
+        # A program's refused start leaves the operator's verdict, unless a PASS might be taken for the new unit's.
+        standing = None if scanned or before is None or before["outcome"] == "PASS" else before
+        conduct = partial(self._conduct, live, plan_name, key, job, scanned=scanned, standing=standing)
+        threading.Thread(target=conduct, name="run").start()
         live.settled.wait()
         if live.refusal is not None:
             raise live.refusal
@@ -61,11 +66,26 @@ class Runs:
             raise Refused("That run is not in progress, so the answer was not used.", 409)
         live.answer(prompt_id, answer)
 
-    def _conduct(self, live: LiveRun, plan_name: str, key: str, job: Job) -> None:
+    def _conduct(
+        self,
+        live: LiveRun,
+        plan_name: str,
+        key: str,
+        job: Job,
+        *,
+        scanned: bool,
+        standing: dict[str, Any] | None,
+    ) -> None:
+        """`standing` is the verdict to put back if the start is refused."""
         verdict: dict[str, Any] | None = None
+        plain = ""
         try:
             plan = self._plans.load(plan_name)
-            plan.check_serial(job.serial)
+            try:
+                plan.check_serial(job.serial)
+            except InputError:  # its message quotes a regular expression, which is for a programmer
+                plain = f"That does not match the serials of plan {plan_name}. Scan the unit's own label."
+                raise
             request = runner.Request(plan, job, self._bench.setup(plan, job.serial), run_id=live.run_id)
             ended = self.last = runner.run(request, self._store, live, live, live.abort)
             verdict = views.verdict(
@@ -75,8 +95,8 @@ class Runs:
             if ended.record.outcome == "PASS":
                 self._stage_times.learn(key, live.timing.spent_s)
         except InputError as error:
-            live.refusal = Refused(str(error))
-            verdict = views.bare_verdict("NOT STARTED", job.serial, str(error))
+            live.refusal = Refused(plain if scanned and plain else str(error))
+            verdict = standing or views.bare_verdict("NOT STARTED", job.serial, plain or str(error))
         except BaseException as error:  # a user's phase may even call sys.exit
             message = str(error)
             if not isinstance(error, StoreError):

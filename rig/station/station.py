@@ -1,13 +1,16 @@
 """Everything that one station holds."""
 
+import logging
 import secrets
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 from typing import Self
 
 from reports.disk import space_warning
+from reports.errors import StoreError
 from reports.store import Store
 from rig.run import clock
 from rig.run.recovery import safe_despite_store
@@ -15,11 +18,14 @@ from rig.station.accounts import ROLES, Account, Accounts
 from rig.station.bench import StationBench
 from rig.station.errors import Refused
 from rig.station.feed import Feed
+from rig.station.job import StationJob
 from rig.station.manual import Manual
+from rig.station.notices import notices
 from rig.station.plans import Plans
 from rig.station.runs import Runs
 
-DISK_LOOK_S = 10.0
+_LOOK_S = 2.0
+_LOG = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -44,18 +50,39 @@ class Station:
             self.accounts = Accounts(settings.data)
             self.store = Store(settings.data)
         self.runs = Runs(self.store, self.plans, self.bench, self.feed)
-        self.bench.watch()
+        self.job = StationJob(settings.data, self.plans, self.feed)
         self.manual: Manual | None = None
         self.setup_code = None if self.accounts.users() else secrets.token_urlsafe(24)
         self._setting_up, self._opening = threading.Lock(), threading.Lock()
         self._shared: Store | None = None
-        self._closed = threading.Event()
-        threading.Thread(target=self._watch_disk, name="disk", daemon=True).start()
+        self._closing = threading.Event()
+        self.bench.look()
+        self.look()
+        self._watcher = threading.Thread(target=self._keep_looking, name="watcher", daemon=True)
+        self._watcher.start()
 
-    def _watch_disk(self) -> None:
-        while not self._closed.is_set():
-            self.feed.publish(disk=space_warning(self.store.folder))
-            self._closed.wait(DISK_LOOK_S)
+    def look(self) -> None:
+        """Bring the screens up to date with what changes unannounced: files, free space and the date."""
+        self.job.look()
+        try:
+            today = self.today()
+        except StoreError as error:
+            today = clock.Today(date.today(), str(error))
+        self.feed.publish(**notices(self.bench, today), disk=space_warning(self.store.folder))
+
+    def _keep_looking(self) -> None:
+        while not self._closing.wait(_LOOK_S):
+            try:
+                self.bench.look()
+                self.look()
+            except Exception as error:  # whatever it is, later warnings must still be given
+                _LOG.error("the station's notices could not be updated", exc_info=error)
+
+    def stop(self) -> bool:
+        """Stop a run or manual control. Returns whether there was one."""
+        if run := self.feed.get("run"):
+            self.runs.abort(run["run_id"])
+        return self.bench.stop()
 
     def today(self) -> clock.Today:
         """The date by which calibrations are judged. The station's own emulated bench goes by the clock."""
@@ -97,8 +124,9 @@ class Station:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._closed.set()
+        self._closing.set()
         self.bench.close()
+        self._watcher.join()
         self.feed.close()
         for store in (self.store, self._shared):
             if store is not None:

@@ -8,9 +8,9 @@ from typing import Any
 from fixtures.files.datafile import InputError
 from fixtures.files.fixture import Fixture
 from procedures.framework.catalog import fixture_from
-from reports import omissions
+from procedures.framework.plan import OPERATOR_CHECKS
+from reports import omissions, rounding
 from reports.record import Measurement, Record
-from reports.rounding import sentence
 
 _MEANINGS = {
     "PASS": "Every result is within its limits.",
@@ -20,6 +20,7 @@ _MEANINGS = {
     "ABORTED": "The run was stopped, and the unit was not judged.",
     "NOT STARTED": "The unit was not tested.",
 }
+_STOPPED_LATE = "The run was stopped, but some results had already not passed. Do not release the unit."
 _PARTIAL_PASS = "What was tested is within its limits, but parts were not tested."
 
 
@@ -42,13 +43,26 @@ def track(fixture: Fixture) -> dict[str, Any]:
     }
 
 
+def shown(measurement: Measurement) -> rounding.Shown:
+    """A result's figures for a table. An operator's check is stored as 1 or 0, but reads as its answer."""
+    if measurement.procedure == OPERATOR_CHECKS and measurement.value is not None:
+        return rounding.Shown("PASS" if measurement.value else "FAIL", "", "", "", "PASS")
+    return rounding.shown(measurement)
+
+
+def attachments(record: Record) -> list[tuple[str, str, dict[str, Any]]]:
+    """For each attachment: its phase's name, its own name, and its entry in OpenHTF's record."""
+    phases = record.openhtf.get("phases", ())
+    return [(phase["name"], name, entry) for phase in phases for name, entry in phase["attachments"].items()]
+
+
 def results(measurements: Sequence[Measurement]) -> list[dict[str, Any]]:
     return [
         {
             "verdict": each.verdict,
             "procedure": each.procedure,
             "title": each.title,
-            "figures": sentence(each),
+            "figures": "" if each.procedure == OPERATOR_CHECKS else rounding.sentence(each),
             "where": each.where,
             "position_mm": None if each.position_m is None else each.position_m * 1e3,
         }
@@ -64,6 +78,7 @@ def bare_verdict(outcome: str, serial: str, message: str) -> dict[str, Any]:
         "serial": serial,
         "message": message,
         "findings": [],
+        "diagnoses": [],
         "not_tested": [],
         "tracks": {},
     }
@@ -71,8 +86,8 @@ def bare_verdict(outcome: str, serial: str, message: str) -> dict[str, Any]:
 
 def verdict(record: Record, *, certified: bool, trouble: str = "") -> dict[str, Any]:
     outcome = record.outcome or "ERROR"
-    # What a faulty rig measured says nothing about the unit.
-    judged = record.measurements if outcome in ("FAIL", "INCONCLUSIVE") else []
+    # What a faulty rig measured says nothing about the unit, but what the operator saw still does.
+    judged = [each for each in record.measurements if outcome != "ERROR" or each.procedure == OPERATOR_CHECKS]
     wrong = [each for kind in ("FAIL", "INCONCLUSIVE") for each in judged if each.verdict == kind]
     tracks = {}
     for name in dict.fromkeys(each.procedure for each in wrong if each.position_m is not None):
@@ -82,8 +97,15 @@ def verdict(record: Record, *, certified: bool, trouble: str = "") -> dict[str, 
     lines = f"{record.message}\n{trouble}".strip().splitlines()
     lines.sort(key=lambda line: not is_unsafe(line))
     not_tested = omissions.sentences(omissions.left_out(record))
+    meaning = _MEANINGS[outcome]
+    if outcome == "PASS" and not_tested:
+        meaning = _PARTIAL_PASS
+    elif outcome == "ABORTED" and wrong:
+        meaning = _STOPPED_LATE
     return bare_verdict(outcome, record.job.serial, "\n".join(lines)) | {
-        "meaning": _PARTIAL_PASS if outcome == "PASS" and not_tested else _MEANINGS[outcome],
+        "meaning": meaning,
+        "diagnoses": [each.description for each in record.diagnoses if outcome != "ERROR"],
+        "order": record.job.order,
         "not_tested": not_tested,
         "run_id": record.run_id,
         "plan": record.plan_name,

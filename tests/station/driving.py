@@ -33,6 +33,26 @@ name = "seal"
 question = "Is the seal whole?"
 """
 
+INSTANT_STEP = """
+import looprig as lr
+
+FIRMWARE = lr.MeasurementSpec("firmware", "Firmware", limit=lr.Limit(matches="1.20"))
+SEALED = lr.MeasurementSpec("sealed", "Seal intact", limit=lr.Limit(equals=True))
+
+
+class Label(lr.Step):
+    measures = (FIRMWARE, SEALED)
+
+    def acquire(self, bench):
+        bench.keep("sealed", {sealed})
+
+    def evaluate(self, data):
+        if data.readings["sealed"]:
+            return lr.StepResult({{FIRMWARE: "1.20", SEALED: True}})
+        files = {{"big.bin": bytes(70_000), "note é.html": b"<p>"}}
+        return lr.StepResult({{FIRMWARE: "1.20", SEALED: False}}, [], ["The case has been <opened>."], files)
+"""
+
 CHROMIUM_FLAGS = [
     "--disable-gpu",
     "--disable-quic",
@@ -93,6 +113,13 @@ class Site:
         return self.client(
             headers={"Authorization": f"Bearer {self.station.accounts.add_token(name, **options)}"}
         )
+
+
+def add_instant_plan(site, name, sealed=True):
+    """One step, which measures nothing and asks nobody. Any serial without a # will do."""
+    plan = f'format = 1\nname = "{name}"\nserial_pattern = "[^#]+"\n[[steps]]\nfile = "{name}.py"\nstep = "Label"\n'
+    (site.data / "plans" / f"{name}.toml").write_text(plan, encoding="utf-8")
+    (site.data / "plans" / f"{name}.py").write_text(INSTANT_STEP.format(sealed=sealed), encoding="utf-8")
 
 
 def begin(client, plan="visual", serial="SN-1", **job):

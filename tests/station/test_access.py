@@ -2,7 +2,7 @@ import io
 import json
 import sqlite3
 import ssl
-from contextlib import closing
+from contextlib import ExitStack, closing
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
 
@@ -12,11 +12,11 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from reports.errors import StoreError
-from rig.station import accounts
+from rig.station import accounts, limits
 from rig.station.accounts import Accounts
 from rig.station.errors import Refused
 from rig.station.server import Listener
-from tests.station.driving import PASSWORD, begin
+from tests.station.driving import PASSWORD, begin, ended, until
 
 
 def test_the_first_account_needs_the_link_which_works_once(new_site):
@@ -90,6 +90,45 @@ def test_other_origins_other_names_and_huge_bodies_are_refused(site):
     assert site.station.store.count() == 0
     followed_link = {"Sec-Fetch-Site": "cross-site", "Sec-Fetch-Dest": "document"}
     assert client.get("/history", headers=followed_link).status_code == 200
+
+
+def test_a_client_may_send_a_burst_and_then_a_steady_rate():
+    now = [0.0]
+    allowance = limits.Limits(lambda: now[0])
+
+    def admitted(client):
+        for count in range(1000):
+            try:
+                with allowance.admit(client, stream=False):
+                    pass
+            except Refused:
+                return count
+        return None
+
+    assert [admitted("one"), admitted("one"), admitted("other")] == [300, 0, 300]
+    now[0] += 1
+    assert admitted("one") == 50
+
+
+def test_a_client_over_its_limits_is_refused_but_can_stop_and_hinders_nobody(site, monkeypatch):
+    run = begin(client := site.system())
+    with ExitStack() as streams:
+        opened = [streams.enter_context(client.stream("GET", f"{run}/events")) for _ in range(17)]
+        assert [each.status_code for each in opened] == [200] * 16 + [429]
+
+    def can_follow():
+        with client.stream("GET", f"{run}/events") as events:
+            return events.status_code == 200
+
+    until(can_follow)
+    monkeypatch.setattr(limits, "REQUESTS_PER_S", 0.001)
+    monkeypatch.setattr(limits, "BURST", 3)
+    refused = [client.get("/api/runs") for _ in range(5)][-1]
+    assert (refused.status_code, refused.headers["retry-after"]) == (429, "1")
+    assert site.client("Operator 1").get("/api/runs").status_code == 200
+    assert client.post(f"{run}/abort").status_code == 202
+    monkeypatch.undo()
+    assert ended(site.system("ERP"), run)["outcome"] == "ABORTED"
 
 
 def test_signing_in_stays_on_the_station_and_signing_out_ends_the_session(site):

@@ -50,6 +50,11 @@ def order(site, client, path, **body):
     return reply
 
 
+def notices(site, client):
+    client.get("/").raise_for_status()
+    return " ".join(each["text"] for each in site.station.feed.get("notices"))
+
+
 def energise(site, bench):
     engineer = site.start(bench=bench.file).client("Engineer 1")
     order(site, engineer, "take", name="short").raise_for_status()
@@ -129,15 +134,15 @@ def test_manual_control_and_runs_exclude_each_other_and_limits_hold(bench, site)
 def test_a_clock_behind_the_newest_run_is_announced(bench, site):
     client = site.start(bench=bench.file).client("Operator 1")
     keep(site.station.store, started=datetime.now(UTC) + timedelta(400))
-    page = client.get("/").text
-    assert ("Calibration is due" in page, "--clock-is-right" in page) == (True, True)
+    page = notices(site, client)
+    assert ("CALIBRATION IS OVERDUE" in page, "--clock-is-right" in page) == (True, True)
 
 
 def test_calibration_is_announced_and_then_enforced_without_a_restart(bench, site):
     client = site.start(bench=bench.file).client("Operator 1")
-    assert "Calibration is due" not in client.get("/").text
+    assert notices(site, client) == ""
     write_bench(bench.file, bench.config, daq={"calibration_due": date.today() + timedelta(9)})
-    assert "Calibration is due: DAQ" in client.get("/").text
+    assert "Calibration is due: DAQ" in notices(site, client)
     write_bench(bench.file, bench.config, daq={"calibration_due": date.today() - timedelta(1)})
     run = ended(client, begin(client))
     assert (run["outcome"], "calibration ran out" in run["message"]) == ("ERROR", True)

@@ -7,25 +7,9 @@ from playwright.sync_api import expect
 from reports.store import Query
 from tests.reports.samples import keep
 from tests.station.driving import PASSWORD, SHORT, answer_all, begin, ended, prompt_of, until
+from tests.station.using import choice, expect_verdict, scan, scanner_at, set_job
 
 MARKUP = "<img src=x onerror=alert(1)>=1+1"
-
-
-def scan(page, serial, plan):
-    expect(page.locator("#serial")).to_be_visible()
-    page.select_option("#plan", plan)
-    page.focus("#plan")  # a scanner types wherever the focus is
-    page.keyboard.type(f"{serial}\n")
-
-
-def expect_verdict(page, outcome, serial):
-    expect(page.locator("#verdict-serial")).to_have_text(serial)
-    expect(page.locator("#outcome")).to_have_text(outcome)
-    expect(page.locator("#outcome")).to_be_in_viewport(ratio=0.9)
-
-
-def choice(page, name):
-    return page.locator("#choices").get_by_role("button", name=name)
 
 
 def test_a_pass_by_keyboard_alone_from_sign_in_to_certificate(site, screen):
@@ -61,7 +45,9 @@ def test_a_pass_by_keyboard_alone_from_sign_in_to_certificate(site, screen):
 
     scan(page, "LR#2", "short")
     expect_verdict(page, "NOT STARTED", "LR#2")
-    expect(page.locator("#message")).to_contain_text("does not match")
+    expect(page.locator("#message")).to_have_text(
+        "That does not match the serials of plan short. Scan the unit's own label."
+    )
     assert site.station.store.count() == 1
 
 
@@ -110,7 +96,7 @@ def test_a_rig_error_blames_the_rig_and_says_what_to_do(site, screen):
 def test_double_clicks_start_one_run_and_abort_it_once(site, screen):
     site.station.bench.train("", "", 0.5)
     page = screen()
-    page.select_option("#plan", "short")
+    set_job(page, "short")
     page.fill("#serial", "LR-4")
     page.dblclick("#start")
     expect(page.locator(".stage.now")).to_be_visible()
@@ -135,7 +121,7 @@ def test_a_prompt_outlives_the_browser_and_only_one_answer_counts(site, screen):
 
     one, two = screen(), screen()
     expect(choice(one, "FAIL")).to_be_enabled()
-    one.keyboard.type("LR-7 P\n")  # a stray scan answers nothing
+    scanner_at(one).scan("LR-7 P")  # a stray scan answers nothing
     held = []
     two.route("**/answer", lambda route: held.append(route))
     choice(two, "PASS").tap()
@@ -161,7 +147,7 @@ def test_a_screen_says_when_it_is_cut_off_and_then_finds_the_open_prompt(site, s
     expect_verdict(page, "PASS", "LR-8")
     site.stop()
     expect(page.locator("#offline")).to_be_visible()
-    scan(page, "LR-9", "visual")
+    scan(page, "LR-9")
     expect_verdict(page, "NOT STARTED", "LR-9")
 
     run = begin(client := site.start().system("ERP"), serial="LR-9")
@@ -176,15 +162,10 @@ def test_a_pass_never_stands_for_a_later_scan(site, screen):
     answer_all(client := site.system(), begin(client, serial="LR-10"), "PASS", "PASS")
     page, held = screen(), []
     expect_verdict(page, "PASS", "LR-10")
-    page.get_by_role("button", name="Job details").tap()
-    page.get_by_label("Order").press_sequentially("PO-1\n")
-    expect(page.locator("#toast")).to_contain_text("Now scan the serial")
-
-    page.select_option("#plan", "visual")
-    page.keyboard.type("LR-11")  # a scanner that sends no Enter
+    scanner_at(page).scan("LR-11", "none")
     expect(page.locator("#verdict")).to_be_hidden()
-    page.route("**/api/runs", lambda route: held.append(route))
-    page.keyboard.press("Enter")
+    page.route("**/scan", lambda route: held.append(route))
+    scanner_at(page).press("Enter", 900)
     expect(page.locator("#ready")).to_contain_text("Starting")
     expect(page.locator("#verdict")).to_be_hidden()
     until(lambda: page.wait_for_timeout(10) or held)
@@ -209,21 +190,20 @@ def test_a_scan_during_a_run_is_dropped_whole_and_the_operator_is_told(site, scr
     page = screen()
     expect(choice(page, "PASS")).to_be_enabled()
     choice(page, "PASS").focus()
-    # The page's clock stands still, so that the scan's keys are close together however slow this computer is.
-    page.evaluate("Object.defineProperty(Event.prototype, 'timeStamp', {get: () => 0})")
-    page.keyboard.type("LR 13\n")
+    scanner = scanner_at(page)
+    scanner.scan("LR 13")
     expect(page.locator("#toast")).to_have_text("That scan was not used. LR-12 is still being tested.")
-    page.keyboard.type("LR-")
+    scanner.scan("LR-", "none")
     assert answer_all(client, run, "FAIL", "FAIL")["measurements"][0]["verdict"] == "FAIL"
     expect_verdict(page, "FAIL", "LR-12")
-    page.keyboard.type("14")
+    scanner.scan("14", "none", after_ms=1500)
     expect(page.locator("#serial")).to_have_value("")
-    page.keyboard.press("Enter")
+    scanner.press("Enter", 5)
     scan(page, "LR-15", "visual")
     expect(page.locator("#run-serial")).to_have_text("LR-15")
     assert page.locator("#toast").is_hidden()
 
-    site.station.bench.seen((), ["No answer.", "THE BENCH MAY NOT BE SAFE."])
+    site.station.bench.unsafe("THE BENCH MAY NOT BE SAFE.")
     expect(page.locator("#unsafe")).to_have_text("THE BENCH MAY NOT BE SAFE.")
 
 
@@ -265,6 +245,15 @@ def test_an_engineer_jogs_the_carriage_and_sees_the_spectrum(site, screen):
     expect(page.get_by_role("button", name="0 loop-back")).to_have_attribute("aria-pressed", "true")
     press("On")
     expect(page.locator("#peak")).to_contain_text(re.compile(r"(0\.9[7-9]|1\.0[0-2])\d V at (29\.9|30\.0)"))
+    page.fill("#frequency", "40")
+    press("On")
+    expect(page.locator("#tone")).to_contain_text("40 kHz")
+    with page.expect_response("**/listen"):
+        page.select_option("#channel", "1")
+    page.reload()
+    expect(page.locator("#frequency")).to_have_value("40")
+    expect(page.locator("#channel")).to_have_value("1")
+    expect(page.locator("#range")).to_have_value("10")
     press("Home")
     expect(page.locator("#place")).to_contain_text("1899.00 mm")
     press("Along -100 mm")
@@ -274,3 +263,5 @@ def test_an_engineer_jogs_the_carriage_and_sees_the_spectrum(site, screen):
     expect(page.locator("#self-test")).to_contain_text("Noise floor")
     page.tap("#stop")
     expect(page.locator("#ended")).to_contain_text("The outputs are off")
+    begin(site.system())
+    expect(page.locator("#ended")).to_be_hidden()

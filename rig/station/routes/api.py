@@ -29,6 +29,7 @@ _REFUSALS: dict[int | str, dict[str, Any]] = {
         404: "There is no such run.",
         409: "The bench is busy, the prompt is already answered, or the run has not ended.",
         422: "The request, its serial or its plan cannot be used.",
+        429: "Too many requests or open streams. An abort is never refused for this.",
         503: "The store cannot be used, or the station is shutting down.",
     }.items()
 }
@@ -72,6 +73,7 @@ def _document(station: Station, run_id: str) -> Run:
             "progress": progress,
             "prompt": now["prompt"] if running else None,
             "measurements": [each.model_dump() for each in record.measurements] if ended else [],
+            "diagnoses": record.diagnoses if ended else [],
             "not_tested": omissions.names(record),
             "omissions": omissions.left_out(record),
         }
@@ -89,7 +91,7 @@ def list_plans(station: Here) -> list[OfferedPlan]:
 
 @router.post("/runs", status_code=201)
 def start_run(station: Here, me: Tester, new: NewRun, response: Response) -> Run:
-    """Start a run. It goes on whether or not anyone follows it."""
+    """Start a run. It goes on whether or not anyone follows it, and neither uses nor changes the screen's job."""
     operator = new.operator if me.is_token and new.operator else me.name
     job = Job(**new.model_dump(exclude={"plan", "operator"}), operator=operator)
     run_id = station.runs.start(new.plan or station.plans.default, job)

@@ -6,10 +6,8 @@ from fastapi import APIRouter, Depends, Request
 from fastapi.responses import Response
 from pydantic import BaseModel, ConfigDict, Field
 
-from fixtures.files.datafile import InputError
 from procedures.acquisition.recorder import RANGES_V
 from rig.simulation.emulation import RIG_FAULTS, known_defects
-from rig.station.bench import CALIBRATION_WARNING_DAYS
 from rig.station.errors import Refused
 from rig.station.manual import Manual
 from rig.station.pages import Engineer, Here, page
@@ -67,24 +65,13 @@ Controlled = Annotated[Manual, Depends(_controlled)]
 
 @router.get("")
 def bench(request: Request, station: Here) -> Response:
-    today = station.today()
-    problem, due = today.warning, {}
-    try:
-        due = station.bench.calibrations(today.day)
-    except InputError as error:
-        problem = str(error)
+    station.look()
     own = station.bench.file is None
     return page(
         request,
         "bench",
-        problem=problem,
-        calibration={
-            "due": {role: day.isoformat() for role, (day, _) in due.items()},
-            "today": today.day.isoformat(),
-            "warning_days": CALIBRATION_WARNING_DAYS,
-        },
         plans=station.plans.offers(),
-        default=station.plans.default,
+        default=station.feed.get("job")["plan"],
         training=station.bench.training if own else None,
         defects=list(known_defects().values()) if own else [],
         rig_faults=RIG_FAULTS,

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints
 
-from reports.record import Omission, Outcome, Verdict
+from reports.record import Diagnosis, Omission, Outcome, Verdict
 from reports.store.history import MOST_ROWS, Population
 
 Text = Annotated[str, StringConstraints(strip_whitespace=True, max_length=500)]
@@ -66,6 +66,7 @@ class Result(BaseModel):
     unit: str
     low: float | None
     high: float | None
+    expected: str = Field("", description="In words, any limit other than `low` and `high`.")
     uncertainty: float | None = Field(description="Expanded, k = 2.")
     verdict: Verdict
     where: str
@@ -92,6 +93,7 @@ class Run(Listed):
     progress: Progress | None
     prompt: Prompt | None = Field(description="The run waits until this is answered.")
     measurements: list[Result]
+    diagnoses: list[Diagnosis] = Field(description="What steps concluded, such as a failure's likely cause.")
     not_tested: list[str] = Field(description="The measurements that the plan and the wiring leave out.")
     omissions: list[Omission] = Field(description="All that is left out, measurement or not, and why.")
 

@@ -17,6 +17,8 @@ Field = Annotated[str, Form()]
 
 
 def _enter(request: Request, station: Station, user: Account, destination: str = "/") -> Response:
+    if earlier := request.cookies.get(cookie_name(request)):  # so that other tabs learn of the change
+        station.accounts.end_session(earlier)
     own = re.fullmatch(r"/(\w[^\\\s]*)?", destination)
     response = RedirectResponse(destination if own else "/", 303)
     response.set_cookie(
@@ -96,4 +98,4 @@ def change_password(
         station.accounts.change_user(me.name, password=password, by=me.name)
     except Refused as error:
         return page(request, "account", error.status, problem=str(error))
-    return _enter(request, station, me)
+    return _enter(request, station, me, "/account")

@@ -24,6 +24,12 @@ export function say(id, text) {
   $(id).hidden = !text;
 }
 
+/** Put text in an element whose style makes the type smaller as `--length` grows, so that none is cut off. */
+export function fitted(id, text) {
+  $(id).textContent = text;
+  $(id).style.setProperty("--length", text.length || 1);
+}
+
 export const spoken = (name) => name.replaceAll("_", " ");
 
 let fading;

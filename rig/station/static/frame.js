@@ -1,13 +1,9 @@
-// What every screen has: Stop, the banners, and word of what is going on elsewhere.
-import { $, say } from "./dom.js";
-import { on, post, state } from "./link.js";
+// What every screen has once someone is signed in: the banners, the scanner, and word of what is going on elsewhere.
+import { scans } from "./scanner.js";
+import { $, html, say } from "./dom.js";
+import { on, state } from "./link.js";
 
 const screen = document.body.dataset.screen;
-
-function stop() {
-  if (state.run) post(`/api/runs/${state.run.run_id}/abort`, {}, [404]);
-  else if (state.manual) post("/bench/release");
-}
 
 function elsewhere() {
   const { run, prompt, manual } = state;
@@ -18,7 +14,6 @@ function elsewhere() {
 }
 
 on(["run", "prompt", "manual"], () => {
-  $("stop").disabled = !state.run && !state.manual;
   $("stop").lastChild.textContent = state.run?.stopping ? "Stopping" : "Stop";
   const news = elsewhere();
   $("elsewhere").hidden = !news;
@@ -33,13 +28,20 @@ on(["emulated", "training"], () => {
 on(["unsafe"], () => say("unsafe", state.unsafe));
 on(["disk"], () => say("disk", state.disk));
 
-$("stop").addEventListener("click", stop);
+on(["notices"], () => {
+  $("notices")?.replaceChildren(...state.notices.map(({ text, bad }) => html("p", { class: `notice ${bad ? "bad" : "warning"}` }, text)));
+});
+
+// Tabs share one sign-in, so another tab may have changed who this one acts for.
+on(["me"], () => {
+  if (state.me.name !== $("me").textContent || state.me.roles.join(" ") !== $("me").dataset.roles) location.reload();
+});
 
 // On the other screens Escape clears a search, and must not cost a run.
 addEventListener("keydown", (event) => {
-  if (event.key === "Escape" && !event.isComposing && screen !== "other") stop();
+  if (event.key === "Escape" && !event.isComposing && screen !== "other") $("stop").click();
 });
 
-for (const button of document.querySelectorAll("[data-confirm]")) {
-  button.addEventListener("click", (event) => confirm(button.dataset.confirm) || event.preventDefault());
-}
+// On a page with a search for serials, a scan is a search.
+const search = document.querySelector("[type=search][name=serial]");
+if (search) Object.assign(scans, { box: () => search, taken: (box, ended) => void (ended && box.form.requestSubmit()) });

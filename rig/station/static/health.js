@@ -3,16 +3,14 @@ import { $, badge, html, say } from "./dom.js";
 import { on, state } from "./link.js";
 
 const ROLES = ["generator", "carriage", "switchboard", "DAQ"];
-const calibration = JSON.parse($("health").dataset.calibration);
 
-function dueCell(due) {
+function dueCell([due, days = null]) {
   if (!due) return [];
-  const days = Math.round((Date.parse(due) - Date.parse(calibration.today)) / 86400e3);
-  if (days < 0) return [`${due} `, badge("FAIL", "OVERDUE")];
-  return days <= calibration.warning_days ? [`${due} `, badge("INCONCLUSIVE", `${days} days left`)] : [due];
+  if (days === null) return [due];
+  return [`${due} `, days < 0 ? badge("FAIL", "OVERDUE") : badge("INCONCLUSIVE", `${days} days left`)];
 }
 
-on(["health"], () => {
+on(["health", "calibration"], () => {
   const { seen, instruments = [], problems = [], proved, self_test: results = [] } = state.health;
   $("seen").textContent = seen ? `as last seen, ${seen}` : "checked at every run, and when an engineer takes control";
   say("problems", problems.join("\n"));
@@ -20,7 +18,7 @@ on(["health"], () => {
     const found = instruments.find((each) => each.role === role);
     const model = found ? [`${[...new Set([found.maker, found.model])].join(" ")} `, found.emulated ? html("span", { class: "tag" }, "emulated") : ""] : [];
     const link = found ? badge("PASS", "ANSWERED") : seen ? badge("ERROR", "NO ANSWER") : badge("NOT_MEASURED", "NOT TRIED");
-    const cells = [[role], model, [found?.serial ?? ""], [link], dueCell(calibration.due[role] ?? found?.calibration_due)];
+    const cells = [[role], model, [found?.serial ?? ""], [link], dueCell(state.calibration[role] ?? [found?.calibration_due])];
     return html("tr", {}, ...cells.map((cell, index) => html("td", index === 1 ? {} : { class: "tight" }, ...cell)));
   }));
   $("proved").textContent = proved ?? "none yet; every run begins with one";

@@ -14,7 +14,10 @@ export function on(names, listener) {
   if (heard) listener();
 }
 
+export const isOffline = () => document.body.classList.contains("offline");
+
 function setOffline(offline) {
+  $("stop").disabled = !offline && !state.run && !state.manual; // a screen that cannot tell must be able to stop
   $("offline").hidden = !offline;
   document.body.classList.toggle("offline", offline);
 }
@@ -23,13 +26,13 @@ function receive(message) {
   const { points, ...parts } = JSON.parse(message.data);
   heard = true;
   expect(lost, SILENCE_MS);
-  setOffline(false);
   if ("trace" in parts) {
     state.earlier = state.trace && parts.trace ? { trace: state.trace, points: state.points } : null;
     state.points = [];
   }
   if (points) state.points = state.points.concat(points).slice(-POINTS_MAX);
   Object.assign(state, parts);
+  setOffline(false);
   for (const [names, listener] of listeners) {
     if (names.some((name) => name in parts || (points && name === "points"))) listener();
   }
@@ -64,7 +67,7 @@ function connect() {
   expect(lost, SILENCE_MS);
 }
 
-/** Resolves to nothing if the station agreed, and otherwise to why not. */
+/** Resolves to nothing if the station agreed, and otherwise to why not. With no `status`, it may have agreed. */
 export async function refusalOf(path, body = {}) {
   try {
     const headers = { "Content-Type": "application/json" };

@@ -1,12 +1,13 @@
 // The phases of the run in progress, and the time that it has left.
-import { $, html, say, spoken } from "./dom.js";
+import { $, fitted, html, say, spoken } from "./dom.js";
 import { on, state } from "./link.js";
 
 let rows = [], estimated = 0;
 
 on(["run"], () => {
-  $("run-serial").textContent = state.run?.serial ?? "";
-  $("run-about").textContent = state.run ? `${state.run.plan} · ${state.run.operator}` : "";
+  const { serial = "", plan, order, operator, reference_unit: reference } = state.run ?? {};
+  fitted("run-serial", serial);
+  $("run-about").textContent = [reference && "REFERENCE UNIT", plan, order, operator].filter(Boolean).join(" · ");
 });
 
 on(["stages"], () => {

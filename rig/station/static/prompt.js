@@ -1,5 +1,6 @@
-// A question to the operator. No choice has the focus or a letter key, so a stray scan answers nothing.
-import { $, html, icon } from "./dom.js";
+// A question to the operator. No choice has the focus or a letter key, and a scan's ending sends no typed
+// answer, so a stray scan answers nothing.
+import { $, fitted, html, icon } from "./dom.js";
 import { on, post, state } from "./link.js";
 
 const KEYS = ["F2", "F4"];
@@ -27,7 +28,7 @@ on(["prompt"], () => {
   const buttons = free ? [html("button", { "data-outcome": "RUNNING" }, "Enter")] : prompt.choices.map(button);
   for (const each of buttons) each.disabled = true;
   setTimeout(() => buttons.forEach((each) => (each.disabled = false)), GUARD_MS);
-  $("question").textContent = prompt.question;
+  fitted("question", prompt.question);
   $("choices").replaceChildren(...buttons);
   Object.assign($("reply"), { hidden: !free, value: "" });
   queueMicrotask(() => $(free ? "reply" : "prompt").focus()); // by then the run's view is showing

@@ -1,14 +1,19 @@
-// The test screen: scanning, and which of its three views is shown.
-import { $, say, toast } from "./dom.js";
-import { on, refusalOf, state } from "./link.js";
+// The test screen: starting a run from a serial, and which of its views is shown.
+import { $, toast } from "./dom.js";
+import { changingJob } from "./job.js";
+import { isOffline, on, refusalOf, state } from "./link.js";
 import "./progress.js";
 import "./prompt.js";
+import { scans } from "./scanner.js";
 import "./scope.js";
-import "./stray.js";
 import { showVerdict } from "./verdict.js";
 
-const DETAILS = ["order", "customer", "conditions"];
-const UNANSWERED = "The station did not take the scan. Scan it again.";
+const NOT_STARTED = { outcome: "NOT STARTED", meaning: "The unit was not tested." };
+const NO_REPLY = {
+  outcome: "NO REPLY",
+  meaning: "The test may have begun.",
+  message: "The station's reply was lost. If the test has begun, it will be shown here. If not, scan the unit again.",
+};
 
 // A scan that the station's feed does not show yet. It hides the verdict before it, through a reload too,
 // so that the last unit's PASS never stands as this one's.
@@ -21,75 +26,82 @@ function remember(latest) {
   sessionStorage.setItem("scan", JSON.stringify(scan));
 }
 
+function refuse(serial, message) {
+  $("serial").value = "";
+  remember({ ...NOT_STARTED, serial, message, after: standing() });
+  show();
+}
+
 function verdictToShow() {
-  if (state.run || (scan && waiting)) return null;
-  if (scan) return { outcome: "NOT STARTED", meaning: "The unit was not tested.", ...scan, findings: [], tracks: {} };
+  if (state.run || changingJob() || (scan && waiting)) return null;
+  if (scan) return { ...scan, findings: [], diagnoses: [], tracks: {} };
   return $("serial").value.trim() && state.verdict?.outcome === "PASS" ? null : state.verdict;
 }
 
 function show() {
+  if (!state.job) return;
+  if (scan) scan.after ??= standing();
   if (scan && (state.run || scan.after !== standing())) remember(null);
+  waiting &&= Boolean(scan);
   const wasHidden = $("scan").hidden, verdict = verdictToShow();
   $("running").hidden = !state.run;
-  $("scan").hidden = Boolean(state.run);
-  $("ready").hidden = Boolean(state.run || verdict);
-  $("ready-title").textContent = scan ? "Starting…" : "Ready";
-  $("ready-hint").textContent = scan?.serial ?? ($("serial").value.trim() ? "Press Enter to start." : "Mount the unit and scan its serial.");
+  $("job").hidden = Boolean(state.run);
+  $("change-job").hidden = changingJob();
+  $("scan").hidden = Boolean(state.run) || changingJob();
+  $("serial").readOnly = waiting;
+  $("ready").hidden = Boolean($("scan").hidden || verdict);
+  $("ready-title").textContent = scan ? "Starting…" : state.job.problem ? "Not ready" : "Ready";
+  $("ready-hint").textContent = scan?.serial ?? (state.job.problem ? "" : $("serial").value.trim() ? "Press Enter to start." : "Mount the unit and scan its serial.");
   showVerdict(verdict);
-  if (wasHidden && !state.run) $("serial").focus();
-  summarise();
+  if ($("scan").hidden) $("serial").value = "";
+  else if (wasHidden) $("serial").focus();
 }
 
-function summarise() {
-  const given = DETAILS.filter((name) => $(name).value).map((name) => `${name}: ${$(name).value}`);
-  say("job-summary", [...($("reference").checked ? ["REFERENCE UNIT"] : []), ...given].join(" · "));
-}
-
-function showDetails(open) {
-  $("job").hidden = !open;
-  $("more").setAttribute("aria-expanded", open);
-}
-
-for (const name of ["plan", ...DETAILS]) $(name).value = sessionStorage.getItem(name) ?? $(name).value;
-if (!$("plan").value) $("plan").value = $("plan").querySelector("[selected]")?.value;
-
-$("scan").addEventListener("change", ({ target }) => {
-  if (["plan", ...DETAILS].includes(target.id)) sessionStorage.setItem(target.id, target.value);
-  summarise();
-});
-$("more").addEventListener("click", () => showDetails($("job").hidden));
-
-$("serial").addEventListener("input", show);
-
-$("scan").addEventListener("submit", async (event) => {
-  event.preventDefault();
+async function start() {
   const serial = $("serial").value.trim();
-  if (!serial && $("job").contains(document.activeElement)) toast("That went into the job details. Now scan the serial.");
   // Emptied at once, so that a second click or a second Enter has nothing to start.
   $("serial").value = "";
   $("serial").focus();
-  showDetails(false);
   if (!serial) return;
-  const job = Object.fromEntries(DETAILS.map((name) => [name, $(name).value]));
-  const mine = { serial, after: standing(), message: UNANSWERED };
   toast("");
+  if (isOffline()) return refuse(serial, "The screen had no connection to the station. Scan it again.");
+  const mine = { ...NO_REPLY, serial, after: standing() };
   remember(mine);
   waiting = true;
   show();
-  const refusal = await refusalOf("/api/runs", { serial, plan: $("plan").value, reference_unit: $("reference").checked, ...job });
-  if (!refusal) $("reference").checked = false;
-  else if (scan === mine) {
-    remember({ ...mine, message: refusal.status === 401 ? UNANSWERED : refusal.why });
+  const refusal = await refusalOf("/scan", { serial, revision: state.job.revision, operator: state.me.name });
+  if (!refusal) return;
+  if (scan === mine) {
     waiting = false;
-  } else if (refusal.status !== 422) toast(`${serial} was not started. ${refusal.why}`);
+    if (refusal.status) remember({ ...mine, ...NOT_STARTED, message: refusal.why });
+  } else if (refusal.status && state.verdict?.serial !== serial) toast(`${serial} was not started. ${refusal.why}`);
   show();
+}
+
+const usual = { ...scans };
+Object.assign(scans, {
+  box: () => $("serial"),
+  whyNot() {
+    if (state.run || waiting) return `${(state.run ?? scan).serial} is still being tested.`;
+    if (changingJob()) return "Confirm the job, or cancel, before scanning a unit.";
+    return state.job ? "Only an operator or an engineer can start a run." : "The screen was not ready. Scan it again.";
+  },
+  taken(box, ended) {
+    if (box === $("reply") && ended) box.select(); // so that typing replaces a scan that was not meant as the answer
+    if (box !== $("serial")) return usual.taken(box, ended);
+    if (ended) start();
+    else if (/^(.{3,})\1+$/.test(box.value)) return "It looks like one label read twice. If it is right, type it.";
+  },
+  dropped(why, box) {
+    if (state.run || !(box === $("serial") || !state.job)) usual.dropped(box && changingJob() ? `${why} To scan into a box, empty it first.` : why);
+    else refuse("", `That scan was not used. ${why}`);
+  },
 });
 
-// A scanner types wherever the focus happens to be, so its first character brings the focus back.
-addEventListener("keydown", (event) => {
-  const typing = event.target.matches("input:not([type=checkbox])");
-  const plain = event.key.length === 1 && event.key !== " " && !event.ctrlKey && !event.metaKey;
-  if (plain && !typing && !state.run && !event.defaultPrevented) $("serial").focus();
-}, true);
-
-on(["run", "verdict"], show);
+$("serial").addEventListener("input", show);
+$("job-form").addEventListener("toggle", show);
+$("scan").addEventListener("submit", (event) => {
+  event.preventDefault();
+  start();
+});
+on(["run", "verdict", "job"], show);

@@ -1,5 +1,5 @@
 // The verdict, with what is wrong and where.
-import { $, html } from "./dom.js";
+import { $, fitted, html } from "./dom.js";
 import { drawTrack } from "./track.js";
 
 let shown = null, procedure = null;
@@ -37,25 +37,27 @@ export function showVerdict(verdict) {
   $("verdict").hidden = !verdict;
   $("outcome").textContent = verdict?.outcome ?? "";
   if (!verdict) return;
-  const { outcome, findings, run_id: run } = verdict;
+  const { outcome, findings, diagnoses, run_id: run } = verdict;
   // What was left out matters where the unit might be released. The run's page lists it for every outcome.
   const untested = ["PASS", "INCONCLUSIVE"].includes(outcome) ? verdict.not_tested : [];
   const key = outcome.replace(" ", "_");
   $("verdict").dataset.outcome = key;
-  $("verdict").classList.toggle("explained", Boolean(verdict.message || findings.length || untested.length));
+  $("verdict").classList.toggle("explained", Boolean(verdict.message || findings.length || diagnoses.length || untested.length));
   $("verdict").querySelector("use").setAttribute("href", `#${key}`);
-  $("verdict-serial").textContent = verdict.serial;
+  fitted("verdict-serial", verdict.serial);
   $("simulated").hidden = !verdict.simulated;
   $("meaning").textContent = verdict.meaning + (findings.length > 1 ? ` ${findings.length}\u00a0findings.` : "");
   $("message").replaceChildren(...verdict.message.split("\n").filter(Boolean).map((line) => html("p", {}, line)));
-  $("verdict").classList.toggle("crowded", findings.length + untested.length > 1 || verdict.message.length > 250);
+  const many = findings.length + diagnoses.length + untested.length > 1;
+  $("verdict").classList.toggle("crowded", many || findings.some(placed) || verdict.message.length > 250);
   $("findings").replaceChildren(...findings.map(row));
+  $("diagnoses").replaceChildren(...diagnoses.map((line) => html("p", {}, html("b", {}, "DIAGNOSIS "), line)));
   $("not-tested").replaceChildren(...untested.map((line) => html("p", {}, html("b", {}, "NOT TESTED "), line)));
   procedure = findings.find(placed)?.procedure;
   $("verdict").querySelector("footer").hidden = !run;
   if (run) {
     const tally = ["PASS", "FAIL", "INCONCLUSIVE"].includes(outcome) && `${verdict.passed} of ${verdict.required} passed`;
-    $("about").textContent = [tally, verdict.plan, verdict.finished.slice(0, 16), verdict.operator].filter(Boolean).join(" · ");
+    $("about").textContent = [tally, verdict.plan, verdict.order, verdict.finished.slice(0, 16), verdict.operator].filter(Boolean).join(" · ");
     $("open-run").href = `/runs/${run}`;
     $("certificate").href = `/runs/${run}/certificate`;
     $("certificate").textContent = `${verdict.certified ? "" : "Issue "}${outcome === "PASS" ? "Certificate" : "Report"}`;

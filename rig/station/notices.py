@@ -1,0 +1,29 @@
+"""Standing warnings, worked out afresh from the station's state so that none outlives its cause."""
+
+from datetime import date
+from typing import Any
+
+from fixtures.files.datafile import InputError
+from rig.run.clock import Today
+from rig.station.bench import StationBench
+
+CALIBRATION_WARNING_DAYS = 30
+
+
+def notices(bench: StationBench, today: Today) -> dict[str, Any]:
+    """The feed's `notices`, and its `calibration`: by role, the date due and the days left if they are few."""
+    found = [(today.warning, False)] if today.warning else []
+    due: dict[str, tuple[date, int]] = {}
+    try:
+        due = bench.calibrations(today.day)
+    except InputError as error:
+        found.append((str(error), True))
+    near = {role: days for role, (_, days) in due.items() if days <= CALIBRATION_WARNING_DAYS}
+    for overdue, words in ((True, "CALIBRATION IS OVERDUE"), (False, "Calibration is due")):
+        if dates := [f"{role} on {due[role][0]}" for role, days in near.items() if (days < 0) == overdue]:
+            advice = " A test that needs such an instrument ends in ERROR." if overdue else ""
+            found.append((f"{words}: {', '.join(dates)}.{advice}", overdue))
+    return {
+        "notices": [{"text": text, "bad": bad} for text, bad in found],
+        "calibration": {role: [day.isoformat(), near.get(role)] for role, (day, _) in due.items()},
+    }

@@ -1,0 +1,60 @@
+// The station's job: shown large, and changed only by Confirm, which no scan and no Enter in a box can press.
+import { $, fitted, say, toast } from "./dom.js";
+import { on, refusalOf, state } from "./link.js";
+
+const DETAILS = ["order", "customer", "conditions"];
+let revision = null; // of the job that the open form is to replace
+
+export const changingJob = () => !$("job-form").hidden;
+
+function setOpen(open) {
+  if (open === changingJob()) return;
+  $("job-form").hidden = !open;
+  $("job-form").dispatchEvent(new Event("toggle"));
+}
+
+function option({ name, revision, problem }) {
+  return new Option(`${name}${problem ? " (has a mistake)" : `, rev. ${revision}`}`, name);
+}
+
+$("change-job").addEventListener("click", async () => {
+  const { job } = state;
+  revision = job.revision;
+  for (const name of DETAILS) $(name).value = job[name];
+  $("reference").checked = job.reference_unit;
+  $("plan").replaceChildren(new Option(job.plan, job.plan));
+  say("job-refusal", "");
+  setOpen(true);
+  $("order").focus();
+  $("order").select();
+  const plans = await fetch("/api/plans").then((reply) => (reply.ok ? reply.json() : null), () => null);
+  if (!plans) return say("job-refusal", "The list of plans could not be had. Cancel, and try again.");
+  $("plan").replaceChildren(...plans.map(option));
+  $("plan").value = job.plan;
+});
+
+$("confirm-job").addEventListener("click", async () => {
+  if (!$("job-form").reportValidity()) return;
+  const details = Object.fromEntries(["plan", ...DETAILS].map((name) => [name, $(name).value]));
+  $("confirm-job").disabled = true;
+  const refusal = await refusalOf("/job", { ...details, reference_unit: $("reference").checked, revision });
+  $("confirm-job").disabled = false;
+  say("job-refusal", refusal?.why);
+  if (refusal?.status === 409) revision = state.job.revision;
+  if (refusal) return;
+  setOpen(false);
+  toast("The job is set.");
+});
+
+$("cancel-job").addEventListener("click", () => setOpen(false));
+$("job-form").addEventListener("keydown", (event) => event.key === "Escape" && setOpen(false));
+on(["run"], () => state.run && setOpen(false));
+
+on(["job"], () => {
+  const { job } = state;
+  fitted("job-plan", job.plan);
+  fitted("job-order", job.order || "none");
+  say("job-rest", [job.customer, job.conditions].filter(Boolean).join(" · "));
+  $("job-reference").hidden = !job.reference_unit;
+  say("job-problem", job.problem);
+});
