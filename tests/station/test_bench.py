@@ -144,7 +144,7 @@ def test_calibration_is_announced_and_then_enforced_without_a_restart(bench, sit
     write_bench(bench.file, bench.config, daq={"calibration_due": date.today() + timedelta(9)})
     assert "Calibration is due: DAQ" in notices(site, client)
     write_bench(bench.file, bench.config, daq={"calibration_due": date.today() - timedelta(1)})
-    run = ended(client, begin(client))
+    run = ended(client, begin(client, "short"))
     assert (run["outcome"], "calibration ran out" in run["message"]) == ("ERROR", True)
     assert "calibration ran out" in site.station.feed.get("health")["problems"][0]
 

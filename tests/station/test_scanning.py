@@ -74,6 +74,18 @@ def test_the_job_outlives_the_page_and_the_station_and_no_program_touches_it(sit
     ]
 
 
+def test_a_scan_never_joins_the_order_however_soon_it_is_confirmed(site, screen):
+    page = screen()
+    page.click("#change-job")
+    page.select_option("#plan", "visual")
+    page.evaluate("window.setTimeout = () => 0")  # Confirm comes before any pause is noticed
+    scanner_at(page).type("PO-8888")
+    scanner_at(page).scan("SN-8001", "none")
+    page.click("#confirm-job")
+    expect(page.locator("#job-plan")).to_have_text("visual")
+    assert page.text_content("#job-order") == "PO-8888"
+
+
 @pytest.mark.parametrize("name", ["ours", "speed"])
 def test_a_plan_that_has_gone_blocks_the_scan_even_if_a_built_in_one_has_its_name(site, screen, name):
     (path := site.data / "plans" / f"{name}.toml").write_text(VISUAL, encoding="utf-8")

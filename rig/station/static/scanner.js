@@ -105,11 +105,9 @@ function onEnding(event) {
   burst = null;
 }
 
-/** A person has pressed an editing key or touched the screen, so what came before is over. */
+/** A person has pressed an editing key or touched the screen. What came before is over, unless a scan is in mid-flow. */
 function onOther({ timeStamp }) {
-  if (!burst || ((burst.why || isScan(burst)) && timeStamp - burst.times.at(-1) <= KEY_MS)) return;
-  settle(false);
-  burst = null;
+  if (burst && (!settle(false) || timeStamp - burst.times.at(-1) > KEY_MS)) burst = null;
 }
 
 addEventListener("keydown", (event) => {
