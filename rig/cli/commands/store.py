@@ -10,7 +10,7 @@ from typing import Any
 from reports.errors import NotUsable
 from rig.cli.commands.runs import existing_store, when
 from rig.cli.options import Commands, add_data, add_json, print_json
-from rig.cli.status import BAD_INPUT
+from rig.status import BAD_INPUT
 
 _NAMED_AT_MOST = 10
 
