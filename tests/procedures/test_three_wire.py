@@ -31,7 +31,9 @@ SHORT = {
 
 
 def plan(**changes):
-    text = (Path(procedures.__file__).parent / "plans" / "three-wire.toml").read_text(encoding="utf-8")
+    text = (Path(procedures.__file__).parent / "systems" / "three_wire" / "plan.toml").read_text(
+        encoding="utf-8"
+    )
     for key, value in (SHORT | changes).items():
         text = re.sub(rf"(?m)^{key} = .*$", f"{key} = {value!r}".replace(":", " ="), text)
     return text

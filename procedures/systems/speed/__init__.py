@@ -16,17 +16,6 @@ from procedures.systems.speed.steps.own_outputs import OwnOutputs
 from procedures.systems.speed.steps.simulated_passes import SimulatedPasses, simulations
 from procedures.systems.speed.steps.static import StaticSignals
 
-_METHOD = (
-    "The vehicle's transmitter, excited by the generator, drives its antenna over a line with two "
-    "crossings. The reference decoder times the two phase reversals of f2 and divides the distance between "
-    "the nulls that the drawing predicts by that time. Arrangement (a) takes both carriers from the crossed "
-    "line; (b) takes f1, with its data, from an uncrossed line; (c) sends f2 alone and takes its reference "
-    "from the uncrossed line. Moved passes were made by the carriage and are judged against its encoder. "
-    "Played passes, where listed, were not moved: the coupling measured on a slow pass was played through "
-    "the antenna with the carriage at rest. Where the unit's own outputs are wired, they are compared with "
-    "the reference decoder."
-)
-
 
 def _steps(settings: Settings, drawing: Drawing) -> list[Step]:
     config = preflight.checked_config(settings, drawing)
@@ -46,7 +35,16 @@ SYSTEM = System(
     name="speed",
     version=1,
     title="Speed",
-    method=_METHOD,
+    method=(
+        "The vehicle's transmitter, excited by the generator, drives its antenna over a line with two "
+        "crossings. The reference decoder times the two phase reversals of f2 and divides the distance between "
+        "the nulls that the drawing predicts by that time. Arrangement (a) takes both carriers from the crossed "
+        "line; (b) takes f1, with its data, from an uncrossed line; (c) sends f2 alone and takes its reference "
+        "from the uncrossed line. Moved passes were made by the carriage and are judged against its encoder. "
+        "Played passes, where listed, were not moved: the coupling measured on a slow pass was played through "
+        "the antenna with the carriage at rest. Where the unit's own outputs are wired, they are compared with "
+        "the reference decoder."
+    ),
     drawing=Drawing,
     fixture=FIXTURE,
     plan=Path(__file__).with_name("plan.toml"),
@@ -55,8 +53,8 @@ SYSTEM = System(
     measures=(
         *static.MEASURES,
         *(carriage_passes.ERROR, carriage_passes.BIT_ERRORS, FLAG_ERRORS, changing_gap.ERROR),
-        *dut_outputs.CARRIAGE.all,
-        *dut_outputs.SIMULATED.all,
+        *dut_outputs.CARRIAGE,
+        *dut_outputs.SIMULATED,
     ),
     steps=_steps,
     requirements=preflight.requirements,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,8 +26,7 @@ _EARLY, _LATE = 0.05, 0.2
 COLUMNS = ("Missed", "Extra", "Late by (mm)", "Reading error (%)", "Wrong alarms")
 
 
-@dataclass(frozen=True)
-class OutputMeasures:
+class OutputMeasures(NamedTuple):
     """The five measurements of the DUT's outputs. Carriage passes and simulated passes each have a set."""
 
     missed: MeasurementSpec
@@ -36,15 +35,11 @@ class OutputMeasures:
     reading: MeasurementSpec
     alarm: MeasurementSpec
 
-    @property
-    def all(self) -> tuple[MeasurementSpec, ...]:
-        return self.missed, self.extra, self.late, self.reading, self.alarm
-
     def wired(self, config: Config) -> tuple[MeasurementSpec, ...]:
         lines = config.drawing.wiring.clocked
         edges = "gate" in lines or "reversal" in lines
         present = (edges, edges, edges, "gate" in lines, "overspeed" in lines)
-        return tuple(spec for spec, wired in zip(self.all, present, strict=True) if wired)
+        return tuple(spec for spec, wired in zip(self, present, strict=True) if wired)
 
 
 def _measures(edges: str, meter: str, passes: str) -> OutputMeasures:
@@ -192,7 +187,7 @@ def overall(
 
 def cells(results: Mapping[MeasurementSpec, MeasuredValue], measures: OutputMeasures) -> list[str]:
     """A table's cells under COLUMNS."""
-    styles = zip(measures.all, (".0f", ".0f", ".2f", ".3f", ".0f"), strict=True)
+    styles = zip(measures, (".0f", ".0f", ".2f", ".3f", ".0f"), strict=True)
     return [cell(results[spec], style) if spec in results else "not wired" for spec, style in styles]
 
 

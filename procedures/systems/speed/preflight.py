@@ -65,7 +65,7 @@ def _of_outputs(config: Config) -> Iterator[LeftOut]:
         if line not in wired:
             yield f"The unit's {line} output", UNWIRED
     for measures in (CARRIAGE, SIMULATED):
-        yield from ((spec, UNWIRED) for spec in measures.all if spec not in measures.wired(config))
+        yield from ((spec, UNWIRED) for spec in measures if spec not in measures.wired(config))
     if wired and not config.settings.played_km_h:
         yield from ((spec, "the plan has no played_km_h") for spec in SIMULATED.wired(config))
     for setup in config.settings.setups:

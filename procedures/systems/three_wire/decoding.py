@@ -19,6 +19,7 @@ from procedures.metrology.measurement import MeasuredValue, no_value
 from procedures.systems.three_wire.settings import SILENCE, Config
 
 ENDS = ("ground", "vehicle")
+NARROW_SHARE = 0.4  # of the bandwidth of the DUT's detectors, for captures of both ends
 Flags = NDArray[np.bool_]
 
 _CONTACT_SKEW_MS = 0.5  # between a relay's auxiliary contact and its main one

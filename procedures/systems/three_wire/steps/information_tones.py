@@ -12,7 +12,7 @@ from procedures.framework.step import StepData, StepResult
 from procedures.metrology.discrepancies import count_discrepancies
 from procedures.metrology.measurement import MeasurementSpec
 from procedures.metrology.worst_case import largest, smallest
-from procedures.systems.three_wire.decoding import ENDS, ToneTimeline, listed, listen
+from procedures.systems.three_wire.decoding import ENDS, NARROW_SHARE, ToneTimeline, listed, listen
 from procedures.systems.three_wire.settings import sending
 from procedures.systems.three_wire.steps import ThreeWireStep
 
@@ -28,7 +28,6 @@ MEASURES = (
 )
 
 _STOPS = ("start", "middle", "end")  # where the vehicle's outputs, which are not clocked, are read
-_BANDWIDTH_SHARE = 0.4  # of the DUT's own detectors' bandwidth
 
 
 class InformationTones(ThreeWireStep):
@@ -43,7 +42,7 @@ class InformationTones(ThreeWireStep):
         for gap_m, sender, tone in product(config.gaps_m, settings.senders, INFORMATION):
             self.settle(bench, from_m, gap_m, sending(sender, tone))
             name = f"information/{sender}/{tone}/{gap_m * 1e3:g}"
-            with bench.capture(name, listen(config, ENDS, _BANDWIDTH_SHARE), gap_mm=gap_m * 1e3) as recorder:
+            with bench.capture(name, listen(config, ENDS, NARROW_SHARE), gap_mm=gap_m * 1e3) as recorder:
                 recorder.wait(0.02)
                 recorder.inputs(_STOPS[0])
                 for stop, position_m in zip(_STOPS[1:], (config.middle_m, to_m), strict=True):

@@ -13,7 +13,7 @@ from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.discrepancies import count_discrepancies
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
 from procedures.metrology.worst_case import largest, smallest
-from procedures.systems.three_wire.decoding import ENDS, ToneTimeline, listed, listen
+from procedures.systems.three_wire.decoding import ENDS, NARROW_SHARE, ToneTimeline, listed, listen
 from procedures.systems.three_wire.loops import Loops
 from procedures.systems.three_wire.settings import sending
 from procedures.systems.three_wire.steps import ThreeWireStep
@@ -30,7 +30,6 @@ MEASURES = (
     MeasurementSpec("widest_gap_errors", "Passes at the widest gap with a wrong tone or output"),
 )
 
-_BANDWIDTH_SHARE = 0.4  # of the DUT's own detectors' bandwidth
 _MIDDLE = "middle"
 
 
@@ -48,7 +47,7 @@ class MaxGap(ThreeWireStep):
             bench.switch(sending(sender, tone))
             bench.goto(from_m, gap_m)
             bench.dwell(settings.settle_s)
-            with bench.capture(f"widest/{sender}/{tone}", listen(config, ENDS, _BANDWIDTH_SHARE)) as recorder:
+            with bench.capture(f"widest/{sender}/{tone}", listen(config, ENDS, NARROW_SHARE)) as recorder:
                 recorder.wait(0.02)
                 recorder.travel(Move(config.middle_m, gap_m, settings.speed_m_s))
                 recorder.inputs(_MIDDLE)
