@@ -1,5 +1,6 @@
 """The results of a plan as its steps are evaluated, in a run or in a replay."""
 
+import copy
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -66,7 +67,7 @@ class Results:
         mounted = self._latest and self._latest.within
         data = StepData(
             captures=seen[0],
-            readings=seen[1],
+            readings=copy.deepcopy(seen[1]),  # so that a step cannot change what the record holds
             accuracy=self._accuracy,
             limits={name: (limit.low, limit.high) for name, limit in self._plan.limits.items()},
             fixture=mounted.fixture if mounted else None,

@@ -57,6 +57,10 @@ class StepResult:
     diagnoses: Sequence[str] = ()  # for a DUT that failed: the likely causes, in sentences, likeliest first
     attachments: Mapping[str, bytes] = field(default_factory=dict)  # files for the record, by name
 
+    def __post_init__(self) -> None:
+        if isinstance(self.diagnoses, str):
+            raise TypeError("`diagnoses` must be a list of sentences. Put the one sentence in [brackets]")
+
 
 class Step(ABC):
     """Subclass this, name the step's measurements and instruments, and write `acquire` and `evaluate`.

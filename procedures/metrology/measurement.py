@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal, Self
 
+import numpy as np
 from pydantic import model_validator
 
 from fixtures.files.datafile import Spec
@@ -74,6 +75,13 @@ class MeasuredValue:
     # may be so uncertain that its interval reaches the limit, or so certain that it proves a failure.
     rivals: tuple["MeasuredValue", ...] = field(default=(), compare=False, repr=False)
     side: Literal["low", "high"] = field(default="high", compare=False, repr=False)  # the limit they threaten
+
+    def __post_init__(self) -> None:
+        # NumPy would turn a phasor into its real part, which might then pass.
+        if any(isinstance(x, complex | np.complexfloating) for x in (self.value, *self.budget.values())):
+            raise TypeError(
+                "a measured value and its budget must be real. Take a phasor's `abs` or its angle"
+            )
 
     @property
     def uncertainty(self) -> float:

@@ -139,6 +139,12 @@ def test_text_and_booleans_pass_only_as_themselves(run_plan, settings, outcome, 
         ('data.readings["label"]', "1 / 0", "my steps.py, line 46: ZeroDivisionError"),
         ('bench.keep("label", [self.firmware, self.sealed])', "raise SystemExit", "line 43: SystemExit"),
         ("return lr.StepResult({FIRMWARE", "lr.StepResult({FIRMWARE", "returned None"),
+        (
+            "FIRMWARE: firmware, ",
+            "FIRMWARE: lr.MeasuredValue(__import__('numpy').complex64(1j)), ",
+            "must be real",
+        ),
+        ("[], causes,", "[], 'Opened.',", "must be a list of sentences"),
     ],
 )
 def test_a_slip_in_a_step_is_an_error_that_names_it(run_plan, tmp_path, old, new, message):
@@ -264,3 +270,11 @@ def test_a_package_upgraded_under_a_running_station_keeps_the_hash_of_the_code_t
         plans.append(load_plan(str(tmp_path / "plan.toml")))
     assert [plan.steps[0].step.firmware for plan in plans] == ["1.2", "1.2"]
     assert plans[0].code == plans[1].code != {}
+
+
+def test_a_step_that_uses_up_its_readings_leaves_the_records_whole(run_plan, store, tmp_path):
+    source = STEPS.replace('= data.readings["label"]', '= [data.readings["label"].pop(0) for _ in "ab"]')
+    (tmp_path / "my steps.py").write_text(source, encoding="utf-8")
+    record = run_plan(ALONE + entry("Identity"))
+    assert record.steps[0].readings == {"label": ["1.2", True]}
+    assert replay(store, record.run_id).outcome == "PASS"
