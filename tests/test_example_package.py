@@ -5,6 +5,7 @@ import json
 import math
 import os
 import re
+import shutil
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -93,6 +94,15 @@ def test_its_model_runs_on_the_emulated_bench_with_the_emulated_meter():
     error_pct, _, henries_uh = (each["value"] for each in result["measurements"])
     # 48 turns of 50: L goes as their square, and the frequency as their inverse.
     assert (error_pct, henries_uh) == pytest.approx((100 * (50 / 48 - 1), 100 * (48 / 50) ** 2), abs=0.6)
+
+
+def test_its_driver_passes_the_conformance_suite():
+    shutil.copy(EXAMPLE / "test_scope.py", ".")  # away from the source, so that the installed copy is tested
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", "-v", "test_scope.py"], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout
+    assert set(re.findall(r"::test_a_digitizer\w+ (\w+)", done.stdout)) == {"PASSED"}
 
 
 def test_it_imports_only_looprig_and_its_steps_are_short():

@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field
 
+RANGES_V = (1.0, 2.0, 5.0, 10.0)
+
 
 class LanScopeDriver(lr.Driver):
     """The keys of its table in a bench file."""
@@ -62,12 +64,12 @@ class LanScope:
     def stream(self, acquisition: lr.Acquisition) -> Iterator["Stream"]:
         if acquisition.encoder or acquisition.lines:
             raise lr.RigError(f"{self._name} has no encoder and no digital lines.")
-        inputs = (
-            f"{n}:{volts:g}" for n, volts in zip(acquisition.channels, acquisition.ranges_v, strict=True)
-        )
+        # The smallest range that holds the one asked for. The instrument itself refuses one that is too wide.
+        ranges_v = [next((v for v in RANGES_V if v >= asked), asked) for asked in acquisition.ranges_v]
+        inputs = (f"{n}:{volts:g}" for n, volts in zip(acquisition.channels, ranges_v, strict=True))
         rate_hz = float(self.ask(f"START {acquisition.rate_hz} {' '.join(inputs)}"))
         try:
-            yield Stream(self, rate_hz, lr.Block.scaling(acquisition.ranges_v))
+            yield Stream(self, rate_hz, lr.Block.scaling(ranges_v))
         finally:
             with suppress(lr.RigError):  # or it would hide the error that ended the capture
                 self.ask("STOP")

@@ -15,6 +15,7 @@ import tomllib
 from contextlib import suppress
 from pathlib import Path
 
+import looprig as lr
 import numpy as np
 
 from beacon_test.drawing import Drawing
@@ -25,7 +26,10 @@ CLOCK_HZ, CLOCK_ERROR, NOISE_V, FULL_SCALE = 10e6, 20e-6, 0.5e-3, 32767
 
 class Server(socketserver.ThreadingTCPServer):
     allow_reuse_address = daemon_threads = True
-    beacon: Beacon
+
+    def __init__(self, port: int, input_0: lr.Sine) -> None:
+        super().__init__(("127.0.0.1", port), Connection)
+        self.input_0 = input_0
 
 
 class Connection(socketserver.StreamRequestHandler):
@@ -64,13 +68,11 @@ class Connection(socketserver.StreamRequestHandler):
         raise ValueError("unknown, out of range or out of turn")
 
     def sample(self, count: int) -> bytes:
-        beacon = self.server.beacon
+        sine = self.server.input_0
         time_s = (self.taken + np.arange(count)) / (self.rate_hz * (1 + CLOCK_ERROR))
         self.taken += count
-        pickup_v = beacon.pickup_v * np.sin(2 * np.pi * beacon.frequency_hz * time_s)
-        shares = [
-            (pickup_v * (n == 0) + self.rng.normal(0, NOISE_V, count)) / span for n, span in self.inputs
-        ]
+        volts = sine.amplitude_v * np.sin(2 * np.pi * sine.frequency_hz * time_s)
+        shares = [(volts * (n == 0) + self.rng.normal(0, NOISE_V, count)) / span for n, span in self.inputs]
         return bytes(np.rint(np.stack(shares, axis=1).clip(-1, 1) * FULL_SCALE).astype("<i2").tobytes())
 
 
@@ -81,11 +83,10 @@ def main() -> None:
     parser.add_argument("--defect", choices=sizes, action="append", default=[])
     options = parser.parse_args()
     drawing = Drawing(**tomllib.loads(Path(__file__).with_name("fixture.toml").read_text(encoding="utf-8")))
-    with Server(("127.0.0.1", options.port), Connection) as server, suppress(KeyboardInterrupt):
-        server.beacon = Beacon(
-            drawing, {name: sizes[name] for name in options.defect}, np.random.default_rng(1)
-        )
-        shown = f"{server.beacon.henries * 1e6:.1f} uH"
+    beacon = Beacon(drawing, {name: sizes[name] for name in options.defect}, np.random.default_rng(1))
+    pickup = lr.Sine(beacon.frequency_hz, beacon.pickup_v)
+    with Server(options.port, pickup) as server, suppress(KeyboardInterrupt):
+        shown = f"{beacon.henries * 1e6:.1f} uH"
         print(f"Ready on port {server.server_address[1]}. A meter on the coil would show {shown}", flush=True)
         server.serve_forever()
 
