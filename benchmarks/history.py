@@ -150,9 +150,7 @@ def main() -> None:
         def drawn(*figures) -> list[str]:
             return [plots.svg(each.exhibits()[0]) for each in figures]
 
-        timed(
-            "Yield and Pareto, drawn", lambda: drawn(quality.first_pass_yield(store), quality.pareto(store))
-        )
+        timed("Yield and Pareto, drawn", lambda: drawn(*quality.yield_and_pareto(store)))
         timed(
             "Cpk, histogram and control chart, drawn",
             lambda: [plots.svg(each) for each in quality.capability(store, names[0]).exhibits()],

@@ -8,19 +8,20 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from reports.errors import NotUsable
-from reports.export.fields import about, by_procedure
+from reports.errors import Damaged, NotUsable
+from reports.export.fields import Exported, Facts, about, by_procedure, marked_damaged
 from reports.export.openhtf import LoadAttachment, openhtf_record
 from reports.glyphs import printable
 from reports.record import Record
 from reports.rounding import sentence
-from reports.store import rows
+from reports.store import RunSummary, Store, rows
 
 _RESULT_COLUMNS = ("procedure", "name", "value", "unit", "low", "high", "uncertainty", "verdict", "where")
 _RUN_COLUMNS = (
     *("run_id", "serial", "outcome", "simulated", "population", "plan", "plan_revision", "decision_rule"),
     *("station", "operator", "customer", "order", "started", "finished", "message"),
 )
+_LATER_COLUMNS = ("attempt", "approver")  # after those of release 0.1, which keep their places
 
 
 def _cell(value: object) -> object:
@@ -37,36 +38,34 @@ def _csv_lines(table: Iterable[Iterable[object]]) -> bytes:
     return text.getvalue().encode("utf-8")
 
 
-def _csv(records: Iterable[Record]) -> Iterator[bytes]:
+def _csv(runs: Iterable[Exported]) -> Iterator[bytes]:
     # Without the byte-order mark, Excel reads UTF-8 in the local code page.
-    yield ("\ufeff" + ",".join(_RUN_COLUMNS + _RESULT_COLUMNS) + "\r\n").encode("utf-8")
-    for record in records:
-        facts = about(record)
-        run = [_cell(facts[name]) for name in _RUN_COLUMNS]
+    yield ("\ufeff" + ",".join(_RUN_COLUMNS + _RESULT_COLUMNS + _LATER_COLUMNS) + "\r\n").encode("utf-8")
+    for record, facts in runs:
+        run, later = ([_cell(facts[name]) for name in names] for names in (_RUN_COLUMNS, _LATER_COLUMNS))
         found = [[_cell(getattr(each, name)) for name in _RESULT_COLUMNS] for each in record.measurements]
-        yield _csv_lines(run + result for result in found or [[None] * len(_RESULT_COLUMNS)])
+        yield _csv_lines(run + result + later for result in found or [[None] * len(_RESULT_COLUMNS)])
 
 
-def _openhtf(records: Iterable[Record], load_attachment: LoadAttachment | None = None) -> Iterator[bytes]:
-    return (json.dumps(openhtf_record(each, load_attachment)).encode("ascii") + b"\n" for each in records)
+def _openhtf(runs: Iterable[Exported], load_attachment: LoadAttachment | None = None) -> Iterator[bytes]:
+    return (json.dumps(openhtf_record(*each, load_attachment)).encode("ascii") + b"\n" for each in runs)
 
 
-def _own(records: Iterable[Record]) -> Iterator[bytes]:
-    return (rows.to_json(record) + b"\n" for record in records)
+def _own(runs: Iterable[Exported]) -> Iterator[bytes]:
+    return (rows.to_json(record) + b"\n" for record, _ in runs)
 
 
-def _junit_suite(record: Record) -> Element:
+def _junit_suite(record: Record, facts: Facts) -> Element:
     def add(parent: Element, tag: str, **attributes: str) -> Element:
         return SubElement(parent, tag, {key: printable(text) for key, text in attributes.items()})
 
-    facts = about(record)
     name = f"{record.plan_name} {record.job.serial}{' (SIMULATED)' if record.is_simulated else ''}"
     suite = add(Element("testsuites"), "testsuite", name=name, hostname=record.site.station)
     suite.set("timestamp", facts["started"])
     suite.set("time", f"{((record.finished or record.started).timestamp() - record.started.timestamp()):.3f}")
     properties = add(suite, "properties")
     for key, value in facts.items():
-        add(properties, "property", name=key, value=value)
+        add(properties, "property", name=key, value=str(value))
     for procedure, results in by_procedure(record).items():
         for each in results:
             case = add(suite, "testcase", classname=procedure, name=each.name)
@@ -88,10 +87,10 @@ def _junit_suite(record: Record) -> Element:
     return suite
 
 
-def _junit(records: Iterable[Record]) -> Iterator[bytes]:
+def _junit(runs: Iterable[Exported]) -> Iterator[bytes]:
     yield b'<?xml version="1.0" encoding="UTF-8"?>\n<testsuites name="looprig">\n'
-    for record in records:
-        yield tostring(_junit_suite(record), encoding="unicode").encode("utf-8") + b"\n"
+    for run in runs:
+        yield tostring(_junit_suite(*run), encoding="unicode").encode("utf-8") + b"\n"
     yield b"</testsuites>\n"
 
 
@@ -99,7 +98,7 @@ def _junit(records: Iterable[Record]) -> Iterator[bytes]:
 class Format:
     media_type: str
     extension: str
-    encode: Callable[[Iterable[Record]], Iterator[bytes]]
+    encode: Callable[[Iterable[Exported]], Iterator[bytes]]
 
 
 FORMATS = {
@@ -111,9 +110,26 @@ FORMATS = {
 
 
 def stream(
-    records: Iterable[Record], kind: str, load_attachment: LoadAttachment | None = None
+    records: Iterable[Record | Exported], kind: str, load_attachment: LoadAttachment | None = None
 ) -> Iterator[bytes]:
-    """The pieces of one file. For a query, pass `map(store.record, store.run_ids(query))`."""
+    """The pieces of one file. A bare record has no attempt or approver; `stored_runs` gives those too."""
     if kind not in FORMATS:
         raise NotUsable(f"There is no export format {kind!r}. Use {', '.join(FORMATS)}.")
-    return _openhtf(records, load_attachment) if kind == "openhtf" else FORMATS[kind].encode(records)
+    runs = (Exported(each, about(each)) if isinstance(each, Record) else each for each in records)
+    return _openhtf(runs, load_attachment) if kind == "openhtf" else FORMATS[kind].encode(runs)
+
+
+def stored_runs(
+    store: Store, listed: Iterable[RunSummary], left_out: Callable[[Damaged], None] | None = None
+) -> Iterator[Exported]:
+    """A run whose record is damaged goes to `left_out`. Without that, it is written with the outcome DAMAGED."""
+    for run in listed:
+        try:
+            record = store.record(run.run_id)
+        except Damaged as error:
+            if left_out is None:
+                yield marked_damaged(run, str(error))
+            else:
+                left_out(error)
+        else:
+            yield Exported(record, about(record, run))

@@ -1,10 +1,19 @@
 """What every export format says about a run."""
 
-from reports.record import Measurement, Record
-from reports.store.history import population
+from typing import Any, NamedTuple
+
+from reports.record import Job, Measurement, Record, Site
+from reports.store.history import DAMAGED, RunSummary, population
+
+Facts = dict[str, Any]
 
 
-def about(record: Record) -> dict[str, str]:
+class Exported(NamedTuple):
+    record: Record
+    facts: Facts
+
+
+def about(record: Record, listed: RunSummary | None = None) -> Facts:
     return {
         "run_id": record.run_id,
         "serial": record.job.serial,
@@ -21,7 +30,30 @@ def about(record: Record) -> dict[str, str]:
         "started": record.started.isoformat(timespec="seconds"),
         "finished": record.finished.isoformat(timespec="seconds") if record.finished else "",
         "message": record.message,
+        "attempt": listed.attempt if listed else "",
+        "approver": listed.approver if listed else "",
     }
+
+
+def marked_damaged(listed: RunSummary, why: str) -> Exported:
+    """Stands in a file for a run whose record can't be read. Formats that know no DAMAGED show an error."""
+    record = Record(
+        run_id=listed.run_id,
+        job=Job(serial=listed.serial, operator=listed.operator),
+        site=Site(station=listed.station),
+        plan_name=listed.plan,
+        plan_revision="",
+        plan={},
+        decision_rule="simple",
+        software_version="",
+        started=listed.started,
+        finished=listed.finished,
+        outcome="ERROR",
+        message=why,
+        simulated=listed.simulated,
+    )
+    unknown = {"outcome": DAMAGED, "population": listed.population, "decision_rule": ""}
+    return Exported(record, about(record, listed) | unknown)
 
 
 def by_procedure(record: Record) -> dict[str, list[Measurement]]:

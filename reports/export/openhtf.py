@@ -6,14 +6,17 @@ from collections.abc import Callable
 from datetime import datetime
 from typing import Any
 
-from reports.export.fields import about, by_procedure
+from reports.errors import NotUsable
+from reports.export.fields import Facts, by_procedure
 from reports.record import Measurement, Record
 
 # Given a run's id and the name that a large attachment is stored under, this returns its bytes.
 LoadAttachment = Callable[[str, str], bytes]
 
 
-def openhtf_record(record: Record, load_attachment: LoadAttachment | None = None) -> dict[str, Any]:
+def openhtf_record(
+    record: Record, facts: Facts, load_attachment: LoadAttachment | None = None
+) -> dict[str, Any]:
     """The outcome is looprig's, which knows of more ways to go wrong than OpenHTF does.
 
     OpenHTF has no INCONCLUSIVE. It goes out as a marginal FAIL, since a marginal PASS would ship.
@@ -28,15 +31,18 @@ def openhtf_record(record: Record, load_attachment: LoadAttachment | None = None
                 phase["marginal"] = bool(phase["marginal"]) or result.verdict == "INCONCLUSIVE"
         for attachment in phase["attachments"].values():
             if "stored_as" in attachment and load_attachment:
-                content = load_attachment(record.run_id, attachment["stored_as"])
-                attachment["data"] = base64.standard_b64encode(content).decode("ascii")
+                try:
+                    content = load_attachment(record.run_id, attachment["stored_as"])
+                    attachment["data"] = base64.standard_b64encode(content).decode("ascii")
+                except NotUsable as error:  # pruned or damaged, which must not cost the rest of the file
+                    attachment["missing"] = str(error)
     unsure = record.outcome == "INCONCLUSIVE"
     if detail := record.message or ("A result lies in a guard band." if unsure else ""):
-        data["outcome_details"].insert(0, {"code": record.outcome, "description": detail})
+        data["outcome_details"].insert(0, {"code": facts["outcome"], "description": detail})
     data["metadata"] |= {
         "test_name": record.plan_name,
         "test_version": record.plan_revision,
-        "looprig": about(record) | {"simulated": record.is_simulated},
+        "looprig": facts | {"simulated": record.is_simulated},
     }
     return data | {
         "dut_id": record.job.serial,

@@ -11,10 +11,10 @@ import time
 from collections import Counter
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from sqlalchemy import ColumnElement, Connection, Integer, Text, cast, func, literal_column, select
+from sqlalchemy import ColumnElement, Integer, Text, cast, func, literal_column, select
 
 from reports.errors import NotUsable
 from reports.quality import control
@@ -25,6 +25,7 @@ from reports.store.schema import measurements, results, runs
 
 CHART_POINTS = 200
 PARETO_BARS = 12
+_IDS_AT_ONCE = 900  # the oldest SQLite in use takes 999 parameters
 _JUDGED = ("PASS", "FAIL", "INCONCLUSIVE")
 
 
@@ -46,6 +47,9 @@ class Yield:
     errors: int
     aborted: int
     days: list[Day]
+    lost: int = (
+        0  # runs whose record a rebuild could not find; a unit whose first run is lost is in no figure
+    )
 
     @property
     def units(self) -> int:
@@ -63,13 +67,13 @@ class Yield:
     def exhibits(self) -> list[ReportItem]:
         if not self.days:
             return []
-        last = self.days[-1].day
-        x = [float((each.day - last).days) for each in self.days]
+        x = [float(each.day.toordinal()) for each in self.days]
         y: list[float | None] = [100 * each.passed / each.units for each in self.days]
         return [
             Chart(
                 title="First-pass yield by day",
-                x_label=f"Days from {last.isoformat()}",
+                x_label="Day",
+                x_dates=True,
                 y_label="Yield (%)",
                 series=[Series(label="", x=x, y=y, style="points" if len(x) < 40 else "line")],
             )
@@ -139,12 +143,6 @@ def _scope(query: Query) -> list[ColumnElement[bool]]:
     return found
 
 
-def _require_sound(connection: Connection, scope: list[ColumnElement[bool]]) -> None:
-    """Check every run in scope, since any of them may be a unit's first or latest."""
-    found = connection.execute(select(*seals.columns(results)).where(*scope)).all()
-    listing.require_sound(connection, results, found)
-
-
 def _other_judged(other: Any) -> list[ColumnElement[bool]]:
     same_unit = [other.c[name] == results.c[name] for name in ("serial", "plan", "population")]
     return [*same_unit, other.c.outcome != "ERROR", other.c.outcome != "ABORTED"]
@@ -160,27 +158,53 @@ def _is_first() -> ColumnElement[bool]:
     return ~earlier.exists()
 
 
+class _Miss(NamedTuple):
+    """A unit's first judged run, which was not a PASS."""
+
+    run_id: str
+    outcome: str
+    failures: int
+    latest: str  # the outcome of the unit's latest judged run
+
+
 def first_pass_yield(store: Store, query: Query | None = None) -> Yield:
-    scope = _scope(_populated(query))
+    return _yield(store, query, _checked_misses(store, query))
+
+
+def pareto(store: Store, query: Query | None = None) -> Pareto:
+    return _pareto(store, query, _checked_misses(store, query))
+
+
+def yield_and_pareto(store: Store, query: Query | None = None) -> tuple[Yield, Pareto]:
+    """Both, for little more than the cost of one."""
+    misses = _checked_misses(store, query)
+    return _yield(store, query, misses), _pareto(store, query, misses)
+
+
+def _checked_misses(store: Store, query: Query | None) -> list[_Miss]:
+    """Checks every run in scope first, since any of them may be a unit's first or latest."""
+    scope, other = _scope(_populated(query)), results.alias()
+    newest_first = other.c.sequence.desc(), other.c.run_id.desc()
+    latest = select(other.c.outcome).where(*_other_judged(other)).order_by(*newest_first).limit(1)
+    misses = select(*results.c["run_id", "outcome", "failures"], latest.scalar_subquery()).where(
+        results.c.outcome != "PASS", results.c.outcome.in_(_JUDGED), *scope, _is_first()
+    )
+    with store.database.reading() as connection:
+        listing.require_sound_results(connection, scope)
+        return list(map(_Miss._make, connection.execute(misses).all()))
+
+
+def _yield(store: Store, query: Query | None, misses: list[_Miss]) -> Yield:
     outcome = results.c.outcome
     # Counted by hours of UTC, or by the half or quarter hours on which this time zone's midnights fall.
     step = math.gcd(60, time.timezone // 60, time.altzone // 60)
     stamp = cast(results.c.started, Text)
     hour = func.substr(stamp, literal_column("1"), literal_column("13"))
     minute = cast(func.substr(stamp, literal_column("15"), literal_column("2")), Integer)
-    part = minute // literal_column(str(step), Integer)
-    counted = outcome.not_in(_JUDGED) | _is_first()
-    other = results.alias()
-    newest_first = other.c.sequence.desc(), other.c.run_id.desc()
-    latest = select(other.c.outcome).where(*_other_judged(other)).order_by(*newest_first).limit(1)
-    recovered = select(func.count()).where(
-        *scope, outcome.in_(("FAIL", "INCONCLUSIVE")), _is_first(), latest.scalar_subquery() == "PASS"
-    )
+    keys = hour, minute // literal_column(str(step), Integer), outcome
+    counted = *_scope(_populated(query)), outcome.not_in(_JUDGED) | _is_first()
     with store.database.reading() as connection:
-        _require_sound(connection, scope)
-        keys = hour, part, outcome
-        groups = connection.execute(select(*keys, func.count()).where(*scope, counted).group_by(*keys)).all()
-        passed_on_retest = connection.scalar(recovered) or 0
+        groups = connection.execute(select(*keys, func.count()).where(*counted).group_by(*keys)).all()
     totals: Counter[str] = Counter()
     units: Counter[date] = Counter()
     passed: Counter[date] = Counter()
@@ -194,35 +218,34 @@ def first_pass_yield(store: Store, query: Query | None = None) -> Yield:
         passed=totals["PASS"],
         failed=totals["FAIL"],
         inconclusive=totals["INCONCLUSIVE"],
-        passed_on_retest=passed_on_retest,
+        passed_on_retest=sum(each.latest == "PASS" for each in misses),
         errors=totals["ERROR"],
         aborted=totals["ABORTED"],
         days=[Day(day, units[day], passed[day]) for day in sorted(units)],
+        lost=totals[history.DAMAGED],
     )
 
 
-def pareto(store: Store, query: Query | None = None) -> Pareto:
-    scope = _scope(_populated(query))
-    failed = select(results.c.run_id).where(*scope, results.c.outcome == "FAIL", _is_first())
+def _pareto(store: Store, query: Query | None, misses: list[_Miss]) -> Pareto:
+    expected = {each.run_id: each.failures for each in misses if each.outcome == "FAIL"}
+    run_ids = list(expected)
+    found: list[Any] = []
     # A literal, as a partial index can't be chosen for a bound parameter.
-    failures = select(*seals.columns(measurements)).where(
-        measurements.c.verdict == literal_column("'FAIL'"), measurements.c.run_id.in_(failed)
-    )
+    failures = select(*seals.columns(measurements)).where(measurements.c.verdict == literal_column("'FAIL'"))
     with store.database.reading() as connection:
-        _require_sound(connection, scope)
-        # In this order, so that a run which ends between the two is not taken for one that lacks rows.
-        expected = connection.execute(failed.add_columns(results.c.failures)).all()
-        found = connection.execute(failures).all()  # GROUP BY would tempt SQLite to scan the whole table
+        for first in range(0, len(run_ids), _IDS_AT_ONCE):
+            some = measurements.c.run_id.in_(run_ids[first : first + _IDS_AT_ONCE])
+            found += connection.execute(failures.where(some)).all()
         listing.require_sound(connection, measurements, found)
     by_run = Counter(row.run_id for row in found)
-    if lacking := [run_id for run_id, count in expected if by_run[run_id] != count]:
+    if lacking := [run_id for run_id, count in expected.items() if by_run[run_id] != count]:
         raise listing.damage(lacking)
     counts = Counter(row.name for row in found)
     titles = {each.name: each.title for each in measurands(store, query)}
     causes, total, so_far = [], counts.total(), 0
     for name, count in sorted(counts.items(), key=lambda each: (-each[1], each[0])):
         so_far += count
-        causes.append(Cause(name, titles[name], count, count / total, so_far / total))
+        causes.append(Cause(name, titles.get(name, name), count, count / total, so_far / total))
     return Pareto(causes)
 
 
@@ -239,7 +262,14 @@ def measurands(store: Store, query: Query | None = None) -> list[Measurand]:
 
 
 def capability(store: Store, name: str, query: Query | None = None, *, retests: bool = False) -> Capability:
-    """One measurement's spread against its newest limits.
+    """One measurement's spread under the plan and limits that were used last. See `capabilities`."""
+    return capabilities(store, name, query, retests=retests)[0]
+
+
+def capabilities(
+    store: Store, name: str, query: Query | None = None, *, retests: bool = False
+) -> list[Capability]:
+    """One measurement's spread under each plan and pair of limits, which are never pooled. The last used is first.
 
     With `retests`, every judged run counts. So it does for reference units, which exist to be run again.
     """
@@ -251,27 +281,40 @@ def capability(store: Store, name: str, query: Query | None = None, *, retests: 
     if not retests and query.population != "reference":
         chosen.append(_is_first())
     figures = (
-        select(*seals.columns(measurements))
+        select(results.c.plan, *seals.columns(measurements))
         .join_from(measurements, results, measurements.c.run_id == results.c.run_id)
         .where(*chosen)
-        .order_by(results.c.sequence, results.c.run_id)
+        .order_by(results.c.sequence.desc(), results.c.run_id.desc())
     )
     with store.database.reading() as connection:
-        _require_sound(connection, _scope(query))
+        listing.require_sound_results(connection, _scope(query))
         found = connection.execute(figures).all()
-        listing.require_sound(connection, measurements, found)
-        rows = [(run_id, value, low, high) for run_id, _, value, low, high, *_ in found]
-        read = [row for row in rows if row[1] is not None]
-        newest = {row[0]: row[1] for row in read[-CHART_POINTS:]}
-        known = select(*results.c["run_id", "serial", "started"]).where(results.c.run_id.in_(newest))
+        listing.require_sound(connection, measurements, (row[1:] for row in found))
+    groups: dict[tuple[str, float | None, float | None], list[tuple[str, float | None, str]]] = {}
+    for plan, run_id, _, value, low, high, verdict, _ in found:
+        groups.setdefault((plan, low, high), []).append((run_id, value, verdict))
+    studies = []
+    for (plan, *limits), rows in (groups or {(query.plan or "", None, None): []}).items():
+        own = next(
+            (each for each in measurands(store, replace(query, plan=plan)) if each.name == name), described
+        )
+        read = [(run_id, value) for run_id, value, _ in reversed(rows) if value is not None]
+        study = control.study(
+            name=name,
+            title=own.title,
+            unit=own.unit,
+            values=np.array([value for _, value in read], float),
+            limits=tuple(limits),
+            limits_changed=len(groups) > 1,
+            unread=len(rows) - len(read),
+            recent=_readings(store, dict(read[-CHART_POINTS:])),
+        )
+        studies.append(replace(study, plan=plan, passed=sum(row[2] == "PASS" for row in rows)))
+    return studies
+
+
+def _readings(store: Store, values: dict[str, float]) -> list[Reading]:
+    known = select(*results.c["run_id", "serial", "started"]).where(results.c.run_id.in_(values))
+    with store.database.reading() as connection:
         about = {run_id: (serial, started) for run_id, serial, started in connection.execute(known)}
-    return control.study(
-        name=name,
-        title=described.title,
-        unit=described.unit,
-        values=np.array([row[1] for row in read], float),
-        limits=rows[-1][2:] if rows else (None, None),
-        limits_changed=len({row[2:] for row in rows}) > 1,
-        unread=len(rows) - len(read),
-        recent=[Reading(run_id, *about[run_id], value) for run_id, value in newest.items()],
-    )
+    return [Reading(run_id, *about[run_id], value) for run_id, value in values.items()]

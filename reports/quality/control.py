@@ -30,16 +30,18 @@ class Capability:
     title: str
     unit: str
     count: int
-    unread: int  # runs in which the measurement gave no value; they are in none of the figures
+    unread: int  # runs in which the measurement gave no number; they are in none of the figures
     low: float | None
     high: float | None
-    limits_changed: bool
+    limits_changed: bool  # the selection also has runs under another plan or other limits, which are left out
     mean: float | None
     sigma_within: float | None  # from the mean moving range, in the order tested
     sigma_overall: float | None
     bin_edges: list[float]
     bin_counts: list[int]
     recent: list[Reading]  # oldest first
+    plan: str = ""
+    passed: int = 0  # of `count` and `unread` together; the only figure of a result that is text or a boolean
 
     @property
     def cpk(self) -> float | None:
@@ -66,8 +68,8 @@ class Capability:
         """What a reader should know before quoting Cpk."""
         found = {
             f"Fewer than {ENOUGH_UNITS} values: the indices are rough.": 0 < self.count < ENOUGH_UNITS,
-            "The limits changed in this period; the newest are used.": self.limits_changed,
-            f"Runs with no reading, left out: {self.unread}.": self.unread > 0,
+            "Runs under another plan or other limits are not in these figures.": self.limits_changed,
+            f"Runs that gave no number, left out: {self.unread}.": self.unread > 0 and self.count > 0,
         }
         return [text for text, applies in found.items() if applies]
 

@@ -163,6 +163,10 @@ class Store:
                             return record
                 raise
 
+    def whole_id(self, start: str) -> str:
+        with self.database.reading() as connection:
+            return self._resolve(connection, start)
+
     def holds(self, run_id: str) -> bool:
         """Whether a run with exactly this id was begun."""
         with self.database.reading() as connection:
@@ -229,8 +233,7 @@ class Store:
     def load_capture(self, run_id: str, name: str) -> tuple[dict[str, Any], "Arrays"]:
         from reports.store.captures import unpack
 
-        with self.database.reading() as connection:
-            run_id = self._resolve(connection, run_id)
+        run_id = self.whole_id(run_id)
         found = self._captures(run_id, name)
         pruned = folders.pruned_on(self.folder, run_id)
         if pruned and not (found and (self.folder / found[0].file).exists()):
@@ -253,8 +256,7 @@ class Store:
 
     def raw_folder(self, run_id: str) -> Path:
         """The folder for a run's raw recordings, made if need be."""
-        with self.database.reading() as connection:
-            path = self._run_folder(self._resolve(connection, run_id)) / "raw"
+        path = self._run_folder(self.whole_id(run_id)) / "raw"
         with disk.saving("raw captures", path):
             path.mkdir(parents=True, exist_ok=True)
         return path

@@ -87,6 +87,29 @@ def test_the_export_command(store, looprig, tmp_path):
     assert first.run_id in errors
 
 
+def test_exports_give_the_attempt_and_the_approver_after_the_released_columns(store, looprig):
+    keep(store, "A", "FAIL")
+    retest = keep(store, "A", run_id="retest")
+    store.add_certificate("retest", 1, b"%PDF", retest.finished, "=Approver 1", "")
+    for chosen in ([], ["ret"]):
+        row = table(looprig("export", *chosen)[1])[-1]
+        assert (list(row)[23:], row["attempt"], row["approver"]) == (
+            ["where", "attempt", "approver"],
+            "2",
+            "'=Approver 1",
+        )
+    facts = json.loads(looprig("export", "ret", "--format", "openhtf")[1])["metadata"]["looprig"]
+    assert (facts["attempt"], facts["approver"]) == (2, "=Approver 1")
+    assert 'name="attempt" value="2"' in looprig("export", "ret", "--format", "junit")[1]
+
+
+def test_an_attachment_that_is_gone_does_not_end_an_export(store):
+    phase = {"measurements": {}, "attachments": {"photo": {"stored_as": "gone"}}}
+    record = keep(store, openhtf={"phases": [phase], "metadata": {}, "marginal": False})
+    (line,) = export.stream([record], "openhtf", store.load_attachment)
+    assert "gone" in json.loads(line)["phases"][0]["attachments"]["photo"]["missing"]
+
+
 def test_the_runs_command(store, looprig, tmp_path):
     record = keep(store, "[red]A\x1b", "FAIL", simulated=True)
     keep(store, "B")

@@ -73,6 +73,8 @@ def test_a_listing_that_differs_from_its_record_is_damage(store, change):
     ("change", "figures"),
     [
         ("UPDATE results SET outcome = 'PASS'", quality.first_pass_yield),
+        ("UPDATE results SET outcome = CAST(outcome AS BLOB)", quality.first_pass_yield),
+        ("UPDATE results SET started = 'x'", quality.first_pass_yield),
         ("UPDATE results SET outcome = 'ERROR'", quality.pareto),
         ("UPDATE measurements SET verdict = 'PASS'", quality.pareto),
         ("UPDATE measurements SET name = 'other'", quality.pareto),

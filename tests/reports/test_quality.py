@@ -4,13 +4,14 @@ from datetime import date, timedelta
 
 import numpy as np
 import pytest
+from sqlalchemy import select
 
 from reports import quality
 from reports.certificate import plots
 from reports.errors import NotUsable
 from reports.quality import control
 from reports.record import Job
-from reports.store import Query, Store
+from reports.store import Query, Store, schema, seals
 from tests.reports.samples import START, finished, keep, measurement, opening
 
 NAME = "crossing_error_max_mm"
@@ -90,6 +91,35 @@ def test_capability_takes_first_runs_in_order(factory):
     assert (unread.count, unread.unread, unread.cpk, unread.exhibits()) == (0, 1, None, [])
     steady = quality.capability(factory, NAME, Query(population="reference"))
     assert (steady.count, steady.cpk, steady.out_of_control) == (2, None, [])
+
+
+def test_cpk_never_pools_plans_or_limits(store):
+    for index, value in enumerate((0.30, 0.32, 0.30, 0.32)):
+        for plan, high in (("a", 0.5), ("b", 0.5), ("b", 1.0)):
+            keep(store, f"{high}-{index}", plan_name=plan, measurements=[measurement(value=value, high=high)])
+    found = quality.capabilities(store, NAME)
+    assert [(each.plan, each.high, each.count) for each in found] == [
+        ("b", 1.0, 4),
+        ("b", 0.5, 4),
+        ("a", 0.5, 4),
+    ]
+    assert [each.cpk for each in found] == pytest.approx(
+        [0.69 / 0.0532, 0.19 / 0.0532, 0.19 / 0.0532], rel=1e-3
+    )
+    assert quality.capability(store, NAME) == found[0]
+    assert "another plan or other limits" in " ".join(found[0].cautions)
+
+
+def test_sound_rows_are_checked_without_leaving_sqlite(factory):
+    keep(factory, "試験 100%", started=START + timedelta(microseconds=5), replay_of="x")
+    with factory.database.reading() as connection:
+        assert connection.execute(select(schema.results).where(seals.RESULT_IS_SUSPECT)).all() == []
+
+
+def test_the_daily_yield_is_drawn_against_dates(factory):
+    figures = quality.first_pass_yield(factory)
+    drawn = plots.svg(figures.exhibits()[0])
+    assert all(f">{each.day}<" in drawn for each in figures.days)
 
 
 def test_every_figure_can_be_drawn(factory):

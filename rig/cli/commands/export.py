@@ -2,16 +2,12 @@
 
 import argparse
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from reports.errors import Damaged, NotUsable
 from rig.cli.commands.runs import FILTERS, add_filters, add_shared, existing_store, query_from, report_damage
 from rig.cli.options import Commands, add_data
-
-if TYPE_CHECKING:
-    from reports.record import Record
 
 _BY_EXTENSION = {".csv": "csv", ".json": "openhtf", ".jsonl": "openhtf", ".xml": "junit"}
 
@@ -35,6 +31,7 @@ def register(commands: Commands) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from reports import export
+    from reports.store import Query
 
     if arguments.run_ids and any(getattr(arguments, name) is not None for name in FILTERS):
         raise NotUsable("Give either run ids or filters, not both.")
@@ -45,21 +42,17 @@ def run(arguments: argparse.Namespace) -> int:
     query = query_from(arguments)
     damaged = []
 
+    def left_out(error: Damaged) -> None:
+        damaged.append(error)
+        print(f"Left out: {error}", file=sys.stderr)
+
     with existing_store(arguments.data, arguments.shared) as store:
-
-        def readable(run_ids: Iterable[str]) -> "Iterator[Record]":
-            for run_id in run_ids:
-                try:
-                    yield store.record(run_id)
-                except Damaged as error:
-                    damaged.append(run_id)
-                    print(f"Left out: {error}", file=sys.stderr)
-
         # Named runs are all looked up before anything is written.
-        named = [store.record(run_id) for run_id in arguments.run_ids]
-        listed = [] if named else store.runs(query)
-        records = named or readable(each.run_id for each in reversed(listed))
-        _write(export.stream(records, kind, store.load_attachment), output)
+        named = [Query(run_id=store.whole_id(start)) for start in arguments.run_ids]
+        listed = [run for each in named or [query] for run in reversed(store.runs(each))]
+        _write(
+            export.stream(export.stored_runs(store, listed, left_out), kind, store.load_attachment), output
+        )
     return report_damage(listed) or (2 if damaged else 0)
 
 

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Form, Request
 from fastapi.responses import RedirectResponse, Response, StreamingResponse
 
+from reports import changes
 from reports import export as exports
 from reports.certificate import editions as certificate
 from reports.certificate import plots
@@ -14,7 +15,7 @@ from reports.store import Query, Store
 from reports.store.history import population
 from rig.station import views
 from rig.station.errors import Refused
-from rig.station.pages import Approver, Here, page
+from rig.station.pages import Approver, Engineer, Here, page
 from rig.station.routes.filters import ROWS, Filters, Searched, find_run
 from rig.station.station import Station
 
@@ -36,10 +37,21 @@ def history(request: Request, station: Here, filters: Searched) -> Response:
     )
 
 
-def _download(store: Store, run_ids: list[str], kind: str, name: str) -> Response:
+@router.get("/changes")
+def change_log(request: Request, station: Here, _: Engineer, filters: Searched) -> Response:
+    breaks: list[str] = []
+    found = list(changes.read(station.store.folder, breaks.append))[::-1]
+    first = (filters.page - 1) * ROWS
+    shown = found[first : first + ROWS]
+    return page(
+        request, "changes", changes=shown, breaks=breaks, filters=filters, first=first, total=len(found)
+    )
+
+
+def _download(store: Store, query: Query, kind: str, name: str) -> Response:
     form = exports.FORMATS[kind]
     return StreamingResponse(
-        exports.stream(map(store.record, run_ids), kind, store.load_attachment),
+        exports.stream(exports.stored_runs(store, store.runs(query)), kind, store.load_attachment),
         media_type=form.media_type,
         headers={"Content-Disposition": f'attachment; filename="{name}.{form.extension}"'},
     )
@@ -48,7 +60,7 @@ def _download(store: Store, run_ids: list[str], kind: str, name: str) -> Respons
 @router.get("/export/{kind}")
 def export(station: Here, kind: Kind, filters: Searched) -> Response:
     store = filters.records(station)
-    return _download(store, store.run_ids(filters.query()), kind, f"looprig-runs-{date.today()}")
+    return _download(store, filters.query(), kind, f"looprig-runs-{date.today()}")
 
 
 def _run(
@@ -67,6 +79,7 @@ def _run(
         editions=editions,
         retest=next((each for each in store.runs(alike) if each.run_id != run_id), None),
         attempts=store.runs(Query(serial=record.job.serial, limit=ROWS)),
+        attempts_total=store.count(Query(serial=record.job.serial)),
         where=Filters(store=filters.store),
         problem=problem,
     )
@@ -80,7 +93,7 @@ def run(request: Request, station: Here, run_id: str, filters: Searched) -> Resp
 @router.get("/runs/{run_id}/export/{kind}")
 def export_run(station: Here, run_id: str, kind: Kind, filters: Searched) -> Response:
     store = filters.records(station)
-    return _download(store, [find_run(store, run_id).run_id], kind, run_id)
+    return _download(store, Query(run_id=find_run(store, run_id).run_id), kind, run_id)
 
 
 @router.get("/runs/{run_id}/plots/{section}/{exhibit}")

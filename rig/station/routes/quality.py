@@ -20,6 +20,6 @@ def overview(request: Request, station: Here, filters: Searched) -> Response:
         "measurands": quality.measurands(store, query),
     }
     if filters.name is not None:
-        return page(request, "capability", study=quality.capability(store, filters.name, query), **common)
-    figures, pareto = quality.first_pass_yield(store, query), quality.pareto(store, query)
+        return page(request, "capability", studies=quality.capabilities(store, filters.name, query), **common)
+    figures, pareto = quality.yield_and_pareto(store, query)
     return page(request, "quality", figures=figures, pareto=pareto, **common)
