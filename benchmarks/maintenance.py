@@ -8,11 +8,17 @@ folder: a ZIP file of it, and a SHA-256 of each file. Peak memory is read from /
 """
 
 import argparse
+import hashlib
 import os
+import shutil
+import sqlite3
 import subprocess
 import sys
 import tempfile
 import time
+import zlib
+from contextlib import closing
+from itertools import product
 from pathlib import Path
 from unittest import mock
 
@@ -21,6 +27,7 @@ from sqlalchemy import event
 
 from reports.store import Store
 from tests.reports.samples import START, finished, opening
+from tests.reports.test_order_and_damage import KEPT
 
 _MEASURED = """
 import re, sys, time
@@ -59,6 +66,25 @@ def measure(title: str, code: str, *arguments: object) -> None:
     print(f"  {title:<28}{cpu_s:7.1f} s CPU{peak_mb:7.0f} MB", flush=True)
 
 
+def upgrade_ms(folder: Path, copies: int = 50) -> float:
+    """A run's share of upgrading a store of release 0.1, made of copies of the seven runs kept in the tests."""
+    folder.mkdir()
+    with closing(sqlite3.connect(shutil.copy(KEPT / "records.sqlite", folder))) as database, database:
+        for table in ("runs", "results", "records", "measurements", "captures", "certificates"):
+            found = database.execute(f"SELECT * FROM {table}")
+            names = [column[0] for column in found.description]
+            for values, copy in product(found.fetchall(), range(1, copies)):
+                row = dict(zip(names, values, strict=True))
+                old, row["run_id"] = row["run_id"], f"{row['run_id']}-{copy}"
+                if table == "records":
+                    data = zlib.decompress(row["body"]).replace(old.encode(), row["run_id"].encode())
+                    row |= {"body": zlib.compress(data, 3), "sha256": hashlib.sha256(data).hexdigest()}
+                database.execute(f"INSERT INTO {table} VALUES ({','.join('?' * len(row))})", [*row.values()])
+    began_s = time.process_time()
+    with Store(folder) as store:
+        return 1000 * (time.process_time() - began_s) / store.count()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--runs", type=int, nargs="+", default=[1000, 10_000])
@@ -72,6 +98,7 @@ def main() -> None:
             measure("Peer: SHA-256 of each file", _HASH, data)
             measure("store backup, with its check", _COMMAND, data, "backup", Path(scratch, f"{count}.zip"))
             measure("Peer: shutil.make_archive", _ZIP, data, Path(scratch, f"peer-{count}"))
+        print(f"Upgrade from release 0.1: {upgrade_ms(Path(scratch, 'old')):.1f} ms CPU a run")
 
 
 if __name__ == "__main__":

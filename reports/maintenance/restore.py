@@ -8,9 +8,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from reports import changes, disk
-from reports.errors import NotUsable
+from reports.errors import NotUsable, StoreError
 from reports.maintenance.backup import MANIFEST_FILE, PRIVATE_KEY, Manifest, is_plain
-from reports.store import DATABASE_FILE
+from reports.store import DATABASE_FILE, Query, Store
 
 _SCRATCH = ".restoring"
 _LARGEST_MANIFEST_BYTES = 100_000
@@ -54,7 +54,22 @@ def restore(source: Path, data: Path, report: Callable[[str], None]) -> Manifest
         disk.flush_folders(data, data)
     made = manifest.made.isoformat(timespec="seconds")
     changes.note(data, "store", "data folder", f"restored from {source.absolute()}, made {made}")
+    try:
+        _close_open_runs(data)
+    except (StoreError, NotUsable) as error:
+        report(str(error))
     return manifest
+
+
+def _close_open_runs(data: Path) -> None:
+    """Left open, they would be taken for killed runs, and their bench switched off while others may be using it."""
+    with Store(data, create=False) as store:
+        if not store.count(Query(outcome="RUNNING")):
+            return
+    with Store(data) as store:
+        for record in store.unfinished():
+            message = "The run was under way when this backup was made, so its result is not here."
+            store.finish(record.model_copy(update={"outcome": "ABORTED", "message": message}))
 
 
 def _manifest(archive: zipfile.ZipFile, source: Path) -> Manifest:

@@ -379,6 +379,7 @@ def test_backups_taken_while_runs_come_and_go_restore_whole(data, tmp_path, comm
             with Store(new) as restored:
                 assert before <= set(restored.run_ids(Query(outcome="PASS")))
                 assert restored.capture_names("under-way") == ["sweep"]
+                assert restored.record("under-way").outcome == "ABORTED"
     finally:
         stop.set()
         writer.join()

@@ -7,7 +7,6 @@ from playwright.sync_api import expect
 
 from reports import disk
 from reports.record import Job
-from rig.station import station
 from tests.reports.samples import START, keep, measurement
 from tests.reports.test_exports import table
 from tests.reports.test_order_and_damage import alter
@@ -71,8 +70,6 @@ def test_a_runs_page_marks_replaced_editions_and_counts_the_runs_that_it_leaves_
 
 
 def test_an_engineer_reads_who_changed_what_and_is_warned_of_a_full_disk(site, screen, monkeypatch):
-    monkeypatch.setattr(station, "DISK_LOOK_S", 0.1)
-    site.start()
     site.client("Engineer 1").post("/people", data={"action": "add-token", "name": "<b>MES"})
     assert site.client("Operator 1").get("/changes").status_code == 403
     page = screen("Engineer 1", "/history")
