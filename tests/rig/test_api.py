@@ -13,7 +13,9 @@ import looprig as lr
 import numpy as np
 import pytest
 
-from tests.plans import QUICK
+from rig.simulation.emulated_bench import EmulatedBench
+from rig.simulation.emulation import Emulation
+from tests.plans import QUICK, is_safe, write_bench
 
 ASKING = 'format = 1\nname = "asking"\n[[checks]]\nname = "label"\nquestion = "Legible?"\n'
 ATTACHING = """
@@ -159,3 +161,13 @@ def test_bad_arguments_are_refused_before_anything_is_stored(options, message):
         lr.run("quick.toml", **{"serial": "A-1", **options})
     with pytest.raises(lr.InputError, match="no runs"):
         lr.find_runs()
+
+
+def test_a_script_runs_on_a_bench_file_and_shows_progress(capsys):
+    with EmulatedBench(Emulation()) as bench:
+        path = write_bench(Path("bench.toml"), bench.config)
+        run = lr.run("quick.toml", "A-1", bench=path, progress=True, certify=False)
+        assert is_safe(bench)
+    out, err = capsys.readouterr()
+    assert (run.passed, run.simulated, run.record.emulation, out) == (True, True, {}, "")
+    assert "phase-reversal: Sweeps" in err
