@@ -177,6 +177,18 @@ class Job(Part):
     reference_unit: bool = False  # a known unit, run to check the rig
 
 
+class SourceRecording(Part):
+    """The file that a survey judged. Someone else's recorder made it."""
+
+    name: str
+    sha256: str
+    size_bytes: int
+    format: str
+    rate_hz: float
+    duration_s: float
+    setup: dict[str, Any]  # the channels, the carrier and all else that was stated about the pass
+
+
 class Record(Part):
     format: Literal[1] = 1
     run_id: str
@@ -207,6 +219,7 @@ class Record(Part):
     steps: list[StepRecord] = added_field([])
     diagnoses: list[Diagnosis] = added_field([])
     openhtf: dict[str, Any] = added_field({})  # OpenHTF's own record: phases, times, attachments and logs
+    recording: SourceRecording | None = added_field(None)  # set on a survey, which uses no bench
 
     @property
     def is_simulated(self) -> bool:

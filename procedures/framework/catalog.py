@@ -21,6 +21,9 @@ from procedures.framework.user_code import Code, installed_code
 Systems = Mapping[str, System[Any, Any]]
 NO_SYSTEMS: Systems = MappingProxyType({})
 
+# The system of `looprig survey`. Records and plans of limits name it, but it is not listed, as no bench runs it.
+SURVEY = "survey"
+
 _GROUP = "looprig.systems"
 _BUILT_IN = Path(__file__).parents[1] / "systems"
 
@@ -35,11 +38,12 @@ def _entry_points() -> dict[str, EntryPoint]:
     found = {point.name: point for point in entry_points(group=_GROUP)}
     for name in builtin_systems():
         found[name] = EntryPoint(name, f"procedures.systems.{name.replace('-', '_')}:SYSTEM", _GROUP)
+    found[SURVEY] = EntryPoint(SURVEY, "procedures.offline.survey.system:SYSTEM", _GROUP)
     return found
 
 
 def systems(own: Systems = NO_SYSTEMS) -> list[str]:
-    return sorted({*_entry_points(), *own})
+    return sorted({*_entry_points(), *own} - {SURVEY})
 
 
 def system_named(name: str, own: Systems = NO_SYSTEMS) -> System[Any, Any]:
@@ -70,7 +74,7 @@ def load_entry_point(point: EntryPoint) -> object:
 
 def builtin_plans() -> list[str]:
     """The plans that have a name: each system's default plan, and those that combine the built-in systems."""
-    return sorted({*_entry_points(), *(path.stem for path in _BUILT_IN.glob("*.toml"))})
+    return sorted({*_entry_points(), *(path.stem for path in _BUILT_IN.glob("*.toml"))} - {SURVEY})
 
 
 def plan_path(name: str, folder: Path = Path()) -> Path:
@@ -93,7 +97,7 @@ def fixture_from(
 ) -> Fixture:
     check_format(data, source)
     system = data.get("system")
-    if system not in systems(own):
+    if system not in (*systems(own), SURVEY):
         raise InputError(f"{source}: system: {system!r} is not known. {suggest(str(system), systems(own))}")
     drawing: type[Fixture] = system_named(system, own).drawing
     return parse(drawing, data, source, within)
@@ -101,7 +105,8 @@ def fixture_from(
 
 def load_fixture(name: str, folder: Path = Path(), own: Systems = NO_SYSTEMS) -> Fixture:
     """A system's default fixture by the system's name, or a file by its path from `folder`."""
-    path = system_named(name, own).fixture if name in systems(own) else folder / name.replace("\\", "/")
+    is_system = name in (*systems(own), SURVEY)
+    path = system_named(name, own).fixture if is_system else folder / name.replace("\\", "/")
     if path is None:
         raise InputError(f"System `{name}` has no default fixture. Give the path of a fixture file.")
     return fixture_from(with_crossing_lists(read_toml(path), path), path, own=own)

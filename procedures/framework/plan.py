@@ -8,8 +8,10 @@ from typing import Any
 
 from fixtures.files.datafile import InputError, Spec, parse, suggest
 from fixtures.files.fixture import Fixture
+from fixtures.physics.parts import beyond_a_bench
 from procedures.framework import self_test
 from procedures.framework.catalog import (
+    SURVEY,
     Systems,
     fixture_from,
     load_fixture,
@@ -123,10 +125,13 @@ class Plan:
             )
 
 
-def load_plan(name: str) -> Plan:
-    """A built-in plan by its name, or a plan file by its path."""
+def load_plan(name: str, *, to_run: bool = True) -> Plan:
+    """A built-in plan by its name, or a plan file by its path. Without `to_run`, it may hold a survey's limits."""
     path, files = plan_path(name), UserFiles()
-    return plan_from(read_plan(path, files), str(path), files=files)
+    plan = plan_from(read_plan(path, files), str(path), files=files)
+    if to_run and SURVEY in plan.systems:
+        raise InputError(f"{name}: a survey judges a recording, and no bench runs it. Use `looprig survey`.")
+    return plan
 
 
 def plan_from(
@@ -242,6 +247,11 @@ def _procedure(
     if fixture.system != name:
         raise InputError(
             f"{source}: {within}.fixture: `{fixture.name}` is for {fixture.system}. Name one for {name}."
+        )
+    if name != SURVEY and (too_large := beyond_a_bench(fixture)):
+        raise InputError(
+            f"{source}: {within}.fixture: `{fixture.name}` is too large for a bench: {too_large}. "
+            "Draw a scale model, or judge the installed line with `looprig survey`."
         )
     settings = parse(system.settings, {k: v for k, v in table.items() if k != "fixture"}, source, within)
     code = own[name][1] if name in own else system_code(name)

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from fixtures.files.datafile import InputError, Spec, check_format, parse, read_toml, suggest
-from procedures.framework.catalog import Systems, load_fixture, plan_path, systems
+from procedures.framework.catalog import SURVEY, Systems, load_fixture, plan_path, systems
 from procedures.framework.system import System
 from procedures.framework.user_code import Code, UserFiles
 from procedures.metrology.measurement import Limit
@@ -95,7 +95,10 @@ def load_systems(
         module, code = files.load(path, field := f"{source}: systems[{number}]")
         if not isinstance(system := getattr(module, "SYSTEM", None), System):
             raise InputError(f"{field}: {path} has no `SYSTEM = looprig.System(...)`. Add it.")
-        if system.name in systems() or found.setdefault(system.name, (system, code))[0] is not system:
+        if (
+            system.name in (*systems(), SURVEY)
+            or found.setdefault(system.name, (system, code))[0] is not system
+        ):
             raise InputError(f"{field}: there is already a system named `{system.name}`. Rename this one.")
     return found
 
@@ -131,7 +134,7 @@ def read_plan(path: Path, files: UserFiles | None = None) -> dict[str, Any]:
     own = {name: pair[0] for name, pair in load_systems(paths, path, files or UserFiles()).items()}
     for file, data in layers.values():
         for system, settings in data.get("procedures", {}).items():
-            if system not in systems(own):
+            if system not in (*systems(own), SURVEY):
                 raise InputError(
                     f"{file}: procedures.{system}: unknown procedure. {suggest(system, systems(own))}"
                 )

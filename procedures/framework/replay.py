@@ -7,7 +7,7 @@ from importlib.metadata import version
 from fixtures.files.datafile import InputError, parse
 from instruments.errors import RigError
 from procedures.acquisition.capture import Capture
-from procedures.framework.catalog import builtin_systems
+from procedures.framework.catalog import SURVEY, builtin_systems
 from procedures.framework.plan import Plan, PlannedStep, plan_from
 from procedures.framework.results import Results
 from procedures.metrology.accuracy import BenchAccuracy
@@ -28,6 +28,9 @@ def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
         raise InputError(f"Run {original.run_id} has not ended. Wait for it.")
     own, notes = _own_plan(original)
     if plan is not None:
+        if SURVEY in plan.systems and SURVEY in own.systems:  # the drawing is the one that was surveyed
+            procedures = plan.data["procedures"] | own.data["procedures"]
+            plan = plan_from(plan.data | {"procedures": procedures}, plan.source, only=plan.required)
         _require_same_captures(plan, own, original)
     used = plan or own
     accuracy = parse(BenchAccuracy, original.bench.get("tolerances", {}), own.source)

@@ -14,7 +14,7 @@ _FEWEST_PHASES = 6
 class ClipMeter:
     def __init__(self, channel: Channel) -> None:
         self._channel = channel
-        self._clipped = 0
+        self.clipped = 0  # samples so far
         self._first_s = 0.0
         self.peak = 0.0
 
@@ -36,17 +36,17 @@ class ClipMeter:
         return samples
 
     def warnings(self) -> list[str]:
-        if not self._clipped:
+        if not self.clipped:
             return []
         return [
-            f"Channel {self._channel.name!r} shows clipping in {self._clipped} samples, from "
+            f"Channel {self._channel.name!r} shows clipping in {self.clipped} samples, from "
             f"{self._first_s:.4g} s. That distorts levels and can move crossings: record on a wider range."
         ]
 
     def _count(self, at: np.ndarray, start_s: float, rate_hz: float) -> None:
         first_s = start_s + at[0] / rate_hz
-        self._first_s = min(self._first_s, first_s) if self._clipped else first_s
-        self._clipped += len(at)
+        self._first_s = min(self._first_s, first_s) if self.clipped else first_s
+        self.clipped += len(at)
 
 
 def _is_flat_top(samples: Samples, at: np.ndarray, is_high: bool) -> bool:

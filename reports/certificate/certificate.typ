@@ -196,17 +196,22 @@ with coverage factor k = 2, for a coverage probability of about 95 %. Counts hav
 ]
 
 #pagebreak(weak: true)
-= Test equipment
-#if d.instruments.len() == 0 [No instrument was identified.] else {
-  table(
-    columns: (auto, 2fr, 1fr, 1.1fr, auto),
-    head("Role", "Instrument", "Serial number", "Firmware", "Calibration due"),
-    ..d.instruments.flatten().map(wrapped),
-  )
-}
+#if d.recording.len() > 0 [
+  = Recording
+  #facts(d.recording)
+] else [
+  = Test equipment
+  #if d.instruments.len() == 0 [No instrument was identified.] else {
+    table(
+      columns: (auto, 2fr, 1fr, 1.1fr, auto),
+      head("Role", "Instrument", "Serial number", "Firmware", "Calibration due"),
+      ..d.instruments.flatten().map(wrapped),
+    )
+  }
 
-== Self-test of the rig
-#if d.self_test.len() == 0 [No self-test was recorded.] else { results(d.self_test) }
+  == Self-test of the rig
+  #if d.self_test.len() == 0 [No self-test was recorded.] else { results(d.self_test) }
+]
 
 #for (i, s) in d.sections.enumerate() {
   [#heading(level: 1)[#s.title #h(1fr) #badge(s.verdict)]#label("section-" + str(i))]

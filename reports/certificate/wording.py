@@ -12,6 +12,7 @@ from reports.rounding import sentence, shown
 from reports.signing.manifest import Manifest
 
 MOST_FINDINGS = 5
+MOST_SURVEY_ROWS = 150  # typesetting takes a quarter of a megabyte for each row
 NOT_STATED = "not stated"
 
 _TITLES = {
@@ -34,6 +35,14 @@ _PARTIAL_PASS = (
     "The unit meets the limits that were applied from {plan}, under the decision rule below. "
     "This result does not cover what is listed under “Not tested”."
 )
+_SURVEY_CONCLUSIONS = {
+    "PASS": "On this recorded pass, the installed line meets the limits below. This result does not cover "
+    "what is listed under “Not tested”.",
+    "FAIL": "On this recorded pass, the installed line does not conform to its drawing and the limits below.",
+    "INCONCLUSIVE": "This recorded pass does not show whether the installed line conforms.",
+    "ERROR": "This recording cannot support a verdict. The report says nothing for or against the line.",
+    "ABORTED": "The survey was stopped before its end, so the line has not been judged.",
+}
 _RULES = {
     "guard-band": "Guard bands as in ILAC-G8:09/2019, as wide as the expanded uncertainty U. A result passes "
     "if it is inside its limits by at least U, and fails if it is outside them by more than U. "
@@ -46,6 +55,8 @@ _RULES = {
 def title(record: Record) -> str:
     """Only a real unit's own passed test is called a certificate of conformity."""
     assert record.outcome is not None
+    if record.recording:
+        return "Line survey report"
     if record.outcome == "PASS":
         if record.replay_of:
             return "Report of a second judgement"
@@ -69,6 +80,8 @@ def content(record: Record, record_json: bytes, manifest: Manifest, signer: str)
     not_tested = omissions.lines(omissions.left_out(record))
     partial = record.outcome == "PASS" and not_tested
     conclusion = (_PARTIAL_PASS if partial else _CONCLUSIONS[record.outcome]).format(plan=plan)
+    if record.recording:
+        conclusion = _SURVEY_CONCLUSIONS[record.outcome]
     return {
         "title": title(record),
         "number": manifest.number,
@@ -105,6 +118,7 @@ def content(record: Record, record_json: bytes, manifest: Manifest, signer: str)
         if manifest.approver
         else "Not countersigned",
         "signer": signer,
+        "recording": _recording(record),
         "instruments": [_instrument(each, record) for each in record.instruments],
         "self_test": [_result(each) for each in record.self_test],
         "provenance": [
@@ -112,12 +126,26 @@ def content(record: Record, record_json: bytes, manifest: Manifest, signer: str)
             ["Software", f"looprig {record.software_version}"],
             *(["Code SHA-256", f"{sha256} ({source})"] for source, sha256 in record.code.items()),
             ["Record SHA-256", hashlib.sha256(record_json).hexdigest()],
-            *([["Simulation", _emulation(record.emulation)]] if record.emulation else []),
+            *([["Simulation", _in_words(record.emulation)]] if record.emulation else []),
         ],
     }
 
 
-def _emulation(choices: dict[str, Any]) -> str:
+def _recording(record: Record) -> list[list[str]]:
+    """What a survey's report gives in place of the test equipment."""
+    if (source := record.recording) is None:
+        return []
+    size = f"{source.format}, {source.size_bytes:,} bytes, {source.duration_s:.6g} s at {source.rate_hz:,.9g} S/s"
+    stated = {key: value for key, value in source.setup.items() if value not in (None, [])}
+    stated |= {f"accuracy of {key}": value for key, value in stated.pop("accuracy", {}).items()}
+    return [
+        ["File", f"{source.name} ({size})"],
+        ["SHA-256", source.sha256],
+        ["As stated", f"{_in_words(stated)}. Lengths are in mm, and frequencies in Hz."],
+    ]
+
+
+def _in_words(choices: dict[str, Any]) -> str:
     def words(value: Any) -> str:
         if isinstance(value, dict):
             value = [key if size is None else f"{key} = {size}" for key, size in value.items()]
@@ -138,6 +166,12 @@ def _notices(record: Record, manifest: Manifest) -> list[str]:
         found.append(
             f"The captures of run {record.replay_of} were judged again; nothing was measured anew. "
             "That run's own report still stands."
+        )
+    if record.recording:
+        found.append(
+            "The recorder was not looprig's. looprig has not checked the recorder, the antenna or the wheel, "
+            "and takes on trust the set-up as stated and which line was recorded. This report releases no unit. "
+            "Its times are those of the evaluation, not of the pass."
         )
     if record.job.reference_unit:
         found.append("This is a reference unit, run to check the rig. It is not released by this report.")
@@ -208,7 +242,20 @@ def _overall(results: Sequence[Measurement], record: Record) -> str:
     return "INCOMPLETE" if worst == "NOT_MEASURED" else worst
 
 
-def _table(table: Table) -> dict[str, Any]:
+def _shortened(table: Table) -> Table:
+    """A long line's table, cut to the rows that show something wrong."""
+    if len(table.rows) <= MOST_SURVEY_ROWS:
+        return table
+    rows = [table.rows[index] for index in table.flagged[:MOST_SURVEY_ROWS]]
+    note = (
+        f"{len(table.flagged):,} of the {len(table.rows):,} rows need attention, and {len(rows)} are printed. "
+        "The attached record holds every row."
+    )
+    return table.model_copy(update={"rows": rows, "flagged": list(range(len(rows))), "note": note})
+
+
+def _table(table: Table, record: Record) -> dict[str, Any]:
+    table = _shortened(table) if record.recording else table
     width = max(1, len(table.columns), *map(len, table.rows))
     columns, *rows = (row + [""] * (width - len(row)) for row in (table.columns, *table.rows))
     return table.model_dump() | {"columns": columns, "rows": rows}
@@ -236,7 +283,7 @@ def _sections(record: Record) -> list[dict[str, Any]]:
                 "continued": section.procedure in listed,
                 "results": [_result(each) for each in results],
                 "exhibits": [
-                    _table(each) if isinstance(each, Table) else {"kind": "plot", "exhibit": each}
+                    _table(each, record) if isinstance(each, Table) else {"kind": "plot", "exhibit": each}
                     for each in section.exhibits
                 ],
             }

@@ -12,7 +12,7 @@ from reports.record import Outcome, Record
 from reports.store import seals
 from reports.store.schema import certificates, records, results, runs, storable
 
-Population = Literal["production", "training", "reference", "replay"]
+Population = Literal["production", "training", "reference", "replay", "survey"]
 POPULATIONS: tuple[str, ...] = get_args(Population)
 STATES: tuple[str, ...] = (*get_args(Outcome), "RUNNING")
 DAMAGED = "DAMAGED"  # listed in place of the outcome when the listing does not match the record
@@ -23,6 +23,8 @@ def population(record: Record) -> Population:
     """Which figures a run may count in. Only a real unit on a real bench is production."""
     if record.replay_of is not None:
         return "replay"
+    if record.recording is not None:
+        return "survey"
     if record.job.reference_unit:
         return "reference"
     return "training" if record.is_simulated else "production"

@@ -167,7 +167,7 @@ class Run:
 
         from procedures.framework.replay import replay
 
-        limits = None if plan is None else load_plan(plan)
+        limits = plan if plan is None or isinstance(plan, Plan) else _load_plan(fspath(plan), to_run=False)
         # More BLAS threads could change a sum's last bit.
         with _reading(self.data, self.shared) as store, threadpool_limits(1):
             return replace(self, record=replay(store, self.run_id, limits), _certificate_error="")

@@ -25,6 +25,7 @@ _COMMANDS = (
     "store",
     "inspect",
     "analyze",
+    "survey",
     "layout",
     "init",
     "check",

@@ -189,7 +189,16 @@ def summary(record: Record, certificate: Path | None) -> dict[str, Any]:
         "diagnoses": [each.model_dump() for each in record.diagnoses],
         "not_tested": omissions.names(record),
         "omissions": [each.model_dump() for each in omissions.left_out(record)],
+        **_survey_keys(record),
     }
+
+
+def _survey_keys(record: Record) -> dict[str, Any]:
+    if record.recording is None:
+        return {}
+    from procedures.offline.survey.report import stored_crossings
+
+    return {"recording_sha256": record.recording.sha256, **stored_crossings(record)}
 
 
 def show(record: Record, certificate: Path | None, *, as_json: bool, trouble: str = "") -> None:
@@ -251,4 +260,7 @@ def _print_results(record: Record, certificate: Path | None) -> None:
         Text(f" {outcome} ", f"bold reverse {_STYLES[outcome]}"), one_line(", ".join(notes)), soft_wrap=True
     )
     if certificate:
-        out.print(f"{'Certificate' if outcome == 'PASS' else 'Report'}: {certificate}", soft_wrap=True)
+        out.print(
+            f"{'Certificate' if outcome == 'PASS' and not record.recording else 'Report'}: {certificate}",
+            soft_wrap=True,
+        )

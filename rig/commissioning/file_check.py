@@ -7,7 +7,7 @@ from pathlib import Path
 from fixtures.files.crossing_list import read_crossings
 from fixtures.files.datafile import InputError, read_toml
 from fixtures.files.fixture import Fixture
-from procedures.framework.catalog import builtin_plans, load_fixture, systems
+from procedures.framework.catalog import SURVEY, builtin_plans, load_fixture, systems
 from procedures.framework.plan import load_plan
 from reports.omissions import sentences
 from reports.rounding import shown
@@ -36,7 +36,7 @@ def check_file(path: Path) -> Checked:
     try:
         checked.kind = _kind(path)
         # A file that is named like a built-in must not be taken for it.
-        name = str(path.absolute() if str(path) in {*systems(), *builtin_plans()} else path)
+        name = str(path.absolute() if str(path) in {*systems(), *builtin_plans(), SURVEY} else path)
         if checked.kind == "fixture":
             checked.fixture = load_fixture(name)
             checked.facts = _fixture_facts(checked.fixture)
@@ -84,11 +84,11 @@ def _fixture_facts(fixture: Fixture) -> list[str]:
 
 
 def _plan_facts(name: str) -> list[str]:
-    plan = load_plan(name)
+    plan = load_plan(name, to_run=False)
     facts = [
         f"{plan.name}, revision {plan.revision}: {len(plan.required)} results, rule {plan.decision_rule}"
     ]
-    for each in plan.procedures:
+    for each in (procedure for procedure in plan.procedures if procedure.name != SURVEY):
         (start, end), (low, high) = each.requirements.position_m, each.requirements.gap_m
         facts.append(
             f"{each.name} on {each.fixture.name}: needs {start * 1e3:.0f} to {end * 1e3:.0f} mm of track, "

@@ -5,6 +5,7 @@ from procedures.framework.plotting import series
 from reports.record import Chart, Mark, Series
 
 _TRACK = "Position along the track (mm)"
+_MOST_MARKS = 40
 
 
 def fixture_charts(fixture: Fixture, gap_m: float) -> list[Chart]:
@@ -14,6 +15,7 @@ def fixture_charts(fixture: Fixture, gap_m: float) -> list[Chart]:
     reach_m = [float(x) for path in outline.wires.values() for x in path[:, 0]] + position_m.tolist()
     span = Series(label="", x=[min(reach_m) * 1e3, max(reach_m) * 1e3], y=[None, None])
     marks = [Mark(axis="x", at=at_m * 1e3, label=label) for label, at_m in outline.marks_m.items()]
+    marks = marks[:: len(marks) // _MOST_MARKS + 1]
     wires = [series(label, path[:, 0] * 1e3, path[:, 1] * 1e3) for label, path in outline.wires.items()]
     if outline.breaks_m:
         along, across = zip(*((x * 1e3, y * 1e3) for x, y in outline.breaks_m.values()), strict=True)

@@ -92,7 +92,8 @@ def _close(store: Store, run_id: str, benches: "_Benches") -> Record | None:
     if record.outcome is not None:
         return None
     # A bench emulated by the run lived in its process, and its ports may now be someone else's.
-    done = "" if record.emulation else benches.make_safe(record.bench, f"run {run_id}") or _TAKEN
+    no_bench = record.emulation or record.recording
+    done = "" if no_bench else benches.make_safe(record.bench, f"run {run_id}") or _TAKEN
     with alive(store, run_id):
         message = f"The run was cut off by a kill or a power cut. {done}Test the unit again."
         ending = {"outcome": "ABORTED", "message": message, "finished": datetime.now(UTC)}

@@ -85,6 +85,11 @@ def run(
         record = _stored(store, attempt.execute())
     if not request.certify or store.record(record.run_id).outcome is None:
         return RunResult(record)
+    return certified(store, record)
+
+
+def certified(store: Store, record: Record) -> RunResult:
+    """Issue a stored run's certificate, or say why that failed."""
     from reports.certificate.editions import issue
 
     try:

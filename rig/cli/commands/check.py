@@ -27,8 +27,8 @@ def _gap_mm(text: str) -> float:
         gap_mm = float(text)
     except ValueError:
         gap_mm = math.nan
-    if not 2 <= gap_mm <= 200:
-        raise argparse.ArgumentTypeError("give a number of millimetres from 2 to 200")
+    if not 2 <= gap_mm <= 2000:
+        raise argparse.ArgumentTypeError("give a number of millimetres from 2 to 2000")
     return gap_mm
 
 

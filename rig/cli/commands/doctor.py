@@ -132,6 +132,7 @@ def _bench(
     day: "Today | None",
 ) -> int:
     from fixtures.files.datafile import InputError
+    from fixtures.physics.parts import beyond_a_bench
     from instruments.errors import Cancelled
     from procedures.framework.catalog import load_fixture
     from rig.bench.file import load_bench
@@ -140,6 +141,8 @@ def _bench(
     try:
         config = load_bench(options.bench)
         fixture = load_fixture(options.fixture) if options.fixture else None
+        if fixture is not None and (too_large := beyond_a_bench(fixture)):
+            raise InputError(f"{options.fixture}: is too large for a bench: {too_large}. Mount another.")
     except InputError as error:
         for line in str(error).splitlines():
             report(Finding("problem", "file", line))

@@ -65,7 +65,7 @@ def _replay(options: argparse.Namespace) -> int:
     from rig.run.recovery import recover
 
     with redirect_stdout(sys.stderr):  # a plan's own phases may print as they load
-        plan = None if options.limits is None else load_plan(options.limits)
+        plan = None if options.limits is None else load_plan(options.limits, to_run=False)
     with existing_store(options.archive or options.data, options.shared) as store:
         if options.shared is None:
             recover(store)

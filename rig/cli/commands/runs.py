@@ -46,7 +46,9 @@ def add_filters(parser: argparse.ArgumentParser, plan_flag: str = "--plan") -> N
         "--outcome", type=str.upper, help="PASS, FAIL, INCONCLUSIVE, ERROR, ABORTED or RUNNING"
     )
     group.add_argument("--station", metavar="NAME")
-    group.add_argument("--population", metavar="KIND", help="production, training, reference or replay")
+    group.add_argument(
+        "--population", metavar="KIND", help="production, training, reference, replay or survey"
+    )
 
 
 def query_from(arguments: argparse.Namespace, limit: int | None = None, offset: int = 0) -> "Query":
@@ -131,7 +133,7 @@ def _print_table(found: "list[RunSummary]", *, stations: bool) -> None:
     rows = [["Run", "Started", *["Station"] * stations, "Serial", "Plan", "Attempt", "Outcome", "Notes"]]
     for each in found:
         notes = ["SIMULATED"] if each.simulated else []
-        notes += [each.population] if each.population in ("reference", "replay") else []
+        notes += [each.population] if each.population in ("reference", "replay", "survey") else []
         notes += [f"approved by {each.approver}"] if each.approver else []
         started = f"{each.started.astimezone():%Y-%m-%d %H:%M}"
         cells = (
