@@ -7,14 +7,21 @@ import pytest
 
 from fixtures.files.datafile import InputError
 from instruments.roles import CarriageLimits, GeneratorCapabilities
+from procedures.acquisition.bench import Bench
 from procedures.framework.plan import load_plan
 from procedures.framework.requirements import check_requirements
+from procedures.metrology.accuracy import BenchAccuracy
 
-FEEBLE = Stub(
-    carriage=Stub(limits=CarriageLimits((0.0, 0.01), (0.001, 0.002), 0.01, 1, 1, 1)),
-    generator=Stub(capabilities=GeneratorCapabilities(10.0, 0.01, False, 8, 10.0), identity=Stub(model="X")),
-    daq=Stub(rate_max_hz=10.0),
-    switchboard=Stub(relays=()),
+FEEBLE = Bench(
+    {
+        "carriage": Stub(limits=CarriageLimits((0.0, 0.01), (0.001, 0.002), 0.01, 1, 1, 1)),
+        "generator": Stub(
+            capabilities=GeneratorCapabilities(10.0, 0.01, False, 8, 10.0), identity=Stub(model="X")
+        ),
+        "digitizer": Stub(rate_max_hz=10.0),
+        "switchboard": Stub(relays=()),
+    },
+    BenchAccuracy(),
 )
 
 
