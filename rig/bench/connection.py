@@ -27,6 +27,7 @@ _HEAD_START_S = (
     0.25  # so instruments that answer are dealt with in order, and one that hangs holds up no other
 )
 _CLOSING_MIN_S = 8.0
+_STRAGGLING_S = 15.0  # how long after closing was given up its thread is waited for
 _POLL_S = 0.05  # on Windows, a long wait is deaf to Ctrl-C
 _LOG = logging.getLogger(__name__)
 
@@ -65,6 +66,7 @@ class Connection:
         failures: dict[str, Exception] = {}
 
         def open_one(slot: Slot) -> None:
+            _await_straggler(slot, cancel)
             try:
                 self._opened[slot.table] = slot.open()
             except Exception as error:
@@ -292,15 +294,32 @@ def make_safe(config: BenchFile) -> list[str]:
     return troubles if UNSAFE in troubles else []
 
 
+class _SlotThread(threading.Thread):
+    awaited_until = 0.0  # set once the thread has been left behind
+
+
+def _await_straggler(slot: Slot, cancel: threading.Event | None) -> None:
+    """A close that was given up may still be retrying, and would reset the instrument under its next user."""
+    for thread in threading.enumerate():
+        if isinstance(thread, _SlotThread) and thread.name == slot.name:
+            while (
+                thread.is_alive()
+                and time.monotonic() < thread.awaited_until
+                and not (cancel and cancel.is_set())
+            ):
+                thread.join(_POLL_S)
+
+
 def _side_by_side(work: Callable[[Slot], None], each: Sequence[Slot], give_up: float = float("inf")) -> None:
     """Do `work` for each slot on a thread of its own. Threads still busy at `give_up` are left behind."""
-    threads = [threading.Thread(target=work, args=(slot,), name=slot.name, daemon=True) for slot in each]
+    threads = [_SlotThread(target=work, args=(slot,), name=slot.name, daemon=True) for slot in each]
     for thread in threads:
         thread.start()
         thread.join(_HEAD_START_S)
     for thread in threads:
         while thread.is_alive() and time.monotonic() < give_up:
             thread.join(_POLL_S)
+        thread.awaited_until = time.monotonic() + _STRAGGLING_S
 
 
 def _is_timeout(error: BaseException | None) -> bool:

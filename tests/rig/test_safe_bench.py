@@ -119,8 +119,12 @@ def test_an_instrument_that_never_returns_holds_up_neither_the_others_nor_the_en
         monkeypatch.setattr(f"rig.bench.builtin.{driver}.closing_s", 0)
     troubles = connection.close()
     assert is_safe(bench)
-    never.set()
     assert troubles == ["The carriage could not be closed within 3 s. Check its power and its cable.", UNSAFE]
+
+    monkeypatch.undo()
+    threading.Timer(3, never.set).start()
+    with closing(Connection(bench.config)) as following:  # it must not share the carriage with that close
+        assert (never.is_set(), following.problems) == (True, [])
 
 
 def test_a_long_wait_for_the_carriage_ends_when_the_generator_fails():
