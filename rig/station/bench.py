@@ -2,13 +2,15 @@
 
 import threading
 import zlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime
 from pathlib import Path
 from typing import Any, Protocol
 
 from fixtures.files.datafile import InputError
+from instruments.roles import DAQ_ROLES
 from procedures.framework.plan import Plan
 from reports.record import Instrument, Measurement
 from rig.bench.file import BenchFile, label, load_bench
@@ -136,13 +138,24 @@ class StationBench:
                 self.unsafe(warning)
 
     def seen(
-        self, instruments: Sequence[Instrument], problems: Sequence[str], when: datetime | None = None
+        self,
+        instruments: Sequence[Instrument],
+        problems: Sequence[str],
+        tried: Collection[str] = (),
+        when: datetime | None = None,
     ) -> None:
+        """`tried` are the roles that were to be opened. Only their instruments can have failed to answer."""
         if not instruments and any(line.startswith(IN_USE) for line in problems):
-            return  # nothing was tried, so nothing failed to answer
+            return  # another command holds the bench, so nothing was seen
+        tables = {role: "daq" if role in DAQ_ROLES else role for role in tried}
+        if self.file is not None:
+            with suppress(InputError):
+                tables = load_bench(self.file).roles
+        wanted = {label(table) for role, table in tables.items() if role in tried}
         self._note(
             seen=views.local_time(when or datetime.now(UTC)),
             instruments=[each.model_dump(mode="json") for each in instruments],
+            silent=sorted(wanted - {each.role for each in instruments}) if problems else [],
             problems=list(problems),
         )
 

@@ -211,7 +211,9 @@ class Manual:
                 connection = opened = stack.enter_context(
                     taken(config, self._abort, alarm, roles=TRACK_ROLES, data=data, in_process=in_process)
                 )
-                self._bench.seen(opened.instruments, opened.problems + self._today.judge(opened.objections))
+                self._bench.seen(
+                    opened.instruments, opened.problems + self._today.judge(opened.objections), TRACK_ROLES
+                )
                 if any(each.emulated for each in opened.instruments):
                     self._feed.publish(emulated=True)
                 self._session = Session(
@@ -229,7 +231,9 @@ class Manual:
             with self._showing:  # no order is shown after this
                 self._abort.set()
             if problems or troubles:
-                self._bench.seen(connection.instruments if connection else (), problems + troubles)
+                self._bench.seen(
+                    connection.instruments if connection else (), problems + troubles, TRACK_ROLES
+                )
             safe = "The outputs are off, the carriage is stopped and the relays are released."
             text = "\n".join(problems + troubles) or f"{self._why} {safe}"
             with self._showing:

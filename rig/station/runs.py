@@ -3,6 +3,7 @@
 import gc
 import logging
 import threading
+from collections.abc import Collection
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -91,7 +92,7 @@ class Runs:
             verdict = views.verdict(
                 ended.record, certified=ended.certificate is not None, trouble=ended.error
             )
-            self._note_health(ended.record)
+            self._note_health(ended.record, plan.roles)
             if ended.record.outcome == "PASS":
                 self._stage_times.learn(key, live.timing.spent_s)
         except InputError as error:
@@ -117,10 +118,10 @@ class Runs:
             live.settled.set()
         gc.collect()  # a run's captures sit in reference cycles, and would otherwise pile up over several runs
 
-    def _note_health(self, record: Record) -> None:
+    def _note_health(self, record: Record, tried: Collection[str] = ()) -> None:
         lines = record.message.splitlines()
         problems = [line for line in lines if record.outcome == "ERROR" or views.is_unsafe(line)]
-        self._bench.seen(record.instruments, problems, record.finished)
+        self._bench.seen(record.instruments, problems, tried, record.finished)
         if record.self_test:
             self._bench.proved(record.self_test, record.started)
 

@@ -4,6 +4,7 @@ from datetime import date, timedelta
 
 from playwright.sync_api import expect
 
+from reports.record import Instrument
 from rig.station.bench import StationBench
 from tests.reports.samples import keep
 from tests.station.driving import (
@@ -28,6 +29,15 @@ def test_calibration_notices_come_and_go_with_their_cause(site, screen, monkeypa
         expect(page.locator(f"#notices .{kind}")).to_contain_text(f"DAQ on {day}")
     due.clear()
     expect(page.locator("#notices")).to_be_hidden()
+
+
+def test_only_an_instrument_that_was_tried_reads_as_silent(site, screen):
+    bench, page = site.station.bench, screen(path="/bench")
+    generator = Instrument(role="generator", maker="A", model="B", serial="1", firmware="", emulated=True)
+    bench.seen([generator], ["The DAQ does not answer."], ("generator", "digitizer", "encoder"))
+    expect(page.locator("#instruments .badge")).to_have_text(["ANSWERED", "NO ANSWER"])
+    answer_all(client := site.system(), begin(client), "PASS", "PASS")  # it needs no instrument
+    expect(page.locator("#instruments")).not_to_contain_text("NO ANSWER")
 
 
 def test_a_fail_survives_stop_and_a_programs_refused_start(site, screen):

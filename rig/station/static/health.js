@@ -2,8 +2,6 @@
 import { $, badge, html, say } from "./dom.js";
 import { on, state } from "./link.js";
 
-const ROLES = ["generator", "carriage", "switchboard", "DAQ"];
-
 function dueCell([due, days = null]) {
   if (!due) return [];
   if (days === null) return [due];
@@ -11,13 +9,14 @@ function dueCell([due, days = null]) {
 }
 
 on(["health", "calibration"], () => {
-  const { seen, instruments = [], problems = [], proved, self_test: results = [] } = state.health;
+  const { seen, instruments = [], silent = [], problems = [], proved, self_test: results = [] } = state.health;
   $("seen").textContent = seen ? `as last seen, ${seen}` : "checked at every run, and when an engineer takes control";
   say("problems", problems.join("\n"));
-  $("instruments").replaceChildren(...ROLES.map((role) => {
+  const roles = new Set([...Object.keys(state.calibration), ...instruments.map((each) => each.role), ...silent]);
+  $("instruments").replaceChildren(...[...roles].map((role) => {
     const found = instruments.find((each) => each.role === role);
     const model = found ? [`${[...new Set([found.maker, found.model])].join(" ")} `, found.emulated ? html("span", { class: "tag" }, "emulated") : ""] : [];
-    const link = found ? badge("PASS", "ANSWERED") : seen ? badge("ERROR", "NO ANSWER") : badge("NOT_MEASURED", "NOT TRIED");
+    const link = found ? badge("PASS", "ANSWERED") : silent.includes(role) ? badge("ERROR", "NO ANSWER") : badge("NOT_MEASURED", "NOT TRIED");
     const cells = [[role], model, [found?.serial ?? ""], [link], dueCell(state.calibration[role] ?? [found?.calibration_due])];
     return html("tr", {}, ...cells.map((cell, index) => html("td", index === 1 ? {} : { class: "tight" }, ...cell)));
   }));
