@@ -77,7 +77,7 @@ def parse_heading(text: str) -> Heading:
     for pattern in (
         r"(.*?)\s*[(\[]([^()\[\]]+)[)\]]",
         r"()in (\S+)",
-        r"(.+?)(?: in |\s*[/_,]\s*| )([^\s/_,]+)",
+        r"(.+?)(?: in | IN |\s*[/_,]\s*| )([^\s/_,]+)",
         r"(CH\d)(m?V)",
     ):
         found = re.fullmatch(pattern, text)
@@ -92,7 +92,7 @@ def parse_heading(text: str) -> Heading:
                 or (unit[0] == "s" and _TIME.fullmatch(found[1].casefold()))
             ):
                 return Heading(text, found[1], *unit)
-    unit = unit_of(text) if len(text) > 2 else None
+    unit = unit_of(text) if len(text) > 2 or text in ("s", "ms", "us", "μs", "ns") else None
     return Heading(text, text, *unit) if unit and unit[0] in ("s", "V") else Heading(text, text)
 
 

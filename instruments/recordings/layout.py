@@ -108,7 +108,9 @@ def _body(numeric: np.ndarray, worded: np.ndarray, rows: list[list[str]]) -> tup
     # Rows of settings have a label; if every row has words, one column is of remarks.
     pure = numeric.any(axis=1) & ~worded.any(axis=1)
     typical = pure if pure.sum() >= max(1, numeric.any(axis=1).sum() // 20) else numeric.any(axis=1)
-    if not typical.any():
+    labels = [rows[index][0] for index in np.flatnonzero(typical)]
+    only_settings = not pure.any() and any(map(is_setting, labels[len(labels) // 2 :][-_SIDE_ROWS:]))
+    if only_settings or not typical.any():
         raise Unreadable(
             "It has no rows of numbers. Save plain numbers, one sample in each row, with units in the headings."
         )

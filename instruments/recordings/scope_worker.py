@@ -50,7 +50,8 @@ def convert(path: Path, folder: Path) -> dict[str, Any]:
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             notes: list[str] = []
             unit = _CHECKS[model](path, notes) if model in _CHECKS else None
-            channels = _saved(wfm.Wfm.from_file(str(path), model), unit, path.stat().st_size, folder, notes)
+            source = _padded_isf(path, folder) if model == "ISF" else path
+            channels = _saved(wfm.Wfm.from_file(str(source), model), unit, path.stat().st_size, folder, notes)
     except _Refused as error:
         return {"error": str(error)}
     except Exception as error:
@@ -176,6 +177,21 @@ def _tektronix_isf(path: Path, notes: list[str]) -> str:
         if not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([Ee][+-]?\d+)?", field(name)):
             raise ValueError(f"its preamble has no number for {name}")
     return field("YUN")
+
+
+def _padded_isf(path: Path, folder: Path) -> Path:
+    """RigolWFM strips the last samples' bytes if they look like line ends. It drops zeros added after them."""
+    content = path.read_bytes()
+    block = re.search(rb":CURVE? #([1-9])", content)
+    if not block or not re.search(rb"NR_PT? [1-9]", content[: block.start()]):
+        return path
+    start = block.end() + int(block[1])
+    stop = start + int(content[block.end() : start])
+    if content[stop - 1 : stop] not in (b"\n", b"\r"):
+        return path
+    padded = content[: block.start()] + b":CURVE #9%09d" % (stop - start + 2) + content[start:stop] + bytes(2)
+    (folder / "padded").write_bytes(padded)
+    return folder / "padded"
 
 
 def _siglent(path: Path, notes: list[str]) -> None:

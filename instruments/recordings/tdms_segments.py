@@ -4,12 +4,13 @@ This is the only module that uses npTDMS's private names.
 """
 
 import io
+import struct
 from bisect import bisect_right
 from collections import defaultdict
 from typing import Any, BinaryIO
 
 import numpy as np
-from nptdms import TdmsFile
+from nptdms import TdmsFile, daqmx
 from nptdms.base_segment import RawChannelDataChunk
 from nptdms.common import toc_properties
 from nptdms.daqmx import DaqmxSegmentObject
@@ -17,6 +18,8 @@ from numpy.typing import NDArray
 
 _LONG_CHUNK_BYTES = 1 << 22
 _READ_BYTES = 1 << 23
+# A file cut within its first chunk of raw DAQmx data is shorter than that chunk, but not by more than this.
+_MOST_MISSING_BYTES = 1 << 25
 
 
 def _is_watched(name: str) -> bool:
@@ -27,13 +30,30 @@ class _Bounded:
     """A file whose reads ask for no more than its size. Python sets memory aside for all that is asked."""
 
     def __init__(self, file: BinaryIO, size: int) -> None:
-        self._file, self._size = file, size
+        self._file, self.size = file, size
 
     def read(self, count: int = -1) -> bytes:
-        return self._file.read(min(count, self._size))
+        return self._file.read(min(count, self.size))
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._file, name)
+
+
+class _CheckedDaqmx(daqmx.DaqMxMetadata):  # type: ignore[misc]
+    """npTDMS makes an array for a DAQmx index's buffer widths before it reads them, so their count is checked."""
+
+    def __init__(self, file: Any, order: str, scaler_type: int, *others: Any) -> None:
+        if isinstance(file, _Bounded):
+            start = file.tell()
+            (scalers,) = struct.unpack(f"{order}12xI", file.read(16))
+            file.seek(scalers * (17 if scaler_type == daqmx.DIGITAL_LINE_SCALER else 20), io.SEEK_CUR)
+            if 4 * struct.unpack(f"{order}I", file.read(4))[0] > file.size:
+                raise ValueError("it lists more buffers than it has room for")
+            file.seek(start)
+        super().__init__(file, order, scaler_type, *others)
+
+
+daqmx.DaqMxMetadata = _CheckedDaqmx
 
 
 class SegmentedFile(TdmsFile):  # type: ignore[misc]
@@ -77,6 +97,9 @@ class SegmentedFile(TdmsFile):  # type: ignore[misc]
                     values = self.history[path][name]
                     if not values or values[-1][1] != value:
                         values.append((count(path), value))
+        is_raw = any(isinstance(each, DaqmxSegmentObject) for each in segment.ordered_objects)
+        if is_raw and segment.num_chunks and segment._get_chunk_size() > self._size + _MOST_MISSING_BYTES:
+            raise ValueError("a chunk of samples is far longer than the file")
         if segment._get_chunk_size() > _LONG_CHUNK_BYTES:
             for each in segment.ordered_objects:
                 if each.has_data and each.number_values and not isinstance(each, DaqmxSegmentObject):

@@ -55,6 +55,20 @@ def tdms_segment(columns, *, interleaved=False, order="<", chunks=1):
     return b"TDSm" + struct.pack("<I", contents) + sizes + meta + data
 
 
+def daqmx_segment(codes, *, values=None, buffers=1):
+    """One channel of raw DAQmx int16 at 1 kS/s. `values` and `buffers` are the counts that its index states."""
+
+    def text(value):
+        return struct.pack("<I", len(value)) + value.encode()
+
+    meta = struct.pack("<I", 1) + text("/'g'/'a'")
+    meta += struct.pack("<IIIQI", 0x1269, 2, 1, values or len(codes), 1)
+    meta += struct.pack("<5I", 3, 0, 0, 0, 0) + struct.pack("<II", buffers, 2)
+    meta += struct.pack("<I", 1) + text("wf_increment") + struct.pack("<Id", 10, 1e-3)
+    data = codes.astype("<i2").tobytes()
+    return b"TDSm" + struct.pack("<IIQQ", 0b10001110, 4713, len(meta) + len(data), len(meta)) + meta + data
+
+
 def lvm_text(segments, *, x_columns="No", step="1.000000E-3"):
     """`segments` holds each one's X0, seconds past the minute, and rows of one channel."""
     text = (

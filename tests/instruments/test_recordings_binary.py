@@ -9,7 +9,7 @@ from scipy.io import wavfile
 
 from instruments.recordings import RecordingError, tdms_segments
 from instruments.recordings.formats import open_recording
-from tests.instruments.recording_files import loaded, tdms_segment, wav_bytes
+from tests.instruments.recording_files import daqmx_segment, loaded, tdms_segment, wav_bytes
 
 VALUES = np.array([[0.5, -0.25, 0.0], [-1.0, 0.125, 0.75], [0.25, 0.5, -0.5]])
 CODES = (VALUES * 32768).astype("<i2").tobytes()
@@ -99,6 +99,17 @@ def test_what_a_crash_leaves_after_the_last_segment_is_reported(path, tail):
     recording, values = loaded(path)
     assert values[1].tolist() == [4, 5, 6, 7]
     assert f"last {len(tail)} bytes" in recording.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("forged", "said"), [({"values": 1 << 40}, "far longer"), ({"buffers": 1 << 31}, "room")]
+)
+def test_a_forged_daqmx_count_is_refused_before_memory_is_taken(path, forged, said):
+    path.write_bytes(daqmx_segment(np.arange(8)))
+    assert loaded(path)[1][0].tolist() == list(range(8))
+    path.write_bytes(daqmx_segment(np.arange(8), **forged))
+    with pytest.raises(RecordingError, match=said):
+        loaded(path)
 
 
 def test_later_stamps_show_a_gap(path):

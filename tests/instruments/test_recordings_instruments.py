@@ -134,6 +134,7 @@ def test_yokogawa_quoted_with_times_and_millivolts(read):
     [
         ("Point Format,ENV\nTIME,CH1\n" + rows("{t:.6f},{a}"), "peak detect"),
         ("Time (s),A\n" + rows("{t:.6f},{a}1\n{t:.6f},-2"), "peak detect"),
+        ("Model,MSO2014\nHorizontal Scale,1\nSample Interval,1e-6\nRecord Length,40\nTIME,CH1\n", "no rows"),
         ("Horizontal Units,Hz\nSample Interval,4\nMATH\n" + rows("{a}"), "spectrum"),
         ("Time[s],D0,D1\n0,0,0\n0.11,1,0\n0.15,1,1\n0.4,0,1\n0.5,0,0\n2,0,0\n", "transitions"),
         ("Time[s],Bus\n0,5\n0.00066,7\n0.000672,3\n0.001,9\n0.001012,2\n0.00125,4\n0.003,1\n", "not evenly"),
@@ -214,6 +215,12 @@ def test_each_makers_binary_file(read, content, maker, name, unit):
 def test_binary_files_that_the_library_would_misread_are_refused(tmp_path, content, said):
     (tmp_path / "capture").write_bytes(content)
     assert said in scope_worker.convert(tmp_path / "capture", tmp_path)["error"]
+
+
+def test_a_last_sample_that_looks_like_a_line_end_is_kept(tmp_path):
+    (tmp_path / "capture").write_bytes(made.tektronix_isf()[:-1] + b"\n")
+    assert "error" not in scope_worker.convert(tmp_path / "capture", tmp_path)
+    assert np.fromfile(tmp_path / "0", "<f4") == pytest.approx([*CODES[:-1] / 50, 0.2])
 
 
 def test_a_current_probes_trace_is_not_called_volts(tmp_path):

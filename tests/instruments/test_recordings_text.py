@@ -59,6 +59,23 @@ LAYOUTS = {
         ),
         "CH1",
     ),
+    "lecroy": (
+        "LECROYHDO9404,1,Waveform\nSegments,1,SegmentSize,40\nSegment,TrigTime,TimeSinceSegment1\n"
+        "#1,02-Jan-2026 10:00:00,0\nTime,Ampl\n" + rows("{t:.6e},{a}"),
+        "Ampl",
+    ),
+    "digilent": (
+        "#Digilent WaveForms Oscilloscope Acquisition\n#Sample rate: 250000Hz\n#Samples: 40\n"
+        "#Channel 1: Range: 500 mV/div Offset: -1 V\n\nTime (s),C1 (V),C2 (V)\n" + PLAIN,
+        "C1 C2",
+    ),
+    "owon": (
+        "Channel\t\t\t  :,CH1\nPK-PK\t\t\t\t  :,Vpp=1.280V\nProbe attenuation\t  :,1X\n"
+        "Voltage per ADC value:,20.00mV\nTime interval\t\t  :,4.00uS\n\nindex,CH1_Voltage(mV)\n"
+        + rows("{i},{mv}"),
+        "CH1_Voltage",
+    ),
+    "units as headings": ("s,Volts1,Volts2\n" + PLAIN, "Volts1 Volts2"),
     "units in headings": ("Time (µs),Coil (mV),Line [V]\n" + rows("{us},{mv},{b}"), "Coil Line"),
     "units in a row": ("t,Coil,Line\n[us],[mV],[V]\n" + rows("{us},{mv},{b}"), "Coil Line"),
     "units as suffixes": ("time_us,coil_mV,coil_a\n" + rows("{us},{mv},{b}"), "coil coil_a"),

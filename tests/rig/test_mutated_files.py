@@ -20,6 +20,7 @@ from instruments.recordings import RecordingError, scope_worker, scopes
 from instruments.recordings.formats import open_recording
 from tests.fixtures.test_crossing_list import LISTS
 from tests.instruments import scope_files as made
+from tests.instruments.recording_files import daqmx_segment
 from tests.instruments.scope_files import DATA
 from tests.instruments.test_recordings_properties import WHOLE
 
@@ -39,6 +40,7 @@ CAPTURES = [
 ]
 FORMATS = WHOLE | {
     "csv of instruments": samples(DATA, "*.lvm") + samples(DATA, "*.csv"),
+    "tdms of raw daqmx": [daqmx_segment(np.arange(20)) * 2],
     "keysight": [made.keysight()],
     "lecroy": [made.lecroy()],
     "rigol": [made.rigol_bin()],
