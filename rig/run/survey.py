@@ -136,6 +136,11 @@ def _plan(request: SurveyRequest) -> Plan:
 
 def _not_tested(record: Record, drawing: Drawing, setup: Setup) -> list[Omission]:
     found = [omission(SURVEY, "The absolute level", "the recorder and the antenna are not calibrated")]
+    found += [
+        omission(SURVEY, f"The position of crossing {mark.crossing + 1}", "it was stated, as a mark")
+        for mark in setup.mark
+        if mark.crossing is not None
+    ]
     if (chart := report.stored_item(record, report.MAP)) is None:
         return found
     line, (low_mm, high_mm) = drawing.line, (at_m * 1e3 for at_m in chart.series[0].x)

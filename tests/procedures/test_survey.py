@@ -171,6 +171,8 @@ def dropped(time_s, block):
         ({"spoil": between(1.4, 1.7, [3], lambda *_: 0)}, {}, "lost counts"),
         ({"spoil": between(1.32, 1.49, [3], lambda *_: 0), "route": ((0, 1), (6, 17))}, {}, "lost counts"),
         ({"spoil": between(1.4, 9, [2, 3], lambda *_: 0)}, {}, "lost counts"),
+        ({"spoil": between(0, 0.01, [2, 3], lambda *_: 0)}, {}, "lost counts"),
+        ({"route": ((0, 1), (0.05, 1.1))}, {}, "lasts only"),
         ({"spoil": dropped}, {}, "dropped samples"),
         ({"spoil": between(0, 9, [3], lambda *_: 0)}, {}, "no encoder's pulses"),
         ({"level": 1.2}, {}, "clipping"),

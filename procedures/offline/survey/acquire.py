@@ -27,6 +27,7 @@ from procedures.offline.survey.setup import NoVerdict, Setup
 
 CAPTURE = "survey/pass"
 
+_FEWEST_OUTPUTS = 200  # of the demodulator: about a tenth of a second
 _MOST_BINS = 2_000_000
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "km": 1e3}
 _CLIPPED_IN_A_BLOCK_MAX = 20  # fewer are spikes, which only add to the noise
@@ -124,6 +125,8 @@ class Pass:
             carrier.add(time_s, reference)
             marks.add(time_s, position_m)
             bins.add(position_m, np.abs(np.gradient(position_m, time_s)), antenna, reference)
+        if outputs < _FEWEST_OUTPUTS:
+            raise NoVerdict(f"The recording lasts only {self.duration_s:.3g} s. Record the whole pass.")
         if not carrier.is_present(meters[1].peak, core):
             raise NoVerdict(
                 f"Channel {self._radio[1].name!r}, the reference, has no steady carrier at {setup.carrier:g} Hz. "

@@ -205,12 +205,15 @@ class _Survey:
         """Refuse a pass whose errors change where the wheel stopped or started more suddenly than a vehicle can."""
         for jolt_m in self._jolts_m:
             split = int(np.searchsorted(at_m, jolt_m))
-            sides = error_m[max(split - 3, 0) : split], error_m[split : split + 3]
-            before_m, after_m = (float(np.median(side)) if side.size else 0.0 for side in sides)
+            # Up to three errors on each side. Where the pass began, the error is zero.
+            before_m = np.append(np.zeros(int(self._start_m <= jolt_m)), error_m[:split])[-3:]
+            after_m = np.append(error_m[split:], np.zeros(int(self._start_m >= jolt_m)))[:3]
+            steps_m = np.abs(before_m[:, None] - after_m)
+            has_step = steps_m.size and steps_m.min() > self._model.width_m / 10 + 3 * self._resolution_m
             neighbours_m = np.concatenate([[-np.inf], at_m, [np.inf]])[split : split + 2]
             has_fault = ((faults_m > neighbours_m[0]) & (faults_m < neighbours_m[1])).any()
-            has_step = abs(after_m - before_m) > self._model.width_m / 2 and all(side.size for side in sides)
-            if has_step or has_fault:
+            # A lone fault between two sides that agree is the line's.
+            if has_step or (has_fault and (faults_m.size > 1 or not steps_m.size)):
                 raise NoVerdict(
                     f"Near {jolt_m * 1e3:.0f} mm the wheel stopped or started more suddenly than a vehicle can, and "
                     "the crossings no longer fit there. The encoder lost counts. Check it, and record again."
