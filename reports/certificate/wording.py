@@ -35,7 +35,7 @@ _PARTIAL_PASS = (
     "The unit meets the limits that were applied from {plan}, under the decision rule below. "
     "This result does not cover what is listed under “Not tested”."
 )
-_SURVEY_CONCLUSIONS = {
+SURVEY_CONCLUSIONS = {
     "PASS": "On this recorded pass, the installed line meets the limits below. This result does not cover "
     "what is listed under “Not tested”.",
     "FAIL": "On this recorded pass, the installed line does not conform to its drawing and the limits below.",
@@ -81,7 +81,7 @@ def content(record: Record, record_json: bytes, manifest: Manifest, signer: str)
     partial = record.outcome == "PASS" and not_tested
     conclusion = (_PARTIAL_PASS if partial else _CONCLUSIONS[record.outcome]).format(plan=plan)
     if record.recording:
-        conclusion = _SURVEY_CONCLUSIONS[record.outcome]
+        conclusion = SURVEY_CONCLUSIONS[record.outcome]
     return {
         "title": title(record),
         "number": manifest.number,

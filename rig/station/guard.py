@@ -19,6 +19,7 @@ from rig.station.errors import Refused
 from rig.station.limits import Limits
 
 BODY_BYTES_MAX = 64_000
+UPLOAD_PATH, UPLOAD_BYTES_MAX = "/survey/upload", 8_000_000_000  # about three hours at 4 × 96 kS/s
 _PUBLIC = ("/sign-in", "/setup", "/openapi.json")
 _STOPS = re.compile(r"/stop|/bench/release|/api/runs/[^/]+/abort")
 _STREAMS = re.compile(r"/live|/api/runs/[^/]+/events")
@@ -81,14 +82,14 @@ class Guard:
                     headers.setdefault(name, value)
             await send(message)
 
-        received = 0
+        received, most = 0, UPLOAD_BYTES_MAX if scope["path"] == UPLOAD_PATH else BODY_BYTES_MAX
 
         async def receive_within_limit() -> Message:
             nonlocal received
             message = await receive()
             received += len(message.get("body", b""))
-            if received > BODY_BYTES_MAX:
-                raise HTTPException(413, f"The request is over the limit of {BODY_BYTES_MAX:,} bytes.")
+            if received > most:
+                raise HTTPException(413, f"The request is over the limit of {most:,} bytes.")
             return message
 
         request = Request(scope)

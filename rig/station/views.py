@@ -10,6 +10,7 @@ from fixtures.files.fixture import Fixture
 from procedures.framework.catalog import fixture_from
 from procedures.framework.plan import OPERATOR_CHECKS
 from reports import omissions, rounding
+from reports.certificate.wording import SURVEY_CONCLUSIONS
 from reports.record import Measurement, Record
 
 _MEANINGS = {
@@ -100,6 +101,8 @@ def verdict(record: Record, *, certified: bool, trouble: str = "") -> dict[str, 
     meaning = _MEANINGS[outcome]
     if outcome == "PASS" and not_tested:
         meaning = _PARTIAL_PASS
+    if record.recording:
+        meaning = SURVEY_CONCLUSIONS[outcome]
     elif outcome == "ABORTED" and wrong:
         meaning = _STOPPED_LATE
     return bare_verdict(outcome, record.job.serial, "\n".join(lines)) | {
