@@ -1,9 +1,11 @@
 """Connections to the store's database, and bringing its schema up to date."""
 
+import re
 import threading
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +42,8 @@ def _prepare_sqlite(connection: Any, _: object) -> None:
     connection.execute("PRAGMA synchronous = EXTRA")
     connection.execute("PRAGMA fullfsync = ON")
     connection.execute("PRAGMA cache_size = -16000")
+    # Damaged text then fails its own row's seal, instead of failing the whole query.
+    connection.text_factory = partial(str, encoding="utf-8", errors="backslashreplace")
     connection.create_function("crc32", 1, zlib.crc32, deterministic=True)  # for `seals`
 
 
@@ -68,6 +72,10 @@ class Database:
         try:
             with self.reading() as connection:
                 found = _revision(connection)
+            if found is not None and not re.fullmatch("(?!0000)[0-9]{4}", str(found)):
+                raise StoreError(
+                    f"The database {self.name} is malformed (its schema is {found!r}). {REBUILD}"
+                )
             if found is None and not may_be_new:
                 raise StoreError(f"The database {self.name} was emptied, but the folder has runs. {REBUILD}")
             if found is None and not create:

@@ -225,6 +225,8 @@ def test_a_lost_run_comes_back_with_its_folder(data, made, command):
         "UPDATE measurements SET value = 0.5",
         "UPDATE records SET body = x'00'",
         "UPDATE certificates SET approver = 'someone'",
+        "UPDATE runs SET operator = CAST(x'ff' AS TEXT)",
+        "UPDATE alembic_version SET version_num = '0000'",
         "DELETE FROM measurements",
         "DELETE FROM captures",
         "DELETE FROM certificates WHERE edition = 2",

@@ -52,6 +52,7 @@ def test_a_retest_with_the_clock_set_back_is_still_the_latest(store):
         "UPDATE results SET outcome = 'PASS', seal = NULL WHERE run_id = 'b'",
         "UPDATE runs SET serial = 'other' WHERE run_id = 'b'",
         "UPDATE runs SET population = 'training' WHERE run_id = 'b'",
+        "UPDATE runs SET operator = CAST(x'ff' AS TEXT) WHERE run_id = 'b'",
         "UPDATE runs SET simulated = 1 WHERE run_id = 'b'",
         "UPDATE records SET sha256 = 'other' WHERE run_id = 'b' AND final",
         "DELETE FROM results WHERE run_id = 'b'",
