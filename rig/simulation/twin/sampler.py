@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from fixtures.dut_models.model import Phasors, Tone
 from fixtures.physics.field import Floats
 from instruments.emulators.world import Samples
+from rig.simulation.twin.noise import Noise
 
 _PICKUP_V_RTHZ = 1.5e-6  # amplifiers, cables and the stepper drivers
 _CONVERTER_NOISE = 3e-5  # rms, as a fraction of the range
@@ -19,7 +20,7 @@ _HUM = ((50.0, 2e-3), (150.0, 5e-4))  # Hz, peak volts
 class FrontEnd:
     clock_ratio: float  # the true rate over the nominal one
     gains: Phasors  # of each channel
-    noise: np.random.Generator
+    noise: Noise
     noise_scale: float = 1.0
 
 
@@ -62,7 +63,7 @@ class Sampler:
         """Sample a stretch of time, up to but not including its last instant."""
         steps = time_s.size - 1
         count = steps * self.step_samples
-        volts = self._front.noise.standard_normal((len(self._channels), count), dtype=np.float32)
+        volts = self._front.noise.take(len(self._channels), count)
         volts *= self._noise_v
         hum = sum(peak * np.sin(2 * np.pi * hz * time_s) for hz, peak in _HUM)
         carriers: dict[float, Phasors] = {}

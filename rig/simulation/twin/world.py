@@ -16,6 +16,7 @@ from fixtures.dut_models.model import DutModel, Response, Stimulus, Tone
 from fixtures.files.fixture import Fixture, Wiring
 from fixtures.physics.field import Floats
 from instruments.emulators.world import Axes, Outputs, Playing, Samples
+from rig.simulation.twin.noise import Noise
 from rig.simulation.twin.sampler import FrontEnd, Sampler
 from rig.simulation.twin.sources import Distortion, Source
 
@@ -93,7 +94,7 @@ class World:
             10 ** (within(built.gain_db) / 20) * np.exp(1j * np.radians(within(built.phase_deg)))
             for _ in range(8)
         ]
-        noise = np.random.Generator(np.random.SFC64([seed, 1]))
+        noise = Noise(np.random.Generator(np.random.SFC64([seed, 1])))
         self._front = FrontEnd(1 + within(built.timebase_ppm) * 1e-6, np.array(gains), noise, residue)
         self._stages = [
             Distortion(10 ** (within(built.generator_db) / 20), harmonic(-72), harmonic(-74))
