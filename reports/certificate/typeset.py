@@ -14,6 +14,7 @@ from typing import Any
 import typst
 
 from reports import disk
+from reports.certificate.drawing_ahead import svg
 from reports.errors import StoreError
 from reports.glyphs import printable
 from reports.signing.manifest import Manifest
@@ -71,8 +72,6 @@ def _draw_plots(content: dict[str, Any]) -> dict[str, str]:
     for section in content["sections"]:
         for entry in section["exhibits"]:
             if entry["kind"] == "plot":
-                from reports.certificate.plots import svg
-
                 exhibit = entry.pop("exhibit")
                 entry["input"] = f"plot-{len(pictures)}"
                 try:

@@ -5,7 +5,7 @@ import logging
 import shutil
 import threading
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from functools import partial
@@ -21,9 +21,10 @@ from procedures.framework.requirements import check_requirements, check_roles
 from procedures.framework.self_test import NAME as SELF_TEST
 from procedures.framework.self_test import omissions
 from procedures.metrology.verdicts import outcome_of
+from reports.certificate.drawing_ahead import drawing_ahead
 from reports.disk import space_warning
 from reports.errors import NotUsable, StoreError
-from reports.record import Job, Outcome, Record, Site
+from reports.record import Job, Outcome, Record, Section, Site
 from reports.store import Store, new_run_id, run_folder
 from rig.bench.connection import Connection, taken
 from rig.bench.file import BenchFile
@@ -81,7 +82,8 @@ def run(
     attempt = _Attempt(
         request, store, observer or RunObserver(), operator or Unattended(), abort or threading.Event()
     )
-    with alive(store, attempt.run_id):
+    has_plots = request.certify and request.plan.procedures
+    with drawing_ahead(attempt.sections) if has_plots else nullcontext(), alive(store, attempt.run_id):
         record = _stored(store, attempt.execute())
     if not request.certify or store.record(record.run_id).outcome is None:
         return RunResult(record)
@@ -117,6 +119,11 @@ class _Attempt:
         self._observer, self._operator, self._abort = observer, operator, abort
         self.run_id = request.run_id or new_run_id()
         self._started = datetime.now(UTC)
+        self._executor: Executor | None = None
+
+    def sections(self) -> list[Section]:
+        """The results so far. Another thread may ask while the run goes on."""
+        return self._executor.results.sections({}) if self._executor else []
 
     def execute(self) -> Record:
         """The finished record, not yet stored. By then the bench is safe and let go."""
@@ -157,7 +164,7 @@ class _Attempt:
             raw = executor = None
             try:
                 raw = self._raw_folder()
-                executor = Executor(
+                executor = self._executor = Executor(
                     plan,
                     connection.bench,
                     self._observer,
@@ -248,7 +255,7 @@ class _Attempt:
 
 def _load_typesetting() -> None:
     """These take a second to import, which costs nothing while a real carriage is homing."""
-    for name in ("certificate.editions", "certificate.plots", "certificate.typeset", "signing.pades"):
+    for name in ("certificate.editions", "certificate.typeset", "signing.pades"):
         importlib.import_module(f"reports.{name}")
 
 
