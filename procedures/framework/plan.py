@@ -24,6 +24,7 @@ from procedures.framework.plan_file import Placed, PlanFile, load_systems, read_
 from procedures.framework.step import Step
 from procedures.framework.system import BenchRequirements, System
 from procedures.framework.user_code import Code, UserFiles
+from procedures.metrology.limit_sense import limit_on_size, unwatched_end
 from procedures.metrology.measurement import Limit, MeasurementSpec
 from procedures.metrology.verdicts import Value, apply_limits
 from reports.record import DecisionRule, Measurement, Omission
@@ -166,6 +167,9 @@ def plan_from(
             limits[each.name] = _over(each.limit, limits.get(each.name), f"limits.{each.name}", source)
             if procedure != OPERATOR_CHECKS:
                 resolved["limits"][each.name] = limits[each.name].model_dump(mode="json")
+    if only is None:  # a stored run keeps the limits that it was judged by
+        for name, limit in _limits_on_sizes([each for _, each in declared], limits, source).items():
+            limits[name], resolved["limits"][name] = limit, limit.model_dump(mode="json")
     not_tested = [each for procedure in procedures for each in procedure.not_tested]
     required = []
     for procedure, each in declared:
@@ -175,6 +179,8 @@ def plan_from(
             not_tested.append(omission(procedure, each, "the plan gives no limit for it"))
         else:
             required.append((procedure, each))
+            if each.name in limits and (unwatched := unwatched_end(each, limits[each.name])):
+                not_tested.append(omission(procedure, *unwatched))
     if only is None:
         _check_limits(spec, steps, required, limits, source)
     return Plan(
@@ -197,6 +203,21 @@ def _over(default: Limit, stated: Limit | None, field: str, source: str) -> Limi
     if stated is None or not (stated.is_numeric and default.is_numeric):
         return stated or default
     return parse(Limit, default.model_dump() | stated.model_dump(exclude_none=True), source, field)
+
+
+def _limits_on_sizes(
+    specs: Iterable[MeasurementSpec], limits: Mapping[str, Limit], source: str
+) -> dict[str, Limit]:
+    """The limits to apply to the results that are sizes. Raises InputError for any that would mislead."""
+    applied, problems = {}, []
+    for name in (spec.name for spec in specs if spec.is_size and spec.name in limits):
+        try:
+            applied[name] = limit_on_size(limits[name])
+        except ValueError as error:
+            problems.append(f"{source}: limits.{name}: {error}.")
+    if problems:
+        raise InputError("\n".join(problems))
+    return applied
 
 
 def _check_limits(

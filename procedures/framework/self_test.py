@@ -1,6 +1,7 @@
 """The rig proves itself before it judges a unit. A failure here is ERROR, never FAIL."""
 
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from instruments.errors import RigError
 from instruments.roles import Sine
 from procedures.acquisition.bench import LOOPBACK_RELAY, Bench
 from procedures.acquisition.capture import Capture
-from procedures.acquisition.recorder import Listen
+from procedures.acquisition.recorder import RANGES_V, Listen
 from procedures.acquisition.session import Session, bare_fixture
 from procedures.framework.step import Step, StepData, StepResult
 from procedures.framework.system import BenchRequirements
@@ -123,6 +124,14 @@ class SelfTest(Step):
             with session.capture(f"loop-back {carrier_hz:.10g} Hz", listen) as recorder:
                 recorder.wait(_LISTEN_S * _BANDWIDTH_HZ / listen.bandwidth_hz)
             yield from _loopback(recorder.capture)
+        # Each input range has its own gain, so the others are proved too, at the last and highest carrier.
+        for range_v in (each for each in RANGES_V if each != _RANGE_V):
+            drive = Sine(carrier_hz, min(_DRIVE_V, _DRIVE_V * range_v / _RANGE_V))
+            ranged = replace(listen, signals=dict.fromkeys(signals, range_v), tones_hz=(carrier_hz,))
+            capture = session.hear_generator(drive, ranged, _LISTEN_S * _BANDWIDTH_HZ / listen.bandwidth_hz)
+            for key, value in _loopback(capture, drive.amplitude_v):
+                if key in ("gain", "match", "phase"):
+                    yield key, replace(value, where=f"{value.where}, on the ±{range_v:g} V range")
 
 
 def omissions(roles: Collection[str], results: Sequence[Measurement]) -> list[Omission]:
@@ -195,14 +204,14 @@ def _prove_relays(session: Session, relays: Sequence[int]) -> MeasuredValue:
     return MeasuredValue(len(wrong), where="; ".join(wrong[:3]) or f"{len(relays)} exercised")
 
 
-def _loopback(capture: Capture) -> Iterator[tuple[str, MeasuredValue]]:
+def _loopback(capture: Capture, drive_v: float = _DRIVE_V) -> Iterator[tuple[str, MeasuredValue]]:
     phasors = capture.phasors.astype(np.complex128)
     carrier_hz, time_s = capture.tones_hz[0], capture.time_s
     loudest = phasors[np.argmax(np.abs(phasors[:, 0]).mean(axis=1)), 0]
     drift_rad_s = np.polyfit(time_s, np.unwrap(np.angle(loudest)), 1)[0]
     steady = phasors * np.exp(-1j * drift_rad_s * np.outer(np.array(capture.tones_hz) / carrier_hz, time_s))
     mean = steady.mean(axis=2)
-    level_db = 20 * np.log10(np.maximum(np.abs(mean), 1e-12) / _DRIVE_V)
+    level_db = 20 * np.log10(np.maximum(np.abs(mean), 1e-12) / drive_v)
     phase_deg = np.degrees(np.angle(mean[:, 0] * np.conj(mean[0, 0])))
     at = f"{carrier_hz / 1e3:g} kHz"
 

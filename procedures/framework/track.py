@@ -1,5 +1,6 @@
 """The parts shared by systems that are tested by moving an antenna along a fixture's track."""
 
+import math
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Generic
@@ -12,6 +13,7 @@ from instruments.errors import RigError
 from instruments.roles import CarriageLimits
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.motion import run_up_m
+from procedures.framework.carriage_speed import STRETCH_M
 from procedures.framework.step import Step
 from procedures.framework.system import BenchRequirements, DrawingT, SettingsT
 
@@ -76,7 +78,13 @@ def track_requirements(
     )
 
 
-def require_run_up(speed_m_s: float, limits: CarriageLimits, mark: str, rooms_m: Mapping[str, float]) -> None:
+def require_run_up(
+    speed_m_s: float,
+    limits: CarriageLimits,
+    mark: str,
+    rooms_m: Mapping[str, float],
+    setting: str = "speeds_m_s",
+) -> None:
     """Raise RigError unless the carriage is at full speed at every `mark`, such as a crossing.
 
     `rooms_m` gives the track before the first mark and after the last, each by the name of the part to lengthen.
@@ -85,8 +93,22 @@ def require_run_up(speed_m_s: float, limits: CarriageLimits, mark: str, rooms_m:
         if (lack_m := run_up_m(speed_m_s, limits) - room_m) > 1e-6:
             raise RigError(
                 f"The carriage cannot take every {mark} at {speed_m_s:g} m/s. Lengthen {part} by "
-                f"{lack_m * 1e3:.3g} mm or more, or lower `speeds_m_s` in the plan."
+                f"{lack_m * 1e3:.3g} mm or more, or lower `{setting}` in the plan."
             )
+
+
+def require_top_speed(speed_m_s: float, limits: CarriageLimits, length_m: float, setting: str) -> None:
+    """Raise RigError unless a move of this length, from rest to rest, is at full speed around its middle."""
+    most_m_s = math.sqrt(limits.acceleration_m_s2 * max(length_m - STRETCH_M, 0.0))
+    if speed_m_s > most_m_s:
+        raise out_of_reach(speed_m_s, most_m_s, f"in a move of {length_m * 1e3:.0f} mm", setting)
+
+
+def out_of_reach(speed_m_s: float, most_m_s: float, where: str, setting: str) -> RigError:
+    return RigError(
+        f"The carriage cannot accelerate to {speed_m_s:g} m/s {where}. Lower `{setting}` in the plan to "
+        f"{math.floor(most_m_s * 100) / 100:g} or less, or raise the carriage's acceleration."
+    )
 
 
 def require_short_pass(key: str, duration_s: float, most_s: float = 300.0, fix: str = "Raise it") -> None:

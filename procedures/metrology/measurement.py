@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal, Self
 
 import numpy as np
@@ -50,6 +51,9 @@ class MeasurementSpec:
 
     `limit` holds unless the plan's `[limits]` changes it. `since` is the version of its system that added
     the measurement: a plan that gives no limit for a later addition still runs, and lists it as not tested.
+
+    `is_size` says that the value is never negative, as an error given without its sign. `worst` says which
+    of many readings is reported. A plan's limits are checked against both.
     """
 
     name: str
@@ -57,6 +61,15 @@ class MeasurementSpec:
     unit: str = ""
     limit: Limit | None = None
     since: int = 1
+    is_size: bool = False
+    worst: Literal["largest", "smallest"] | None = None
+
+
+# The kinds of measurement that the built-in systems make.
+count_spec = partial(MeasurementSpec, is_size=True)  # a total, or a rate
+size_spec = partial(MeasurementSpec, is_size=True, worst="largest")  # errors without their signs, or times
+most_spec = partial(MeasurementSpec, worst="largest")
+least_spec = partial(MeasurementSpec, worst="smallest")
 
 
 @dataclass(frozen=True)

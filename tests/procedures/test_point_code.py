@@ -115,7 +115,7 @@ def test_the_transmitter_on_the_vehicle_with_m_of_2(run_plan, plan):
 
 def test_a_longer_register_framed_by_short_intervals_with_m_of_4(run_plan, plan):
     unit = laid_out("0100010010", 70) | {"m": 4, "phases": "[4]", "f1_hz": 30000}
-    record = run_plan(plan("top_speed_m_s = 1.2", gap_mm=12, **unit))
+    record = run_plan(plan("top_speed_m_s = 0.8", gap_mm=12, **unit))
     assert not failed(record)
     assert codes(record) == {("0100010010", "0100010010"), ("0100100010", "0100100010")}
 

@@ -17,7 +17,8 @@ SYSTEM = System(
         "gap and speed. The reference decoder compares the antennas with each other, takes one bit at each "
         "crossing and shifts it into a register. Each reading is placed by the encoder and set against the "
         "drawing. Where the unit's receiver is wired, its register is cleared before each pass, and its count "
-        "pulses and address outputs are set against the decoder's. Travel in reverse is not certified."
+        "pulses and address outputs are set against the decoder's. Travel in reverse is not certified. "
+        "Nor are the line's ends: every antenna stays half a short interval inside them."
     ),
     drawing=Drawing,
     fixture=FIXTURE,

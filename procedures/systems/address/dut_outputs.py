@@ -9,18 +9,18 @@ from fixtures.systems.address import Drawing
 from procedures.framework.track import edges_between
 from procedures.metrology import terms
 from procedures.metrology.dut_outputs import OutputTally
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, count_spec, size_spec
 from procedures.systems.address.decoding import DecodedPass, matched
 
 PULSES = (
-    MeasurementSpec("count_pulses_missed", "Count pulses missed"),
-    MeasurementSpec("count_pulses_extra", "Count pulses where there is no crossing"),
-    MeasurementSpec("count_pulse_offset_max_mm", "Count pulse late or early", "mm"),
+    count_spec("count_pulses_missed", "Count pulses missed"),
+    count_spec("count_pulses_extra", "Count pulses where there is no crossing"),
+    size_spec("count_pulse_offset_max_mm", "Count pulse late or early", "mm"),
 )
 GATES = (
-    MeasurementSpec("address_outputs_missed", "Address outputs missed"),
-    MeasurementSpec("address_outputs_extra", "Address outputs given or held where they are not due"),
-    MeasurementSpec("address_output_offset_max_mm", "Address output late or early", "mm"),
+    count_spec("address_outputs_missed", "Address outputs missed"),
+    count_spec("address_outputs_extra", "Address outputs given or held where they are not due"),
+    size_spec("address_output_offset_max_mm", "Address output late or early", "mm"),
 )
 
 
@@ -40,6 +40,13 @@ def check_outputs(each: DecodedPass, pulses: OutputTally, gates: OutputTally) ->
     drawing, shifts_m = each.drawing, _shifts_m(each.drawing, each)
     if "count" in drawing.wiring.clocked:
         _check_rises(each, "count", "pulse", shifts_m, pulses)
+        # A pulse lasts for less than half a short interval, unless the pass ends on its crossing.
+        end_m = drawing.pass_m[1]
+        if (
+            each.capture.line("count")[-1]
+            and end_m - drawing.line.crossings_m[-1] > drawing.code.short_mm / 2e3
+        ):
+            pulses.extra.append(each.discrepancy("pulse is still high after the pass", end_m))
     for address, line in drawing.outputs.items():
         held = np.array([read.register == drawing.addresses[address].bits for read in each.reads], dtype=bool)
         name = f"output {address}"

@@ -30,7 +30,9 @@ SYSTEM = System(
         "a power cut, in forward passes at each gap and speed, in a slow set-back over each boundary, and with "
         "each fault relay energised in turn. Not covered, because the system's logic then shows an occupied block "
         "clear: a vehicle that moves with a dead transmitter, reversing under a fault, and speeds above "
-        "those tested."
+        "those tested. "
+        "Nor are entry into the first block, exit from the last, or the track's two outer ends. Levels are "
+        "measured in the middle of each block."
     ),
     drawing=Drawing,
     fixture=FIXTURE,

@@ -26,7 +26,8 @@ SYSTEM = System(
         "each gap. Phase is taken against the line current, and position from the encoder on the same clock. "
         "Each null is found by fitting the curve that the drawing predicts. The nulls' departures from their "
         "predicted places, averaged over both directions, give each crossing's error at each gap; an error "
-        "that changes with the gap shows a tilted antenna."
+        "that changes with the gap shows a tilted antenna. "
+        "The antenna's phase is measured beside the crossings only."
     ),
     drawing=Drawing,
     fixture=FIXTURE,

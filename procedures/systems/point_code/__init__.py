@@ -23,7 +23,10 @@ SYSTEM = System(
         "acceleration and under braking. Margins are those of each interval's time to the thresholds of 1.5 and "
         "0.75 times the one before. The envelope is the change of speed at which a bit would first be lost, "
         "from where the encoder places the reversals. The unit's own outputs, where wired, are compared with "
-        "the reference decoder on every pass."
+        "the reference decoder on every pass. "
+        "Not covered: the outer half of the line beyond each end crossing, and levels other than between "
+        "the crossings at the widest gap. Where the ground transmits, the code carrier's level rests on the "
+        "calibration of generator output 2, which the self-test cannot reach."
     ),
     drawing=Drawing,
     fixture=FIXTURE,

@@ -12,6 +12,7 @@ from procedures.decoders.errors import NoSignal
 from procedures.decoders.point_code import GUARD, Decision, PointCode, find_codes
 from procedures.decoders.reversals import find_reversals
 from procedures.decoders.two_carrier import discriminate
+from procedures.framework.carriage_speed import require_mean_speed
 from procedures.framework.track import position_at, times_at
 from procedures.metrology.discrepancies import Discrepancy, reversals_per_crossing
 from procedures.systems.point_code import motion
@@ -77,6 +78,12 @@ class DecodedPass:
     @property
     def uncertainties_m(self) -> Floats:
         return _as_distances_m(self.capture, self.reversals_s, self.uncertainties_s)
+
+    @property
+    def top_m_s(self) -> float:
+        """The highest mean speed from one reversal to the next, by the encoder."""
+        travelled_m = np.abs(np.diff(self.capture.position_at(self.reversals_s)))
+        return float((travelled_m / np.diff(self.reversals_s)).max(initial=0.0))
 
     def discrepancy(self, text: str, time_s: float) -> Discrepancy:
         at_m = position_at(self.capture, time_s)
@@ -164,4 +171,11 @@ def _check_motion(drawing: Drawing, capture: Capture) -> None:
             f"In capture `{capture.name}` the carriage changed its mean speed by a factor of {got[index]:.3f} at "
             f"{crossings_m[index + 1] * 1e3:g} mm, where the plan asks for {asked[index]:.3f}. "
             "Check the carriage for slip, or lower top_speed_m_s."
+        )
+    if capture.notes.get("as_driven"):  # release 0.1 noted the means before they were scaled to the carriage
+        at = 1 + int(
+            np.argmax(planned[1:] * (np.abs(asked - 1) > 1e-9))
+        )  # the fastest of the stepped intervals
+        require_mean_speed(
+            capture, (crossings_m[at], crossings_m[at + 1]), planned[at], "top_speed_m_s", _FOLLOWING
         )

@@ -10,19 +10,19 @@ from procedures.acquisition.capture import Capture
 from procedures.framework.track import edges_between
 from procedures.metrology import terms
 from procedures.metrology.dut_outputs import Comparison, OutputTally, compare
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, count_spec, no_value, size_spec
 from procedures.systems.point_code.decoding import STEP_OVER_NOISE, DecodedPass
 
 BY_LINE = {
     "reversal": (
-        MeasurementSpec("code_pulses_missed", "Unit's reversal pulses missed"),
-        MeasurementSpec("code_pulses_extra", "Unit's reversal pulses extra or stuck"),
-        MeasurementSpec("code_pulse_delay_max_ms", "Unit's reversal pulse, late or early by", "ms"),
+        count_spec("code_pulses_missed", "Unit's reversal pulses missed"),
+        count_spec("code_pulses_extra", "Unit's reversal pulses extra or stuck"),
+        size_spec("code_pulse_delay_max_ms", "Unit's reversal pulse, late or early by", "ms"),
     ),
     "code_valid": (
-        MeasurementSpec("code_outputs_missed", "Unit's code outputs missed"),
-        MeasurementSpec("code_outputs_extra", "Unit's code outputs extra, wrong or stuck"),
-        MeasurementSpec("code_output_delay_max_ms", "Unit's code output, late or early by", "ms"),
+        count_spec("code_outputs_missed", "Unit's code outputs missed"),
+        count_spec("code_outputs_extra", "Unit's code outputs extra, wrong or stuck"),
+        size_spec("code_output_delay_max_ms", "Unit's code output, late or early by", "ms"),
     ),
 }
 _WINDOW = 0.45  # of the shortest time between reversals: an edge further than this from an event is extra

@@ -46,8 +46,10 @@ def mean_speeds_m_s(
     return np.asarray(motion * top_m_s / motion.max())
 
 
-def cruising_speeds_m_s(lengths_m: Floats, means_m_s: Floats, limits: CarriageLimits) -> Floats:
-    """The speeds to ask for, all scaled down as far as the carriage needs to keep the means in proportion.
+def cruising_speeds_m_s(
+    lengths_m: Floats, means_m_s: Floats, limits: CarriageLimits
+) -> tuple[Floats, Floats]:
+    """The speeds to ask for, and the means that they give: all scaled down as far as the carriage needs.
 
     The ramp between two intervals falls within the faster one. From u to v it takes (v² − u²) / 2a of the
     length, and (v − u)² / 2av longer than cruising at v.
@@ -61,5 +63,5 @@ def cruising_speeds_m_s(lengths_m: Floats, means_m_s: Floats, limits: CarriageLi
             motion = means_m_s * np.minimum(1 + ((motion - ends) ** 2).sum(axis=0) / room, 2)
         ramps = (motion**2 - ends**2).sum(axis=0) / room
         if ramps.max() <= _RAMPS_MAX and motion.max() <= limits.speed_max_m_s:
-            return motion
+            return motion, means_m_s
         means_m_s = 0.95 * means_m_s

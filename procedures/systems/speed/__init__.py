@@ -43,7 +43,9 @@ SYSTEM = System(
         "from the uncrossed line. Moved passes were made by the carriage and are judged against its encoder. "
         "Played passes, where listed, were not moved: the coupling measured on a slow pass was played through "
         "the antenna with the carriage at rest. Where the unit's own outputs are wired, they are compared with "
-        "the reference decoder."
+        "the reference decoder. "
+        "Not covered: the line's ends beyond the passes, levels other than at one place at rest, and which "
+        "line the unit's meter takes f1 from in (b), since both lines carry it."
     ),
     drawing=Drawing,
     fixture=FIXTURE,

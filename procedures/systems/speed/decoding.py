@@ -7,22 +7,24 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from instruments.errors import RigError
 from procedures.acquisition.capture import Capture
 from procedures.decoders.errors import NoSignal
 from procedures.decoders.noise import noise_density
 from procedures.decoders.reversals import referenced
 from procedures.decoders.speed import Speed, measure_speed
 from procedures.decoders.two_carrier import discriminate
+from procedures.framework.carriage_speed import mean_speed_m_s, require_mean_speed
 from procedures.framework.step import StepData
-from procedures.framework.track import fitted_position_at, times_at
+from procedures.framework.track import fitted_position_at
 from procedures.metrology import terms
 from procedures.metrology.measurement import MeasuredValue, no_value
 from procedures.systems.speed import stimulus
 from procedures.systems.speed.config import SETTLE_S, Config, setup_of
 from procedures.systems.speed.settings import Setup
 
-_SPEED_SHORTFALL = 0.005  # the share by which the carriage's speed may differ from the plan's
+_PARTS = 64  # of a pass, in each of which the uncrossed line's phase is averaged
+# A twist reverses the whole signal. The field beyond a line's end is reversed too, but far weaker than this.
+_REVERSED_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +102,9 @@ class CarriagePasses:
         distance_m = config.nulls(second_gap_m).second_m - config.nulls(first_gap_m).first_m
         if capture not in self._decoded:
             stimulus.confirm(config, capture)
-            self._decoded[capture] = decode(capture, distance_m)
+            self._decoded[capture] = (
+                (None, twist) if (twist := _twist(capture)) else decode(capture, distance_m)
+            )
         reference, problem = self._decoded[capture]
         speed_m_s = _delivered_m_s(config, capture)
         budget = line_budget_pct(config, data, setup, max(first_gap_m, second_gap_m))
@@ -129,17 +133,25 @@ def gap_at(capture: Capture, position_m: float) -> float:
 
 def _delivered_m_s(config: Config, capture: Capture) -> float:
     """The encoder's mean speed from crossing to crossing. Raises RigError if it is not what was asked for."""
-    taken_s = float(np.ptp(times_at(capture, config.drawing.crossings_m)))
-    speed_m_s = (config.second_m - config.first_m) / taken_s if taken_s else 0.0
+    section_m = config.first_m, config.second_m
     along_m, up_m = np.subtract(capture.notes["to_m"], capture.notes["from_m"])
     wanted_m_s = capture.notes["speed_m_s"] * abs(along_m) / math.hypot(along_m, up_m)
-    if abs(speed_m_s / wanted_m_s - 1) > _SPEED_SHORTFALL:
-        raise RigError(
-            f"In capture `{capture.name}` the carriage passed the section at {speed_m_s:.3f} m/s, not "
-            f"{wanted_m_s:.3f} m/s. Check its drive and its feed override, or lower the speed so that "
-            "the line before the first crossing is run-up enough."
-        )
-    return speed_m_s
+    require_mean_speed(capture, section_m, wanted_m_s, "speeds_m_s")
+    return mean_speed_m_s(capture, section_m)
+
+
+def _twist(capture: Capture) -> str:
+    """Where f1 on the uncrossed line reverses against the exciter, or "". An even m hides that from the speed."""
+    if setup_of(capture).arrangement != "b":
+        return ""
+    # Both signals bear the same modulation, so their product is steady but for the coupling.
+    product = capture.phasor("uncrossed", 1) * np.conj(capture.phasor("exciter", 1))
+    means = np.array([part.mean() for part in np.array_split(product, min(_PARTS, product.size))])
+    shares = (means / (means[np.argmax(np.abs(means))] or 1)).real
+    if shares.min() > -_REVERSED_SHARE:
+        return ""
+    at = (np.argmax(shares * shares[0] < 0) * product.size) // means.size
+    return f"the uncrossed line reverses near {capture.position_m[at] * 1e3:.0f} mm"
 
 
 def harmonic(data: StepData, signal: str) -> tuple[float, float]:

@@ -13,7 +13,7 @@ from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.discrepancies import Discrepancy, count_discrepancies
 from procedures.metrology.dut_outputs import Comparison, OutputTally, compare
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, count_spec, no_value, size_spec
 from procedures.metrology.worst_case import largest
 from procedures.systems.speed.config import Config
 from procedures.systems.speed.decoding import DecodedPass
@@ -45,13 +45,13 @@ class OutputMeasures(NamedTuple):
 def _measures(edges: str, meter: str, passes: str) -> OutputMeasures:
     """`edges` and `meter` begin the measurements' names, and `passes` ends their titles."""
     return OutputMeasures(
-        MeasurementSpec(f"{edges}_missed", f"Reversal pulses and gate edges missed, {passes}"),
-        MeasurementSpec(f"{edges}_extra", f"Extra reversal pulses and gate edges, {passes}"),
-        MeasurementSpec(f"{edges}_late_mm", f"Travel between a reversal and the unit's edge, {passes}", "mm"),
-        MeasurementSpec(
+        count_spec(f"{edges}_missed", f"Reversal pulses and gate edges missed, {passes}"),
+        count_spec(f"{edges}_extra", f"Extra reversal pulses and gate edges, {passes}"),
+        size_spec(f"{edges}_late_mm", f"Travel between a reversal and the unit's edge, {passes}", "mm"),
+        size_spec(
             f"{meter}_reading_error_max_pct", f"Error of the speed from the unit's gate, {passes}", "%"
         ),
-        MeasurementSpec(f"{meter}_alarm_errors", f"Overspeed alarms missed or false, {passes}"),
+        count_spec(f"{meter}_alarm_errors", f"Overspeed alarms missed or false, {passes}"),
     )
 
 
@@ -136,13 +136,14 @@ def _evaluate_pass(
     for label, answer in answers.items():
         tally.add(label, answer, lambda text, _: Discrepancy(f"{each.label}: {text}"), delay)
     # Edges alone would pass an inverted output, whose pulses end with a rising one.
-    before = slice(
-        *np.searchsorted(each.capture.slow_time_s, [each.window_s[0], first_s - windows_s["early_s"]])
-    )
+    # On a long section the window for an early edge can cover the whole lead-in, so half of that always counts.
+    plain_until_s = max(first_s - windows_s["early_s"], (each.window_s[0] + first_s) / 2)
+    first, last = np.searchsorted(each.capture.slow_time_s, [each.window_s[0], plain_until_s])
+    before = slice(first, max(last, first + 1))
     held = {
         line: Discrepancy(f"{each.label}: {line} high on plain track")
         for line in lines
-        if (high := each.capture.line(line)[before]).size and high.all()
+        if each.capture.line(line)[before].all()
     }
     tally.extra += [found for line, found in held.items() if line != "overspeed"]
     results = tally.values((measures.missed, measures.extra, measures.late))

@@ -11,13 +11,21 @@ from procedures.acquisition.recorder import Listen, range_for, rate_for
 from procedures.acquisition.session import Session
 from procedures.decoders.errors import NoSignal
 from procedures.decoders.reversals import find_reversals, referenced
+from procedures.framework.carriage_speed import require_speed
 from procedures.framework.step import StepData, StepResult
 from procedures.framework.track import SystemStep, require_run_up, wired_roles
 from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.discrepancies import Discrepancy, count_discrepancies
-from procedures.metrology.dut_outputs import OutputTally
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
+from procedures.metrology.dut_outputs import Comparison, OutputTally
+from procedures.metrology.measurement import (
+    MeasuredValue,
+    MeasurementSpec,
+    count_spec,
+    least_spec,
+    no_value,
+    size_spec,
+)
 from procedures.metrology.stretch_level import level_error_db
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.address import dut_outputs, plots
@@ -25,16 +33,14 @@ from procedures.systems.address.decoding import DecodedPass, decode_pass, matche
 from procedures.systems.address.dut_outputs import GATES, PULSES
 from procedures.systems.address.settings import Settings, drawn_volts
 
-COUNT = MeasurementSpec("address_count_errors", "Crossings missing or extra")
-BITS = MeasurementSpec("address_bit_errors", "Bits unlike the drawing")
-MISSED = MeasurementSpec("addresses_missed", "Addresses not read at their crossing")
-FALSE = MeasurementSpec("addresses_false", "Addresses read elsewhere, or on plain track")
-POSITION = MeasurementSpec("address_position_error_max_mm", "Reading position against the drawing", "mm")
-MARGIN = MeasurementSpec("address_bit_margin_min", "Comparison antenna's margin from the other bit")
-SPACING = MeasurementSpec("address_spacing_error_max_mm", "Antenna spacing against the drawing", "mm")
-LEVEL = MeasurementSpec(
-    "address_level_error_max_db", "Line current and antenna levels against the drawing", "dB"
-)
+COUNT = count_spec("address_count_errors", "Crossings missing or extra")
+BITS = count_spec("address_bit_errors", "Bits unlike the drawing")
+MISSED = count_spec("addresses_missed", "Addresses not read at their crossing")
+FALSE = count_spec("addresses_false", "Addresses read elsewhere, or on plain track")
+POSITION = size_spec("address_position_error_max_mm", "Reading position against the drawing", "mm")
+MARGIN = least_spec("address_bit_margin_min", "Comparison antenna's margin from the other bit")
+SPACING = size_spec("address_spacing_error_max_mm", "Antenna spacing against the drawing", "mm")
+LEVEL = size_spec("address_level_error_max_db", "Line current and antenna levels against the drawing", "dB")
 MEASURES = (COUNT, BITS, MISSED, FALSE, POSITION, MARGIN, SPACING, LEVEL)
 
 # Timing a null without its drawn curve, and stray capacitance, each leave about this much.
@@ -90,11 +96,23 @@ class Passes(SystemStep[Settings, Drawing]):
         settings, drawing, accuracy = self.settings, self.drawing, data.accuracy
         drawn_m = {gap_mm: drawing.readings_m(gap_mm / 1e3) for gap_mm in settings.gaps_mm}
         passes = [decode_pass(drawing, each, drawn_m[each.notes["gap_mm"]]) for each in data.named("pass")]
+        slowest = [
+            min((p for p in passes if p.gap_mm == gap_mm), key=lambda p: p.capture.notes["speed_m_s"])
+            for gap_mm in settings.gaps_mm
+        ]
+        nulls = {(each, name): _nulls(each, name) for each in slowest for name in ("auxiliary", "comparison")}
         pulses, gates = OutputTally(), OutputTally()
         misread: list[tuple[MeasurementSpec, Discrepancy]] = []
         totals = [0]  # of discrepancies, after each pass
         for each in passes:
+            require_speed(
+                each.capture, drawing.line.crossings_m, each.capture.notes["speed_m_s"], "speeds_m_s"
+            )
             misread += _misreadings(each)
+            for name in drawing.antennas.placed():
+                misread += [
+                    (COUNT, found) for found in _outer_crossings(each, name, nulls.get((each, name), ""))
+                ]
             dut_outputs.check_outputs(each, pulses, gates)
             totals.append(len(misread) + len(pulses.missed + pulses.extra + gates.missed + gates.extra))
         values = pulses.values(PULSES) | gates.values(GATES)
@@ -112,15 +130,7 @@ class Passes(SystemStep[Settings, Drawing]):
         none_read = "no crossing was read where one is drawn"
         values[POSITION] = largest(unread + [position for position, _ in read], none_read)
         values[MARGIN] = smallest(unread + [margin for _, margin in read], none_read)
-        slowest = [
-            min((p for p in passes if p.gap_mm == gap_mm), key=lambda p: p.capture.notes["speed_m_s"])
-            for gap_mm in settings.gaps_mm
-        ]
-        values[SPACING] = largest(
-            _spacing(drawing, each, name, accuracy)
-            for each in slowest
-            for name in ("auxiliary", "comparison")
-        )
+        values[SPACING] = largest(_spacing(*key, found, accuracy) for key, found in nulls.items())
         values[LEVEL] = largest(
             level for each in slowest for level in _levels(settings, drawing, each, accuracy)
         )
@@ -164,20 +174,39 @@ def _crossings(each: DecodedPass, accuracy: BenchAccuracy) -> Iterator[tuple[Mea
         )
 
 
-def _spacing(drawing: Drawing, each: DecodedPass, name: str, accuracy: BenchAccuracy) -> MeasuredValue:
-    """An antenna's distance from its drawn place, by the offset of its nulls from the decoder's readings.
-
-    A misplaced crossing moves both alike, so its error cancels.
-    """
-    capture = each.capture
+def _nulls(each: DecodedPass, name: str) -> Comparison | str:
+    """An antenna's nulls paired with the drawn ones, or the reason why it has none."""
+    capture, drawing = each.capture, each.drawing
     try:
         nulls = find_reversals(
             capture.time_s, referenced(capture.phasor(name), capture.phasor("line_current"))
         )
     except NoSignal as error:
-        return no_value(f"{name} antenna, {error}: {each.label}")
-    drawn_m = drawing.nulls_m(name, each.gap_mm / 1e3)
-    late_m = matched(drawing, drawn_m, capture.position_at(nulls.times_s)).delays_s
+        return str(error)
+    return matched(drawing, drawing.nulls_m(name, each.gap_mm / 1e3), capture.position_at(nulls.times_s))
+
+
+def _outer_crossings(each: DecodedPass, name: str, nulls: Comparison | str) -> Iterator[Discrepancy]:
+    """Extra crossings that this antenna passed, but that lie too near an end of the pass for the decoder."""
+    if isinstance(nulls, str):
+        return
+    antennas, (start_m, end_m) = each.drawing.antennas, each.drawing.pass_m
+    edge_m = each.drawing.code.short_mm / 2e3  # the decoder needs a lobe on each side of a crossing
+    for x in (nulls.extra_s + antennas.placed()[name].ahead_mm / 1e3).tolist():
+        if not start_m + edge_m < x < end_m - edge_m and all(
+            abs(r.position_m - x) > edge_m for r in each.reads
+        ):
+            yield each.discrepancy(f"a crossing that is not drawn, under the {name} antenna", x)
+
+
+def _spacing(each: DecodedPass, name: str, nulls: Comparison | str, accuracy: BenchAccuracy) -> MeasuredValue:
+    """An antenna's distance from its drawn place, by the offset of its nulls from the decoder's readings.
+
+    A misplaced crossing moves both alike, so its error cancels.
+    """
+    if isinstance(nulls, str):
+        return no_value(f"{name} antenna, {nulls}: {each.label}")
+    drawing, late_m = each.drawing, nulls.delays_s
     ahead_mm = np.array([read.error_m - late_m[index] for index, read in each.placed.items()]) * 1e3
     ahead_mm = ahead_mm[~np.isnan(ahead_mm)]
     if not ahead_mm.size:

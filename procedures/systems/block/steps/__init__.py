@@ -10,6 +10,7 @@ from procedures.systems.block.settings import Settings, peak_v
 _OFF_S = 0.05  # with the power off before each pass, so that the DUT forgets the last one
 START_FRAMES = 8  # allowed for the DUT to start
 SETTLE_FRAMES = 4  # allowed for its outputs to settle after a move
+SETBACK_M = 0.03  # how far the tail goes back into the block that it had left
 
 
 class BlockStep(SystemStep[Settings, Drawing]):

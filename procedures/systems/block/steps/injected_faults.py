@@ -1,5 +1,7 @@
 """Each fault relay in turn: the DUT must show occupied, never a false clear, and raise a lasting alarm."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from fixtures.systems.block import Drawing
@@ -7,11 +9,13 @@ from instruments.errors import RigError
 from instruments.roles import Move
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
+from procedures.framework.carriage_speed import require_speed
 from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
+from procedures.framework.track import position_at
 from procedures.metrology import terms
 from procedures.metrology.discrepancies import count_discrepancies
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
+from procedures.metrology.measurement import MeasuredValue, count_spec, most_spec, no_value
 from procedures.metrology.worst_case import largest
 from procedures.systems.block import plots
 from procedures.systems.block.decoding import DecodedPass, cable_emf_v
@@ -19,13 +23,14 @@ from procedures.systems.block.settings import Injection, injections, parked_m
 from procedures.systems.block.steps import SETTLE_FRAMES, BlockStep
 
 MEASURES = (
-    MeasurementSpec("block_fault_false_clears", "Times that an occupied block showed clear under a fault"),
-    MeasurementSpec("block_fault_response_max_ms", "From losing the check signal to showing occupied", "ms"),
-    MeasurementSpec("block_faults_unreported", "Faults without a lasting alarm"),
-    MeasurementSpec("block_fault_output_errors", "Changes of occupancy missed or extra under a fault"),
+    count_spec("block_fault_false_clears", "Times that an occupied block showed clear under a fault"),
+    most_spec("block_fault_response_max_ms", "From losing the check signal to showing occupied", "ms"),
+    count_spec("block_faults_unreported", "Faults without a lasting alarm"),
+    count_spec("block_fault_output_errors", "Changes of occupancy missed or extra under a fault"),
 )
 _CONTACT_SKEW_MS = 1.0  # between a relay's working contact and its spare one
 _ALARM_FRAMES = 22  # allowed for the alarm to rise
+_STOPPED_M = 0.0002  # the carriage has arrived once it is within the default `following_mm` of its stop
 
 
 class InjectedFaults(BlockStep):
@@ -61,6 +66,9 @@ class InjectedFaults(BlockStep):
             capture, block = data.captures[f"fault-{fault.relay}"], fault.block
             injected_s = _injected_s(capture, fault)
             _check_injected(capture, self.drawing, fault, injected_s)
+            for stops in pairwise(fault.stops):
+                midway_m = sum(parked_m(self.drawing, stop) for stop in stops) / 2
+                require_speed(capture, [midway_m], max(self.settings.speeds_m_s), "speeds_m_s")
             deaf = (block, injected_s) if block is not None and fault.kind == "receiver_dead" else None
             decoded = passes[fault.relay] = DecodedPass(capture, self.drawing, deaf)
             if (alarm := _alarm(decoded, injected_s)) != "raised":
@@ -119,16 +127,23 @@ def _check_injected(capture: Capture, drawing: Drawing, fault: Injection, inject
 
 
 def _alarm(decoded: DecodedPass, injected_s: float) -> str:
-    """The alarm's behaviour, in words. It is "raised" only if it rose after the fault and was still on when due."""
+    """The alarm's behaviour, in words. It is "raised" only if it rose after the fault and stayed on until due."""
     capture, alarms_s = decoded.capture, decoded.alarms_s()
-    due_s = capture.event_s("alarm due")
+    # A busy computer makes the mark late, so the time allowed runs from the relay's contact or the encoder's stop.
+    time_s, marked_s = capture.slow_time_s, capture.event_s("alarm due")
+    away = (time_s < marked_s) & (np.abs(capture.carriage_m - position_at(capture, marked_s)) > _STOPPED_M)
+    due_s = min(
+        marked_s, time_s[away].max(initial=injected_s) + _ALARM_FRAMES * decoded.drawing.radio.frame_s
+    )
     if not alarms_s.size:
         return "none"
     if alarms_s[0] < injected_s:
         return "before the fault"
     if alarms_s[0] > due_s:
         return "late"
-    return "raised" if capture.line("alarm")[capture.slow_time_s < due_s][-1] else "not held"
+    return (
+        "raised" if capture.line("alarm")[(time_s >= alarms_s[0]) & (time_s <= due_s)].all() else "not held"
+    )
 
 
 def _response(decoded: DecodedPass, block: int, injected_s: float) -> MeasuredValue:

@@ -9,6 +9,7 @@ from fixtures.systems.block import Drawing
 from fixtures.systems.block.drawing import ROOM_MM
 from instruments.roles import Move
 from procedures.acquisition.session import Session
+from procedures.framework.carriage_speed import legs_back, require_speed
 from procedures.framework.plotting import Rows, cell
 from procedures.framework.step import StepData, StepResult
 from procedures.framework.track import position_at, speed_at
@@ -16,30 +17,33 @@ from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy, rectangular
 from procedures.metrology.discrepancies import Discrepancy, count_discrepancies
 from procedures.metrology.dut_outputs import OutputTally
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
+from procedures.metrology.measurement import (
+    MeasuredValue,
+    count_spec,
+    least_spec,
+    most_spec,
+    no_value,
+)
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.block import plots
 from procedures.systems.block.decoding import DecodedPass
-from procedures.systems.block.steps import SETTLE_FRAMES, BlockStep
+from procedures.systems.block.steps import SETBACK_M, SETTLE_FRAMES, BlockStep
 from reports.record import ReportItem
 
 MEASURES = (
-    MeasurementSpec("block_order_errors", "Journeys whose check-ins and check-outs are out of order"),
-    MeasurementSpec("block_switch_errors", "Times that a check signal was not switched off or on"),
-    MeasurementSpec(
-        "block_check_in_lead_min_mm", "Nose short of a block when it shows occupied, least", "mm"
-    ),
-    MeasurementSpec("block_check_in_lead_max_mm", "Nose short of a block when it shows occupied, most", "mm"),
-    MeasurementSpec("block_check_out_lag_min_mm", "Tail beyond a block when it shows clear, least", "mm"),
-    MeasurementSpec("block_check_out_lag_max_mm", "Tail beyond a block when it shows clear, most", "mm"),
-    MeasurementSpec("block_false_clears", "Times that an occupied block showed clear"),
-    MeasurementSpec("block_outputs_missed", "Changes of occupancy that the outputs missed"),
-    MeasurementSpec("block_outputs_extra", "Changes of the outputs that the cables do not explain"),
-    MeasurementSpec("block_output_delay_max_ms", "Outputs behind the reference decoder", "ms"),
-    MeasurementSpec("block_false_alarms", "Alarms without a fault"),
+    count_spec("block_order_errors", "Journeys whose check-ins and check-outs are out of order"),
+    count_spec("block_switch_errors", "Times that a check signal was not switched off or on"),
+    least_spec("block_check_in_lead_min_mm", "Nose short of a block when it shows occupied, least", "mm"),
+    most_spec("block_check_in_lead_max_mm", "Nose short of a block when it shows occupied, most", "mm"),
+    least_spec("block_check_out_lag_min_mm", "Tail beyond a block when it shows clear, least", "mm"),
+    most_spec("block_check_out_lag_max_mm", "Tail beyond a block when it shows clear, most", "mm"),
+    count_spec("block_false_clears", "Times that an occupied block showed clear"),
+    count_spec("block_outputs_missed", "Changes of occupancy that the outputs missed"),
+    count_spec("block_outputs_extra", "Changes of the outputs that the cables do not explain"),
+    most_spec("block_output_delay_max_ms", "Outputs behind the reference decoder", "ms"),
+    count_spec("block_false_alarms", "Alarms without a fault"),
 )
 _LEADS, _LAGS, _OUTPUTS = MEASURES[2:4], MEASURES[4:6], MEASURES[7:10]
-_SETBACK_M = 0.03  # how far the tail goes back into the block that it had left
 
 
 class Passes(BlockStep):
@@ -68,14 +72,24 @@ class Passes(BlockStep):
         with bench.capture("setback", self.listen(), gap_mm=gaps_mm[0], label=label) as recorder:
             for block in range(1, drawing.count):
                 inside = Move(drawing.berth_m(block)[0], gap_m, onward)
-                astride_m = drawing.boundaries_m[block] - drawing.vehicle.tail_mm / 1e3 - _SETBACK_M
+                astride_m = drawing.boundaries_m[block] - drawing.vehicle.tail_mm / 1e3 - SETBACK_M
                 for move in (inside, Move(float(astride_m), gap_m, speed), inside):
                     recorder.travel(move)
                     recorder.wait(settle_s)
 
+    def _require_speeds(self, data: StepData) -> None:
+        """The nose and the tail must have crossed each boundary at the speed that is certified."""
+        vehicle, inner_m = self.drawing.vehicle, self.drawing.boundaries_m[1:-1]
+        nose_m, tail_m = inner_m - vehicle.nose_mm / 1e3, inner_m - vehicle.tail_mm / 1e3
+        for capture in data.named("pass-"):
+            require_speed(capture, [*nose_m, *tail_m], capture.notes["speed_m_s"], "speeds_m_s")
+        for leg, place_m in zip(legs_back(data.captures["setback"], tail_m), tail_m, strict=True):
+            require_speed(leg, [place_m], self.settings.setback_speed_m_s, "setback_speed_m_s")
+
     def evaluate(self, data: StepData) -> StepResult:
         passes = [DecodedPass(capture, self.drawing) for capture in data.named("pass-")]
         setback = DecodedPass(data.captures["setback"], self.drawing)
+        self._require_speeds(data)
         every, blocks = [*passes, setback], list(range(self.drawing.count - 1))
         crossings = list(product(passes, blocks))
         gaps = len({each.capture.notes["gap_mm"] for each in passes})

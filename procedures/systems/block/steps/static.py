@@ -14,26 +14,25 @@ from procedures.acquisition.session import Session
 from procedures.decoders.fsk import Frames, read_frames
 from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
-from procedures.framework.track import require_run_up
+from procedures.framework.track import out_of_reach, require_run_up
 from procedures.metrology import terms
 from procedures.metrology.accuracy import rectangular
+from procedures.metrology.deadlines import require_on_time
 from procedures.metrology.discrepancies import Discrepancy, count_discrepancies
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.measurement import MeasuredValue, count_spec, size_spec
 from procedures.metrology.worst_case import largest
 from procedures.systems.block.decoding import cable_emf_v, decode_cable
 from procedures.systems.block.settings import parked_m
-from procedures.systems.block.steps import START_FRAMES, BlockStep
+from procedures.systems.block.steps import SETBACK_M, START_FRAMES, BlockStep
 
 MEASURES = (
-    MeasurementSpec("block_number_errors", "Cables that do not carry their number in every frame"),
-    MeasurementSpec(
-        "block_echo_errors", "Blocks in which the vehicle does not echo the number in every frame"
-    ),
-    MeasurementSpec("block_check_errors", "Empty blocks without a steady check signal"),
-    MeasurementSpec("block_ground_level_error_db", "Ground transmitter's level against the drawing", "dB"),
-    MeasurementSpec("block_echo_level_error_db", "Echo's level against the drawing", "dB"),
-    MeasurementSpec("block_check_level_error_db", "Check signal's level against the drawing", "dB"),
-    MeasurementSpec("block_power_false_clears", "Blocks shown clear without power, or under the vehicle"),
+    count_spec("block_number_errors", "Cables that do not carry their number in every frame"),
+    count_spec("block_echo_errors", "Blocks in which the vehicle does not echo the number in every frame"),
+    count_spec("block_check_errors", "Empty blocks without a steady check signal"),
+    size_spec("block_ground_level_error_db", "Ground transmitter's level against the drawing", "dB"),
+    size_spec("block_echo_level_error_db", "Echo's level against the drawing", "dB"),
+    size_spec("block_check_level_error_db", "Check signal's level against the drawing", "dB"),
+    count_spec("block_power_false_clears", "Blocks shown clear without power, or under the vehicle"),
 )
 _FLATNESS_DB = 0.05  # of the demodulator's pass band
 _LISTEN_FRAMES, _CUT_FRAMES = 12, 16  # how long the cables are recorded, and how long the power is off
@@ -56,6 +55,10 @@ class StaticSignals(BlockStep):
             "the last block": drawing.berth_m(drawing.count - 1)[1] + back_m - drawing.boundaries_m[-2],
         }
         require_run_up(max(self.settings.speeds_m_s), bench.limits, "boundary", rooms_m)
+        # The tail must cross a boundary before the carriage begins to brake.
+        most_m_s = math.sqrt(2 * bench.limits.acceleration_m_s2 * SETBACK_M)
+        if (speed_m_s := self.settings.setback_speed_m_s) > most_m_s:
+            raise out_of_reach(speed_m_s, most_m_s, "while setting back", "setback_speed_m_s")
         for block in reversed(range(drawing.count)):
             self.power_up(bench, parked_m(drawing, block), gap_mm)
             listen = self.listen(radio.ground_hz)
@@ -158,7 +161,13 @@ def _false_clears(drawing: Drawing, data: StepData) -> Iterator[Discrepancy]:
         capture = data.captures[f"power-{parked + 1}"]
         time_s, position_m = capture.slow_time_s, float(capture.carriage_m.mean())
         restored_s = capture.event_s("power on")
+        allowed_s, cut_s = (_CUT_FRAMES - 2) * drawing.radio.frame_s, capture.event_s("power off")
         unpowered = (time_s > restored_s - 2 * drawing.radio.frame_s) & (time_s < restored_s)
+        # The power went no earlier than `cut_s`. A busy computer leaves it off for longer, which matters only
+        # to an output that may have needed the extra time.
+        doubtful = (time_s > cut_s + allowed_s) & (time_s < restored_s)
+        if data.captures[f"rest-{parked + 1}"].line(per_block("clear", drawing.count)[parked]).any():
+            yield Discrepancy(f"block {parked + 1} shown clear with the vehicle at rest in it", position_m)
         for block, line in enumerate(per_block("clear", drawing.count)):
             clear = capture.line(line)
             if block == parked and clear.any():
@@ -167,3 +176,5 @@ def _false_clears(drawing: Drawing, data: StepData) -> Iterator[Discrepancy]:
                 yield Discrepancy(text, position_m)
             elif clear[unpowered].any():
                 yield Discrepancy(f"block {block + 1} still shown clear with the power off", position_m)
+            elif clear[doubtful].any():
+                require_on_time(time_s[clear & doubtful][-1] - cut_s - allowed_s, "the end of a power cut")

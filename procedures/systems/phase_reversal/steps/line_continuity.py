@@ -6,11 +6,13 @@ import numpy as np
 
 from fixtures.systems.phase_reversal import Drawing
 from instruments.roles import Sine
+from procedures.acquisition.capture import Capture
 from procedures.acquisition.recorder import Listen, rate_for
 from procedures.acquisition.session import Session
 from procedures.framework.step import StepData, StepResult
 from procedures.framework.track import LOOPBACK_ROLES, SystemStep
 from procedures.metrology import terms
+from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
 from procedures.systems.phase_reversal.settings import Settings, line_volts
 
@@ -30,14 +32,16 @@ class LineContinuity(SystemStep[Settings, Drawing]):
             recorder.wait(0.05)
 
     def evaluate(self, data: StepData) -> StepResult:
-        capture = data.captures["line"]
+        return StepResult({LINE_CURRENT.name: self.line_current(data.captures["line"], data.accuracy)})
+
+    def line_current(self, capture: Capture, accuracy: BenchAccuracy) -> MeasuredValue:
         phasors = capture.phasor("line_current")
         # Phasors this far apart share no noise, so their product holds the carrier's power alone, however weak.
         lag = math.ceil(8 * capture.rate_hz / capture.noise_bandwidth_hz)
         power = abs(np.mean(phasors[lag:] * np.conj(phasors[:-lag])))
         volts, drawn_v = max(math.sqrt(power), 1e-9), line_volts(self.settings, self.drawing)
         noise = terms.noise_db(np.abs(phasors), volts, terms.independent_samples(phasors.size, capture))
-        budget = noise | terms.absolute_level_db(data.accuracy)
+        budget = noise | terms.absolute_level_db(accuracy)
         where = f"{volts:.3g} V across the termination, {drawn_v:.3g} V expected"
         where += ": the line is open or shorted" if volts < drawn_v / 10 else ""
-        return StepResult({LINE_CURRENT.name: MeasuredValue(20 * math.log10(volts / drawn_v), budget, where)})
+        return MeasuredValue(20 * math.log10(volts / drawn_v), budget, where)

@@ -9,28 +9,40 @@ import numpy as np
 
 from fixtures.systems.phase_reversal import Drawing
 from instruments.roles import Move, Sine
+from procedures.acquisition.capture import Capture
 from procedures.acquisition.recorder import Listen, range_for, rate_for
 from procedures.acquisition.session import Session
+from procedures.framework.carriage_speed import require_speed
 from procedures.framework.step import StepData, StepResult
-from procedures.framework.track import SWEEP_ROLES, SystemStep
+from procedures.framework.track import SWEEP_ROLES, SystemStep, require_top_speed
 from procedures.metrology import terms
 from procedures.metrology.accuracy import DB_PER_NEPER, BenchAccuracy, rectangular
 from procedures.metrology.discrepancies import reversal_errors, reversals_per_crossing
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.measurement import (
+    Limit,
+    MeasuredValue,
+    MeasurementSpec,
+    count_spec,
+    least_spec,
+    no_value,
+    size_spec,
+)
+from procedures.metrology.verdicts import decide
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.phase_reversal import plots
 from procedures.systems.phase_reversal.decoding import DecodedPass, Placement, decode_pass, place
 from procedures.systems.phase_reversal.settings import Settings, ends_m, line_volts, transfer_per_henry
+from procedures.systems.phase_reversal.steps.line_continuity import LINE_CURRENT, LineContinuity
 
-COUNT = MeasurementSpec("crossing_count_error", "Reversals missing or extra")
-ERROR = MeasurementSpec("crossing_error_max_mm", "Crossing position against the drawing", "mm")
-DRIFT = MeasurementSpec("null_drift_max_mm", "Drift of a null with the gap", "mm")
-HYSTERESIS = MeasurementSpec("hysteresis_max_mm", "Hysteresis between directions", "mm")
-STEP = MeasurementSpec("phase_step_error_max_deg", "Phase step against 180°", "°")
-DEPTH = MeasurementSpec("null_depth_min_db", "Null depth", "dB")
-LEVEL = MeasurementSpec("level_error_max_db", "Level beside the crossings against the drawing", "dB")
-PLATEAU = MeasurementSpec("plateau_error_max_db", "Level between the crossings against the drawing", "dB")
-PHASE = MeasurementSpec("antenna_phase_error_deg", "Antenna phase against the drawing", "°")
+COUNT = count_spec("crossing_count_error", "Reversals missing or extra")
+ERROR = size_spec("crossing_error_max_mm", "Crossing position against the drawing", "mm")
+DRIFT = size_spec("null_drift_max_mm", "Drift of a null with the gap", "mm")
+HYSTERESIS = size_spec("hysteresis_max_mm", "Hysteresis between directions", "mm")
+STEP = size_spec("phase_step_error_max_deg", "Phase step against 180°", "°")
+DEPTH = least_spec("null_depth_min_db", "Null depth", "dB")
+LEVEL = size_spec("level_error_max_db", "Level beside the crossings against the drawing", "dB")
+PLATEAU = size_spec("plateau_error_max_db", "Level between the crossings against the drawing", "dB")
+PHASE = size_spec("antenna_phase_error_deg", "Antenna phase against the drawing", "°")
 MEASURES = (COUNT, ERROR, DRIFT, HYSTERESIS, STEP, DEPTH, LEVEL, PLATEAU, PHASE)
 
 # A misplaced crossing distorts the curve that is fitted. This share of its error is added as uncertainty.
@@ -50,6 +62,7 @@ class Sweeps(SystemStep[Settings, Drawing]):
     def acquire(self, bench: Session) -> None:
         settings, drawing = self.settings, self.drawing
         start_m, end_m = ends_m(drawing)
+        require_top_speed(settings.speed_m_s, bench.limits, end_m - start_m, "speed_m_s")
         coupling = drawing.antenna.coupling(drawing.line)
         peak_h = float(
             np.abs(coupling.exact(np.arange(start_m, end_m, 0.005), min(settings.gaps_mm) / 1e3)).max()
@@ -75,6 +88,8 @@ class Sweeps(SystemStep[Settings, Drawing]):
 
     def evaluate(self, data: StepData) -> StepResult:
         drawing, captures = self.drawing, data.named("sweep")
+        for capture in captures:
+            require_speed(capture, [sum(ends_m(drawing)) / 2], self.settings.speed_m_s, "speed_m_s")
         coupling, per_henry = (
             drawing.antenna.coupling(drawing.line),
             transfer_per_henry(self.settings, drawing),
@@ -90,6 +105,7 @@ class Sweeps(SystemStep[Settings, Drawing]):
         found = [
             each for some in (*crossings, *(self._shape(s, data.accuracy) for s in sweeps)) for each in some
         ]
+        found += [(LEVEL, lapse) for capture in captures for lapse in self._current_lapse(capture, data)]
         why = next((sweep.problem for sweep in sweeps if sweep.problem), "no reversal was found")
         values = {
             spec: (smallest if spec is DEPTH else largest)((value for of, value in found if of is spec), why)
@@ -98,6 +114,16 @@ class Sweeps(SystemStep[Settings, Drawing]):
         flagged = [any(data.flags({spec: value}) for spec, value in readings) for readings in crossings]
         charts = plots.charts(drawing, coupling, sweeps, placements, data.limits[ERROR.name][1])
         return StepResult(values, [*charts, plots.crossings(drawing, sweeps, placements, flagged)])
+
+    def _current_lapse(self, capture: Capture, data: StepData) -> Iterator[MeasuredValue]:
+        """Levels are ratios to the line current, so they would hide a current that has left its own limits."""
+        current = LineContinuity(self.settings, self.drawing).line_current(capture, data.accuracy)
+        low, high = data.limits[LINE_CURRENT.name]
+        if (
+            decide(current.value or 0.0, current.uncertainty, Limit(low=low, high=high), data.decision_rule)
+            == "FAIL"
+        ):
+            yield no_value(f"the line current changed by {capture.name}: {current.where}")
 
     def _at(self, index: int, value: float | None, budget: terms.Budget, detail: str) -> MeasuredValue:
         x = float(self.drawing.line.crossings_m[index])

@@ -4,15 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from fixtures.physics.field import Floats
 from fixtures.systems.point_code import Drawing
-from instruments.roles import Move
+from instruments.roles import CarriageLimits, Move
 from procedures.acquisition.equaliser import play_equalised
 from procedures.acquisition.recorder import Listen, range_for
 from procedures.acquisition.session import Session
 from procedures.decoders import dpsk
-from procedures.framework.track import SystemStep, wired_roles
-from procedures.systems.point_code import stimulus
-from procedures.systems.point_code.settings import Settings, ends_m, sample_rate_hz
+from procedures.framework.track import SystemStep, out_of_reach, require_top_speed, wired_roles
+from procedures.systems.point_code import motion, stimulus
+from procedures.systems.point_code.settings import Settings, ends_m, planned_speeds_m_s, sample_rate_hz
 
 _WARM_UP_S = 0.1  # for the DUT's receiver, before each pass
 _LINE_RATE_HZ = 10e3
@@ -26,6 +27,28 @@ class PointCodeStep(SystemStep[Settings, Drawing]):
         drawing = self.drawing
         first, second = stimulus.waveforms(drawing, phases, self.settings.drive_v)
         play_equalised(bench, first, second, (drawing.f1_hz, drawing.f2_hz), sample_rate_hz(drawing))
+
+    def speeds_m_s(self, direction: str, turn: int, limits: CarriageLimits) -> tuple[Floats, Floats]:
+        """For each interval of a stepped pass, the speed to ask for and the mean that this carriage will make."""
+        lengths_m = np.abs(np.diff(motion.crossings_m(self.drawing, direction)))
+        planned = planned_speeds_m_s(self.settings, self.drawing, direction, turn)
+        return motion.cruising_speeds_m_s(lengths_m, planned, limits)
+
+    def require_speeds(self, limits: CarriageLimits) -> None:
+        """Raise RigError unless the data passes, and a stepped pass in each direction, can reach their speeds."""
+        settings, (start_m, end_m), turns = (
+            self.settings,
+            ends_m(self.drawing),
+            range(motion.turns(self.drawing)),
+        )
+        require_top_speed(settings.data_speed_m_s, limits, end_m - start_m, "data_speed_m_s")
+        most_m_s = min(
+            max(self.speeds_m_s(way, n, limits)[1].max() for n in turns) for way in ("forward", "back")
+        )
+        if most_m_s < settings.top_speed_m_s * (1 - 1e-9):
+            raise out_of_reach(
+                settings.top_speed_m_s, most_m_s, "within the code's intervals", "top_speed_m_s"
+            )
 
     def next_pass(self, bench: Session) -> tuple[str, float, float]:
         """The direction, start and end of a pass that sets out from whichever end is nearer the carriage."""

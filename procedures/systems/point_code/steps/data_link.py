@@ -11,27 +11,28 @@ from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
 from procedures.decoders import dpsk
 from procedures.decoders.start_stop import first_rest, unframed
+from procedures.framework.carriage_speed import require_speed
 from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.error_rate import error_bound
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
+from procedures.metrology.measurement import MeasuredValue, count_spec, no_value, size_spec
 from procedures.metrology.stretch_level import level_error_db
 from procedures.metrology.worst_case import largest
 from procedures.systems.point_code import motion, plots, stimulus
-from procedures.systems.point_code.settings import Settings
+from procedures.systems.point_code.settings import Settings, ends_m
 from procedures.systems.point_code.steps import PointCodeStep
 
-DATA_LEVEL = MeasurementSpec("data_level_error_db", "Data carrier's level against the drawing", "dB")
-CODE_LEVEL = MeasurementSpec("code_level_error_db", "Code carrier's level against the drawing", "dB")
+DATA_LEVEL = size_spec("data_level_error_db", "Data carrier's level against the drawing", "dB")
+CODE_LEVEL = size_spec("code_level_error_db", "Code carrier's level against the drawing", "dB")
 BOUNDS = {
-    phases: MeasurementSpec(
+    phases: count_spec(
         f"data_error_bound_{phases}_phase", f"Bit error rate at 95 % confidence, {phases}-phase"
     )
     for phases in (2, 4, 8)
 }
-FRAMES = MeasurementSpec("data_frames_lost_pct", "Frames lost or wrong", "%")
+FRAMES = size_spec("data_frames_lost_pct", "Frames lost or wrong", "%")
 MEASURES = (DATA_LEVEL, CODE_LEVEL, *BOUNDS.values(), FRAMES)
 
 
@@ -42,6 +43,7 @@ class DataLink(PointCodeStep):
         self.captures = len(self.drawing.phases)
 
     def acquire(self, bench: Session) -> None:
+        self.require_speeds(bench.limits)
         for phases in self.drawing.phases:
             direction, start_m, end_m = self.next_pass(bench)
             self.transmit(bench, phases)
@@ -50,6 +52,10 @@ class DataLink(PointCodeStep):
 
     def evaluate(self, data: StepData) -> StepResult:
         captures = data.named("data")
+        for capture in captures:
+            require_speed(
+                capture, [sum(ends_m(self.drawing)) / 2], self.settings.data_speed_m_s, "data_speed_m_s"
+            )
         receptions = [_receive(self.drawing, capture) for capture in captures]
         values = {FRAMES: largest(map(_frames_lost, receptions))}
         for tone, spec in enumerate((DATA_LEVEL, CODE_LEVEL)):

@@ -12,23 +12,30 @@ from procedures.framework.step import StepData, StepResult
 from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.discrepancies import reversal_errors
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
+from procedures.metrology.measurement import (
+    MeasuredValue,
+    count_spec,
+    least_spec,
+    most_spec,
+    no_value,
+    size_spec,
+)
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.point_code import dut_outputs, motion, plots
 from procedures.systems.point_code.decoding import DecodedPass, Interval, decode_pass
 from procedures.systems.point_code.dut_outputs import BY_LINE
-from procedures.systems.point_code.settings import planned_speeds_m_s, rounds
+from procedures.systems.point_code.settings import rounds
 from procedures.systems.point_code.steps import PointCodeStep
 
-REVERSALS = MeasurementSpec("code_reversal_errors", "Reversals missing or extra, in the worst pass")
-READ = MeasurementSpec("code_read_errors", "Passes that did not give the drawn code")
-POSITION = MeasurementSpec("code_position_error_max_mm", "Reversals' positions against the drawing", "mm")
+REVERSALS = count_spec("code_reversal_errors", "Reversals missing or extra, in the worst pass")
+READ = count_spec("code_read_errors", "Passes that did not give the drawn code")
+POSITION = size_spec("code_position_error_max_mm", "Reversals' positions against the drawing", "mm")
 MARGINS = (
-    MeasurementSpec("code_margin_after_short_pct", "Margin to the threshold of 1.5", "%"),
-    MeasurementSpec("code_margin_after_long_pct", "Margin to the threshold of 0.75", "%"),
+    least_spec("code_margin_after_short_pct", "Margin to the threshold of 1.5", "%"),
+    least_spec("code_margin_after_long_pct", "Margin to the threshold of 0.75", "%"),
 )
-LOW = MeasurementSpec("code_envelope_low", "Hardest braking that reads true (ideal 0.667)")
-HIGH = MeasurementSpec("code_envelope_high", "Hardest acceleration that reads true (ideal 1.333)")
+LOW = most_spec("code_envelope_low", "Hardest braking that reads true (ideal 0.667)")
+HIGH = least_spec("code_envelope_high", "Hardest acceleration that reads true (ideal 1.333)")
 MEASURES = (REVERSALS, READ, POSITION, *MARGINS, LOW, HIGH)
 
 _METHOD_MM = 0.03  # from timing a null without its drawn curve, and from stray capacitance
@@ -52,16 +59,15 @@ class SteppedPasses(PointCodeStep):
         self.transmit(bench, phases)
         for number in range(self.captures):
             (direction, start_m, end_m), turn = self.next_pass(bench), number // 2
-            means = planned_speeds_m_s(self.settings, self.drawing, direction, turn)
             crossings_m, gap_m = (
                 motion.crossings_m(self.drawing, direction),
                 gaps_mm[turn % len(gaps_mm)] / 1e3,
             )
-            cruising = motion.cruising_speeds_m_s(np.abs(np.diff(crossings_m)), means, bench.limits)
+            cruising, means = self.speeds_m_s(direction, turn, bench.limits)
             changes = np.flatnonzero(np.diff(cruising))
             moves = [Move(float(crossings_m[index + 1]), gap_m, float(cruising[index])) for index in changes]
             moves.append(Move(end_m, gap_m, float(cruising[-1])))
-            notes = {"direction": direction, "phases": phases, "means_m_s": means.tolist()}
+            notes = {"direction": direction, "phases": phases, "means_m_s": means.tolist(), "as_driven": True}
             self.run_pass(bench, f"stepped {number + 1}", start_m, moves, **notes)
 
     def evaluate(self, data: StepData) -> StepResult:
@@ -93,7 +99,11 @@ def _labelled(decoded: DecodedPass) -> str:
 def _read(drawing: Drawing, passes: Sequence[DecodedPass]) -> MeasuredValue:
     wrong = [each for each in passes if not each.right]
     if not wrong:
-        return MeasuredValue(0, where=f"{drawing.code} in all {len(passes)} passes, mirrored on the way back")
+        tops = [each.top_m_s for each in passes if "means_m_s" in each.capture.notes]
+        where = f"{drawing.code} in all {len(passes)} passes, mirrored on the way back"
+        return MeasuredValue(
+            0, where=f"{where}; stepped passes reached {min(tops):.2f} to {max(tops):.2f} m/s"
+        )
     got = ", ".join(code.bits for code in wrong[0].codes) or "no code"
     return MeasuredValue(len(wrong), where=f"{got} for {wrong[0].expected}, {wrong[0].label}")
 

@@ -5,15 +5,15 @@ import numpy as np
 from procedures.acquisition.session import Session
 from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
+from procedures.metrology.measurement import MeasuredValue, count_spec, no_value, size_spec
 from procedures.metrology.worst_case import largest
 from procedures.systems.speed import plots, stimulus
 from procedures.systems.speed.decoding import by_setup
 from procedures.systems.speed.settings import Settings
 from procedures.systems.speed.steps import SpeedStep
 
-ERROR = MeasurementSpec("speed_error_max_pct", "Speed against the encoder, worst moved pass", "%")
-BIT_ERRORS = MeasurementSpec("speed_data_bit_errors", "Data bits on f1 received wrongly during the passes")
+ERROR = size_spec("speed_error_max_pct", "Speed against the encoder, worst moved pass", "%")
+BIT_ERRORS = count_spec("speed_data_bit_errors", "Data bits on f1 received wrongly during the passes")
 
 _FEWEST_BITS = 32  # a pass that carries fewer shows nothing about the errors
 

@@ -10,7 +10,7 @@ from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
 from procedures.framework.plotting import Rows, cell
 from procedures.framework.step import StepData, StepResult
-from procedures.metrology.measurement import MeasurementSpec
+from procedures.metrology.measurement import size_spec
 from procedures.metrology.worst_case import largest
 from procedures.systems.speed import plots
 from procedures.systems.speed.config import Config
@@ -18,9 +18,7 @@ from procedures.systems.speed.decoding import DecodedPass, is_forward
 from procedures.systems.speed.steps import SpeedStep
 from reports.record import ReportItem
 
-ERROR = MeasurementSpec(
-    "speed_changing_gap_error_pct", "Speed against the encoder while the gap changes", "%"
-)
+ERROR = size_spec("speed_changing_gap_error_pct", "Speed against the encoder while the gap changes", "%")
 
 
 class ChangingGap(SpeedStep):

@@ -4,12 +4,12 @@ from procedures.acquisition.session import Session
 from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.discrepancies import count_discrepancies
-from procedures.metrology.measurement import MeasurementSpec
+from procedures.metrology.measurement import count_spec
 from procedures.systems.speed.config import Config
 from procedures.systems.speed.decoding import is_forward
 from procedures.systems.speed.steps import SpeedStep
 
-FLAG_ERRORS = MeasurementSpec("overspeed_flag_errors", "Passes flagged wrongly against the commanded speed")
+FLAG_ERRORS = count_spec("overspeed_flag_errors", "Passes flagged wrongly against the commanded speed")
 
 
 class Overspeed(SpeedStep):

@@ -12,9 +12,10 @@ from procedures.decoders.errors import NoSignal
 from procedures.decoders.two_carrier import measure_lock
 from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
+from procedures.framework.track import require_run_up
 from procedures.metrology import terms
 from procedures.metrology.accuracy import DB_PER_NEPER, BenchAccuracy
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value, size_spec
 from procedures.metrology.worst_case import largest
 from procedures.systems.speed import stimulus
 from procedures.systems.speed.config import Config, setup_of
@@ -22,9 +23,9 @@ from procedures.systems.speed.decoding import carrier_level, harmonic
 from procedures.systems.speed.settings import Setup
 from procedures.systems.speed.steps import SpeedStep
 
-CURRENT = MeasurementSpec("speed_antenna_current_error_db", "Antenna current against the drawing", "dB")
-LEVEL = MeasurementSpec("speed_line_level_error_db", "Line level at rest against the drawing", "dB")
-DRIFT = MeasurementSpec("carrier_drift_hz", "Drift of f2 from its lock to f1", "Hz")
+CURRENT = size_spec("speed_antenna_current_error_db", "Antenna current against the drawing", "dB")
+LEVEL = size_spec("speed_line_level_error_db", "Line level at rest against the drawing", "dB")
+DRIFT = size_spec("carrier_drift_hz", "Drift of f2 from its lock to f1", "Hz")
 HARMONIC = MeasurementSpec("speed_harmonic_dbc", "Second harmonic of f1 on f2, with m = 2", "dBc")
 MEASURES = (CURRENT, LEVEL, DRIFT, HARMONIC)
 
@@ -44,6 +45,8 @@ class StaticSignals(SpeedStep):
 
     def acquire(self, bench: Session) -> None:
         config = self.config
+        rooms_m = {"the crossed line beyond its crossings": config.reach_m}
+        require_run_up(max(self.settings.speeds_m_s), bench.limits, "crossing", rooms_m)
         bench.goto(config.static_m, config.settings.gaps_mm[0] / 1e3)
         signals = ["antenna_current", *_lines(config)]
         for setup in self._setups:

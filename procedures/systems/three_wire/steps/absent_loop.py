@@ -8,24 +8,32 @@ import numpy as np
 from fixtures.systems.three_wire.drawing import INFORMATION
 from instruments.roles import Move
 from procedures.acquisition.session import Session
+from procedures.framework.carriage_speed import require_speed
 from procedures.framework.plotting import Rows, cell
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.discrepancies import count_discrepancies
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
+from procedures.metrology.measurement import (
+    MeasuredValue,
+    count_spec,
+    least_spec,
+    most_spec,
+    no_value,
+    size_spec,
+)
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.three_wire.decoding import Flags, ToneTimeline, listen
 from procedures.systems.three_wire.settings import sending
 from procedures.systems.three_wire.steps import ThreeWireStep
 
 MEASURES = (
-    MeasurementSpec("absent_frequency_error_hz", "Frequency of the absent tone against the drawing", "Hz"),
-    MeasurementSpec("absent_level_min_v", "Level of the absent tone", "V"),
-    MeasurementSpec("absent_start_max_ms", "Start-up of the absent tone from noise", "ms"),
-    MeasurementSpec("absent_entry_depth_max_mm", "How far in the vehicle is when absent ends", "mm"),
-    MeasurementSpec("absent_exit_depth_max_mm", "How far in the vehicle still is when absent returns", "mm"),
-    MeasurementSpec("absent_handover_max_ms", "Hand-over between the absent and information tones", "ms"),
-    MeasurementSpec("absent_while_occupied_passes", "Passes that showed absent with the vehicle inside"),
+    size_spec("absent_frequency_error_hz", "Frequency of the absent tone against the drawing", "Hz"),
+    least_spec("absent_level_min_v", "Level of the absent tone", "V", is_size=True),
+    size_spec("absent_start_max_ms", "Start-up of the absent tone from noise", "ms"),
+    most_spec("absent_entry_depth_max_mm", "How far in the vehicle is when absent ends", "mm"),
+    most_spec("absent_exit_depth_max_mm", "How far in the vehicle still is when absent returns", "mm"),
+    size_spec("absent_handover_max_ms", "Hand-over between the absent and information tones", "ms"),
+    count_spec("absent_while_occupied_passes", "Passes that showed absent with the vehicle inside"),
 )
 
 _STEADY_S = 0.15  # for which the settled tone is recorded
@@ -117,6 +125,7 @@ class _Pass(NamedTuple):
 def _evaluate_pass(timeline: ToneTimeline, accuracy: BenchAccuracy) -> _Pass:
     config, capture = timeline.config, timeline.capture
     where, tone, time_s = capture.notes["where"], capture.notes["tone"], timeline.time_s
+    require_speed(capture, config.drawing.section.ends_m, config.settings.speed_m_s, "speed_m_s")
     depth_m = config.depth_m(capture.carriage_m)
     middle_s = float(time_s[np.argmax(depth_m)])
     absent, informed, empty = timeline.shows_any(["fa"]), timeline.shows_only(tone), timeline.shows_only("fa")

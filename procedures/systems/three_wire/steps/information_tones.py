@@ -10,19 +10,17 @@ from procedures.acquisition.session import Session
 from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.discrepancies import count_discrepancies
-from procedures.metrology.measurement import MeasurementSpec
+from procedures.metrology.measurement import count_spec, least_spec, size_spec
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.three_wire.decoding import ENDS, NARROW_SHARE, ToneTimeline, listed, listen
 from procedures.systems.three_wire.settings import sending
 from procedures.systems.three_wire.steps import ThreeWireStep
 
 MEASURES = (
-    MeasurementSpec("information_tone_errors", "Sweeps in which the selected tone was not the only one"),
-    MeasurementSpec(
-        "information_output_errors", "Sweeps in which an end did not report the selected tone alone"
-    ),
-    MeasurementSpec("information_level_min_v", "Level of the information tones", "V"),
-    MeasurementSpec(
+    count_spec("information_tone_errors", "Sweeps in which the selected tone was not the only one"),
+    count_spec("information_output_errors", "Sweeps in which an end did not report the selected tone alone"),
+    least_spec("information_level_min_v", "Level of the information tones", "V", is_size=True),
+    size_spec(
         "information_frequency_error_max_hz", "Frequency of the information tones against the drawing", "Hz"
     ),
 )

@@ -1,6 +1,7 @@
 """Fault frequencies: each break made and mended by its relays, in an empty and an occupied section."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -10,8 +11,9 @@ from procedures.acquisition.session import Session
 from procedures.framework.plotting import Rows, cell
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.accuracy import BenchAccuracy
+from procedures.metrology.deadlines import OnTime, require_on_time, retake_if_late
 from procedures.metrology.discrepancies import count_discrepancies
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, count_spec, no_value, size_spec
 from procedures.metrology.worst_case import largest
 from procedures.systems.three_wire import plots
 from procedures.systems.three_wire.decoding import ToneTimeline, listed, listen
@@ -20,15 +22,13 @@ from procedures.systems.three_wire.steps import ThreeWireStep
 from reports.record import Table
 
 MEASURES = (
-    MeasurementSpec("fault_state_errors", "Tries of the truth table that gave the wrong tone"),
-    MeasurementSpec("fault_output_errors", "Tries of the truth table that gave the wrong outputs"),
-    MeasurementSpec("fault_detection_max_ms", "Time from a break to its indication", "ms"),
-    MeasurementSpec("fault_permissive_max_ms", "Time for which a permissive tone outlasts a break", "ms"),
-    MeasurementSpec("fault_masking_max_ms", "Time for which a vehicle's tone masks a resistive break", "ms"),
-    MeasurementSpec("fault_recovery_max_ms", "Time from a repair to normal working", "ms"),
-    MeasurementSpec(
-        "fault_silence_max_pct", "Loudest tone, against its threshold, where silence is due", "%"
-    ),
+    count_spec("fault_state_errors", "Tries of the truth table that gave the wrong tone"),
+    count_spec("fault_output_errors", "Tries of the truth table that gave the wrong outputs"),
+    size_spec("fault_detection_max_ms", "Time from a break to its indication", "ms"),
+    size_spec("fault_permissive_max_ms", "Time for which a permissive tone outlasts a break", "ms"),
+    size_spec("fault_masking_max_ms", "Time for which a vehicle's tone masks a resistive break", "ms"),
+    size_spec("fault_recovery_max_ms", "Time from a repair to normal working", "ms"),
+    size_spec("fault_silence_max_pct", "Loudest tone, against its threshold, where silence is due", "%"),
 )
 
 
@@ -49,30 +49,43 @@ class InjectedBreaks(ThreeWireStep):
         self.captures = len(self.settings.senders) * len(_SECTIONS) * len(_SELECTED)
 
     def acquire(self, bench: Session) -> None:
-        config = self.config
-        settings, gap_m, (from_m, to_m) = config.settings, config.break_gap_m, config.outside_m
+        ends_m = self.config.outside_m
+        for sender, section, tone in product(self.settings.senders, _SECTIONS, _SELECTED):
+            retake_if_late(partial(self._take, bench, ends_m, sender, section, tone), bench.rest)
+            if section == "occupied":
+                ends_m = ends_m[1], ends_m[0]
+
+    def _take(
+        self,
+        bench: Session,
+        ends_m: tuple[float, float],
+        sender: str,
+        section: str,
+        tone: str,
+        on_time: OnTime,
+    ) -> None:
+        config, settings, gap_m = self.config, self.settings, self.config.break_gap_m
         hold_s = settings.settle_s + _OBSERVED_S + _EDGE_S
-        for sender, section, tone in product(settings.senders, _SECTIONS, _SELECTED):
-            self.settle(bench, from_m, gap_m, sending(sender, tone))
-            notes = {"sender": sender, "section": section, "tone": tone}
-            with bench.capture(f"breaks/{sender}/{section}/{tone}", listen(config), **notes) as recorder:
-                if section == "occupied":
-                    recorder.travel(Move(config.middle_m, gap_m, settings.speed_m_s))
-                recorder.wait(2 * _OBSERVED_S)
-                recorder.inputs(_HEALTHY)
-                for name, broken in product(settings.breaks, (True, False)):
-                    label = name if broken else f"{name} mended"
-                    recorder.switch(f"relays: {label}", dict.fromkeys(BREAKS[name].relays, broken))
-                    if broken and section == "occupied":
-                        recorder.wait(settings.vehicle_release_s)
-                        recorder.inputs(f"{name} early")
-                        recorder.wait(hold_s - settings.vehicle_release_s)
-                    else:
-                        recorder.wait(hold_s)
-                    recorder.inputs(label)
-                if section == "occupied":
-                    recorder.travel(Move(to_m, gap_m, settings.speed_m_s))
-                    from_m, to_m = to_m, from_m
+        self.settle(bench, ends_m[0], gap_m, sending(sender, tone))
+        notes = {"sender": sender, "section": section, "tone": tone}
+        with bench.capture(f"breaks/{sender}/{section}/{tone}", listen(config), **notes) as recorder:
+            if section == "occupied":
+                recorder.travel(Move(config.middle_m, gap_m, settings.speed_m_s))
+            recorder.wait(2 * _OBSERVED_S)
+            recorder.inputs(_HEALTHY)
+            for name, broken in product(settings.breaks, (True, False)):
+                label, before_s = name if broken else f"{name} mended", recorder.time_s
+                recorder.switch(f"relays: {label}", dict.fromkeys(BREAKS[name].relays, broken))
+                if broken and section == "occupied":
+                    recorder.wait(settings.vehicle_release_s)
+                    recorder.inputs(f"{name} early")
+                    on_time(recorder.time_s - before_s - settings.vehicle_release_s)
+                    recorder.wait(hold_s - settings.vehicle_release_s)
+                else:
+                    recorder.wait(hold_s)
+                recorder.inputs(label)
+            if section == "occupied":
+                recorder.travel(Move(ends_m[1], gap_m, settings.speed_m_s))
 
     def evaluate(self, data: StepData) -> StepResult:
         timelines = [ToneTimeline(self.config, capture) for capture in data.named("breaks/")]
@@ -152,6 +165,9 @@ def _rows(timeline: ToneTimeline, accuracy: BenchAccuracy) -> Iterator[_Row]:
         if occupied and not masked:
             held = timeline.vehicle_outputs(f"{name} early") & {VEHICLE_OUTPUTS[each] for each in INFORMATION}
             release_ms = timeline.config.settings.vehicle_release_s * 1e3
+            if not held:
+                late_s = timeline.capture.event_s(f"{name} early") - open_s - release_ms / 1e3
+                require_on_time(late_s, f"its reading of the vehicle's outputs ({broken.where})")
             broken.seen[1].update(f"{output} for {release_ms:g} ms" for output in held - broken.seen[1])
         results["fault_recovery_max_ms"] = timeline.duration(mend_s, normal_s, after.where, "no recovery")
         # While the tones change over, even a blip of the wrong permissive one is a wrong-side failure.

@@ -5,7 +5,7 @@ from instruments.roles import Sine
 from procedures.acquisition.session import Session
 from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.measurement import MeasuredValue, least_spec, most_spec, size_spec
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.three_wire.loops import Loops
 from procedures.systems.three_wire.settings import sending
@@ -13,15 +13,15 @@ from procedures.systems.three_wire.steps import ThreeWireStep
 from procedures.systems.three_wire.transfers import DWELL_S, Transfers, listen_driven
 
 MEASURES = (
-    MeasurementSpec("resonator_error_max_hz", "Tuning error of the resonators", "Hz"),
-    MeasurementSpec("absent_loop_gain_min_db", "Gain of the absent loop", "dB"),
-    MeasurementSpec(
+    size_spec("resonator_error_max_hz", "Tuning error of the resonators", "Hz"),
+    least_spec("absent_loop_gain_min_db", "Gain of the absent loop", "dB"),
+    least_spec(
         "information_loop_gain_min_db", "Gain of the weakest information loop, at the working gaps", "dB"
     ),
-    MeasurementSpec("fault_loop_gain_min_db", "Gain of the fault loops on a broken line", "dB"),
-    MeasurementSpec("loop_phase_error_max_deg", "Phase error of the loops that must oscillate", "°"),
-    MeasurementSpec("idle_loop_gain_max_db", "Gain of the loops that must not oscillate", "dB"),
-    MeasurementSpec("fault_dominance_min_db", "Lead of a fault loop over its strongest rival", "dB"),
+    least_spec("fault_loop_gain_min_db", "Gain of the fault loops on a broken line", "dB"),
+    size_spec("loop_phase_error_max_deg", "Phase error of the loops that must oscillate", "°"),
+    most_spec("idle_loop_gain_max_db", "Gain of the loops that must not oscillate", "dB"),
+    least_spec("fault_dominance_min_db", "Lead of a fault loop over its strongest rival", "dB"),
 )
 
 _SIDES = (-1, 1)  # each resonator is driven at its two half-power frequencies

@@ -6,9 +6,9 @@ from fixtures.systems.three_wire.drawing import DRIVEN_PORTS, INFORMATION, PORT_
 from instruments.roles import Move, Sine
 from procedures.acquisition.session import Session
 from procedures.framework.step import StepData, StepResult
-from procedures.framework.track import SWEEP_ROLES
+from procedures.framework.track import SWEEP_ROLES, require_run_up
 from procedures.metrology import terms
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.measurement import MeasuredValue, least_spec, most_spec, size_spec
 from procedures.metrology.ratio import Ratio
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.three_wire import plots
@@ -25,12 +25,12 @@ from procedures.systems.three_wire.transfers import (
 )
 
 MEASURES = (
-    MeasurementSpec("mode_isolation_min_db", "Isolation between the line's modes", "dB"),
-    MeasurementSpec("coil_isolation_min_db", "Isolation between the vehicle's coils", "dB"),
-    MeasurementSpec("through_loss_max_db", "Loss from end to end of the line", "dB"),
-    MeasurementSpec("coupling_loss_max_db", "Loss between a coil and the line, at the working gaps", "dB"),
-    MeasurementSpec("coupling_error_max_db", "Coil-to-line coupling against the drawing", "dB"),
-    MeasurementSpec("transfer_phase_error_max_deg", "Phase of the line's transfers against the drawing", "°"),
+    least_spec("mode_isolation_min_db", "Isolation between the line's modes", "dB"),
+    least_spec("coil_isolation_min_db", "Isolation between the vehicle's coils", "dB"),
+    most_spec("through_loss_max_db", "Loss from end to end of the line", "dB"),
+    most_spec("coupling_loss_max_db", "Loss between a coil and the line, at the working gaps", "dB"),
+    size_spec("coupling_error_max_db", "Coil-to-line coupling against the drawing", "dB"),
+    size_spec("transfer_phase_error_max_deg", "Phase of the line's transfers against the drawing", "°"),
 )
 
 
@@ -45,6 +45,11 @@ class LowDrive(ThreeWireStep):
 
     def acquire(self, bench: Session) -> None:
         config = self.config
+        # Checked in the first step, so that a carriage too slow for the later passes wastes no time.
+        rooms_m = {"`outside_mm`": config.settings.outside_mm / 1e3}
+        if config.max_gaps_m:  # those passes stop in the middle
+            rooms_m["each half of the section"] = config.middle_m - config.drawing.section.ends_m[0]
+        require_run_up(config.settings.speed_m_s, bench.limits, "end of the section", rooms_m, "speed_m_s")
         drive_v, tones_hz = config.settings.drive_v, config.drawing.tones_hz
         signals = dict.fromkeys(PORT_SIGNALS.values(), drive_v)
 

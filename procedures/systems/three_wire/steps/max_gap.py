@@ -7,11 +7,18 @@ import numpy as np
 from fixtures.systems.three_wire.drawing import GROUND_OUTPUTS, INFORMATION, VEHICLE_OUTPUTS
 from instruments.roles import Move
 from procedures.acquisition.session import Session
+from procedures.framework.carriage_speed import require_speed
 from procedures.framework.plotting import Rows, cell
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.discrepancies import count_discrepancies
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
+from procedures.metrology.measurement import (
+    MeasuredValue,
+    count_spec,
+    least_spec,
+    most_spec,
+    no_value,
+)
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.three_wire.decoding import ENDS, NARROW_SHARE, ToneTimeline, listed, listen
 from procedures.systems.three_wire.loops import Loops
@@ -20,14 +27,14 @@ from procedures.systems.three_wire.steps import ThreeWireStep
 from procedures.systems.three_wire.transfers import Transfers
 
 MEASURES = (
-    MeasurementSpec(
-        "widest_gap_loop_gain_min_db", "Gain of the weakest information loop at the widest gap", "dB"
+    least_spec("widest_gap_loop_gain_min_db", "Gain of the weakest information loop at the widest gap", "dB"),
+    least_spec(
+        "widest_gap_level_min_v", "Level of the information tones at the widest gap", "V", is_size=True
     ),
-    MeasurementSpec("widest_gap_level_min_v", "Level of the information tones at the widest gap", "V"),
-    MeasurementSpec(
+    most_spec(
         "widest_gap_absent_depth_max_mm", "How far in the vehicle shows absent at the widest gap", "mm"
     ),
-    MeasurementSpec("widest_gap_errors", "Passes at the widest gap with a wrong tone or output"),
+    count_spec("widest_gap_errors", "Passes at the widest gap with a wrong tone or output"),
 )
 
 _MIDDLE = "middle"
@@ -61,6 +68,7 @@ class MaxGap(ThreeWireStep):
         rows = Rows(["Pass", "Expected", "Seen", "Loop gain (dB)", "Level (V)", "Absent until (mm)"])
         for (sender, gap_m), tone in product(config.max_gaps_m.items(), INFORMATION):
             capture = data.captures[f"widest/{sender}/{tone}"]
+            require_speed(capture, config.drawing.section.ends_m, config.settings.speed_m_s, "speed_m_s")
             where = f"{sender} sends {tone}, gap {gap_m * 1e3:g} mm"
             ends = {end: ToneTimeline(config, capture, end) for end in ENDS}
             ground = ends["ground"]
