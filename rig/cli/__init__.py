@@ -1,6 +1,7 @@
 """The `looprig` command."""
 
 import argparse
+import gc
 import importlib
 import io
 import logging
@@ -69,6 +70,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # The matrices here are small: BLAS threads only spin, and could change a sum's last bit in a replay.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
+    gc.set_threshold(
+        10_000
+    )  # at the default, a second of each run goes on searching imported modules for garbage
     _set_output_encoding()
     debug = bool(os.environ.get("LOOPRIG_DEBUG"))
     if debug:
