@@ -1,6 +1,9 @@
 """The steps that a plan adds to those of its systems: questions for the operator, and users' own steps."""
 
+import inspect
 from importlib.metadata import entry_points
+from numbers import Integral
+from types import UnionType
 
 from fixtures.files.datafile import InputError, suggest
 from procedures.acquisition.session import Session
@@ -70,3 +73,30 @@ def check_declarations(step: Step, field: str) -> None:
                 f"{field}: step `{step.title}`: `{name}` must be a tuple of {kind.__name__}. Write one of them "
                 "with a comma, as in (ONE,)."
             )
+    wanted: list[tuple[str, object, type | UnionType, str]] = [
+        ("`title`", step.title, str, "text"),
+        ("`captures`", step.captures, Integral, "a whole number"),
+    ]
+    for spec in step.measures:
+        wanted += [
+            (f"the `{key}` of `{spec.name}`", getattr(spec, key), str, "text")
+            for key in ("name", "title", "unit")
+        ]
+        wanted += [
+            (
+                f"the `limit` of `{spec.name}`",
+                spec.limit,
+                Limit | None,
+                "a Limit, such as looprig.Limit(low=0, high=1)",
+            ),
+            (f"the `since` of `{spec.name}`", spec.since, int, "a whole number"),
+        ]
+    for what, given, allowed, words in wanted:
+        if not isinstance(given, allowed):
+            raise InputError(f"{field}: step `{step.title}`: {what} is {given!r:.60}. Make it {words}.")
+    # Calling one of these runs none of its body, so the step would seem to have acquired.
+    lazy = inspect.isgeneratorfunction, inspect.iscoroutinefunction, inspect.isasyncgenfunction
+    if any(is_lazy(step.acquire) for is_lazy in lazy):
+        raise InputError(
+            f"{field}: step `{step.title}`: `acquire` has `async` or `yield`. Make it a plain method."
+        )

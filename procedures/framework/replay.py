@@ -1,7 +1,6 @@
 """Evaluating a stored run's captures again. Nothing in the store is changed."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from importlib.metadata import version
 
 from fixtures.files.datafile import InputError, parse
@@ -156,6 +155,10 @@ def _under_limits(plan: Plan, old: Measurement) -> Measurement:
     """A stored value against the plan's limit. A phase's own validators cannot be run again, so theirs stands."""
     if old.name in plan.limits and not (old.expected and old.verdict == "FAIL"):
         number = MeasuredValue(old.number, old.budget, old.where, old.position_m)
-        with suppress(TypeError):
+        try:
             return plan.apply_limits(old.name, old.value if isinstance(old.value, str | bool) else number)
+        except TypeError as error:  # keeping the stored verdict would pass it without the new limit
+            raise InputError(
+                f"{plan.source}: limits.{old.name}: {error}. Give a limit of its kind."
+            ) from None
     return old

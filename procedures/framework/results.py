@@ -10,6 +10,7 @@ from instruments.errors import Cancelled, RigError
 from procedures.acquisition.capture import Capture
 from procedures.framework.plan import OWN_STEPS, Plan, PlannedStep
 from procedures.framework.step import StepData, StepResult
+from procedures.framework.step_state import require_unchanged
 from procedures.metrology.accuracy import BenchAccuracy
 from reports.errors import StoreError
 from reports.record import Chart, Diagnosis, HeatMap, Measurement, ReportItem, Section, Table
@@ -17,9 +18,13 @@ from reports.record import Chart, Diagnosis, HeatMap, Measurement, ReportItem, S
 
 @contextmanager
 def blaming(planned: PlannedStep) -> Iterator[None]:
-    """Turn an exception in a user's step into a RigError that names its file and line."""
+    """Turn an exception in a user's step into a RigError that names its file and line, and refuse kept state."""
     try:
+        if planned.code:
+            require_unchanged(planned)
         yield
+        if planned.code:
+            require_unchanged(planned)
     except (RigError, Cancelled, StoreError):
         raise
     except (Exception, SystemExit) as error:
@@ -83,7 +88,8 @@ class Results:
 
     def _evaluate(self, planned: PlannedStep, data: StepData) -> StepResult:
         with blaming(planned):
-            result = planned.step.evaluate(data)
+            # A step that the plan adds gets a copy, or arithmetic in place would alter what later steps judge.
+            result = planned.step.evaluate(copy.deepcopy(data) if planned.added else data)
             if not isinstance(result, StepResult):
                 raise TypeError(f"`evaluate` returned {result!r:.60}, not a StepResult")
             if not all(isinstance(item, Chart | HeatMap | Table) for item in result.items):

@@ -60,6 +60,8 @@ class StepResult:
     def __post_init__(self) -> None:
         if isinstance(self.diagnoses, str):
             raise TypeError("`diagnoses` must be a list of sentences. Put the one sentence in [brackets]")
+        if not (isinstance(self.attachments, Mapping) and all(isinstance(n, str) for n in self.attachments)):
+            raise TypeError('`attachments` must give each file by its name, as in {"log.txt": data}')
 
 
 class Step(ABC):

@@ -249,7 +249,15 @@ def load_phase(entry: UserPhase, field: str, files: UserFiles, stated: Mapping[s
         raise InputError(
             f"{field}.function: {entry.file} has no phase `{entry.function}`. {suggest(entry.function, phases)}"
         )
-    phase = PlainPhase(entry, htf.PhaseDescriptor.wrap_or_copy(function), code, stated)
+    try:
+        phase = PlainPhase(entry, htf.PhaseDescriptor.wrap_or_copy(function), code, stated)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{field}: a range of phase `{entry.function}` has an end that is not a number ({error}). Give it "
+            "numbers, or fill in its template with `with_args`."
+        ) from None
     for name in entry.uncertainty:
         if name not in phase.validated:
             raise InputError(f"{field}.uncertainty.{name}: unknown. {suggest(name, phase.validated)}")

@@ -81,14 +81,14 @@ def apply_limits(
 
 def _number(blank: Measurement, measured: MeasuredValue, limit: Limit, rule: DecisionRule) -> Measurement:
     """A number's record, with the worst verdict among it and its rivals. NaN and infinity never pass."""
-    found: dict[str, object] = {"where": measured.where, "verdict": "FAIL"}
+    found: dict[str, object] = {"where": str(measured.where or ""), "verdict": "FAIL"}
     if measured.position_m is not None and math.isfinite(measured.position_m):
         found["position_m"] = float(measured.position_m)
     if measured.value is not None and math.isfinite(measured.value):
         value = found["value"] = float(measured.value)
         if math.isfinite(measured.uncertainty):
             found["uncertainty"] = measured.uncertainty
-            found["budget"] = {source: abs(float(part)) for source, part in measured.budget.items()}
+            found["budget"] = {str(source): abs(float(part)) for source, part in measured.budget.items()}
             found["verdict"] = decide(value, measured.uncertainty, limit, rule)
         elif decide(value, 0.0, limit, "simple") == "PASS":
             found["verdict"] = "INCONCLUSIVE"

@@ -2,11 +2,14 @@
 
 import json
 
+import looprig
+import numpy as np
 import pytest
 
 from fixtures.files.datafile import InputError
 from procedures.framework.plan import load_plan
 from procedures.framework.replay import replay
+from procedures.framework.results import Results
 from reports.export import stream
 from reports.store import rows
 from tests.plans import QUICK
@@ -278,3 +281,101 @@ def test_a_step_that_uses_up_its_readings_leaves_the_records_whole(run_plan, sto
     record = run_plan(ALONE + entry("Identity"))
     assert record.steps[0].readings == {"label": ["1.2", True]}
     assert replay(store, record.run_id).outcome == "PASS"
+
+
+SMALL = """
+import looprig as lr
+
+X = lr.MeasurementSpec("x", "X", "V", lr.Limit(high=1))
+
+
+class Small(lr.Step):
+    measures = (X,)
+    volts, seen = 0.0, []
+
+    def acquire(self, bench):
+        pass
+
+    def evaluate(self, data):
+        return lr.StepResult({X: self.volts})
+"""
+
+
+@pytest.mark.parametrize("slip", ["self.volts = 5.0", "self.seen.append(5)", "Small.volts = 5.0"])
+def test_a_step_that_keeps_a_value_on_itself_is_an_error_in_every_run(tmp_path, slip):
+    """Its run would FAIL on 5 V, and its replay would PASS on the default."""
+    (tmp_path / "my steps.py").write_text(SMALL.replace("pass", slip), encoding="utf-8")
+    (tmp_path / "plan.toml").write_text(ALONE + entry("Small"), encoding="utf-8")
+    plan = load_plan(str(tmp_path / "plan.toml"))
+    for _ in range(2):
+        run = looprig.run(plan, "A", data=tmp_path / "runs", certify=False)
+        assert (run.outcome, run.replay().outcome) == ("ERROR", "ERROR")
+        assert "`bench.keep`" in run.message
+
+
+def test_arithmetic_in_place_in_an_added_step_does_not_reach_the_systems_captures(tmp_path):
+    source = SMALL.replace("return", 'data.captures["line"].phasors[:] *= 2; return')
+    (tmp_path / "my steps.py").write_text(source, encoding="utf-8")
+    text = QUICK + entry("Small", 'after = "phase-reversal/line-continuity"')
+    (tmp_path / "plan.toml").write_text(text, encoding="utf-8")
+    plan = load_plan(str(tmp_path / "plan.toml"))
+    empty = np.zeros(0)
+    capture = looprig.Capture(
+        "line", {}, ("a",), (1.0,), np.ones((1, 1, 4)), 0, 1, 1, empty, empty, {}, 0, 1, ()
+    )
+    results = Results(plan, looprig.BenchAccuracy())
+    results.evaluation(plan.steps[1], {"line": capture}, {})
+    results.evaluation(plan.steps[2], {}, {})()
+    assert (results.by_name["x"].verdict, capture.phasors.max()) == ("PASS", 1)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("lr.Limit(high=1)", "(0, 1)", "the `limit` of `x` is (0, 1)"),
+        ('"V"', "None", "the `unit` of `x` is None"),
+        ("volts, seen = 0.0, []", "title = None", "`title` is None"),
+        ("volts, seen = 0.0, []", "captures = '2'", "`captures` is '2'"),
+        ("def acquire", "async def acquire", "plain method"),
+        ("pass", "yield", "plain method"),
+    ],
+)
+def test_a_slip_in_a_declaration_is_refused_as_the_plan_loads(tmp_path, old, new, message):
+    (tmp_path / "my steps.py").write_text(SMALL.replace(old, new), encoding="utf-8")
+    (tmp_path / "plan.toml").write_text(ALONE + entry("Small"), encoding="utf-8")
+    with pytest.raises(InputError, match=r"plan\.toml") as error:
+        load_plan(str(tmp_path / "plan.toml"))
+    assert message in str(error.value)
+
+
+def test_a_place_given_as_a_number_does_not_cost_the_record(run_plan, store, tmp_path):
+    source = SMALL.replace("X: self.volts", "X: lr.MeasuredValue(0.5, {1: 0.1}, where=3)")
+    (tmp_path / "my steps.py").write_text(source, encoding="utf-8")
+    record = store.record(run_plan(ALONE + entry("Small")).run_id)
+    assert (record.outcome, record.measurements[0].where) == ("PASS", "3")
+
+
+PHASE = """
+import openhtf as htf
+
+@htf.measures(htf.Measurement("x").in_range(0, 1), htf.Measurement("label"))
+def read(test):
+    test.measurements.x, test.measurements.label = 0.5, "1.2"
+"""
+PHASE_PLAN = ALONE + '[[phases]]\nfile = "phase.py"\nfunction = "read"\n'
+
+
+@pytest.mark.parametrize("ends", ['"a", "z"', '"{a}", "{b}", type=int'])
+def test_a_phase_whose_range_is_not_of_numbers_is_refused(tmp_path, ends):
+    (tmp_path / "phase.py").write_text(PHASE.replace("0, 1", ends), encoding="utf-8")
+    (tmp_path / "plan.toml").write_text(PHASE_PLAN, encoding="utf-8")
+    with pytest.raises(InputError, match=r"phases\[1\]: a range"):
+        load_plan(str(tmp_path / "plan.toml"))
+
+
+def test_a_replay_does_not_pass_over_a_new_limit_that_is_of_another_kind(run_plan, store, tmp_path):
+    (tmp_path / "phase.py").write_text(PHASE, encoding="utf-8")
+    record = run_plan(PHASE_PLAN)
+    (tmp_path / "plan.toml").write_text(PHASE_PLAN + "[limits]\nlabel = { low = 1.3 }\n", encoding="utf-8")
+    with pytest.raises(InputError, match=r"limits\.label"):
+        replay(store, record.run_id, load_plan(str(tmp_path / "plan.toml")))
