@@ -50,8 +50,9 @@ def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
     }.values()
     void = {each.measurement for each in not_tested}  # an earlier release may have passed one of these
     stored_names = {old.name for old in original.measurements}
-    for name in void - stored_names:
-        if name in results.by_name and results.by_name[name].verdict == "NOT_MEASURED":
+    for name in (void - stored_names) & results.by_name.keys():
+        is_later_addition = used.required[name][1].since > 1  # `plan` gives it a limit, which must be met
+        if results.by_name[name].verdict == "NOT_MEASURED" and not is_later_addition:
             del results.by_name[name]
     kept = 0
     for old in original.measurements:

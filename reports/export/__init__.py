@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
+from reports import omissions
 from reports.errors import Damaged, NotUsable
 from reports.export.fields import Exported, Facts, about, by_procedure, marked_damaged
 from reports.export.openhtf import LoadAttachment, openhtf_record
@@ -75,6 +76,9 @@ def _junit_suite(record: Record, facts: Facts) -> Element:
             elif each.verdict != "PASS":
                 add(case, "error" if procedure == "self-test" else "failure", type=each.verdict, message=text)
             add(case, "system-out").text = printable(text)
+    for omitted in omissions.left_out(record):
+        case = add(suite, "testcase", classname=omitted.procedure, name=omitted.measurement or omitted.what)
+        add(case, "skipped", message=f"not tested: {omitted.why}")
     # Without this case, a run that was cut short after some passes would look green.
     if record.outcome in (None, "ERROR", "ABORTED") or (
         record.outcome != "PASS" and suite.find("testcase/failure") is None

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from datetime import datetime
 from typing import Any
 
+from reports import omissions
 from reports.errors import NotUsable
 from reports.export.fields import Facts, by_procedure
 from reports.record import Measurement, Record
@@ -42,7 +43,7 @@ def openhtf_record(
     data["metadata"] |= {
         "test_name": record.plan_name,
         "test_version": record.plan_revision,
-        "looprig": facts | {"simulated": record.is_simulated},
+        "looprig": facts | {"simulated": record.is_simulated, "not_tested": omissions.names(record)},
     }
     return data | {
         "dut_id": record.job.serial,

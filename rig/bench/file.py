@@ -2,6 +2,7 @@
 
 import inspect
 import socket
+import traceback
 from collections.abc import Collection, Mapping
 from importlib.metadata import entry_points
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import ConfigDict, Field, PrivateAttr
 
 from fixtures.files.datafile import InputError, Spec, check_format, parse, read_toml, suggest
+from instruments.errors import Cancelled, RigError
 from instruments.roles import DAQ_ROLES, ROLES
 from procedures.framework.catalog import load_entry_point
 from procedures.framework.user_code import Code, UserFiles, installed_code
@@ -69,6 +71,17 @@ class BenchFile(_Settings):
     def code(self) -> dict[str, str]:
         """The SHA-256 of each file or package, other than looprig, that holds one of the drivers."""
         return {code.source: code.sha256 for name, code in self._code.items() if name in self.drivers}
+
+    def blamed(self, error: BaseException) -> BaseException:
+        """An unexpected error from inside a user's driver as a RigError that names its line; any other as it is."""
+        if not isinstance(error, RigError | Cancelled):
+            files = {frame.filename for frame in traceback.extract_tb(error.__traceback__)}
+            for code in self._code.values():
+                if files & code.files:
+                    return RigError(
+                        f"A driver failed at {code.locate(error)}. Check its instrument, or mend it."
+                    )
+        return error
 
     @property
     def encoder_step_um(self) -> float:

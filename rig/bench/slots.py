@@ -24,11 +24,16 @@ class Slot:
 
     def open(self) -> Opened:
         """Refuses an instrument that lacks part of one of its roles."""
-        opened = self.driver.connect(self.context)
+        try:
+            opened = self.driver.connect(self.context)
+        except SystemExit as error:  # it would end this thread unseen
+            raise RigError(
+                f"The {self.name}'s driver called sys.exit({error}). Raise RigError instead."
+            ) from None
         wanted = dict.fromkeys(name for role in self.roles for name in members(role))
         missing = [f"`{name}`" for name in wanted if not hasattr(opened.instrument, name)]
-        if not missing and not isinstance(opened.instrument.identity, Identity):
-            missing = ["an `identity` that is a looprig.Identity"]
+        if not missing and not _is_identity(opened.instrument.identity):
+            missing = ["an `identity` that is a looprig.Identity, of four texts and a boolean"]
         if missing:
             for close in opened.closers:
                 with suppress(Exception):
@@ -37,6 +42,13 @@ class Slot:
                 f"The {self.name}'s driver gave an instrument without {', '.join(missing)}. Mend the driver."
             )
         return opened
+
+
+def _is_identity(given: object) -> bool:
+    if not isinstance(given, Identity):
+        return False
+    texts = given.maker, given.model, given.serial, given.firmware
+    return all(isinstance(each, str) for each in texts) and isinstance(given.emulated, bool)
 
 
 def load_libraries(config: BenchFile) -> list[object]:

@@ -9,6 +9,7 @@ from fixtures.files.datafile import InputError, read_toml
 from fixtures.files.fixture import Fixture
 from procedures.framework.catalog import SURVEY, builtin_plans, load_fixture, systems
 from procedures.framework.plan import load_plan
+from reports.errors import NotUsable, StoreError
 from reports.omissions import sentences
 from reports.rounding import shown
 from rig.bench.builtin import DEFAULTS
@@ -31,7 +32,8 @@ class Checked:
     fixture: Fixture | None = None
 
 
-def check_file(path: Path) -> Checked:
+def check_file(path: Path, data: Path | None = None) -> Checked:
+    """The runs in the folder `data` keep a clock that was set back from reviving a bench's calibrations."""
     checked = Checked(str(path))
     try:
         checked.kind = _kind(path)
@@ -43,7 +45,7 @@ def check_file(path: Path) -> Checked:
         elif checked.kind == "plan":
             checked.facts = _plan_facts(name)
         elif checked.kind == "bench":
-            checked.facts = _bench_facts(path)
+            checked.facts = _bench_facts(path, data)
         else:
             checked.facts = [_listed("positions", read_crossings(path))]
     except InputError as error:
@@ -111,12 +113,28 @@ def _plan_facts(name: str) -> list[str]:
     return facts + [f"limit {each.name}: {shown(each).limits} {each.unit}".strip() for each in blanks]
 
 
-def _bench_facts(path: Path) -> list[str]:
-    config = load_bench(path)
+def _today(data: Path | None) -> tuple[date, str]:
+    """The day by which a run in that folder would judge calibrations, and any warning about it."""
+    from reports.store import Store
+    from rig.run.clock import today
+
+    try:
+        if data is not None and Store.exists(data):
+            with Store(data, create=False) as store:
+                found = today(store)
+            return found.day, found.warning
+    except (StoreError, NotUsable, OSError) as error:
+        return date.today(), f"calibrations are judged by the clock alone: {error}"
+    return date.today(), ""
+
+
+def _bench_facts(path: Path, data: Path | None) -> list[str]:
+    config, (day, warning) = load_bench(path), _today(data)
     facts = [f"station {config.site.station}{', emulated' * bool(config.emulator)}; nothing was contacted"]
     for table, driver in config.drivers.items():
         roles = ", ".join(role for role, by in config.roles.items() if by == table)
         facts.append(f"[{table}] fills {roles}, with driver {driver.driver or DEFAULTS[table]}")
     due = {table: driver.calibration_due or date.max for table, driver in config.drivers.items()}
-    to_do = placeholders(config) + [f"{name}.calibration_due" for name in due if due[name] < date.today()]
+    to_do = placeholders(config) + [f"{name}.calibration_due" for name in due if due[name] < day]
+    facts += [warning] * bool(warning)
     return facts + [f"to fill in or renew before a run: {', '.join(to_do)}"] * bool(to_do)

@@ -182,6 +182,7 @@ class _Attempt:
             except Exception as error:  # the run is listed by now, so it must be given an end
                 stopped = error
             connection.notice(stopped)
+            stopped = stopped and config.blamed(stopped)
             if emulated is not None:
                 emulated.generator.closing = True
         record = self._end(record, executor, stopped, troubles)

@@ -247,6 +247,11 @@ def test_a_newer_system_with_one_more_measurement_runs_older_plans_and_replays_o
     assert new.not_tested[1].why == "the plan uses no switchboard"
     (tmp_path / "plan.toml").write_text(plan + "ripple = { high = 1e-9 }\n", encoding="utf-8")
     assert replay(store, old.run_id, load_plan(str(tmp_path / "plan.toml"))).outcome == "FAIL"
+    unable = SYSTEM.replace("VERSION = 1", "VERSION = 2").replace(
+        "volts.std())", "volts.std())[: data.version]"
+    )
+    (tmp_path / "mine.py").write_text(unable, encoding="utf-8")
+    assert replay(store, old.run_id, load_plan(str(tmp_path / "plan.toml"))).outcome == "ERROR"
 
 
 def test_a_reader_keeps_fields_that_it_does_not_know(run_plan):
@@ -379,3 +384,12 @@ def test_a_replay_does_not_pass_over_a_new_limit_that_is_of_another_kind(run_pla
     (tmp_path / "plan.toml").write_text(PHASE_PLAN + "[limits]\nlabel = { low = 1.3 }\n", encoding="utf-8")
     with pytest.raises(InputError, match=r"limits\.label"):
         replay(store, record.run_id, load_plan(str(tmp_path / "plan.toml")))
+
+
+def test_the_exports_say_what_a_passed_run_did_not_test(run_plan, tmp_path):
+    skipped = PHASE.replace("@htf.measures", "@htf.PhaseOptions(run_if=lambda: False)\n@htf.measures")
+    (tmp_path / "phase.py").write_text(skipped, encoding="utf-8")
+    record = run_plan(PHASE_PLAN + entry("Identity"))
+    exported = json.loads(b"".join(stream([record], "openhtf")))
+    assert (exported["outcome"], exported["metadata"]["looprig"]["not_tested"]) == ("PASS", ["x", "label"])
+    assert b"".join(stream([record], "junit")).count(b"not tested: its phase skipped it") == 2

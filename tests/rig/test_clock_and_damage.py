@@ -49,6 +49,8 @@ def test_a_clock_set_back_revives_no_calibration_and_doctor_gives_a_way_on(loopr
         assert (status, "calibration ran out" in message, "--clock-is-right" in message) == (3, True, True)
         status, out, _ = looprig("doctor", "--bench", file)
         assert (status, "calibration ran out" in out, "--clock-is-right" in out) == (3, True, True)
+        out = looprig("check", file, "--data", store.folder)[1]
+        assert "generator.calibration_due" in out and "--clock-is-right" in out
         assert looprig("doctor", "--bench", file, "--clock-is-right")[0] == 0
     assert today(store).day == date.today()
 

@@ -253,6 +253,21 @@ def test_a_role_of_your_own_is_held_to_the_same_rules(attempt, hipot, step, chan
     assert (record.outcome, words in record.message) == ("ERROR", True), record.message
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        ('"77", "1.0"', "77, None", "four texts"),
+        ("return Tester(self.address)", "raise SystemExit(1)", "called sys.exit(1)"),
+        ('self.state.write_text("off")', 'self.state.write_text("off"); self.once.pop()', "drivers.py, line"),
+    ],
+)
+def test_a_slip_in_a_driver_is_an_error_that_names_it(attempt, hipot, tmp_path, old, new, words):
+    source = DRIVERS.replace(old, new).replace("class Tester:", "class Tester:\n    once = [1]")
+    (tmp_path / "drivers.py").write_text(source, encoding="utf-8")
+    record = attempt("Leakage", hipot=hipot)
+    assert (record.outcome, words in record.message) == ("ERROR", True), record.message
+
+
 def test_a_missing_role_is_refused_before_anything_is_opened(attempt, hipot, tmp_path):
     with pytest.raises(InputError) as caught:
         attempt("Misspelt", hipot=hipot)

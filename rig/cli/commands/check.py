@@ -7,7 +7,7 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from rig.cli.options import Commands, add_json, print_json
+from rig.cli.options import Commands, add_data, add_json, print_json
 from rig.status import BAD_INPUT
 
 
@@ -18,6 +18,7 @@ def register(commands: Commands) -> None:
         "--gap", type=_gap_mm, default=15.0, metavar="MM", help="for the predicted signal (default: 15)"
     )
     parser.add_argument("--no-picture", action="store_true", help="do not draw a fixture to FILE.png")
+    add_data(parser)
     add_json(parser)
     parser.set_defaults(run=_check)
 
@@ -36,7 +37,7 @@ def _examine(path: Path, options: argparse.Namespace) -> dict[str, Any]:
     from rig.commissioning.file_check import check_file
 
     with redirect_stdout(sys.stderr):  # a plan's own phases may print as they load
-        checked = check_file(path)
+        checked = check_file(path, options.data)
     picture = None
     if checked.fixture is not None and not options.no_picture and checked.fixture.outline().wires:
         from reports.certificate.plots import save
