@@ -76,16 +76,17 @@ def with_names(columns: list[Column], head: _Floats, warnings: list[str]) -> lis
         heading, settings = column.heading, column.settings
         peers = [each.at for each in channels if each.settings is settings]
         alike = sum(each.heading.name == heading.name for each in channels) > 1
-        sources, units = ([cell for cell in row if cell] for row in (settings.sources, settings.units))
+        sources = [cell for cell in settings.sources if cell]
         generic = alike or heading.name.casefold() in ("", "voltage", "volt", "volts", "value")
         if generic and len(sources) == len(peers):
             heading = replace(heading, name=sources[peers.index(column.at)])
         heading = replace(heading, name=heading.name or heading.text or str(index))
-        # Tektronix states one unit for all its channels.
-        if len(units) == 1 and ":" not in units[0] and heading.name.upper().startswith("CH"):
-            units *= len(peers)
-        if not heading.unit and len(units) == len(peers):
-            text = units[peers.index(column.at)].rpartition(":")[2]
+        named[column.at] = replace(column, heading=heading)
+    for column in list(named.values()):
+        heading, settings = column.heading, column.settings
+        names = {each.at: each.heading.name for each in named.values() if each.settings is settings}
+        if not heading.unit and (text := _stated_units(settings, names).get(column.at)):
+            text = text.rpartition(":")[2]
             unit, factor = unit_of(text) or (text, 1.0)
             heading = replace(heading, unit=unit, factor=factor)
             if _are_counts(head[:, column.at], settings.per_division):
@@ -102,6 +103,28 @@ def with_names(columns: list[Column], head: _Floats, warnings: list[str]) -> lis
         if before.is_axis and after.is_axis
     }
     return [named.get(column.at, column) for column in columns if column.at not in spare]
+
+
+def _stated_units(settings: Settings, names: dict[int, str]) -> dict[int, str]:
+    """The unit that the settings give each column, where that is certain. `names` has the channels by their place."""
+    cells = {at: cell for at, cell in enumerate(settings.units, 1) if cell}
+    units = list(cells.values())
+    # Tektronix's "CH1 Peak Detect" is a second column of CH1.
+    inputs = {at: name.upper().removesuffix(" PEAK DETECT") for at, name in names.items()}
+    sources = {at: cell.upper() for at, cell in enumerate(settings.sources, 1) if cell}
+    if cells and cells.keys() <= sources.keys() and set(sources.values()) & set(inputs.values()):
+        by_input = {sources[at]: unit for at, unit in cells.items()}
+    elif len(units) == len(names):
+        return dict(zip(names, units, strict=True))
+    elif list(cells) == [1] and ":" not in units[0]:  # Tektronix states one unit for all its channels
+        by_input = {name: units[0] for name in inputs.values() if name.startswith("CH")}
+    elif cells.keys() <= names.keys() and len(set(names.values())) == len(
+        names
+    ):  # each stands above its column
+        by_input = {inputs[at]: unit for at, unit in cells.items()}
+    else:
+        by_input = {}
+    return {at: by_input[name] for at, name in inputs.items() if name in by_input}
 
 
 def _are_counts(values: _Floats, per_division: float | None) -> bool:

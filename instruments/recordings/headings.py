@@ -125,8 +125,9 @@ def parse_settings(rows: Sequence[Sequence[str]], dialect: Dialect) -> Settings:
     units: list[str] = []
     scales: list[float | None] = []
     is_spectrum = is_envelope = False
-    for label, values in _labelled(rows):
+    for label, cells in _labelled(rows):
         key = key_of(label)
+        values = ["" if cell == label else cell for cell in cells]  # blocks side by side repeat the label
         if _SOURCE.fullmatch(key):
             sources = sources or values
         elif _UNITS.fullmatch(key):

@@ -38,6 +38,18 @@ def rigol_bin():
     return b"RG01" + struct.pack("<II", 12 + len(body), 1) + body
 
 
+def rigol_wfm():
+    """A DS1000E's: CH2 at 50 mV a division behind a ×10 probe, 25 counts a division down from 125, and 1 MS/s."""
+    content = b"\xa5\xa5" + bytes(274) + (125 - CODES).astype("u1").tobytes()
+    for at, form, *values in [
+        (28, "<IB", len(CODES), 2),
+        (58, "<HihHf4Bih", 0, 50_000, 0, 0, 10, 0, 1, 0, 0, 50_000, 0),
+        (84, "<qqfqq", 10**6, 0, 1e6, 10**6, 0),
+    ]:
+        content = patched(content, at, form, *values)
+    return content
+
+
 def siglent():
     """Revision 1.0: CH2 at 500 mV a division, 25 counts a division about 128, and 1 MS/s."""
     header = struct.pack("<4I", 0, 1, 0, 0)

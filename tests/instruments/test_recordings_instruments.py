@@ -65,6 +65,28 @@ def test_a_rising_channel_is_not_taken_for_time(read, separator):
     assert [(len(each), each[0]) for each in values] == [(13, 0), (13, 0), (13, 27)]
 
 
+SIDE_BY_SIDE = "Channel,CH1,,Channel,CH2\nVertical Units,V,,Vertical Units,A\n"
+
+
+@pytest.mark.parametrize(
+    ("settings", "units"),
+    [
+        (SIDE_BY_SIDE, {"CH1": "V", "CH2": "A"}),
+        (SIDE_BY_SIDE, {"CH2": "A", "CH1": "V"}),
+        (SIDE_BY_SIDE, {"CH1": "V", "ratio": "", "CH2": "A"}),
+        ("Source,CH1,CH2\nVertical Units,V,A\n", {"CH2": "A", "ratio": ""}),
+        ("Source,CH2\nVertical Units,A\n", {"CH1": "", "CH2": "A"}),
+        ("Vertical Units,V,,A\n", {"CH1": "V", "ratio": "", "CH2": "A"}),
+        ("Vertical Units,V,,A,\n", {"CH1": "V", "CH1 Peak Detect": "V", "CH2": "A", "CH2 Peak Detect": "A"}),
+        ("Vertical Units,,A\n", {"CH1": "", "CH2": "A"}),
+    ],
+)
+def test_a_tektronix_unit_stays_with_its_channel(read, settings, units):
+    body = rows("{t:.6e}" + ",{a}" * len(units))
+    recording, _ = read(f"Model,MSO44\n{settings}Sample Interval,4e-6\nTIME,{','.join(units)}\n{body}")
+    assert {each.name: each.unit for each in recording.channels} == units
+
+
 def gw_instek(mode, body, scales=(0.5, 2)):
     """The longer header of later models, for two channels side by side."""
     settings = [
@@ -182,11 +204,12 @@ def test_japanese_settings(read):
     ("content", "maker", "name", "unit"),
     [
         (made.rigol_bin(), "Rigol", "CH2", "V"),
+        (made.rigol_wfm(), "Rigol", "CH2", "V"),
         (made.siglent(), "Siglent", "CH2", "V"),
         (made.tektronix_isf(), "Tektronix", "CH1", "V"),
         (made.tektronix_wfm(b"A"), "Tektronix", "CH1", "A"),
     ],
-    ids=["rigol", "siglent", "isf", "wfm"],
+    ids=["rigol", "rigol wfm", "siglent", "isf", "wfm"],
 )
 def test_each_makers_binary_file(read, content, maker, name, unit):
     recording, values = read(content)

@@ -43,7 +43,7 @@ FORMATS = WHOLE | {
     "tdms of raw daqmx": [daqmx_segment(np.arange(20)) * 2],
     "keysight": [made.keysight()],
     "lecroy": [made.lecroy()],
-    "rigol": [made.rigol_bin()],
+    "rigol": [made.rigol_bin(), made.rigol_wfm()],
     "siglent": [made.siglent()],
     "tektronix": [made.tektronix_isf(), made.tektronix_wfm()],
     "sigmf": [made.sigmf_meta(), made.sigmf_meta("ci16_le", CAPTURES, num_channels=2)],
