@@ -27,6 +27,10 @@ if TYPE_CHECKING:
 __all__ = ["Edition", "Query", "RunSummary", "Store", "new_run_id", "run_folder"]
 
 DATABASE_FILE = "records.sqlite"
+# How the message begins of a run that was closed in a copy of its data folder. Its true end may turn up later.
+COPIED_WHILE_OPEN = (
+    "The run was under way when this data folder was copied or moved, so its result is not here."
+)
 _BASE32 = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"
 _HELD = select(schema.runs.c.run_id).where(schema.runs.c.run_id == bindparam("run_id"))
 

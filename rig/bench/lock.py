@@ -4,8 +4,10 @@ Both are kept by instrument address and outside the data folder, since several d
 """
 
 import hashlib
+import json
 import logging
 import os
+import socket
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -21,6 +23,7 @@ from rig.bench.file import BenchFile
 
 UNSAFE = "THE BENCH MAY NOT BE SAFE. Switch off the generator, the motors and the relay supply by hand."
 IN_USE = "The bench is in use"
+HOME_FILE = "home.json"  # in a data folder: where that folder was when a bench was last used with it
 _BRIEF_S = 10.0  # the longest wait for a brief holder
 _LOG = logging.getLogger(__name__)
 
@@ -85,12 +88,30 @@ def holding(config: BenchFile, *, briefly: bool = False) -> Iterator[None]:
             yield
 
 
+def _home(data: Path) -> dict[str, object]:
+    return {"format": 1, "computer": socket.gethostname(), "folder": os.path.normcase(data.resolve())}
+
+
+def is_copy(data: Path) -> bool:
+    """Whether the data folder was last used with a bench under another path, or on another computer."""
+    try:
+        return bool(json.loads((data / HOME_FILE).read_bytes()) != _home(data))
+    except (OSError, ValueError):
+        return False
+
+
 @contextmanager
 def noted(data: Path, config: BenchFile) -> Iterator[None]:
     """Keep the bench file in this data folder while the block runs, for recovery after a power cut."""
     path = data / "running" / f"{bench_id(config)}.bench.json"
     with suppress(OSError):  # a run reports a folder that it cannot write to; the guard needs no note
         path.parent.mkdir(exist_ok=True)
+        if copied := is_copy(data):
+            for foreign in path.parent.glob("*.bench.json"):
+                foreign.unlink()
+        if copied or not (data / HOME_FILE).exists():
+            with disk.replacing(data / HOME_FILE) as scratch:
+                scratch.write_text(json.dumps(_home(data)), encoding="ascii")
         with disk.replacing(path) as scratch:
             scratch.write_text(config.model_dump_json(), encoding="utf-8")
     try:

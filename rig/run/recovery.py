@@ -2,6 +2,9 @@
 
 Safety never waits on the store. The bench file of a bench in use is noted in the data folder's `running`,
 so the bench can be reached even if its run's record cannot be read, or there is no run.
+
+A copy of a data folder looks as if it had been cut off, though its bench may be at work for another computer. So from a
+copy, a bench is reached only if this computer has it marked as unsafe.
 """
 
 import json
@@ -9,6 +12,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
+from functools import cached_property
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -17,12 +21,13 @@ from fixtures.files.datafile import InputError
 from instruments.errors import RigError
 from reports.errors import Damaged, NotUsable, StoreError
 from reports.record import Record
-from reports.store import Query, Store
+from reports.store import COPIED_WHILE_OPEN, Query, Store
 
 _MADE_SAFE = (
     "At the next start the outputs were confirmed off, the carriage stopped and the relays released. "
 )
 _TAKEN = "Another run has since taken the bench, and so made it safe. "
+_LEFT_ALONE = "Its bench was left alone. If its own station has stopped, switch the bench off by hand. "
 _LOG = logging.getLogger(__name__)
 
 
@@ -54,7 +59,7 @@ def safe_despite_store(data: Path) -> Iterator[None]:
     try:
         yield
     except Exception:
-        _Benches().make_noted_safe(data)
+        _Benches(data).make_noted_safe()
         raise
 
 
@@ -74,8 +79,8 @@ def runs_under_way(data: Path) -> list[str]:
 
 def recover(store: Store) -> list[Record]:
     """Make each cut-off bench safe, and close its run as ABORTED. Returns the runs closed."""
-    benches, closed = _Benches(), []
-    benches.make_noted_safe(store.folder)
+    benches, closed = _Benches(store.folder), []
+    benches.make_noted_safe()
     for run_id in reversed(store.run_ids(Query(outcome="RUNNING"))):
         try:
             if record := _close(store, run_id, benches):
@@ -93,9 +98,13 @@ def _close(store: Store, run_id: str, benches: "_Benches") -> Record | None:
         return None
     # A bench emulated by the run lived in its process, and its ports may now be someone else's.
     no_bench = record.emulation or record.recording
-    done = "" if no_bench else benches.make_safe(record.bench, f"run {run_id}") or _TAKEN
-    with alive(store, run_id):
+    done = "" if no_bench else benches.make_safe(record.bench, f"run {run_id}")
+    if benches.in_copy:
+        message = f"{COPIED_WHILE_OPEN} {_LEFT_ALONE if done is None else done}".strip()
+    else:
+        done = _TAKEN if done is None else done
         message = f"The run was cut off by a kill or a power cut. {done}Test the unit again."
+    with alive(store, run_id):
         ending = {"outcome": "ABORTED", "message": message, "finished": datetime.now(UTC)}
         store.finish(record.model_copy(update=ending))
     return store.record(run_id)
@@ -104,11 +113,18 @@ def _close(store: Store, run_id: str, benches: "_Benches") -> Record | None:
 class _Benches:
     """Makes each bench safe once, however many notes and runs name it."""
 
-    def __init__(self) -> None:
+    def __init__(self, data: Path) -> None:
+        self._data = data
         self._done: dict[str, str] = {}
 
-    def make_noted_safe(self, data: Path) -> None:
-        for path in sorted((data / "running").glob("*.bench.json")):
+    @cached_property
+    def in_copy(self) -> bool:
+        from rig.bench.lock import is_copy
+
+        return is_copy(self._data)
+
+    def make_noted_safe(self) -> None:
+        for path in sorted((self._data / "running").glob("*.bench.json")):
             try:
                 written_ns, table = path.stat().st_mtime_ns, json.loads(path.read_bytes())
             except FileNotFoundError:  # its owner has just let go
@@ -121,7 +137,7 @@ class _Benches:
                         path.unlink()
 
     def make_safe(self, table: dict[str, object], source: str) -> str | None:
-        """`table` is a bench file's contents. Returns words for the record, or None if the bench is in use."""
+        """`table` is a bench file's contents. Returns words for the record, or None if the bench is another's."""
         from rig.bench.connection import make_safe
         from rig.bench.file import bench_from
         from rig.bench.lock import UNSAFE, BenchInUse, UnsafeMark, bench_id
@@ -131,6 +147,8 @@ class _Benches:
             config = bench_from(table, source)
             if (key := bench_id(config)) in self._done:
                 return self._done[key]
+            if self.in_copy and not UnsafeMark(config).tables():
+                return None
             troubles = make_safe(config)
         except BenchInUse:
             return None

@@ -1,5 +1,6 @@
 """A bench that hangs, or whose owner dies, is made safe soon, or else people are told until it is."""
 
+import shutil
 import sqlite3
 import threading
 import time
@@ -14,11 +15,11 @@ from procedures.acquisition.session import Session
 from procedures.framework.plan import load_plan
 from reports.errors import StoreError
 from reports.record import Job
-from reports.store import DATABASE_FILE
+from reports.store import DATABASE_FILE, Store
 from rig.bench import guard as bench_guard
 from rig.bench.connection import Connection, taken
 from rig.bench.file import load_bench
-from rig.bench.lock import UNSAFE, UnsafeMark, holding, noted
+from rig.bench.lock import UNSAFE, UnsafeMark, holding, is_copy, noted
 from rig.run import recovery
 from rig.run.runner import Request, Unattended, run
 from rig.simulation.emulated_bench import EmulatedBench
@@ -222,3 +223,32 @@ def test_a_store_that_cannot_be_opened_does_not_stop_recovery(bench, looprig, tm
     (data / DATABASE_FILE).write_bytes(b"not a database" * 100)
     assert looprig(*command)[0] == 3
     assert is_safe(bench)
+
+
+@pytest.mark.parametrize("elsewhere", ["another folder", "another computer"])
+def test_a_copy_of_a_data_folder_leaves_another_stations_bench_alone(
+    bench, store, tmp_path, monkeypatch, elsewhere
+):
+    store.begin(opening(finished(bench=bench.config.model_dump(mode="json"))))
+    cut_off(bench, store.folder)
+    UnsafeMark(bench.config).clear()  # the mark and the lock are on the other station's computer
+    folder = store.folder
+    if elsewhere == "another folder":
+        folder = shutil.copytree(folder, tmp_path / "copy")
+    else:
+        monkeypatch.setattr("socket.gethostname", lambda: "office")
+    with Store(folder) as copy:
+        (closed,) = recovery.recover(copy)
+        assert (closed.outcome, "left alone" in closed.message) == ("ABORTED", True)
+        with noted(folder, bench.config):  # the copy is put to use
+            assert not is_copy(folder)
+    assert bench.generator.playing(1)
+
+
+def test_a_moved_data_folder_still_makes_this_computers_bench_safe(bench, store, tmp_path):
+    store.begin(opening(finished(bench=bench.config.model_dump(mode="json"))))
+    cut_off(bench, store.folder)
+    with Store(shutil.copytree(store.folder, tmp_path / "moved")) as moved:
+        (closed,) = recovery.recover(moved)
+    assert is_safe(bench)
+    assert "confirmed off" in closed.message
