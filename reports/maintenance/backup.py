@@ -140,7 +140,8 @@ class _Backup:
 
     def add_the_rest(self, work: Path, *, with_key: bool) -> None:
         data, log = self._store.folder, Chain(self._store.folder / changes.FILE)
-        done = {"runs", "running", REPLACED, DATABASE_FILE, MANIFEST_FILE, log.path.name, log.head.name}
+        done = {"runs", REPLACED, DATABASE_FILE, MANIFEST_FILE, log.path.name, log.head.name}
+        done |= {"running", "uploads"}  # these hold only work in progress
         for top in sorted(each for each in data.iterdir() if each.name not in done):
             for file in self._walk(top):
                 name = file.relative_to(data).as_posix()

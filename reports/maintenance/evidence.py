@@ -18,7 +18,7 @@ from reports.chain import Entry
 from reports.errors import Damaged, NotUsable, StoreError
 from reports.maintenance.check import run_rows
 from reports.record import Record
-from reports.store import folders, listing, rows, schema, seals
+from reports.store import COPIED_WHILE_OPEN, folders, listing, rows, schema, seals
 from reports.store.database import Database
 from reports.store.folders import CaptureFile, Copy
 
@@ -76,6 +76,8 @@ class Evidence:
         for row in held(schema.records):
             with suppress(Damaged):
                 data = rows.unpacked(self.run_id, row["body"], row["sha256"])
+                if self._is_superseded(data):
+                    return
                 if (version := self._add_record(data)) and version.record.outcome:
                     self.witnessed.add(version.sha256)
         for row in held(schema.results):
@@ -130,6 +132,15 @@ class Evidence:
             if version.record.outcome != "PASS" and (sha256 in witnessed or not witnessed)
         ]
         return max(believed, key=lambda version: version.sha256 in self.signed, default=None)
+
+    def _is_superseded(self, data: bytes) -> bool:
+        """Whether this record only closed the run in a copy of the store, and the ledger has the run's true end."""
+        if self.listed is None or self.listed["record_sha256"] == hashlib.sha256(data).hexdigest():
+            return False
+        with suppress(ValueError):
+            record = rows.from_json(data)
+            return record.outcome == "ABORTED" and record.message.startswith(COPIED_WHILE_OPEN)
+        return False
 
     def _add_certificate(self, path: Path, edition: int, trusted: Collection[str]) -> None:
         from reports.signing.verification import Rejected, verify

@@ -10,7 +10,7 @@ from pathlib import Path
 from reports import changes, disk
 from reports.errors import NotUsable, StoreError
 from reports.maintenance.backup import MANIFEST_FILE, PRIVATE_KEY, Manifest, is_plain
-from reports.store import DATABASE_FILE, Query, Store
+from reports.store import COPIED_WHILE_OPEN, DATABASE_FILE, Query, Store
 
 _SCRATCH = ".restoring"
 _LARGEST_MANIFEST_BYTES = 100_000
@@ -68,8 +68,7 @@ def _close_open_runs(data: Path) -> None:
             return
     with Store(data) as store:
         for record in store.unfinished():
-            message = "The run was under way when this backup was made, so its result is not here."
-            store.finish(record.model_copy(update={"outcome": "ABORTED", "message": message}))
+            store.finish(record.model_copy(update={"outcome": "ABORTED", "message": COPIED_WHILE_OPEN}))
 
 
 def _manifest(archive: zipfile.ZipFile, source: Path) -> Manifest:

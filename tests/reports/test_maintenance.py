@@ -357,6 +357,27 @@ def test_a_backup_restores_whole_and_holds_the_private_key_only_if_asked(data, t
         assert looprig("store", *refused)[0] == 2
 
 
+@pytest.mark.parametrize("outcome", ["PASS", "FAIL"])
+def test_a_run_that_ended_after_the_backup_gets_its_result_back(data, tmp_path, command, outcome):
+    record, file, new = finished("A", outcome, run_id="under-way"), tmp_path / "b.zip", tmp_path / "new"
+    with Store(data) as store:
+        store.begin(opening(record))
+        command("backup", file)
+        store.finish(record)
+    command("restore", file, "--data", new)
+    shutil.copytree(data / "runs", new / "runs", dirs_exist_ok=True)
+    assert command("rebuild", "--data", new)[1]["problems"] == []
+    assert everything(new) == everything(data)
+
+
+def test_a_backup_leaves_out_a_recording_that_is_being_uploaded(data, tmp_path, command):
+    (data / "uploads").mkdir()
+    (data / "uploads" / "pass.wav").write_bytes(b"RIFF")
+    command("backup", file := tmp_path / "b.zip")
+    with zipfile.ZipFile(file) as archive:
+        assert "uploads/pass.wav" not in archive.namelist()
+
+
 def test_backups_taken_while_runs_come_and_go_restore_whole(data, tmp_path, command, monkeypatch):
     monkeypatch.setattr(backup._copy_in_steps, "__defaults__", (2,))
     stop, ended = threading.Event(), []
