@@ -197,7 +197,9 @@ def dropped(time_s, block):
         ({}, {"step": "1"}, "--step"),
         ({}, {"step": "2.2"}, "--step"),
         ({}, {"gap": "700"}, "--gap"),
+        ({}, {"gap": "20"}, "as wide as the drawing predicts.*--gap"),
         ({}, {"origin": "900000"}, "--origin"),
+        ({}, {"origin": "2000"}, "far out of place.*--origin"),
         ({}, {"marks": ("crossing1=2000", "crossing10=19000")}, "more than wear"),
     ],
 )
@@ -207,3 +209,8 @@ def test_a_recording_that_cannot_support_a_verdict_gets_none(tmp_path, change, f
     assert re.search(reason, record.message), record.message
     assert crossings(record) == []
     assert {each.verdict for each in record.measurements} == {"NOT_MEASURED"}
+
+
+def test_a_survey_with_a_wrong_mark_is_not_told_to_give_marks(tmp_path):
+    record = surveyed(SITE, tmp_path, marks=("crossing1=2000", "crossing7=11040"))
+    assert "one of them is wrong" in record.diagnoses[0].description

@@ -84,7 +84,7 @@ class _Survey:
         extras_m = extras_m[self._is_judged(extras_m)]
         missing = reached & ~paired & self._is_judged(drawn_m)
         measured = reached & paired
-        self._require_a_fit(measured, missing & ~reversals.is_dead(seen_m), extras_m)
+        self._require_a_fit(seen_m, measured, missing & ~reversals.is_dead(seen_m), extras_m)
         reversals.require_quiet(np.concatenate([seen_m[missing], extras_m]))
 
         # Crossings beyond the pass are taken to be there, since their fields reach into it.
@@ -153,14 +153,23 @@ class _Survey:
         return correct.scale
 
     def _require_a_fit(
-        self, measured: NDArray[np.bool_], missing: NDArray[np.bool_], extras_m: Floats
+        self, seen_m: Floats, measured: NDArray[np.bool_], missing: NDArray[np.bool_], extras_m: Floats
     ) -> None:
         """A pass that is mostly unlike the drawing shows a wrong set-up, and says nothing of the line."""
         low_mm, high_mm = self._trace.position_m[[0, -1]] * 1e3
         where = f"Between {low_mm:.0f} and {high_mm:.0f} mm the pass"
         if not (measured & self._is_judged(self._drawn_m)).any():
             raise NoVerdict(f"{where} shows none of the crossings that are to be judged. {_CHECK_ALL}")
-        if missing.sum() + extras_m.size > max(2, 0.3 * (measured | missing).sum()):
+        faults, most = missing.sum() + extras_m.size, max(2, 0.3 * (measured | missing).sum())
+        # With a wrong origin, most reversals still find a crossing to pair with, but it is another one's.
+        worn_m = wheel.SCALE_ERROR_MAX * np.abs(self._drawn_m - self._start_m)
+        far = measured & (np.abs(seen_m - self._drawn_m) > worn_m + 2 * self._model.width_m)
+        if faults and far.any() and faults + far.sum() > most:
+            raise NoVerdict(
+                f"{where} does not fit the drawing: {far.sum()} crossings are far out of place, {missing.sum()} are "
+                f"missing and {extras_m.size} are extra. {_CHECK_ALL}"
+            )
+        if faults > most:
             raise NoVerdict(
                 f"{where} does not fit the drawing: {measured.sum()} crossings match, {missing.sum()} are missing "
                 f"and {extras_m.size} are extra. {_CHECK_ALL}"

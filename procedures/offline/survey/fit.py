@@ -80,7 +80,22 @@ def fit(
         "leakage": spread * per_offset_m,
         "steel and sway": beyond(own, wide.offset_noise) * per_offset_m / np.sqrt(3),
     }
-    return Fitted(crossings_m, budget_m, leakage, spread, narrow.widening)
+    # The fit's own figure is blind to reversals much wider than its window.
+    wider = np.array(
+        [_widening(trace, signal, *each, width_m) for each in zip(crossings_m[chosen], leakage, strict=True)]
+    )
+    return Fitted(crossings_m, budget_m, leakage, spread, wider if np.median(wider) > 1 else narrow.widening)
+
+
+def _widening(trace: Trace, predicted: Floats, at_m: float, leakage: complex, width_m: float) -> float:
+    """The level around a null over the slope through it, each as a share of the predicted one."""
+
+    def gain(half_m: float) -> float:
+        window = trace.around(at_m, half_m)
+        curve = predicted[window]
+        return float(abs(curve @ (trace.signal[window] - leakage)) / (curve @ curve + 1e-60))
+
+    return gain(2 * _WIDE * width_m) / (gain(width_m / 2) + 1e-60)
 
 
 def _round(

@@ -112,10 +112,14 @@ def _diagnoses(findings: Findings, tolerance_mm: float, drop_db: float) -> list[
             "--origin or the marks, and the antenna's ahead_mm and pitch."
         )
     elif doubtful.any() and abs(drift_mm) > tolerance_mm / 3:
-        said.append(
-            f"The errors grow by {findings.growth * 1e3:+.2f} mm a metre. A worn or slipping wheel does "
-            "that, and so does a line laid with a stretched tape. Two --mark flags tell them apart."
+        why = (
+            "The marks have corrected the wheel, so either one of them is wrong or the line was laid with a "
+            "stretched tape."
+            if findings.setup.mark
+            else "A worn or slipping wheel does that, and so does a line laid with a stretched tape. Two --mark "
+            "flags tell them apart."
         )
+        said.append(f"The errors grow by {findings.growth * 1e3:+.2f} mm a metre. {why}")
     elif doubtful.size > 3 and (doubtful[:3].all() or doubtful[-3:].all()):
         said.append(
             "Several crossings in a row are out, up to an end of the pass. A wheel that slipped once does that "
