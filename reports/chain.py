@@ -51,7 +51,7 @@ class Chain:
 
     def entries(self, report: Callable[[str], None] = lambda _: None) -> Iterator[Entry]:
         """The whole lines, oldest first. Each break in the chain goes to `report`, as a sentence."""
-        head = self._read_head()  # first, since the log may grow meanwhile
+        is_headed, head = self.head.exists(), self._read_head()  # first, since the log may grow meanwhile
         number, previous, after_damage = 0, "", False
         try:
             with self.path.open("rb") as file:
@@ -74,7 +74,7 @@ class Chain:
             return
         if number < head[0] and not after_damage:
             report(f"{self.path} ends at entry {number}, but {self.head.name} says that it had {head[0]}.")
-        elif number > 1 and not head[0]:
+        elif not head[0] and (number > 1 or is_headed):
             report(f"{self.head} is missing or damaged, so lines cut from the log's end would not show.")
 
     def last(self) -> Entry | None:

@@ -3,7 +3,7 @@
 import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta
+from datetime import date, datetime, time
 
 from reports import changes
 from reports.errors import Damaged, StoreError
@@ -21,7 +21,7 @@ def prune(store: Store, before: date, report: Callable[[str], None], *, remove: 
     """The runs that ended, and began before this day or time. Without `remove`, they are only counted."""
     moment = before if isinstance(before, datetime) else datetime.combine(before, time.min)
     done = Pruned()
-    for run_id in reversed(store.run_ids(Query(until=moment - timedelta(microseconds=1)))):
+    for run_id in reversed(store.run_ids(Query(until=moment))):
         folder = store.folder / folders.run_folder(run_id)
         parts = [folder / name for name in ("captures", "raw") if (folder / name).is_dir()]
         unmarked = folders.pruned_on(store.folder, run_id) is None

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 
 from reports.certificate import editions
-from reports.chain import content
+from reports.chain import Chain, content
 from reports.maintenance import backup
 from reports.store import Query, Store, folders, run_folder
 from rig.run.recovery import alive
@@ -439,3 +439,16 @@ def test_prune_keeps_records_and_certificates_and_replay_says_so(tmp_path, comma
     assert "were pruned on" in looprig("replay", "--all", "--jobs", 1)[1]
     (data / "records.sqlite").unlink()
     assert (command("rebuild")[0], everything(data), command("check")[0]) == (0, before, 0)
+
+
+def test_prune_refuses_a_date_before_any_run_could_be(data, looprig):
+    status, _, err = looprig("store", "prune", "--before", "0001-01-01")
+    assert (status, "Dates must lie" in err) == (2, True)
+
+
+def test_the_damaged_head_of_a_log_with_one_line_is_named(tmp_path):
+    log, problems = Chain(tmp_path / "log.jsonl"), []
+    log.append([{"what": "first"}])
+    log.head.write_bytes(b"")
+    assert len(list(log.entries(problems.append))) == 1
+    assert "log.head is missing or damaged" in problems[0]
