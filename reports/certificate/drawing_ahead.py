@@ -52,15 +52,19 @@ def drawing_ahead(sections: Callable[[], Sequence[Section]]) -> Iterator[None]:
 def _feed(
     worker: subprocess.Popen[bytes], sections: Callable[[], Sequence[Section]], ended: threading.Event
 ) -> None:
-    sent: dict[int, ReportItem] = {}
+    seen: dict[int, ReportItem] = {}  # at the last look, by id: most need not be turned into JSON again
     with suppress(OSError, ValueError), worker:
         assert worker.stdin is not None and worker.stdout is not None
         last = False
         while not last:
             last = ended.wait(_POLL_S)
-            for item in (item for section in sections() for item in section.exhibits):
-                if id(item) not in sent and not isinstance(item, Table):
-                    sent[id(item)], text = item, item.model_dump_json()
+            items = [
+                item for section in sections() for item in section.exhibits if not isinstance(item, Table)
+            ]
+            texts = [item.model_dump_json() for item in items if id(item) not in seen]
+            seen = {id(item): item for item in items}
+            for text in texts:
+                if text not in _ready:
                     worker.stdin.write(text.encode() + b"\n")
                     worker.stdin.flush()
                     _ready[text] = json.loads(worker.stdout.readline())
