@@ -44,6 +44,11 @@ class Response:
         return np.asarray(np.exp(CubicSpline(self.frequency_hz, self.log_gain)(inside_hz)))
 
 
+def exceeds(peak_v: float, able: GeneratorCapabilities) -> bool:
+    """Whether a corrected waveform with this peak is more than the generator can play."""
+    return bool(peak_v > able.amplitude_max_v * 10 ** (_SHORTFALL_DB / 20))
+
+
 def play_equalised(
     session: Session,
     first: Arbitrary,
@@ -62,11 +67,12 @@ def play_equalised(
 
     def corrected(waveform: Arbitrary) -> Arbitrary:
         volts = np.fft.irfft(np.fft.rfft(waveform.volts, norm="forward") / gain, points, norm="forward")
-        excess = float(np.abs(volts).max()) / able.amplitude_max_v * (1 + 1e-9)
-        if 20 * np.log10(excess) > _SHORTFALL_DB:
+        peak_v = float(np.abs(volts).max())
+        excess = peak_v / able.amplitude_max_v * (1 + 1e-9)
+        if exceeds(peak_v, able):
             raise RigError(
                 f"To make up for its reconstruction filter the generator would have to give "
-                f"{excess * able.amplitude_max_v:.1f} V peak, and it reaches {able.amplitude_max_v:g}. Lower "
+                f"{peak_v:.1f} V peak, and it reaches {able.amplitude_max_v:g}. Lower "
                 f"the plan's drive_v by {np.ceil(100 - 100 / excess):.0f} %, or use a generator with more memory."
             )
         return Arbitrary(volts / max(excess, 1.0), points / period_s)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Iterator
 
 from fixtures.files.datafile import InputError
 from procedures.acquisition.bench import LOOPBACK_RELAY, Bench
+from procedures.acquisition.equaliser import exceeds
 from procedures.framework.plan import Plan, Procedure
 
 
@@ -67,6 +68,12 @@ def _shortfalls(planned: Procedure, bench: Bench) -> Iterator[str]:
                 f"holds {can.arbitrary_points_max:,}{change('arbitrary_points')}"
                 if can.arbitrary_points_max
                 else "takes none. Put one that does in the bench file's generator.address: a Rigol must be on LAN"
+            )
+        elif needs.equalised_v and exceeds(peak_v := needs.equalised_v(can.arbitrary_points_max), can):
+            length = needs.set_by.get("arbitrary_points", "shorten the waveform")
+            yield (
+                f"at least {peak_v:.2f} V peak to make up for the filter of {generator}, which reaches "
+                f"{can.amplitude_max_v:g}{change('amplitude_v')}, or {length}"
             )
         if needs.sums_channels and not can.sums_channels:
             yield f"two channels summed at one output, which {generator} cannot do{change('sums_channels')}"

@@ -32,6 +32,8 @@ class BenchRequirements:
     amplitude_v: float = 0.0
     sums_channels: bool = False
     arbitrary_points: int = 0
+    # Given the generator's memory in points, the least peak volts that will make up for its filter.
+    equalised_v: Callable[[int], float] | None = field(default=None, compare=False)
     # For each field above that a bench may fall short of, the keys of the plan or the fixture that decide it.
     set_by: Mapping[str, str] = field(default_factory=dict, compare=False)
 

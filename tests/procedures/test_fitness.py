@@ -1,6 +1,7 @@
 """A bench that cannot run a plan says which setting to change."""
 
 import re
+from contextlib import nullcontext
 from types import SimpleNamespace as Stub
 
 import pytest
@@ -38,3 +39,17 @@ def test_every_shortfall_of_every_system_names_keys_that_exist():
             advice = re.search(r"\. (Change|Add) (.*)", line)
             assert advice, line
             assert all(f"'{key}'" in keys for key in re.findall(r"\w+_\w+", advice[2])), line
+
+
+@pytest.mark.parametrize(
+    ("drive_v", "m", "memory", "refused"),
+    [(5, 4, 1_000_000, True), (4, 4, 1_000_000, False), (5, 2, 1_000_000, False), (5, 4, 4_000_000, False)],
+)
+def test_a_drive_that_leaves_no_headroom_for_the_filter_is_refused(tmp_path, drive_v, m, memory, refused):
+    settings = f'drive_v = {drive_v}\nplayed_km_h = [5, 40]\nsetups = [{{ arrangement = "a", m = {m} }}]\n'
+    head = 'format = 1\nname = "p"\nextends = "speed"\n[procedures.speed]\n'
+    (tmp_path / "plan.toml").write_text(head + settings, encoding="utf-8")
+    able = GeneratorCapabilities(30e6, 10.0, True, memory, 250e6)
+    bench = Bench({"generator": Stub(capabilities=able, identity=Stub(model="X"))}, BenchAccuracy())
+    with pytest.raises(InputError, match="Change drive_v, or played_km_h") if refused else nullcontext():
+        check_requirements(load_plan(str(tmp_path / "plan.toml")), bench)

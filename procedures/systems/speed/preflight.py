@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import get_args
 
@@ -101,7 +102,7 @@ def requirements(settings: Settings, drawing: Drawing) -> BenchRequirements:
     points = max((stimulus.points(*loop) for loop in loops), default=0)
     ends_m = config.first_m - config.reach_m - 1e-3, config.second_m + config.reach_m + 1e-3
     carriers_hz = sorted({hz for setup in settings.setups for hz in config.tones_hz(setup)})
-    return track_requirements(
+    needs = track_requirements(
         position_m=(ends_m, "the fixture's crossed.start_mm, crossed.end_mm and crossed.crossings_mm"),
         gaps_mm=(config.gaps_mm, "gaps_mm, changing_gap_mm or played_gap_mm"),
         speeds_m_s=(
@@ -116,6 +117,11 @@ def requirements(settings: Settings, drawing: Drawing) -> BenchRequirements:
             "played_km_h (raise its lowest speed) or setups" if simulations else "setups",
         ),
     )
+
+    def equalised_v(memory: int) -> float:
+        return max(stimulus.least_peak_v(config, each.setup, each.beats, memory) for each in simulations)
+
+    return replace(needs, equalised_v=equalised_v) if simulations else needs
 
 
 def forecast(settings: Settings, drawing: Drawing) -> None:

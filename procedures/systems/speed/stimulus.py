@@ -34,6 +34,16 @@ def points(setup: Setup, beats: int) -> int:
     return _POINTS_A_CYCLE * setup.m * beats
 
 
+def least_peak_v(config: Config, setup: Setup, beats: int, memory: int) -> float:
+    """The peak of both carriers in a loop of `memory` points, corrected for the hold of each point.
+
+    Every generator loses that much. Its smoothing loses more, which only a run can measure.
+    """
+    cycles = np.array([setup.m - 1, setup.m])
+    sines = np.sin(np.outer(np.linspace(0, 2 * np.pi, 64 * setup.m), cycles))
+    return config.settings.drive_v * float(np.abs(sines @ (1 / np.sinc(cycles * beats / memory))).max())
+
+
 def loop(config: Config, setup: Setup, beats: int, first: Phasors, second: Phasors) -> Arbitrary:
     """A waveform `beats` long. `first` and `second` are the envelopes of f1 and f2, in units of the plan's drive."""
     spectrum = np.zeros(points(setup, beats) // 2 + 1, dtype=np.complex128)
