@@ -65,10 +65,20 @@ class Omission(Part):
 
 
 class Diagnosis(Part):
-    """What a step or a phase concluded about the DUT, such as the likely cause of a failure."""
+    """What a step or a phase concluded about the DUT, such as the likely cause of a failure.
+
+    `description` says it all in sentences. The other fields are empty if a step or a phase gave only a
+    sentence, and if the cause is not known.
+    """
 
     procedure: str
     description: str
+    cause: str = added_field("")
+    part: str = added_field("")  # to look at
+    confirm: str = added_field("")  # how to make sure
+    extent: str = added_field("")  # "whole" for a fault of the whole unit, "local" for one at `place`
+    place: str = added_field("")
+    position_m: float | None = added_field(None)  # the same place on the track, if it has one
 
 
 class StepRecord(Part):
@@ -86,6 +96,8 @@ class Series(Part):
     y: list[float | None]  # None breaks the line
     style: Literal["line", "points", "steps"] = "line"
     filled: bool = False  # each unbroken piece is the outline of a shape, such as a bar
+    # A curve to compare with, drawn as a pale band. The nth takes the colour of the nth other series.
+    backdrop: bool = added_field(False)
 
 
 class Mark(Part):
@@ -95,6 +107,7 @@ class Mark(Part):
     at: float
     label: str = ""
     limit: bool = False
+    failure: bool = added_field(False)  # the unit failed here
 
 
 class Chart(Part):

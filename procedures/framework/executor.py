@@ -3,6 +3,7 @@
 Each step is two phases. Its acquire phase has the bench as a plug. Its evaluate phase has the measurements,
 validators, diagnoses and attachments; the work is done on another thread while the next step acquires, so that
 the carriage does not wait for it. A procedure is a subtest, and a step with `stop_on_fail` ends in a checkpoint.
+A procedure that failed is followed by a phase that diagnoses the cause.
 
 Aborts are cooperative, since a phase that OpenHTF kills can outlive the run and switch an output back on. Only a
 user's code, which need not look at the abort flag, is killed.
@@ -28,7 +29,7 @@ from procedures.acquisition.session import Session
 from procedures.framework import htf_record
 from procedures.framework.background import in_background
 from procedures.framework.htf import htf, new_test
-from procedures.framework.htf_measurements import StepDiagnoser, declared, htf_value
+from procedures.framework.htf_measurements import StepDiagnoser, cause_diagnoser, declared, htf_value
 from procedures.framework.plan import Plan, PlannedStep, Procedure, omission
 from procedures.framework.plugs import RigPlug, RunPlugs
 from procedures.framework.results import Results, blaming
@@ -149,6 +150,15 @@ class Executor:
                 action = htf.PhaseResult.FAIL_SUBTEST
                 verdict = htf.PhaseFailureCheckpoint.subtest_previous(f"{name}: all passed", action=action)
                 yield htf.Subtest(name, *self._sequence(steps, action), verdict)
+                yield self._diagnosis_phase(steps[0].within)
+
+    def _diagnosis_phase(self, procedure: Procedure) -> Any:
+        """It follows the subtest, so that a failed gate does not skip it. It runs only after a FAIL."""
+        name = f"{procedure.name}: diagnosis"
+        found: list[Diagnosis] = []
+        phase = _phase(name, lambda: found.extend(self.results.diagnose(procedure)))
+        phase = htf.PhaseOptions(run_if=lambda: self.results.needs_diagnosis(procedure))(phase)
+        return htf.diagnose(cause_diagnoser(name, found))(phase)
 
     def _sequence(self, steps: Sequence[PlannedStep], on_fail: Any) -> Iterator[Any]:
         """The phases of these steps. Each evaluate phase comes after the next step's acquire phase, if it can."""

@@ -8,7 +8,7 @@ from typing import Any
 from procedures.framework.htf import htf
 from procedures.metrology.measurement import Limit, MeasurementSpec
 from procedures.metrology.verdicts import accepts, decide, expectation
-from reports.record import DecisionRule, Measurement
+from reports.record import DecisionRule, Diagnosis, Measurement
 from reports.rounding import sentence
 
 
@@ -55,6 +55,21 @@ def htf_value(result: Measurement) -> object:
     value = Uncertain(result.number)
     value.uncertainty = math.inf if result.uncertainty is None else result.uncertainty
     return value
+
+
+def cause_diagnoser(key: str, found: Sequence[Diagnosis]) -> Any:
+    """Gives OpenHTF the causes that are in `found` when its phase ends. They fail nothing themselves."""
+    results = htf.DiagResultEnum("Cause", {"CAUSE": f"{key}: cause", "NOT_KNOWN": f"{key}: not known"})
+
+    def diagnose(phase: Any) -> list[Any]:
+        return [
+            htf.Diagnosis(
+                results.CAUSE if each.cause else results.NOT_KNOWN, each.description, each.part or None
+            )
+            for each in found
+        ]
+
+    return htf.PhaseDiagnoser(results, name=key)(diagnose)
 
 
 class StepDiagnoser:

@@ -27,6 +27,20 @@ def series(
     return Series(label=label, x=[at for at, _ in kept], y=[value for _, value in kept], style=style)
 
 
+def as_drawn(x: ArrayLike, y: ArrayLike, label: str = "As drawn") -> Series:
+    """The curve that the drawing predicts. A chart's nth one is shown behind its nth measured trace."""
+    return series(label, x, y).model_copy(update={"backdrop": True})
+
+
+def scaled_to(measured: Series, shape: ArrayLike) -> Series:
+    """The drawing's curve at each x of `measured`, scaled to it, where only the shape can be predicted."""
+    drawn, seen = np.asarray(shape, dtype=float), np.nan_to_num(np.array(measured.y, dtype=float))
+    scale = np.abs(seen).max() / np.abs(drawn).max()
+    # The sign is arbitrary too. It is taken from the start, which a missing crossing has not yet reversed.
+    lead = slice(max(1, drawn.size // 10))
+    return as_drawn(measured.x, drawn * np.copysign(scale, seen[lead] @ drawn[lead]), "As drawn, scaled")
+
+
 def scatter(label: str, pairs: Iterable[tuple[float, float | None]]) -> Series:
     """Separate points, from pairs of x and y. A y of None is a reading that could not be made."""
     x, y = np.array(list(pairs), dtype=float).reshape(-1, 2).T

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from importlib.metadata import version
+from itertools import groupby
 
 from fixtures.files.datafile import InputError, parse
 from instruments.errors import RigError
@@ -36,11 +37,14 @@ def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
     results = Results(used, accuracy, original.systems)
     outcome, message, evaluated, spoilt = original.outcome, original.message, set(), False
     try:
-        for planned, acquired in _acquired(store, original, used):
-            stored = (store.load_capture(original.run_id, name) for name in acquired.captures)
-            captures = {each.name: each for each in (Capture.from_stored(*parts) for parts in stored)}
-            results.evaluation(planned, captures, acquired.readings)()
-            evaluated.add(planned.procedure)
+        for _, steps in groupby(_acquired(store, original, used), lambda each: each[0].procedure):
+            for planned, acquired in steps:
+                stored = (store.load_capture(original.run_id, name) for name in acquired.captures)
+                captures = {each.name: each for each in (Capture.from_stored(*parts) for parts in stored)}
+                results.evaluation(planned, captures, acquired.readings)()
+                evaluated.add(planned.procedure)
+            if planned.within and outcome not in ("ERROR", "ABORTED"):
+                results.diagnose(planned.within)
     except RigError as error:
         outcome, message, spoilt = "ERROR", str(error), True
 

@@ -8,7 +8,8 @@ from typing import Any
 
 from instruments.errors import Cancelled, RigError
 from procedures.acquisition.capture import Capture
-from procedures.framework.plan import OWN_STEPS, Plan, PlannedStep
+from procedures.framework.diagnosis import Evidence, diagnosed, marked
+from procedures.framework.plan import OWN_STEPS, Plan, PlannedStep, Procedure
 from procedures.framework.step import StepData, StepResult
 from procedures.framework.step_state import require_unchanged
 from procedures.metrology.accuracy import BenchAccuracy
@@ -50,6 +51,7 @@ class Results:
         self._latest: PlannedStep | None = None  # the last step that belongs to a system
         self._captures: dict[str, Capture] = {}  # of that system's steps so far
         self._readings: dict[str, Any] = {}
+        self._seen: StepData | None = None  # by the last of that system's own steps
 
     def add(self, measurement: Measurement) -> None:
         if (known := self.by_name.get(measurement.name)) and known.verdict != "NOT_MEASURED":
@@ -79,7 +81,28 @@ class Results:
             version=self._version(planned),
             decision_rule=self._plan.decision_rule,
         )
+        if within and not planned.added:
+            self._seen = data
         return lambda: self._evaluate(planned, data)
+
+    def _measured(self, procedure: Procedure) -> dict[str, Measurement]:
+        found = (self.by_name.get(spec.name) for step in procedure.steps for spec in step.measures)
+        return {each.name: each for each in found if each and each.verdict != "NOT_MEASURED"}
+
+    def needs_diagnosis(self, procedure: Procedure) -> bool:
+        """Whether one of the system's own measurements has failed, and the system can look for the cause."""
+        failed = any(each.verdict == "FAIL" for each in self._measured(procedure).values())
+        return failed and procedure.system.diagnose is not None
+
+    def diagnose(self, procedure: Procedure) -> list[Diagnosis]:
+        """Find the causes of a FAIL. Call it once the procedure's steps are evaluated, and before the next's."""
+        if not (self.needs_diagnosis(procedure) and procedure.system.diagnose and self._seen):
+            return []
+        evidence = Evidence(procedure.settings, procedure.fixture, self._seen, self._measured(procedure))
+        found, reworded = diagnosed(procedure.name, procedure.system.diagnose, evidence)
+        self.by_name.update({each.name: each for each in reworded})
+        self.diagnoses += found
+        return found
 
     def _version(self, planned: PlannedStep) -> int:
         if self._versions is not None:
@@ -126,7 +149,11 @@ class Results:
                 title=title,
                 method=method,
                 fixture=fixture,
-                exhibits=self._items.get(name, []),
+                exhibits=marked(
+                    self._items.get(name, []),
+                    (each for each in self.by_name.values() if each.procedure == name),
+                    (each for each in self.diagnoses if each.procedure == name),
+                ),
                 bench_s=times_s.get(name, (0.0, 0.0))[0],
                 motion_s=times_s.get(name, (0.0, 0.0))[1],
             )

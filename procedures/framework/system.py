@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 
 from fixtures.files.datafile import Spec
 from fixtures.files.fixture import Fixture
+from procedures.framework.diagnosis import Diagnose
 from procedures.framework.step import Step
 from procedures.metrology.measurement import MeasurementSpec
 
@@ -71,6 +72,9 @@ class System(Generic[SettingsT, DrawingT]):
     # Raises ValueError, as `steps` does, if the drawing's predicted field shows that a flawless DUT would fail.
     # Stored runs are replayed without it.
     forecast: Callable[[SettingsT, DrawingT], None] | None = None
+    # Gives the causes of a FAIL, likeliest first, when the procedure ends: a function, or the name of a module
+    # whose function `diagnose` it is. It cannot change a verdict.
+    diagnose: Diagnose | str | None = None
     plan: Path | None = None  # the default plan, which takes the system's name
     fixture: Path | None = None  # the default fixture, likewise
     # For the emulated bench: a module, or its name, with `DEFECTS` and `build(drawing, defects, rng)`.

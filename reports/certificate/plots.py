@@ -138,7 +138,11 @@ class _Panel:
         elif isinstance(exhibit, Chart):
             self.body_in = max(self.body_in, min(len(exhibit.y_names), 80) * _LINE_IN)
             if len(exhibit.series) > 1:
-                self.labels = [self.text(series.label, 70) for series in exhibit.series if series.label]
+                self.labels = [
+                    self.text(each.label, 70)
+                    for at, each in enumerate(exhibit.series)
+                    if _in_legend(exhibit, at)
+                ]
         longest = max(map(len, self.labels), default=0)
         self.legend_columns = max(1, int(6.2 / (0.45 + longest * _CHARACTER_IN)))
         legend_rows = -(-len(self.labels) // self.legend_columns)
@@ -187,7 +191,8 @@ class _Panel:
         self._frame(chart, axes)
         axes.grid(True)
         handles = []
-        for index, series in enumerate(chart.series):
+        for at, series in enumerate(chart.series):
+            index = sum(each.backdrop == series.backdrop for each in chart.series[:at])
             count = min(len(series.x), len(series.y))
             style: dict[str, Any] = {"color": _COLOURS[index % len(_COLOURS)]}
             if series.style == "points" or count == 1:
@@ -197,12 +202,14 @@ class _Panel:
             else:
                 style["linestyle"] = _DASHES[index // len(_COLOURS) % len(_DASHES)]
                 style["drawstyle"] = "steps-post" if series.style == "steps" else "default"
+            if series.backdrop:
+                style |= {"alpha": 0.28, "linewidth": 4, "markersize": 8, "zorder": 1.5}
             (line,) = axes.plot(series.x[:count], np.array(series.y[:count], float), **style)
             if series.filled:
-                breaks = [-1, *(at for at in range(count) if series.y[at] is None), count]
+                breaks = [-1, *(n for n in range(count) if series.y[n] is None), count]
                 for piece in (slice(before + 1, after) for before, after in pairwise(breaks)):
                     axes.fill(series.x[piece], series.y[piece], color=style["color"], alpha=0.35, linewidth=0)
-            if series.label:
+            if _in_legend(chart, at):
                 handles.append(line)
         if names:
             axes.set_yticks(range(len(names)), names)
@@ -246,6 +253,8 @@ class _Panel:
         rule = {"x": axes.axvline, "y": axes.axhline}
         for mark in chart.marks:
             colour = _RED if mark.limit else _GREY
+            if mark.failure:
+                rule[mark.axis](mark.at, color=_RED, linewidth=9, alpha=0.2, zorder=1)
             rule[mark.axis](mark.at, color=colour, linewidth=0.8, linestyle="--" if mark.limit else ":")
             axes.update_datalim([(mark.at, mark.at)], updatex=mark.axis == "x", updatey=mark.axis == "y")
             if not mark.label:
@@ -258,10 +267,10 @@ class _Panel:
                 upright = 90 if len(mark.label) > 3 else 0
                 axes.text(
                     mark.at,
-                    1 if upright else 0.985,
+                    0.03 if mark.failure else 1 if upright else 0.985,
                     label,
                     transform=axes.get_xaxis_transform(),
-                    va="top",
+                    va="bottom" if mark.failure else "top",
                     rotation=upright,
                     **style,
                 )
@@ -311,6 +320,13 @@ class _Panel:
                 yield 0.02 + sum(widths[:column]) * step_in, index, self.text(cell, 60), style
         if len(table.rows) > MOST_TABLE_ROWS:
             yield 0.02, len(rows), f"and {len(table.rows) - MOST_TABLE_ROWS} more rows", {"color": _GREY}
+
+
+def _in_legend(chart: Chart, at: int) -> bool:
+    """Backdrops that share a label share an entry."""
+    series = chart.series[at]
+    repeated = series.backdrop and any(each.label == series.label for each in chart.series[:at])
+    return bool(series.label) and not repeated
 
 
 def _edges(centres: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:

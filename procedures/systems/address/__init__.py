@@ -24,6 +24,7 @@ SYSTEM = System(
     fixture=FIXTURE,
     plan=Path(__file__).with_name("plan.toml"),
     model="fixtures.dut_models.address",
+    diagnose="procedures.diagnosis.address",
     settings=Settings,
     measures=(*passes.MEASURES, *dut_outputs.PULSES, *dut_outputs.GATES),
     steps=lambda settings, drawing: [passes.Passes(settings, drawing)],

@@ -6,7 +6,7 @@ from fixtures.physics.field import Floats
 from fixtures.systems.address import Drawing
 from fixtures.systems.address.antennas import NAMES
 from procedures.decoders.reversals import referenced
-from procedures.framework.plotting import Rows, cell, chart, position_marks, series
+from procedures.framework.plotting import Rows, as_drawn, cell, chart, position_marks, series
 from procedures.systems.address.decoding import DecodedPass
 from reports.record import Chart, Mark, ReportItem, Series, Table
 
@@ -35,6 +35,10 @@ def _signals(drawing: Drawing, shown: DecodedPass, marks: list[Mark]) -> Chart:
     traces = [
         series(n, x * 1e3, np.interp(x, along_m, referenced(capture.phasor(n), line).imag)) for n in NAMES
     ]
+    amps, coils = np.abs(line).mean() / drawing.line.termination_ohm, drawing.antennas.placed()
+    for coil in (coils[name] for name in NAMES):
+        per_henry = 2 * np.pi * drawing.carrier_hz * amps * coil.turns * coil.gain
+        traces.append(as_drawn(x * 1e3, per_henry * coil.coupling(drawing.line)(x, shown.gap_mm / 1e3)))
     title = f"The three antennas ({drawing.antennas.variant}): {shown.label}"
     note = "Labelled lines are the crossings as drawn. Those with a number have no address."
     return chart(title, _POSITION, "Signal (V peak, signed)", traces, marks, note)

@@ -38,6 +38,7 @@ SYSTEM = System(
     fixture=FIXTURE,
     plan=Path(__file__).with_name("plan.toml"),
     model="fixtures.dut_models.block",
+    diagnose="procedures.diagnosis.block",
     settings=Settings,
     measures=tuple(spec for step in _STEPS for spec in step.measures),
     steps=_steps,

@@ -6,7 +6,7 @@ import numpy as np
 
 from fixtures.physics.field import Floats
 from procedures.decoders.block import Flags
-from procedures.framework.plotting import chart, limit_marks, scatter, series
+from procedures.framework.plotting import as_drawn, chart, limit_marks, scatter, series
 from procedures.framework.step import StepData
 from procedures.metrology.measurement import MeasuredValue
 from procedures.systems.block.decoding import DecodedPass
@@ -22,6 +22,10 @@ def levels(decoded: DecodedPass) -> Chart:
     x = (np.add.reduceat(capture.position_m, starts) / counts * 1e3).round(1).tolist()
     sizes_mv = [np.add.reduceat(np.abs(emf_v), starts) / counts * 1e3 for emf_v in decoded.emf_v]
     traces = [series(f"Block {n}", x, size.round(2)) for n, size in enumerate(sizes_mv, 1)]
+    for block in range(drawing.count):
+        berth_m = np.linspace(*drawing.berth_m(block), 8)
+        drawn_mv = [1e3 * drawing.echo_v(block, at_m, capture.notes["gap_mm"] / 1e3) for at_m in berth_m]
+        traces.append(as_drawn(berth_m * 1e3, drawn_mv, "Echo as drawn"))
     marks = [
         Mark(axis="x", at=mm - drawing.vehicle.front.ahead_mm) for mm in drawing.track.boundaries_mm[1:-1]
     ]

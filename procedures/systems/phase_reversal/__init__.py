@@ -33,6 +33,7 @@ SYSTEM = System(
     fixture=FIXTURE,
     plan=Path(__file__).with_name("plan.toml"),
     model="fixtures.dut_models.phase_reversal",
+    diagnose="procedures.diagnosis.phase_reversal",
     settings=Settings,
     measures=(*LineContinuity.measures, *sweeps.MEASURES),
     steps=_steps,

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from fixtures.physics.field import Coupling, Floats
 from fixtures.systems.phase_reversal import Drawing
-from procedures.framework.plotting import POSITION_AXIS, Rows, chart, limit_marks, points, series
+from procedures.framework.plotting import POSITION_AXIS, Rows, as_drawn, chart, limit_marks, points, series
 from procedures.systems.phase_reversal.decoding import DecodedPass, Placement
 from reports.record import HeatMap, Mark, ReportItem, Table
 
@@ -41,6 +41,9 @@ def charts(
         series(f"{p.gap_mm:g} mm gap", x * 1e3, (np.angle(along(p, x), deg=True) + 90) % 360 - 90)
         for p, x in traces
     ]
+    drawn = [coupling(even_m, p.gap_mm / 1e3) * turns * 1e9 for p in shown]
+    levels += [as_drawn(even_m * 1e3, _db(each)) for each in drawn]
+    phases.append(as_drawn(even_m * 1e3, 180 * (drawn[0] < 0)))
     errors = [series(f"{p.gap_mm:g} mm gap", crossings_mm, p.error * 1e3, "points") for p in placements]
     by_gap = [
         series(

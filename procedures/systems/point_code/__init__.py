@@ -32,6 +32,7 @@ SYSTEM = System(
     fixture=FIXTURE,
     plan=Path(__file__).with_name("plan.toml"),
     model="fixtures.dut_models.point_code",
+    diagnose="procedures.diagnosis.point_code",
     settings=Settings,
     measures=(
         *data_link.MEASURES,

@@ -6,7 +6,7 @@ import numpy as np
 
 from fixtures.systems.point_code import Drawing
 from procedures.decoders import dpsk
-from procedures.framework.plotting import POSITION_AXIS, Rows, chart, limit_marks, scatter, series
+from procedures.framework.plotting import POSITION_AXIS, Rows, chart, limit_marks, scaled_to, scatter, series
 from procedures.systems.point_code.decoding import DecodedPass
 from procedures.systems.point_code.dut_outputs import words
 from reports.record import Chart, Mark, ReportItem, Series
@@ -44,7 +44,8 @@ def code_items(drawing: Drawing, passes: Sequence[DecodedPass]) -> list[ReportIt
         Mark(axis="x", at=mm - drawing.antenna.ahead_mm, label=str(number))
         for number, mm in enumerate(drawing.line.crossings_mm, 1)
     ]
-    levels = [_level(each) for each in stepped if each.capture.notes["direction"] == "forward"][:3]
+    forward = [each for each in stepped if each.capture.notes["direction"] == "forward"][:3]
+    levels = [trace for each in forward for trace in _level(drawing, each)]
     margins = [
         scatter(name, ((i.position_m * 1e3, 100 * i.margin) for i in of)) for name, of in kinds.items() if of
     ]
@@ -77,11 +78,14 @@ def code_items(drawing: Drawing, passes: Sequence[DecodedPass]) -> list[ReportIt
     return [*(each for each in charts if each.series), table]
 
 
-def _level(decoded: DecodedPass) -> Series:
+def _level(drawing: Drawing, decoded: DecodedPass) -> tuple[Series, Series]:
+    """The signal along a forward pass, and the drawing's curve."""
     capture = decoded.capture
     even_m = np.linspace(capture.position_m.min(), capture.position_m.max(), _POINTS)
     level_v = np.interp(even_m, np.maximum.accumulate(capture.position_m), decoded.in_phase_v)
-    return series(f"{capture.notes['gap_mm']:g} mm gap", even_m * 1e3, level_v)
+    measured = series(f"{capture.notes['gap_mm']:g} mm gap", even_m * 1e3, level_v)
+    drawn_h = drawing.antenna.coupling(drawing.line)(even_m, capture.notes["gap_mm"] / 1e3)
+    return measured, scaled_to(measured, drawn_h)
 
 
 def _speed(decoded: DecodedPass) -> Series:

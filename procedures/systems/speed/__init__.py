@@ -51,6 +51,7 @@ SYSTEM = System(
     fixture=FIXTURE,
     plan=Path(__file__).with_name("plan.toml"),
     model="fixtures.dut_models.speed",
+    diagnose="procedures.diagnosis.speed",
     settings=Settings,
     measures=(
         *static.MEASURES,

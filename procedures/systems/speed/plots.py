@@ -11,6 +11,7 @@ from procedures.framework.plotting import (
     chart,
     limit_marks,
     position_marks,
+    scaled_to,
     scatter,
 )
 from procedures.systems.speed.config import Config
@@ -43,6 +44,8 @@ def discriminated_signal(config: Config, passes: Sequence[DecodedPass]) -> list[
         traces.append(
             along_track(f"gap {gap_m * 1e3:g} mm", capture.position_m, signal_mv * np.sign(signal_mv[0]))
         )
+        drawn_h = config.drawing.coupling_h("crossed", np.array(traces[-1].x) / 1e3, gap_m)
+        traces.append(scaled_to(traces[-1], drawn_h))
     marks = position_marks({f"crossing {n}": x for n, x in enumerate(config.drawing.crossings_m, 1)})
     title = f"f2 against its reference, {passes[0].setup.label}"
     return [chart(title, POSITION_AXIS, "In-phase signal (mV)", traces, marks)] if traces else []

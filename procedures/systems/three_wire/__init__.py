@@ -40,6 +40,7 @@ SYSTEM = System(
     fixture=FIXTURE,
     plan=Path(__file__).with_name("plan.toml"),
     model="fixtures.dut_models.three_wire",
+    diagnose="procedures.diagnosis.three_wire",
     settings=Settings,
     measures=tuple(spec for step in _STEPS for spec in step.measures),
     steps=_steps,

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fixtures.systems.three_wire.drawing import GROUND_OUTPUTS, TONES, VEHICLE_OUTPUTS
-from procedures.framework.plotting import POSITION_AXIS, chart, limit_marks, position_marks, series
+from procedures.framework.plotting import POSITION_AXIS, as_drawn, chart, limit_marks, position_marks, series
 from procedures.systems.three_wire.decoding import ToneTimeline
 from procedures.systems.three_wire.settings import BREAKS, SILENCE, Config
 from procedures.systems.three_wire.transfers import COUPLINGS, SPOTS, STATES, SWEPT_TONE, Spot, Transfers
@@ -71,6 +71,11 @@ def coupling_charts(measured: Transfers) -> Iterator[Chart]:
             seen = measured.along(gap_m, path, inside=False)
             levels = [round(value.db, 2) if value.relative_noise < 0.1 else np.nan for value in seen.values()]
             traces.append(series(f"gap {gap_m * 1e3:g} mm", [round(x * 1e3, 1) for x in seen], levels))
+            drawn = config.drawing.transfer(path, config.drawing.tones_hz[SWEPT_TONE], list(seen), gap_m)
+            drawn_db = 20 * np.log10(np.abs(drawn) + 1e-12)
+            traces.append(
+                as_drawn(traces[-1].x, np.where(np.isnan(levels) & (drawn_db < -80), np.nan, drawn_db))
+            )
         yield chart(
             f"Coupling from {title} ({path[0]} to {path[1]})",
             POSITION_AXIS,

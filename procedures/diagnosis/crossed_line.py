@@ -1,0 +1,142 @@
+"""The faults that the systems share: those of a crossed line, of an antenna over it, and of a receiver."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fixtures.physics.field import Floats
+from procedures.framework.diagnosis import Cause
+
+LOST_DB = 20.0  # a signal this far below the drawing's is gone, not weak
+
+BROKEN_LINE = Cause(
+    "a broken or shorted line",
+    "the line's wires, joints and termination",
+    "measure the loop's resistance at the feed, which should be about the termination's",
+)
+LINE_RESISTANCE = Cause(
+    "a wrong termination, or a resistive joint",
+    "the line's termination and joints",
+    "measure the loop's resistance at the feed, and then the termination alone",
+)
+MISSING_CROSSING = Cause(
+    "a missing crossing", "the line at that place", "follow one wire by eye: it should change sides there"
+)
+STRAY_CROSSING = Cause(
+    "a stray twist in the line",
+    "the line at that place",
+    "follow one wire by eye: it should keep its side there",
+)
+MISPLACED_CROSSING = Cause(
+    "a crossing out of place",
+    "that crossing and its clips",
+    "measure from the datum to where the wires cross",
+)
+SHIFTED_LINE = Cause(
+    "all the crossings shifted along the track",
+    "the line's datum, and the antenna's place on the carriage",
+    "measure from the datum to the first and the last crossing",
+)
+SHORTED_TURNS = Cause(
+    "shorted turns in an antenna",
+    "the antenna's winding",
+    "compare its inductance and resistance with a good antenna's",
+)
+ANTENNA_LEVEL = Cause(
+    "an antenna with the wrong sensitivity",
+    "the antenna's turns, its height and its amplifier",
+    "check the height with a gauge, and then try a good antenna",
+)
+DEAD_ANTENNA = Cause(
+    "a dead antenna", "the antenna, its lead and its amplifier", "check the coil's continuity at the plug"
+)
+REVERSED_ANTENNA = Cause(
+    "an antenna connected backwards", "the antenna's two leads", "swap them, and test again"
+)
+DEAF_RECEIVER = Cause(
+    "a receiver that has lost gain",
+    "the receiver's input amplifiers",
+    "feed in a known signal, and find the least level at which the output answers",
+)
+NOISY_RECEIVER = Cause(
+    "a noisy receiver, whose comparator chatters",
+    "the receiver's input stage, its supply and its screening",
+    "watch the comparator's input on a scope, with the antenna at rest on a crossing",
+)
+SLOW_RECEIVER = Cause(
+    "a receiver's filter that is too slow",
+    "the resistor and capacitor that smooth the receiver's detector",
+    "reverse the input's phase, and time the output on a scope",
+)
+
+
+def is_everywhere(values: ArrayLike) -> bool:
+    """Whether errors found at many places are one error: nearly all have the worst one's sign and half its size."""
+    errors = np.ravel(np.asarray(values, dtype=float))
+    errors = errors[np.isfinite(errors)]
+    if errors.size < 2 or not errors.any():
+        return False
+    return bool(np.mean(errors / errors[np.abs(errors).argmax()] > 0.5) >= 0.8)
+
+
+def crossing(crossings_m: Floats, index: int) -> tuple[str, float]:
+    """A crossing's place, in words and in metres."""
+    return f"crossing {index + 1} ({crossings_m[index] * 1e3:g} mm)", float(crossings_m[index])
+
+
+def miscounted(found_m: Sequence[Floats], crossings_m: Floats) -> Iterator[Cause]:
+    """Crossings that are missing, extra or far out of place on every pass alike, which noise would not be.
+
+    `found_m` holds, for each pass, where the antenna was at each reversal.
+    """
+    first, reach_m = np.sort(found_m[0]), 0.25 * float(np.diff(crossings_m).min(initial=0.2))
+    if not first.size or any(
+        each.size != first.size or np.abs(np.sort(each) - first).max() > reach_m for each in found_m
+    ):
+        return
+    apart_m = np.abs(first[:, None] - crossings_m)
+    missing, extra_m = np.flatnonzero(apart_m.min(axis=0) > reach_m), first[apart_m.min(axis=1) > reach_m]
+    if missing.size == extra_m.size == 1:
+        signs = f"its reversal is at {extra_m[0] * 1e3:.0f} mm on every pass"
+        yield MISPLACED_CROSSING.at(*crossing(crossings_m, missing[0]), signs)
+    elif missing.size + extra_m.size <= 2:
+        for index in missing:
+            yield MISSING_CROSSING.at(*crossing(crossings_m, index), "no pass shows a reversal there")
+        for at_m in extra_m.tolist():
+            yield STRAY_CROSSING.at(
+                f"{at_m * 1e3:.0f} mm", at_m, "every pass shows a reversal that is not drawn"
+            )
+
+
+def misplaced(errors_mm: Floats, crossings_m: Floats, *measurements: str) -> Iterator[Cause]:
+    """From each crossing's signed error: a shift of them all, or up to two that stand out from the rest."""
+    if not np.isfinite(errors_mm).any():
+        return
+    if is_everywhere(errors_mm):
+        yield SHIFTED_LINE.whole(
+            f"the nulls are all about {np.nanmedian(errors_mm):+.1f} mm out", *measurements
+        )
+        return
+    sizes_mm = np.nan_to_num(np.abs(errors_mm))
+    worst = np.flatnonzero(sizes_mm > sizes_mm.max() / 2)
+    for index in sorted(worst, key=lambda index: -sizes_mm[index]) if worst.size <= 2 else ():
+        signs = f"its null is {errors_mm[index]:+.1f} mm out, unlike the others"
+        yield MISPLACED_CROSSING.at(*crossing(crossings_m, index), signs)
+
+
+def antenna_fault(name: str, level_db: float, phase_deg: float, *measurements: str) -> Cause:
+    """The cause of an error in an antenna's level or phase that is the same all along the line.
+
+    A shorted turn carries a current of its own, which turns the phase as well as lowering the level.
+    """
+    signs = f"the {name} is {level_db:+.1f} dB and {phase_deg:+.0f}° from the drawing all along the line"
+    if level_db < -LOST_DB:
+        return DEAD_ANTENNA.whole(
+            f"the {name} gives next to nothing, though the line has current", *measurements
+        )
+    if abs(phase_deg) > 135:
+        return REVERSED_ANTENNA.whole(signs, *measurements)
+    return (SHORTED_TURNS if level_db < 0 and abs(phase_deg) > 4 else ANTENNA_LEVEL).whole(
+        signs, *measurements
+    )

@@ -1,0 +1,105 @@
+"""Causes of a FAIL in `point-code`."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from procedures.diagnosis import crossed_line as line
+from procedures.diagnosis.crossed_line import LOST_DB
+from procedures.framework.diagnosis import Cause, Evidence
+from procedures.systems.point_code import motion
+from procedures.systems.point_code.decoding import DecodedPass, decode_pass
+from procedures.systems.point_code.dut_outputs import words
+
+NOISY_LINK = Cause(
+    "noise around the data carrier",
+    "the receiving amplifier, its supply and its screening",
+    "switch the carriers off, and look at the amplifier's output near f1",
+)
+MISTRIMMED = Cause(
+    "a receiver whose phase trim is wrong, or whose detector is dead",
+    "the receiver's phase trimmer and discriminator",
+    "stand between two crossings, and turn the trimmer for the largest output of the discriminator",
+)
+THRESHOLD = Cause(
+    "a wrong threshold between short and long intervals",
+    "the receiver's interval comparator",
+    "feed it pulses, and find the ratio of intervals at which a 0 becomes a 1: 1.5, or 0.75 after a long one",
+)
+STUCK_BIT = Cause(
+    "a stuck bit in the code output",
+    "that stage of the receiver's output register",
+    "read out a code with a 0 there, and one with a 1",
+)
+
+_LEVELS = {"data": "data_level_error_db", "code": "code_level_error_db"}
+_REVERSALS, _POSITION = "code_reversal_errors", "code_position_error_max_mm"
+_SHAPE = (
+    "code_envelope_low",
+    "code_envelope_high",
+    "code_margin_after_short_pct",
+    "code_margin_after_long_pct",
+)
+_DATA = "data_frames_lost_pct", *(f"data_error_bound_{phases}_phase" for phases in (2, 4, 8))
+_MISSED, _EXTRA, _DELAY = "code_pulses_missed", "code_pulses_extra", "code_pulse_delay_max_ms"
+_LEAST_SHIFT_MM = 1.0  # less than this does not explain a code that is hard to read
+
+
+def diagnose(seen: Evidence) -> Iterator[Cause]:
+    drawing = seen.drawing
+    lost = [name for name, level in _LEVELS.items() if seen.failed(level) and seen.value(level) > LOST_DB]
+    if len(lost) == len(_LEVELS):
+        yield line.DEAD_ANTENNA.whole("both carriers are lost", *_LEVELS.values())
+    elif lost:
+        yield line.BROKEN_LINE.whole(f"the {lost[0]} line's carrier is lost, and only that", _LEVELS[lost[0]])
+    if lost:
+        return
+    passes = [decode_pass(drawing, each) for each in seen.data.captures.values()]
+    faults = list(_crossings(seen, passes))
+    yield from faults
+    # The error rate's bound also fails if a pass carried too few bits, and then no error has a place.
+    erred = any(seen.failed(name) and seen.results[name].position_m is not None for name in _DATA[1:])
+    if (erred or seen.value(_DATA[0]) > seen.limit(_DATA[0])) and seen.passed(_LEVELS["code"]):
+        yield NOISY_LINK.whole("bits are misread, though the carrier is there", *_DATA)
+    elif all(map(seen.failed, _LEVELS.values())) and not faults:
+        yield line.ANTENNA_LEVEL.whole("the levels of both carriers are wrong")
+    elif not faults and seen.passed(_REVERSALS, "code_read_errors"):
+        yield from _receiver(seen, passes)
+
+
+def _crossings(seen: Evidence, passes: Sequence[DecodedPass]) -> Iterator[Cause]:
+    drawing, steady = seen.drawing, passes[0]
+    if seen.failed(_REVERSALS):
+        found_m = [p.capture.position_at(p.reversals_s) + drawing.antenna.ahead_mm / 1e3 for p in passes]
+        yield from line.miscounted(found_m, drawing.line.crossings_m)
+    elif seen.failed(_POSITION, *_SHAPE) and steady.intervals:
+        drawn_m = drawing.antenna.coupling(drawing.line).nulls_m(
+            motion.crossings_m(drawing, "forward"), steady.capture.notes["gap_mm"] / 1e3
+        )
+        errors_mm = 1e3 * (np.sort(steady.capture.position_at(steady.reversals_s)) - drawn_m)
+        if seen.failed(_POSITION) or np.abs(errors_mm).max() > _LEAST_SHIFT_MM:
+            yield from line.misplaced(errors_mm, drawing.line.crossings_m, _POSITION)
+
+
+def _receiver(seen: Evidence, passes: Sequence[DecodedPass]) -> Iterator[Cause]:
+    """The reference decoder read every code, so the fault is in the unit's own receiver."""
+    missed, extra, delay_ms = map(seen.value, (_MISSED, _EXTRA, _DELAY))
+    if seen.failed(_MISSED) and missed > 2 * extra and not delay_ms > 2 * seen.limit(_DELAY):
+        yield MISTRIMMED.whole(f"{missed:.0f} reversal pulses are missed, on good signals", _MISSED)
+    elif seen.failed(_EXTRA) and extra > 2 * missed:
+        yield line.NOISY_RECEIVER.whole(f"{extra:.0f} extra reversal pulses, on clean signals", _EXTRA)
+    elif seen.failed(_DELAY):
+        signs = f"its pulses are up to {delay_ms:.1f} ms late"
+        yield line.SLOW_RECEIVER.whole(signs, _DELAY, "code_output_delay_max_ms")
+    elif seen.failed("code_outputs_missed", "code_outputs_extra") and seen.passed(_MISSED, _EXTRA):
+        given = [([word for _, word in words(each.capture)], each.expected) for each in passes]
+        right = sum(got == [due] for got, due in given)
+        if all(list(map(len, got)) == [len(due)] for got, due in given):
+            wrong = {(at, bit) for got, due in given for at, bit in enumerate(got[0]) if bit != due[at]}
+            if len(wrong) == 1:
+                at, bit = wrong.pop()
+                yield STUCK_BIT.at(f"bit {at + 1}", None, f"it is always {bit}, and every other bit is right")
+                return
+        if any(got for got, _ in given) and right < len(given):
+            signs = f"the pulses are right, but the code is right on only {right} of {len(given)} passes"
+            yield THRESHOLD.whole(signs)

@@ -1,0 +1,250 @@
+"""Causes of a FAIL in `three-wire`."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fixtures.systems.three_wire.drawing import GROUND_OUTPUTS, INFORMATION, TONES, VEHICLE_OUTPUTS
+from procedures.diagnosis.crossed_line import LOST_DB, is_everywhere
+from procedures.framework.diagnosis import Cause, Evidence
+from procedures.systems.three_wire.decoding import ToneTimeline
+from procedures.systems.three_wire.loops import Loops
+from procedures.systems.three_wire.settings import Config
+from procedures.systems.three_wire.transfers import COUPLINGS, SWEPT_TONE, Transfers
+
+_ENDS = "measure each wire's resistance from end to end"
+BROKEN_WIRE = Cause("a broken wire", "that wire and its terminals", _ENDS)
+BAD_JOINT = Cause(
+    "a bad joint in an outer wire", "that wire's joints and terminals", f"{_ENDS}, with four leads"
+)
+SLACK = Cause(
+    "extra inductance in an outer wire",
+    "that wire, for coiled slack or a detour",
+    "compare the two outer wires' lengths and inductances",
+)
+SWAPPED_WIRES = Cause(
+    "outer wires on each other's terminals",
+    "the terminals of wires 1 and 1'",
+    "ring wire 1 through from its terminal",
+)
+REVERSED_COIL = Cause(
+    "a coil connected backwards, or a vehicle that faces the wrong way",
+    "that coil's leads",
+    "swap them, and test again",
+)
+COIL_LEAKAGE = Cause(
+    "coupling between the vehicle's two coils",
+    "the windings of coils 6 and 7, and any metal near them",
+    "take the coils off the track, and measure from 7 to 6 while moving one",
+)
+OFFSET_COILS = Cause("coils off the centre line", "the coils' bracket", "measure from their centre to wire 2")
+COIL_HEIGHT = Cause("coils at the wrong height", "the coils' bracket", "check the gap with a gauge")
+DISPLACED_WIRE = Cause(
+    "a wire out of place, or metal near the line",
+    "the line at that place",
+    "measure the wires' spacing and height",
+)
+_SWEEP = "sweep a small signal through it, with the loops open"
+DEAD_CHANNEL = Cause("a dead channel", "that tone's resonator and amplifier", _SWEEP)
+CHANNEL_GAIN = Cause("a channel with the wrong gain", "that tone's resonator and amplifier", _SWEEP)
+DETUNED = Cause("a resonator off frequency", "that resonator", _SWEEP)
+FAULT_GAIN = Cause("fault channels that have lost gain", "the stage that f01 and f02 share", _SWEEP)
+VEHICLE_GAIN = Cause("a vehicle's amplifier with the wrong gain", "the vehicle's amplifier", _SWEEP)
+GROUND_GAIN = Cause(
+    "a ground amplifier with the wrong gain", "the ground station's information amplifier", _SWEEP
+)
+BROAD_LINK = Cause("a far-end filter that is too broad", "filter 23", _SWEEP)
+STUCK_SWITCH = Cause(
+    "a switch 19 that does not open",
+    "switch 19 and detector 16",
+    "with a vehicle in the section, probe the detector's output and then the switch",
+)
+STUCK_OUTPUT = Cause(
+    "a stuck output", "that output's detector and driver", "feed in its tone, remove it, and probe the output"
+)
+SLOW_OUTPUTS = Cause(
+    "vehicle's outputs that hold on after their tone",
+    "the smoothing of the vehicle's tone detectors",
+    "cut the tone, and time the output on a scope",
+)
+
+_COUPLING, _PHASE = ("coupling_error_max_db", "coupling_loss_max_db"), "transfer_phase_error_max_deg"
+_GAIN_DB = 2.0  # a block this far from its drawn gain is out of the ordinary
+
+
+def diagnose(seen: Evidence) -> Iterator[Cause]:
+    measured = Transfers(Config(seen.settings, seen.drawing), seen.data)
+    for rules, captures in (
+        (_line, "driven/"),
+        (_coils, "coupling/"),
+        (_blocks, "amplifiers/"),
+        (_logic, "breaks/"),
+    ):
+        if seen.data.named(captures) and (found := list(rules(seen, measured))):
+            yield from found
+            return
+
+
+def _against_drawing(measured: Transfers, state: str, path: tuple[int, int]) -> complex:
+    config = measured.config
+    at_m = config.middle_m if state == "occupied" else config.outside_m[0]
+    drawn = config.drawing.transfer(
+        path, config.drawing.tones_hz[SWEPT_TONE], at_m, config.gaps_m[0], [state]
+    )
+    return complex(measured.at(state, path, SWEPT_TONE).value / complex(drawn))
+
+
+def _line(seen: Evidence, measured: Transfers) -> Iterator[Cause]:
+    leak = measured.at("empty", (3, 4), SWEPT_TONE)
+    # The transfer between the modes is wire 1's excess impedance over that of wire 1', over four times a port's.
+    excess_ohm = -4 * seen.drawing.section.port_ohm * leak.value
+    swapped = _against_drawing(measured, "break_1", (3, 4)).real < 0
+    if seen.failed("through_loss_max_db") and measured.at("empty", (3, 12), "fa").db < -LOST_DB:
+        outers_whole = measured.at("empty", (13, 4), "fa").db > -LOST_DB
+        signs = f"nothing passes from 3 to 12, {'but' if outers_whole else 'nor does'} the outer pair"
+        yield BROKEN_WIRE.at(
+            "wire 2" if outers_whole else "both outer wires", None, signs + " is whole" * outers_whole
+        )
+    elif seen.failed("mode_isolation_min_db"):
+        resistive = abs(excess_ohm.real) > abs(excess_ohm.imag)
+        wire = "wire 1" if (excess_ohm.real if resistive else excess_ohm.imag) > 0 else "wire 1'"
+        if leak.db > -10:
+            yield BROKEN_WIRE.at(wire, None, "the line couples its two modes as it does with that wire open")
+        elif resistive:
+            yield BAD_JOINT.at(wire, None, f"it has {abs(excess_ohm.real):.2f} Ω more than the other")
+        else:
+            henries = abs(excess_ohm.imag) / (2 * math.pi * seen.drawing.tones_hz[SWEPT_TONE])
+            yield SLACK.at(wire, None, f"it has {henries * 1e6:.2f} µH more than the other")
+    elif seen.failed(_PHASE) and swapped:
+        yield SWAPPED_WIRES.whole("opening wire 1 gives the phase of wire 1'", _PHASE)
+
+
+def _coils(seen: Evidence, measured: Transfers) -> Iterator[Cause]:
+    if seen.failed("coil_isolation_min_db"):
+        yield COIL_LEAKAGE.whole(
+            f"their isolation is {seen.value('coil_isolation_min_db'):.1f} dB, away from the line"
+        )
+    if seen.failed(*_COUPLING):
+        yield from _coupling(measured)
+    elif seen.failed(_PHASE):
+        for coil, path in zip((6, 7), COUPLINGS, strict=True):
+            if _against_drawing(measured, "occupied", path).real < 0:
+                yield REVERSED_COIL.whole(f"coil {coil} has the right level in the opposite phase", _PHASE)
+
+
+def _coupling(measured: Transfers) -> Iterator[Cause]:
+    """A fault at one place, or else the offset or the height at which the drawing gives both couplings seen."""
+    config = measured.config
+    drawing, gap_m, hz = config.drawing, config.gaps_m[0], config.drawing.tones_hz[SWEPT_TONE]
+    along = measured.along(gap_m, COUPLINGS[0])
+    drawn = drawing.transfer(COUPLINGS[0], hz, list(along), gap_m)
+    errors_db = np.array([each.db for each in along.values()]) - 20 * np.log10(np.abs(drawn))
+    if not is_everywhere(errors_db) and np.ptp(errors_db) > 1:
+        at_m = list(along)[int(np.abs(errors_db).argmax())]
+        yield DISPLACED_WIRE.at(
+            f"{at_m * 1e3:.0f} mm", at_m, "the coupling is wrong over only part of the section"
+        )
+        return
+    couplings = np.array([measured.at("occupied", path, SWEPT_TONE).value for path in COUPLINGS])
+
+    def misfit(offset_mm: float, higher_mm: float) -> float:
+        moved = drawing.model_copy(
+            update={"coils": drawing.coils.model_copy(update={"offset_mm": offset_mm})}
+        )
+        at = hz, config.middle_m, gap_m + higher_mm / 1e3
+        fitted, nominal = (
+            np.array([d.transfer(path, *at) for path in COUPLINGS]).ravel() for d in (moved, drawing)
+        )
+        return float(np.abs((fitted - couplings) / np.maximum(np.abs(nominal), np.abs(couplings))).max())
+
+    spacing_mm = drawing.section.spacing_mm
+    tries = [(OFFSET_COILS, mm, misfit(mm, 0)) for mm in np.linspace(0, spacing_mm, 21)[1:]]
+    tries += [
+        (COIL_HEIGHT, mm, misfit(drawing.coils.offset_mm, mm)) for mm in np.linspace(-gap_m * 500, 10, 16)
+    ]
+    cause, mm, least = min(tries, key=lambda each: each[2])
+    if least < 0.1:
+        yield cause.whole(f"both couplings are those of coils about {abs(mm):.0f} mm out", *_COUPLING, _PHASE)
+
+
+def _blocks(seen: Evidence, measured: Transfers) -> Iterator[Cause]:
+    """Each resonator's and amplifier's own gain and tuning, with the loops open."""
+    loops = Loops(measured, seen.settings.senders[0])
+    link = max(loops.flat(tone, "link").db - measured.at("empty", (3, 4), tone).db for tone in TONES[:-1])
+    if seen.failed("idle_loop_gain_max_db") and link > 0:
+        yield BROAD_LINK.whole(f"it passes other tones {link:.0f} dB more strongly than the line leaks them")
+        return
+    for sender in seen.settings.senders:
+        if found := list(_channels(seen, Loops(measured, sender))):
+            yield from found
+            return
+
+
+def _channels(seen: Evidence, loops: Loops) -> Iterator[Cause]:
+    vehicle_sends = loops.sender == "vehicle"
+    drawn, repeater = seen.drawing.resonators(vehicle_sends), "ground" if vehicle_sends else "vehicle"
+    resonances = {tone: loops.resonance(tone) for tone in TONES}
+    errors_db = {tone: resonances[tone].peak.db - drawn[tone].gain_db for tone in TONES}
+    repeater_db = seen.drawing.direction(vehicle_sends).repeater.gain_db
+    ends = {
+        loops.sender: [errors_db[tone] for tone in INFORMATION],
+        repeater: [loops.flat(tone, repeater).db - repeater_db for tone in INFORMATION],
+    }
+    explained: set[str] = set()
+    for end, each_db in ends.items():
+        if is_everywhere(each_db) and abs(np.median(each_db)) > _GAIN_DB:
+            explained |= set(INFORMATION)
+            signs = f"it is {np.median(each_db):+.1f} dB from the drawing at every information tone"
+            yield (VEHICLE_GAIN if end == "vehicle" else GROUND_GAIN).whole(
+                signs, "information_loop_gain_min_db"
+            )
+    if is_everywhere(faults_db := [errors_db["f01"], errors_db["f02"]]) and max(faults_db) < -_GAIN_DB:
+        explained |= {"f01", "f02"}
+        yield FAULT_GAIN.whole(f"both are about {np.mean(faults_db):+.1f} dB from the drawing")
+    for tone in (each for each in TONES if each not in explained):
+        offset_hz = resonances[tone].offset_hz
+        place = f"the {loops.sender if tone in INFORMATION else 'ground'}'s channel for {tone}"
+        if offset_hz is None and errors_db[tone] < -LOST_DB:
+            yield DEAD_CHANNEL.at(place, None, "it has no resonance, and next to no gain")
+        elif offset_hz is not None and abs(offset_hz.value) > seen.limit("resonator_error_max_hz"):
+            yield DETUNED.at(place, None, f"it peaks {offset_hz.value.real:+.0f} Hz from the drawing")
+        elif abs(errors_db[tone]) > _GAIN_DB:
+            yield CHANNEL_GAIN.at(place, None, f"it is {errors_db[tone]:+.1f} dB from the drawing")
+
+
+def _logic(seen: Evidence, measured: Transfers) -> Iterator[Cause]:
+    """With every block as drawn: the switch and the outputs, against the tones that really sound."""
+    occupied = [ToneTimeline(measured.config, each) for each in seen.data.named("information/")]
+    breaks = [ToneTimeline(measured.config, each) for each in seen.data.named("breaks/")]
+    if all(each.sounding["fa"].mean() > 0.5 and each.shows_any(INFORMATION).all() for each in occupied):
+        yield STUCK_SWITCH.whole(
+            "fa goes on sounding beside the information tone", "absent_while_occupied_passes"
+        )
+        return
+    for tone, output in GROUND_OUTPUTS.items():
+        sounds = np.concatenate([each.sounding[tone] for each in occupied + breaks])
+        high = np.concatenate([each.reported[tone] for each in occupied + breaks])
+        if sounds.any() and not sounds.all() and (high.all() or not high.any()):
+            signs = f"it stays {'high' if high.any() else 'low'} while {tone} comes and goes"
+            yield STUCK_OUTPUT.at(f"the ground's {output}", None, signs)
+    readings = [
+        (event["label"], {name for name, high in event["inputs"].items() if high})
+        for each in occupied + breaks
+        for event in each.capture.events
+        if "inputs" in event
+    ]
+    working = set()
+    for tone in INFORMATION:
+        output = VEHICLE_OUTPUTS[tone]
+        levels = {output in high for _, high in readings}
+        if len(levels) > 1:
+            working.add(output)
+        elif seen.passed("information_tone_errors", "information_level_min_v"):
+            signs = f"it stays {'high' if levels.pop() else 'low'} while {tone} comes and goes"
+            yield STUCK_OUTPUT.at(f"the vehicle's {output}", None, signs)
+    held = any(
+        label.endswith(" early") and "partial" not in label and high & working for label, high in readings
+    )
+    if held and seen.failed("fault_output_errors") and seen.passed("fault_permissive_max_ms"):
+        yield SLOW_OUTPUTS.whole("a break stops the tone in time, but the vehicle still shows it")
