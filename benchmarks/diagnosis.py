@@ -159,7 +159,9 @@ def main():
     )
     parser.add_argument("--full", action="store_true", help="use the built-in plans, not the short ones")
     parser.add_argument(
-        "--systems", nargs="+", default="phase-reversal speed three-wire address point-code block".split()
+        "--systems",
+        nargs="+",
+        default=["phase-reversal", "speed", "three-wire", "address", "point-code", "block"],
     )
     options = parser.parse_args()
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

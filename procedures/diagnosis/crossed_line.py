@@ -102,10 +102,10 @@ def miscounted(found_m: Sequence[Floats], crossings_m: Floats) -> Iterator[Cause
         yield MISPLACED_CROSSING.at(*crossing(crossings_m, missing[0]), signs)
     elif missing.size + extra_m.size <= 2:
         for index in missing:
-            yield MISSING_CROSSING.at(*crossing(crossings_m, index), "no pass shows a reversal there")
+            yield MISSING_CROSSING.at(*crossing(crossings_m, int(index)), "no pass shows a reversal there")
         for at_m in extra_m.tolist():
             yield STRAY_CROSSING.at(
-                f"{at_m * 1e3:.0f} mm", at_m, "every pass shows a reversal that is not drawn"
+                f"{at_m * 1e3:z.0f} mm", at_m, "every pass shows a reversal that is not drawn"
             )
 
 
@@ -122,7 +122,7 @@ def misplaced(errors_mm: Floats, crossings_m: Floats, *measurements: str) -> Ite
     worst = np.flatnonzero(sizes_mm > sizes_mm.max() / 2)
     for index in sorted(worst, key=lambda index: -sizes_mm[index]) if worst.size <= 2 else ():
         signs = f"its null is {errors_mm[index]:+.1f} mm out, unlike the others"
-        yield MISPLACED_CROSSING.at(*crossing(crossings_m, index), signs)
+        yield MISPLACED_CROSSING.at(*crossing(crossings_m, int(index)), signs)
 
 
 def antenna_fault(name: str, level_db: float, phase_deg: float, *measurements: str) -> Cause:

@@ -29,6 +29,7 @@ DROPOUT = Cause(
     "stop the carriage there, and flex the lead while watching the level",
 )
 
+_LEAST_DB = 0.3  # a current nearer than this to the drawing's shows no fault, whatever the limit
 _CURRENT, _COUNT = "line_current_error_db", "crossing_count_error"
 _ERROR, _DRIFT, _HYSTERESIS = "crossing_error_max_mm", "null_drift_max_mm", "hysteresis_max_mm"
 _PLATEAU = "plateau_error_max_db"
@@ -40,7 +41,8 @@ def diagnose(seen: Evidence) -> Iterator[Cause]:
     if seen.failed(_CURRENT):
         error_db = seen.value(_CURRENT)
         cause = line.BROKEN_LINE if error_db < -LOST_DB else line.LINE_RESISTANCE
-        yield cause.whole(f"the line's current is {error_db:+.1f} dB from the drawing")
+        if abs(error_db) > _LEAST_DB:
+            yield cause.whole(f"the line's current is {error_db:+.1f} dB from the drawing")
         return
     drawing = seen.drawing
     coupling, per_henry = drawing.antenna.coupling(drawing.line), transfer_per_henry(seen.settings, drawing)

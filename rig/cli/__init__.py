@@ -18,6 +18,7 @@ _COMMANDS = (
     "defects",
     "runs",
     "replay",
+    "overlay",
     "qualify",
     "verify",
     "certificate",

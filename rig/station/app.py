@@ -15,7 +15,18 @@ from reports.errors import Damaged, NotUsable, StoreError
 from rig.station.errors import Refused
 from rig.station.guard import Guard, wants_page
 from rig.station.pages import page
-from rig.station.routes import api, attachments, bench, history, operate, people, quality, sign_in, survey
+from rig.station.routes import (
+    api,
+    attachments,
+    bench,
+    history,
+    operate,
+    overlay,
+    people,
+    quality,
+    sign_in,
+    survey,
+)
 from rig.station.station import Station
 
 API_VERSION = "1"
@@ -27,7 +38,7 @@ def create_app(station: Station, names: Collection[str] = ()) -> FastAPI:
     app = FastAPI(title="looprig station", version=API_VERSION, docs_url=None, redoc_url=None)
     app.state.station = station
     app.include_router(api.router)
-    for screens in (sign_in, operate, history, attachments, quality, bench, people, survey):
+    for screens in (sign_in, operate, history, overlay, attachments, quality, bench, people, survey):
         app.include_router(screens.router, include_in_schema=False)
     mimetypes.add_type("text/javascript", ".js")  # Windows's registry often says otherwise
     app.mount("/static", StaticFiles(directory=Path(__file__).parent / "static"))

@@ -51,9 +51,12 @@ def test_a_failed_gate_is_a_fail_at_a_checkpoint(run_plan):
     record = run_plan(QUICK + "[limits]\nline_current_error_db = { low = 5, high = 6 }")
     outcomes = [phase["outcome"] for phase in record.openhtf["phases"]]
     assert (record.outcome, record.openhtf["outcome"]) == ("FAIL", "FAIL")
-    assert outcomes[2:] == ["PASS", "FAIL", "SKIP", "SKIP", "PASS"]
+    assert outcomes[2:] == ["PASS", "FAIL", "SKIP", "SKIP", "PASS", "PASS"]
     assert record.openhtf["checkpoints"][0]["result"]["phase_result"] == "FAIL_SUBTEST"
-    assert [each["result"] for each in record.openhtf["diagnoses"]] == ["line_current_error_db failed"]
+    assert [each["result"] for each in record.openhtf["diagnoses"]] == [
+        "line_current_error_db failed",
+        "phase-reversal: diagnosis: not known",
+    ]
 
 
 def test_a_gate_in_its_guard_band_fails_the_validator_but_stops_nothing(run_plan):

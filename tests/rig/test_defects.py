@@ -2,6 +2,7 @@
 
 import pytest
 
+from benchmarks.diagnosis import judged
 from procedures.framework.catalog import systems
 from procedures.framework.plan import load_plan
 from procedures.framework.replay import replay
@@ -31,6 +32,7 @@ def test_a_defect_fails_a_measurement_that_it_names(system, defect, run_plan):
     assert record.outcome == "FAIL", record.message
     assert set(defect.caught_by) <= {m.name for m in record.measurements}
     assert any(name in failed and failed[name].where for name in defect.caught_by), list(failed)
+    assert judged(defect.name, record.diagnoses) == "right", record.diagnoses
 
 
 def test_acceptance_holds_every_procedure_with_its_own_limits():

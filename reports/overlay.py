@@ -1,0 +1,75 @@
+"""One run laid over another: their charts on shared axes, and a table of their differences."""
+
+from reports.errors import NotUsable
+from reports.record import Chart, Measurement, Record, ReportItem, Series, Table
+from reports.store import Query, Store
+
+
+def golden(store: Store, record: Record) -> Record:
+    """The latest reference unit that passed the same plan. A simulated run never stands in for a real one."""
+    for run_id in store.run_ids(Query(plan=record.plan_name, outcome="PASS", population="reference")):
+        found = store.record(run_id)
+        if run_id != record.run_id and found.is_simulated == record.is_simulated:
+            return found
+    raise NotUsable(
+        f"No other reference unit has passed plan {record.plan_name}. Test a known good unit as a reference "
+        "unit, or name a run to compare with."
+    )
+
+
+def overlay(record: Record, other: Record) -> list[ReportItem]:
+    """The table of differences, and then each chart that both runs have, with `other` as pale bands."""
+    theirs = {(each.procedure, each.name): each for each in other.measurements}
+    pairs = [(m, theirs[m.procedure, m.name]) for m in record.measurements if (m.procedure, m.name) in theirs]
+    if not pairs:
+        raise NotUsable(
+            f"Runs {record.run_id} and {other.run_id} share no measurement. Choose runs of one system."
+        )
+    pairs.sort(key=lambda pair: pair[0].verdict == pair[1].verdict)
+    note = f"This run: {_named(record)}. Other: {_named(other)}. Results whose verdicts differ come first."
+    if record.plan.get("procedures") != other.plan.get("procedures"):
+        note += " The settings or the fixtures differ, so the curves may too."
+    table = Table(
+        title="Differences",
+        columns=["Measurement", "This run", "Other", "Difference", "Unit"],
+        rows=[[a.title, _value(a), _value(b), _difference(a, b), a.unit] for a, b in pairs],
+        flagged=[row for row, (a, b) in enumerate(pairs) if a.verdict != b.verdict],
+        note=note,
+    )
+    beneath = _charts(other)
+    return [table, *(_over(chart, beneath[key]) for key, chart in _charts(record).items() if key in beneath)]
+
+
+def _named(record: Record) -> str:
+    return f"{record.job.serial}, {record.outcome}, run {record.run_id}" + ", SIMULATED" * record.is_simulated
+
+
+def _value(result: Measurement) -> str:
+    if result.verdict == "NOT_MEASURED":
+        return "not measured"
+    shown = f"{result.number:.4g}" if result.number is not None else result.value
+    return f"{'none' if shown is None else shown} {result.verdict}"
+
+
+def _difference(ours: Measurement, theirs: Measurement) -> str:
+    return "" if ours.number is None or theirs.number is None else f"{ours.number - theirs.number:+.3g}"
+
+
+def _charts(record: Record) -> dict[tuple[str, str, str, int], Chart]:
+    """By procedure, axes and order. A title may name the pass shown, which differs from run to run."""
+    found: dict[tuple[str, str, str, int], Chart] = {}
+    for section in record.sections:
+        for item in section.exhibits:
+            if isinstance(item, Chart):
+                kind = section.procedure, item.x_label, f"{item.y_label} {item.y_names}"
+                found[*kind, sum(key[:3] == kind for key in found)] = item
+    return found
+
+
+def _over(chart: Chart, other: Chart) -> Chart:
+    def measured(of: Chart) -> list[Series]:
+        return [each for each in of.series if not each.backdrop]
+
+    bands = [each.model_copy(update={"backdrop": True, "label": "Other run"}) for each in measured(other)]
+    note = "Pale bands are the other run" + (f": {other.title}." if other.title != chart.title else ".")
+    return chart.model_copy(update={"series": measured(chart) + bands, "note": note})
