@@ -154,7 +154,9 @@ def try_the_station(windows: Windows) -> None:
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
     def fetch(path: str, body: dict[str, str] | None = None) -> bytes:
-        headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
+        headers = {"Authorization": f"Bearer {token}"} | (
+            {"Content-Type": "application/json"} if body else {}
+        )
         data = json.dumps(body).encode() if body else None
         with direct.open(urllib.request.Request(url[0] + path, data, headers), timeout=120) as reply:
             return reply.read()
