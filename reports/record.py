@@ -6,6 +6,9 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 RECORD_FORMAT = 1
+OPERATOR_CHECKS = (
+    "operator checks"  # in place of a procedure's name, for the questions in a plan's [[checks]]
+)
 
 Outcome = Literal["PASS", "FAIL", "INCONCLUSIVE", "ERROR", "ABORTED"]
 Verdict = Literal["PASS", "FAIL", "INCONCLUSIVE", "NOT_MEASURED"]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from decimal import ROUND_HALF_EVEN, Context, Decimal
 
-from reports.record import Measurement
+from reports.record import OPERATOR_CHECKS, Measurement
 
 _EXACT = Context(prec=800, rounding=ROUND_HALF_EVEN)  # wide enough for the sum of any two floats
 
@@ -74,6 +74,9 @@ def shown(measurement: Measurement) -> Shown:
     Digits are added until the printed figures fall on the same side of every limit and guard band as
     the stored ones, so a reader who redoes the comparison reaches the same verdict.
     """
+    if measurement.procedure == OPERATOR_CHECKS:  # stored as 1 or 0, but read as the answer
+        answer = "" if measurement.value is None else "PASS" if measurement.value else "FAIL"
+        return Shown(answer, "", "", "", "PASS")
     value, spread = _decimal(measurement.number), _decimal(measurement.uncertainty)
     limits = _decimal(measurement.low), _decimal(measurement.high)
     for extra in range(700):

@@ -9,7 +9,7 @@ from procedures.diagnosis.crossed_line import LOST_DB
 from procedures.framework.diagnosis import Cause, Evidence
 from procedures.systems.point_code import motion
 from procedures.systems.point_code.decoding import DecodedPass, decode_pass
-from procedures.systems.point_code.dut_outputs import words
+from procedures.systems.point_code.dut_outputs import compare_line, words
 
 NOISY_LINK = Cause(
     "noise around the data carrier",
@@ -81,6 +81,11 @@ def _crossings(seen: Evidence, passes: Sequence[DecodedPass]) -> Iterator[Cause]
             yield from line.misplaced(errors_mm, drawing.line.crossings_m, _POSITION)
 
 
+def _typical_delay_ms(passes: Sequence[DecodedPass]) -> float:
+    delays_s = [delay_s for each in passes for _, delay_s in compare_line(each, "reversal").answered]
+    return 1e3 * float(np.median(delays_s)) if delays_s else np.inf
+
+
 def _receiver(seen: Evidence, passes: Sequence[DecodedPass]) -> Iterator[Cause]:
     """The reference decoder read every code, so the fault is in the unit's own receiver."""
     missed, extra, delay_ms = map(seen.value, (_MISSED, _EXTRA, _DELAY))
@@ -88,6 +93,9 @@ def _receiver(seen: Evidence, passes: Sequence[DecodedPass]) -> Iterator[Cause]:
         yield MISTRIMMED.whole(f"{missed:.0f} reversal pulses are missed, on good signals", _MISSED)
     elif seen.failed(_EXTRA) and extra > 2 * missed:
         yield line.NOISY_RECEIVER.whole(f"{extra:.0f} extra reversal pulses, on clean signals", _EXTRA)
+    elif seen.failed(_DELAY) and _typical_delay_ms(passes) < delay_ms / 2:
+        # A slow filter delays every pulse alike. A weak discriminator is late only where its reference wanders.
+        yield MISTRIMMED.whole(f"most pulses are prompt, but some are {delay_ms:.1f} ms late", _DELAY)
     elif seen.failed(_DELAY):
         signs = f"its pulses are up to {delay_ms:.1f} ms late"
         yield line.SLOW_RECEIVER.whole(signs, _DELAY, "code_output_delay_max_ms")

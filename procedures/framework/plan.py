@@ -27,10 +27,10 @@ from procedures.framework.user_code import Code, UserFiles
 from procedures.metrology.limit_sense import limit_on_size, unwatched_end
 from procedures.metrology.measurement import Limit, MeasurementSpec
 from procedures.metrology.verdicts import Value, apply_limits
-from reports.record import DecisionRule, Measurement, Omission
+from reports.record import OPERATOR_CHECKS, DecisionRule, Measurement, Omission
 
 # In place of a procedure's name, for the steps that stand in none.
-OPERATOR_CHECKS, OWN_STEPS, OWN_PHASES = "operator checks", "own steps", "own phases"
+OWN_STEPS, OWN_PHASES = "own steps", "own phases"
 SERIAL_LENGTH_MAX = 200
 
 

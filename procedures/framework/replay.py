@@ -26,7 +26,7 @@ def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
     original = store.record(run_id)
     if original.outcome is None:
         raise InputError(f"Run {original.run_id} has not ended. Wait for it.")
-    own, notes = _own_plan(original)
+    own, notes = _own_plan(original, is_shared=store.database.engine.dialect.name != "sqlite")
     if plan is not None:
         if SURVEY in plan.systems and SURVEY in own.systems:  # the drawing is the one that was surveyed
             procedures = plan.data["procedures"] | own.data["procedures"]
@@ -49,8 +49,9 @@ def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
         outcome, message, spoilt = "ERROR", str(error), True
 
     # The settings are the run's own, so its own plan says what was left out, whatever `plan` covers.
+    parts = [each for each in results.not_tested if not each.measurement]  # such as one side of a new limit
     not_tested = {
-        (each.procedure, each.what): each for each in (*original.not_tested, *own.not_tested)
+        (each.procedure, each.what): each for each in (*original.not_tested, *own.not_tested, *parts)
     }.values()
     void = {each.measurement for each in not_tested}  # an earlier release may have passed one of these
     stored_names = {old.name for old in original.measurements}
@@ -103,17 +104,21 @@ def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
     )
 
 
-def _own_plan(record: Record) -> tuple[Plan, list[str]]:
+def _own_plan(record: Record, *, is_shared: bool) -> tuple[Plan, list[str]]:
     """The plan in a record, cut to the measurements that the record has, and any note on what it lacks.
 
     Plain phases are never loaded. If other code is no longer there, the built-in systems replay without it.
+    Nor is a file loaded on the word of a shared store, or whoever could write a record could run a program here.
     """
     data, source = {**record.plan, "phases": []}, f"run {record.run_id}"
     only = {each.name for each in record.measurements}
+    names_files = data.get("systems") or any(entry.get("file") for entry in data.get("steps", ()))
     try:
+        if is_shared and names_files:
+            raise InputError("Files that a shared store names are not run. Give their plan with --plan.")
         return plan_from(data, source, only=only), []
     except InputError as error:
-        if not record.code:
+        if not (record.code or names_files):
             raise
         note = f"Results from code that cannot be loaded keep their stored verdicts. {error}"
     procedures = {name: table for name, table in data["procedures"].items() if name in builtin_systems()}

@@ -9,7 +9,7 @@ from typing import Any
 from instruments.errors import Cancelled, RigError
 from procedures.acquisition.capture import Capture
 from procedures.framework.diagnosis import Evidence, diagnosed, marked
-from procedures.framework.plan import OWN_STEPS, Plan, PlannedStep, Procedure
+from procedures.framework.plan import OWN_STEPS, Plan, PlannedStep, Procedure, omission
 from procedures.framework.step import StepData, StepResult
 from procedures.framework.step_state import require_unchanged
 from procedures.metrology.accuracy import BenchAccuracy
@@ -126,10 +126,12 @@ class Results:
                 raise ValueError(f"`evaluate` gave no value for {missing}")
             measurements = [self._plan.apply_limits(spec.name, values.get(spec.name)) for spec in specs]
             found = [Diagnosis(procedure=planned.procedure, description=text) for text in result.diagnoses]
+            left_out = [omission(planned.procedure, what, why) for what, why in result.not_tested.items()]
         for measurement in measurements:
             self.add(measurement)
         self._items.setdefault(planned.procedure, []).extend(result.items)
         self.diagnoses += found
+        self.not_tested += left_out
         return result
 
     def of(self, planned: PlannedStep) -> list[Measurement]:

@@ -56,6 +56,7 @@ class StepResult:
     items: Sequence[ReportItem] = ()  # plots and tables for the certificate
     diagnoses: Sequence[str] = ()  # for a DUT that failed: the likely causes, in sentences, likeliest first
     attachments: Mapping[str, bytes] = field(default_factory=dict)  # files for the record, by name
+    not_tested: Mapping[str, str] = field(default_factory=dict)  # anything that the data left out, and why
 
     def __post_init__(self) -> None:
         if isinstance(self.diagnoses, str):

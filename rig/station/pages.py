@@ -13,11 +13,12 @@ from starlette.concurrency import run_in_threadpool
 
 from reports.certificate import plots
 from reports.record import ReportItem
+from reports.rounding import shown
 from rig.station.accounts import Account
 from rig.station.errors import Refused
 from rig.station.guard import identify, is_own_computer
 from rig.station.station import Station
-from rig.station.views import attachments, local_time, shown
+from rig.station.views import attachments, local_time
 
 
 def _picture(exhibit: ReportItem) -> str:

@@ -10,7 +10,7 @@ from pydantic import BaseModel, FiniteFloat
 
 from procedures.acquisition.events import StepInfo
 from procedures.framework import self_test
-from procedures.framework.plan import OPERATOR_CHECKS
+from reports.record import OPERATOR_CHECKS
 
 FILE = "station-timing.json"
 

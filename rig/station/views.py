@@ -8,10 +8,9 @@ from typing import Any
 from fixtures.files.datafile import InputError
 from fixtures.files.fixture import Fixture
 from procedures.framework.catalog import fixture_from
-from procedures.framework.plan import OPERATOR_CHECKS
 from reports import omissions, rounding
 from reports.certificate.wording import SURVEY_CONCLUSIONS
-from reports.record import Measurement, Record
+from reports.record import OPERATOR_CHECKS, Measurement, Record
 
 _MEANINGS = {
     "PASS": "Every result is within its limits.",
@@ -42,13 +41,6 @@ def track(fixture: Fixture) -> dict[str, Any]:
         "marks": [[label, float(x) * 1e3] for label, x in outline.marks_m.items()],
         "breaks": {name: [float(x) * 1e3, float(y) * 1e3] for name, (x, y) in outline.breaks_m.items()},
     }
-
-
-def shown(measurement: Measurement) -> rounding.Shown:
-    """A result's figures for a table. An operator's check is stored as 1 or 0, but reads as its answer."""
-    if measurement.procedure == OPERATOR_CHECKS and measurement.value is not None:
-        return rounding.Shown("PASS" if measurement.value else "FAIL", "", "", "", "PASS")
-    return rounding.shown(measurement)
 
 
 def attachments(record: Record) -> list[tuple[str, str, dict[str, Any]]]:

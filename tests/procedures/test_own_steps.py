@@ -8,7 +8,7 @@ import pytest
 
 from fixtures.files.datafile import InputError
 from procedures.framework.plan import load_plan
-from procedures.framework.replay import replay
+from procedures.framework.replay import _own_plan, replay
 from procedures.framework.results import Results
 from reports.export import stream
 from reports.store import rows
@@ -393,3 +393,10 @@ def test_the_exports_say_what_a_passed_run_did_not_test(run_plan, tmp_path):
     exported = json.loads(b"".join(stream([record], "openhtf")))
     assert (exported["outcome"], exported["metadata"]["looprig"]["not_tested"]) == ("PASS", ["x", "label"])
     assert b"".join(stream([record], "junit")).count(b"not tested: its phase skipped it") == 2
+
+
+def test_no_file_is_run_on_the_word_of_a_shared_store(run_plan, store, tmp_path):
+    record = run_plan(ALONE + entry("Identity"))
+    (tmp_path / "my steps.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')\n{STEPS}", encoding="utf-8")
+    plan, notes = _own_plan(record, is_shared=True)
+    assert (plan.steps, "--plan" in notes[0], (tmp_path / "ran").exists()) == ((), True, False)

@@ -203,3 +203,12 @@ def test_the_bound_leaves_a_chance_of_five_per_cent_and_nothing_received_proves_
 def test_the_error_rate_is_within_a_decibel_of_the_textbook(phases, eb_n0_db):
     errors, bits = data_link.measure(phases, eb_n0_db, 300)
     assert abs(data_link.loss_db(phases, eb_n0_db, errors / bits)) < 1
+
+
+def test_speeds_that_the_ramps_put_out_of_reach_are_named_as_not_tested(run_plan):
+    record = run_plan(
+        'format = 1\nname = "p"\nextends = "point-code"\n[procedures.point-code]\ngaps_mm = [20]\ntop_speed_m_s = 1.2'
+    )
+    (left_out,) = record.not_tested
+    assert record.outcome == "PASS", record.message
+    assert re.fullmatch(r"The code from (0\.[89]|1\.[01])\d to 1\.2 m/s", left_out.what)

@@ -46,7 +46,7 @@ def _stuck_s(capture: Capture, line: str) -> list[float]:
     return [float(time_s[end]) for end in ends if level[end]]
 
 
-def _compare(decoded: DecodedPass, line: str) -> Comparison:
+def compare_line(decoded: DecodedPass, line: str) -> Comparison:
     window_s = _WINDOW * float(np.diff(decoded.reversals_s).min(initial=1.0))
     if line == "reversal":
         edges_s = edges_between(decoded.capture, line, decoded.capture.event_s("set off"))
@@ -64,7 +64,7 @@ def output_values(drawing: Drawing, passes: Sequence[DecodedPass]) -> dict[Measu
             continue
         tally, empty = OutputTally(), {}
         for each in passes:
-            found = _compare(each, line)
+            found = compare_line(each, line)
             tally.add(f"{line} edge", found, each.discrepancy, partial(_delay, each))
             tally.extra += [each.discrepancy(f"{line} stuck high", at) for at in _stuck_s(each.capture, line)]
             if not found.events_s.size:

@@ -35,7 +35,10 @@ class PointCodeStep(SystemStep[Settings, Drawing]):
         return motion.cruising_speeds_m_s(lengths_m, planned, limits)
 
     def require_speeds(self, limits: CarriageLimits) -> None:
-        """Raise RigError unless the data passes, and a stepped pass in each direction, can reach their speeds."""
+        """Raise RigError unless the data passes can reach their speed, and the stepped ones half of theirs.
+
+        Any slower, and a sound receiver's delays, which are partly a distance, would outgrow their limits in time.
+        """
         settings, (start_m, end_m), turns = (
             self.settings,
             ends_m(self.drawing),
@@ -45,7 +48,7 @@ class PointCodeStep(SystemStep[Settings, Drawing]):
         most_m_s = min(
             max(self.speeds_m_s(way, n, limits)[1].max() for n in turns) for way in ("forward", "back")
         )
-        if most_m_s < settings.top_speed_m_s * (1 - 1e-9):
+        if most_m_s < settings.top_speed_m_s / 2:
             raise out_of_reach(
                 settings.top_speed_m_s, most_m_s, "within the code's intervals", "top_speed_m_s"
             )

@@ -89,7 +89,20 @@ class SteppedPasses(PointCodeStep):
             margins = [_margin(each, i) for each, i in seen if i.decision.previous == previous]
             results[spec] = smallest(unread + margins)
         items = plots.code_items(drawing, passes)
-        return StepResult(results | dut_outputs.output_values(drawing, passes), items)
+        values = results | dut_outputs.output_values(drawing, passes)
+        return StepResult(values, items, not_tested=self._unreached(data))
+
+    def _unreached(self, data: StepData) -> dict[str, str]:
+        """The speeds that the plan asks for but the carriage could not reach. Release 0.1 did not note them."""
+        notes = [each.notes for each in data.captures.values() if each.notes.get("as_driven")]
+        tops = [[max(n["means_m_s"]) for n in notes if n["direction"] == way] for way in ("forward", "back")]
+        top_m_s, reached_m_s = self.settings.top_speed_m_s, min(max(each, default=np.inf) for each in tops)
+        why = "the carriage cannot change speed quickly enough within the code's intervals"
+        return (
+            {f"The code from {reached_m_s:.2f} to {top_m_s:g} m/s": why}
+            if reached_m_s < 0.999 * top_m_s
+            else {}
+        )
 
 
 def _labelled(decoded: DecodedPass) -> str:
