@@ -62,10 +62,10 @@ def main() -> None:
     prepare("" if tool == "looprig" else "[dev]")
     if tool == "test":
         os.chdir(ROOT)
-        tool, arguments = (
-            "pytest",
-            ["--numprocesses=auto", "--maxprocesses=4", "--dist=worksteal", *arguments],
-        )
+        workers = min(
+            4, (os.cpu_count() or 1) + 1
+        )  # one more than the cores, since many tests wait on timeouts
+        tool, arguments = "pytest", [f"--numprocesses={workers}", "--dist=worksteal", *arguments]
     command = [str(PROGRAMS / tool), *arguments]
     if os.name == "nt":
         signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is the child's to handle

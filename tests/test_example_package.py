@@ -96,7 +96,8 @@ def test_its_model_runs_on_the_emulated_bench_with_the_emulated_meter():
     assert (error_pct, henries_uh) == pytest.approx((100 * (50 / 48 - 1), 100 * (48 / 50) ** 2), abs=0.6)
 
 
-def test_its_driver_passes_the_conformance_suite():
+def test_its_driver_passes_the_conformance_suite(monkeypatch):
+    monkeypatch.delenv("PYTEST_ADDOPTS", raising=False)  # which would change what is printed
     shutil.copy(EXAMPLE / "test_scope.py", ".")  # away from the source, so that the installed copy is tested
     done = subprocess.run(
         [sys.executable, "-m", "pytest", "-v", "test_scope.py"], capture_output=True, text=True

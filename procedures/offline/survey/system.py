@@ -13,16 +13,16 @@ from procedures.acquisition.session import Session
 from procedures.framework.catalog import SURVEY
 from procedures.framework.step import Step, StepData, StepResult
 from procedures.framework.system import System
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from procedures.metrology.measurement import MeasuredValue, count_spec, most_spec, size_spec
 from procedures.metrology.worst_case import largest
 from procedures.offline.survey import report
 from procedures.offline.survey.acquire import CAPTURE
 from procedures.offline.survey.findings import Crossing, Findings, examine
 
-ERROR = MeasurementSpec("crossing_error_max_mm", "Crossing position against the drawing", "mm")
-MISSING = MeasurementSpec("crossings_missing", "Missing crossings")
-EXTRA = MeasurementSpec("crossings_extra", "Extra crossings")
-LEVEL_DROP = MeasurementSpec("level_drop_max_db", "Level below the line's median", "dB")
+ERROR = size_spec("crossing_error_max_mm", "Crossing position against the drawing", "mm")
+MISSING = count_spec("crossings_missing", "Missing crossings")
+EXTRA = count_spec("crossings_extra", "Extra crossings")
+LEVEL_DROP = most_spec("level_drop_max_db", "Level below the line's median", "dB")
 
 _MOST_NAMED = 5
 
