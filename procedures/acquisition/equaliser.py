@@ -8,6 +8,7 @@ loop-back at that very sample rate, and the waveform's spectrum is divided by th
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,6 +45,10 @@ class Response:
         return np.asarray(np.exp(CubicSpline(self.frequency_hz, self.log_gain)(inside_hz)))
 
 
+# Each run's responses, by sample rate and carrier. The filter's setting is read back after every capture.
+_MEASURED: WeakKeyDictionary[Session, dict[tuple[float, float], Response]] = WeakKeyDictionary()
+
+
 def exceeds(peak_v: float, able: GeneratorCapabilities) -> bool:
     """Whether a corrected waveform with this peak is more than the generator can play."""
     return bool(peak_v > able.amplitude_max_v * 10 ** (_SHORTFALL_DB / 20))
@@ -62,8 +67,10 @@ def play_equalised(
     """
     able, period_s = session.bench.generator.capabilities, first.volts.size / first.rate_hz
     points = _points(first, carriers_hz, daq_rate_hz, able)
-    response = _measure(session, points / period_s, max(carriers_hz))
-    gain = response.at(np.arange(first.volts.size // 2 + 1) / period_s)
+    known, conditions = _MEASURED.setdefault(session, {}), (points / period_s, max(carriers_hz))
+    if conditions not in known:
+        known[conditions] = _measure(session, *conditions)
+    gain = known[conditions].at(np.arange(first.volts.size // 2 + 1) / period_s)
 
     def corrected(waveform: Arbitrary) -> Arbitrary:
         volts = np.fft.irfft(np.fft.rfft(waveform.volts, norm="forward") / gain, points, norm="forward")

@@ -1,6 +1,8 @@
 """Raw samples written as TDMS while they stream, for looking into a failure."""
 
 import re
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 from typing import Any, Self
 
@@ -9,6 +11,8 @@ from numpy.typing import NDArray
 
 from fixtures.physics.field import Floats
 from instruments.roles import Stream
+
+_SEGMENT_SAMPLES = 1_000_000
 
 
 class RawWriter:
@@ -24,6 +28,9 @@ class RawWriter:
         stem = f"{sum(1 for _ in folder.iterdir()) + 1:03d}-{re.sub(r'[^A-Za-z0-9.]+', '-', name)[:80]}"
         self._writer = TdmsWriter(str(folder / f"{stem}.tdms"))
         self._signals = signals
+        self._held: list[tuple[NDArray[Any], ...]] = []
+        self._thread = ThreadPoolExecutor(1, "raw samples")
+        self._writing: Future[None] | None = None
         slow = {
             "wf_increment": divisor / stream.rate_hz,
             "wf_start_offset": getattr(stream, "slow_first", 0) / stream.rate_hz,
@@ -42,11 +49,31 @@ class RawWriter:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._writer.close()
+        with closing(self._writer), self._thread:
+            self._hand_over()
+            self._wait()
 
     def write(self, codes: NDArray[np.int16], position_m: Floats, lines: NDArray[np.uint8]) -> None:
+        """Blocks are gathered and written on another thread, so a full disk raises at a later call or at the end."""
+        self._held.append((codes.copy(), position_m, lines.copy()))  # a driver may use its arrays again
+        if sum(block[0].size for block in self._held) >= _SEGMENT_SAMPLES:
+            self._hand_over()
+
+    def _hand_over(self) -> None:
+        blocks, self._held = self._held, []
+        self._wait()
+        if blocks:
+            self._writing = self._thread.submit(self._write_segment, blocks)
+
+    def _wait(self) -> None:
+        writing, self._writing = self._writing, None
+        if writing is not None:
+            writing.result()
+
+    def _write_segment(self, blocks: list[tuple[NDArray[Any], ...]]) -> None:
         from nptdms import ChannelObject
 
+        codes, position_m, lines = (np.concatenate(parts, axis=-1) for parts in zip(*blocks, strict=True))
         channels: list[tuple[str, str, NDArray[Any]]] = [
             *(("analog", signal, row) for signal, row in zip(self._signals, codes, strict=True)),
             ("slow", "position", position_m),

@@ -175,7 +175,7 @@ class _Attempt:
                     park=emulated is None,  # a bench emulated for one run is never homed again
                 )
                 self._observer.started(record, executor.steps)
-                if self._request.certify and emulated is None:
+                if self._request.certify:
                     threading.Thread(target=_load_typesetting).start()
                 executor.run(record.job.serial, connection.close)
                 stopped = executor.stopped
