@@ -126,11 +126,11 @@ class VisaLink:
 
 def _byte_arrives(port: SerialInstrument, timeout_s: float) -> bool:
     """Wait for input on a serial port without touching the port's own timeout."""
-    deadline = time.monotonic() + timeout_s
+    began = time.monotonic()
     while not port.bytes_in_buffer:
-        if time.monotonic() >= deadline:
+        if (waited_s := time.monotonic() - began) >= timeout_s:
             return False
-        time.sleep(_SERIAL_LOOK_S)
+        time.sleep(min(_SERIAL_LOOK_S, max(1e-4, waited_s / 4)))  # most replies come at once
     return True
 
 
