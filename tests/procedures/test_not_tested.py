@@ -123,6 +123,7 @@ def test_the_screen_qualifies_a_partial_pass_and_a_replay_drops_an_empty_one(run
     assert b"not_tested" not in rows.to_json(old)  # as release 0.1 wrote and hashed it
 
     class Earlier:
+        database = store.database
         capture_names, load_capture = store.capture_names, store.load_capture
         record = staticmethod(lambda run_id: old)
 
