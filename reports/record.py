@@ -26,6 +26,14 @@ class Part(BaseModel):
     model_config = ConfigDict(frozen=True, extra="allow", allow_inf_nan=False)
 
 
+class TermBasis(Part):
+    """How one term of an uncertainty budget was evaluated."""
+
+    type: Literal["A", "B"]
+    source: str
+    dof: float | None = None  # degrees of freedom; None is infinite
+
+
 class Measurement(Part):
     """One judged result.
 
@@ -40,12 +48,14 @@ class Measurement(Part):
     unit: str
     low: float | None
     high: float | None
-    uncertainty: float | None  # expanded, k = 2; 0 for a count
+    uncertainty: float | None  # expanded, for 95.45 %; 0 for a count
     verdict: Verdict
     budget: dict[str, float] = {}  # standard uncertainty by source
     where: str = ""  # the worst case, in words: "crossing 3 at 500.0 mm, gap 30 mm"
     position_m: float | None = None  # the same place on the track, if it has one
     expected: str = added_field("")  # in words, any limit other than `low` and `high`: "= 1.2"
+    basis: dict[str, TermBasis] = added_field({})  # of each term of `budget` that states it
+    coverage_factor: float = added_field(2.0)
 
     @property
     def number(self) -> float | None:

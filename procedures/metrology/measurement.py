@@ -1,6 +1,5 @@
 """What is measured, the limit that it must meet, and a measured value with its uncertainty budget."""
 
-import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,6 +10,7 @@ import numpy as np
 from pydantic import model_validator
 
 from fixtures.files.datafile import Spec
+from procedures.metrology.budget import expanded
 from reports.record import added_field
 
 
@@ -98,8 +98,8 @@ class MeasuredValue:
 
     @property
     def uncertainty(self) -> float:
-        """Expanded, with k = 2."""
-        return 2 * math.hypot(*self.budget.values())
+        """Expanded, for 95.45 %: k = 2, or more if a term has few degrees of freedom."""
+        return expanded(self.budget)
 
 
 def no_value(why: str, position_m: float | None = None) -> MeasuredValue:

@@ -1,7 +1,7 @@
 """The terms that uncertainty budgets share, each under the one name that every certificate gives it.
 
 Each function returns standard uncertainties by their source, so a budget is built as
-`{"noise": noise_db} | terms.gain_db(accuracy) | terms.generator_db(accuracy)`. A function with no unit in
+`terms.noise(noise_db, dof) | terms.gain_db(accuracy) | terms.generator_db(accuracy)`. A function with no unit in
 its name answers in the unit of its argument.
 """
 
@@ -11,9 +11,17 @@ from typing import Protocol
 import numpy as np
 
 from fixtures.physics.field import Floats
+from procedures.metrology import budget
 from procedures.metrology.accuracy import DB_PER_NEPER, BenchAccuracy, rectangular
+from procedures.metrology.budget import type_a, type_b
+from reports.phrases import say
 
-Budget = dict[str, float]
+Budget = budget.Budget
+
+
+def _bench(name: str, half_width: float, key: str) -> Budget:
+    """A rectangular term from the bench's stated accuracy, which a calibration replaces."""
+    return {name: type_b(rectangular(half_width), say("the bench's {key}, rectangular", key=key))}
 
 
 class Demodulated(Protocol):
@@ -31,71 +39,78 @@ def independent_samples(count: int, capture: Demodulated) -> float:
     return max(1.0, count * capture.noise_bandwidth_hz / capture.rate_hz)
 
 
+def noise(standard: float, dof: float) -> Budget:
+    """The effect of noise whose size was estimated from this run's samples, with `dof` degrees of freedom."""
+    return {say("noise"): type_a(standard, dof, say("the scatter of this run's samples"))}
+
+
 def noise_db(levels_v: Floats, mean_v: float, independent: float) -> Budget:
     """The standard error of a carrier's mean level, from the scatter of its samples."""
-    return {"noise": DB_PER_NEPER * float(np.std(levels_v)) / mean_v / math.sqrt(independent)}
+    return noise(DB_PER_NEPER * float(np.std(levels_v)) / mean_v / math.sqrt(independent), independent - 1)
 
 
 def encoder(accuracy: BenchAccuracy, length: float) -> Budget:
     """The encoder's scale error over a length of track."""
-    return {"encoder": rectangular(accuracy.encoder_ppm * 1e-6 * length)}
+    return _bench(say("encoder"), accuracy.encoder_ppm * 1e-6 * length, "encoder_ppm")
 
 
 def position_mm(accuracy: BenchAccuracy, from_home_m: float) -> Budget:
     """A position on the track: the home switch's error, and the encoder's over the distance from there."""
-    return {"home switch": rectangular(accuracy.home_mm)} | encoder(accuracy, from_home_m * 1e3)
+    return _bench(say("home switch"), accuracy.home_mm, "home_mm") | encoder(accuracy, from_home_m * 1e3)
 
 
 def gain_db(accuracy: BenchAccuracy) -> Budget:
     """A level read on one channel of the digitizer."""
-    return {"gain": rectangular(accuracy.gain_db)}
+    return _bench(say("gain"), accuracy.gain_db, "gain_db")
 
 
 def gain(accuracy: BenchAccuracy, level: float) -> Budget:
     """As `gain_db`, for a level on a linear scale."""
-    return {"gain": level * rectangular(10 ** (accuracy.gain_db / 20) - 1)}
+    return _bench(say("gain"), level * (10 ** (accuracy.gain_db / 20) - 1), "gain_db")
 
 
 def gain_ratio_db(accuracy: BenchAccuracy, ratios: int = 1) -> Budget:
     """A product of ratios of two channels each. The ratios may share channels, so their errors add in full."""
-    return {"gain": ratios * math.sqrt(2) * rectangular(accuracy.gain_db)}
+    return _bench(say("gain"), ratios * math.sqrt(2) * accuracy.gain_db, "gain_db")
 
 
 def phase_deg(accuracy: BenchAccuracy, ratios: int = 1) -> Budget:
     """The phase of a product of ratios of two channels each, added up as in `gain_ratio_db`."""
-    return {"phase": ratios * math.sqrt(2) * rectangular(accuracy.phase_deg)}
+    return _bench(say("phase"), ratios * math.sqrt(2) * accuracy.phase_deg, "phase_deg")
 
 
 def generator(accuracy: BenchAccuracy, value: float) -> Budget:
     """A value that changes in proportion to the generator's amplitude."""
-    return {"generator": value * rectangular(10 ** (accuracy.generator_db / 20) - 1)}
+    return _bench(say("generator"), value * (10 ** (accuracy.generator_db / 20) - 1), "generator_db")
 
 
 def absolute_level_db(accuracy: BenchAccuracy) -> Budget:
     """A level read on one channel and compared with the generator's setting, so that neither error cancels."""
-    return {"generator": rectangular(accuracy.generator_db)} | gain_db(accuracy)
+    return _bench(say("generator"), accuracy.generator_db, "generator_db") | gain_db(accuracy)
 
 
 def gap(accuracy: BenchAccuracy, per_mm: float) -> Budget:
     """A value that changes by `per_mm` for each millimetre of gap."""
-    return {"gap": rectangular(accuracy.gap_mm * per_mm)}
+    return _bench(say("gap"), accuracy.gap_mm * per_mm, "gap_mm")
 
 
 def gap_db(drawn: complex, shifted: complex) -> Budget:
     """A level, from the drawing's prediction at the nominal gap and at a gap `accuracy.gap_mm` wider."""
-    return {"gap": rectangular(20 * math.log10(max(abs(shifted / drawn), 1e-12)))}
+    return _bench(say("gap"), 20 * math.log10(max(abs(shifted / drawn), 1e-12)), "gap_mm")
 
 
 def timebase(accuracy: BenchAccuracy, value: float) -> Budget:
     """A time, a frequency or a speed that is measured on the digitizer's clock."""
-    return {"timebase": rectangular(accuracy.timebase_ppm * 1e-6 * value)}
+    return _bench(say("timebase"), accuracy.timebase_ppm * 1e-6 * value, "timebase_ppm")
 
 
 def line_sampling(rate_hz: float, per_s: float) -> Budget:
     """An edge on a clocked line, known to half a sample, in a value that changes by `per_s` each second."""
-    return {"line sampling": rectangular(per_s * 0.5 / rate_hz)}
+    source = say("half a sample of the digital input, rectangular")
+    return {say("line sampling"): type_b(rectangular(per_s * 0.5 / rate_hz), source)}
 
 
 def switching_ms(rate_hz: float, skew_ms: float) -> Budget:
     """A time from a relay's auxiliary contact to another edge. The main contact may differ by `skew_ms`."""
-    return line_sampling(rate_hz, 2e3) | {"relay contacts": rectangular(skew_ms)}
+    source = say("the stated skew between a relay's contacts, rectangular")
+    return line_sampling(rate_hz, 2e3) | {say("relay contacts"): type_b(rectangular(skew_ms), source)}

@@ -7,8 +7,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from procedures.metrology.budget import Term, coverage_factor
 from procedures.metrology.measurement import Limit, MeasuredValue, MeasurementSpec
-from reports.record import DecisionRule, Measurement, Outcome, Verdict
+from reports.record import DecisionRule, Measurement, Outcome, TermBasis, Verdict
 
 Value = MeasuredValue | float | bool | str  # a bare number has no uncertainty
 
@@ -89,6 +90,12 @@ def _number(blank: Measurement, measured: MeasuredValue, limit: Limit, rule: Dec
         if math.isfinite(measured.uncertainty):
             found["uncertainty"] = measured.uncertainty
             found["budget"] = {str(source): abs(float(part)) for source, part in measured.budget.items()}
+            found["basis"] = {
+                str(name): TermBasis(type=t.kind, source=t.source, dof=t.dof if t.dof < math.inf else None)
+                for name, t in measured.budget.items()
+                if isinstance(t, Term)
+            }
+            found["coverage_factor"] = coverage_factor(measured.budget)
             found["verdict"] = decide(value, measured.uncertainty, limit, rule)
         elif decide(value, 0.0, limit, "simple") == "PASS":
             found["verdict"] = "INCONCLUSIVE"

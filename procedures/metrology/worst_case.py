@@ -5,9 +5,11 @@ from collections.abc import Iterable
 from dataclasses import replace
 from statistics import NormalDist
 
+from procedures.metrology.budget import COVERAGE, Term
 from procedures.metrology.measurement import MeasuredValue
+from reports.phrases import say
 
-_COVERAGE = 0.9545  # of k = 2
+_SOURCE = say("Šidák's correction, for the readings that noise could have made the worst")
 
 
 def largest(readings: Iterable[MeasuredValue], otherwise: str = "nothing could be measured") -> MeasuredValue:
@@ -58,7 +60,7 @@ def _joint_coverage(worst: MeasuredValue, behind: list[tuple[float, MeasuredValu
     """
     noise = worst.budget.get("noise", 0.0)
     close = sum(by <= 2.5 * math.hypot(noise, reading.budget.get("noise", 0.0)) for by, reading in behind)
-    return NormalDist().inv_cdf((1 + _COVERAGE ** (1 / close)) / 2) if noise > 0 and close > 1 else 2.0
+    return NormalDist().inv_cdf((1 + COVERAGE ** (1 / close)) / 2) if noise > 0 and close > 1 else 2.0
 
 
 def _widened(reading: MeasuredValue, k: float) -> MeasuredValue:
@@ -66,4 +68,4 @@ def _widened(reading: MeasuredValue, k: float) -> MeasuredValue:
     widening = reading.budget.get("noise", 0.0) * math.sqrt(k**2 / 4 - 1)
     if not widening > reading.budget.get("worst of many", 0.0):
         return reading
-    return replace(reading, budget={**reading.budget, "worst of many": widening})
+    return replace(reading, budget={**reading.budget, say("worst of many"): Term(widening, "A", _SOURCE)})

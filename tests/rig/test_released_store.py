@@ -33,7 +33,7 @@ def test_a_run_from_release_0_1_lists_verifies_and_replays(looprig, tmp_path):
 
 
 @pytest.mark.parametrize("system", SYSTEMS)
-def test_each_system_replays_to_the_same_values_uncertainties_and_verdicts(system, kept):
+def test_each_system_replays_to_the_same_values_and_verdicts(system, kept):
     with Store(kept) as store:
         stored = [store.record(run_id) for run_id in store.run_ids(Query(plan=f"short-{system}"))]
         assert [each.outcome for each in stored] == ["FAIL"] * (system == "address") + ["PASS"]
@@ -44,8 +44,10 @@ def test_each_system_replays_to_the_same_values_uncertainties_and_verdicts(syste
             for new, old in zip(again.measurements, record.measurements, strict=True):
                 assert new.verdict == old.verdict, old.name
                 # Another processor may round the last bits differently.
-                same = pytest.approx((old.value, old.uncertainty), rel=1e-6, abs=1e-9)
-                assert (new.value, new.uncertainty) == same, old.name
+                assert new.value == pytest.approx(old.value, rel=1e-6, abs=1e-9), old.name
+                # A replay uses today's budgets. The terms from the bench's stated accuracy have not changed.
+                for term in {"home switch", "encoder", "timebase", "gain", "phase"} & set(old.budget):
+                    assert new.budget[term] == pytest.approx(old.budget[term], rel=1e-6), (old.name, term)
 
 
 def test_its_certificates_verify_and_its_attempts_keep_their_order(kept, looprig):
