@@ -25,6 +25,7 @@ _FEWEST_SAMPLES = 16
 _RESIDUAL_BINS = 40
 # Of the columns in _Shape.terms, these many are fitted; the rest show whether they were enough.
 _FITTED = 6
+NOISE_DOF = _RESIDUAL_BINS - _FITTED - 2  # the fewest that the noise near a null is estimated with
 # Chi-squared with two degrees of freedom exceeds this once in 1000 fits.
 _MISFIT_CHI2 = 14.0
 # No fit is trusted beyond this share of the null's width.

@@ -12,6 +12,7 @@ from procedures.acquisition.capture import Capture
 from procedures.decoders.errors import NoSignal
 from procedures.decoders.null_fit import fit_nulls
 from procedures.decoders.reversals import find_reversals, referenced
+from procedures.metrology.terms import independent_samples
 
 STEP_REACH_M = 0.010  # the phase step is taken between points this far on either side of a null
 _PATCH_M = 0.002  # each point is the mean over this far to either side
@@ -53,6 +54,7 @@ class DecodedPass:
     nulls: dict[int, Null]  # by the crossing's index; one that was not seen is absent
     problem: str = ""  # why no null could be fitted
     plateau: Plateau | None = None
+    dof: float = 1.0  # of the noise, which is estimated from the whole sweep
 
     @property
     def label(self) -> str:
@@ -105,15 +107,16 @@ def decode_pass(capture: Capture, per_henry: complex, coupling: Coupling, drawn_
             leakage_m=leakage / flank * reach_m,
         )
     flat = np.flatnonzero(on_plateau(coupling, position_m, gap_mm / 1e3))
+    dof = independent_samples(position_m.size, capture) - 1
     if not flat.size:
-        return DecodedPass(*seen, found_m, nulls)
+        return DecodedPass(*seen, found_m, nulls, dof=dof)
     levels_h = np.maximum(np.abs(coupling_h[flat]), 1e-30)
     worst = int(np.argmax(np.abs(np.log(levels_h / drawn_h[flat]))))
     at, level_h = flat[worst], float(levels_h[worst])
     plateau = Plateau(
         float(position_m[at]), level_h / float(drawn_h[at]), min(1.0, reversals.noise_v / level_h)
     )
-    return DecodedPass(*seen, found_m, nulls, plateau=plateau)
+    return DecodedPass(*seen, found_m, nulls, plateau=plateau, dof=dof)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +128,7 @@ class Placement:
     hysteresis: Floats  # forward less back
     noise: Floats  # of the error; the hysteresis has twice as much
     leakage: Floats
+    nonlinearity: Floats  # what is left in the error by taking each null's shift as proportional to it
 
 
 def place(drawing: Drawing, forward: DecodedPass, back: DecodedPass) -> Placement:
@@ -142,11 +146,17 @@ def place(drawing: Drawing, forward: DecodedPass, back: DecodedPass) -> Placemen
     offsets = column("offset_m")
     mean = offsets.mean(axis=0)
     # A moved crossing drags its neighbours' nulls along, and its own null falls a little short.
-    error = np.linalg.solve(drawing.sensitivity(forward.gap_mm / 1e3), np.nan_to_num(mean))
+    gap_m, shift = forward.gap_mm / 1e3, np.nan_to_num(mean)
+    sensitivity = drawing.sensitivity(gap_m)
+    error = np.linalg.solve(sensitivity, shift)
+    found = drawing.line.model_copy(update={"crossings_mm": tuple((drawing.line.crossings_m + error) * 1e3)})
+    nulls_m = drawing.nulls_m(gap_m) + shift
+    missed_m = drawing.antenna.coupling(found).nulls_m(nulls_m, gap_m) - nulls_m
     return Placement(
         gap_mm=forward.gap_mm,
         error=np.where(np.isnan(mean), np.nan, error),
         hysteresis=offsets[0] - offsets[1],
         noise=np.hypot(*column("noise_m")) / 2,
         leakage=column("leakage_m").mean(axis=0),
+        nonlinearity=np.linalg.solve(sensitivity, missed_m),
     )

@@ -12,11 +12,13 @@ from instruments.roles import Move, Sine
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.recorder import Listen, range_for, rate_for
 from procedures.acquisition.session import Session
+from procedures.decoders.null_fit import NOISE_DOF
 from procedures.framework.carriage_speed import require_speed
 from procedures.framework.step import StepData, StepResult
 from procedures.framework.track import SWEEP_ROLES, SystemStep, require_top_speed
 from procedures.metrology import terms
 from procedures.metrology.accuracy import DB_PER_NEPER, BenchAccuracy, rectangular
+from procedures.metrology.budget import type_b
 from procedures.metrology.discrepancies import reversal_errors, reversals_per_crossing
 from procedures.metrology.measurement import (
     Limit,
@@ -33,6 +35,7 @@ from procedures.systems.phase_reversal import plots
 from procedures.systems.phase_reversal.decoding import DecodedPass, Placement, decode_pass, place
 from procedures.systems.phase_reversal.settings import Settings, ends_m, line_volts, transfer_per_henry
 from procedures.systems.phase_reversal.steps.line_continuity import LINE_CURRENT, LineContinuity
+from reports.phrases import say
 
 COUNT = count_spec("crossing_count_error", "Reversals missing or extra")
 ERROR = size_spec("crossing_error_max_mm", "Crossing position against the drawing", "mm")
@@ -45,10 +48,11 @@ PLATEAU = size_spec("plateau_error_max_db", "Level between the crossings against
 PHASE = size_spec("antenna_phase_error_deg", "Antenna phase against the drawing", "°")
 MEASURES = (COUNT, ERROR, DRIFT, HYSTERESIS, STEP, DEPTH, LEVEL, PLATEAU, PHASE)
 
-# A misplaced crossing distorts the curve that is fitted. This share of its error is added as uncertainty.
-_MISFIT = 0.003
 # Phasors lie 0.2 mm apart, so the two points of a phase step are each up to 0.1 mm off their 10 mm.
 _SAMPLING = rectangular(0.01) / math.sqrt(2)
+_SPACING = say("half the distance between phasors, rectangular")
+_NONLINEAR = say("the exact field of the line as found, against the linear solution")
+_LEAKAGE = say("the measured leakage, and the drawn coil's resistance over its reactance")
 
 
 @dataclass(eq=False)
@@ -140,14 +144,18 @@ class Sweeps(SystemStep[Settings, Drawing]):
         position = terms.position_mm(accuracy, self.drawing.line.crossings_m[index] - zero_m)
         for p in seen:
             error_mm, noise_mm = p.error[index] * 1e3, p.noise[index] * 1e3
-            budget = {"noise": noise_mm, "fit": _MISFIT * abs(error_mm)} | self._leakage(p.leakage[index])
+            budget = terms.noise(noise_mm, NOISE_DOF) | self._leakage(p.leakage[index])
+            budget[say("nonlinearity")] = type_b(p.nonlinearity[index] * 1e3, _NONLINEAR)
             detail = f"{error_mm:+.2f} mm at a gap of {p.gap_mm:g} mm"
             yield ERROR, self._at(index, abs(error_mm), budget | position, detail)
             lag_mm = abs(p.hysteresis[index]) * 1e3
-            yield HYSTERESIS, self._at(index, lag_mm, {"noise": 2 * noise_mm}, f"gap {p.gap_mm:g} mm")
+            yield (
+                HYSTERESIS,
+                self._at(index, lag_mm, terms.noise(2 * noise_mm, NOISE_DOF), f"gap {p.gap_mm:g} mm"),
+            )
         if seen:
             low, high = (pick(seen, key=lambda p: p.error[index]) for pick in (min, max))
-            budget = {"noise": math.hypot(low.noise[index], high.noise[index]) * 1e3}
+            budget = terms.noise(math.hypot(low.noise[index], high.noise[index]) * 1e3, NOISE_DOF)
             budget |= self._leakage(high.leakage[index] - low.leakage[index])
             drift_mm = (high.error[index] - low.error[index]) * 1e3
             yield DRIFT, self._at(index, drift_mm, budget, f"from gap {low.gap_mm:g} to {high.gap_mm:g} mm")
@@ -158,7 +166,7 @@ class Sweeps(SystemStep[Settings, Drawing]):
         Alternate nulls shift opposite ways, so the worst crossing tends to bear the whole shift.
         """
         coil_ohm = self.drawing.antenna.impedance_ohm(self.settings.carrier_hz)
-        return {"leakage": abs(coil_ohm.real / coil_ohm.imag * leakage_m * 1e3)}
+        return {say("leakage"): type_b(coil_ohm.real / coil_ohm.imag * leakage_m * 1e3, _LEAKAGE)}
 
     def _shape(
         self, sweep: DecodedPass, accuracy: BenchAccuracy
@@ -167,21 +175,23 @@ class Sweeps(SystemStep[Settings, Drawing]):
         crossings_m = self.drawing.line.crossings_m
         tally = reversals_per_crossing(sweep.found_m, crossings_m - self.drawing.antenna.ahead_mm / 1e3)
         yield COUNT, reversal_errors(tally, crossings_m, sweep.label)
+        noise = partial(terms.noise, dof=sweep.dof)
         level = terms.gain_ratio_db(accuracy) | terms.gap(accuracy, self._db_per_mm(sweep.gap_mm))
         if (plateau := sweep.plateau) is not None:
-            error_db, budget = 20 * math.log10(plateau.ratio), {"noise": DB_PER_NEPER * plateau.noise} | level
+            error_db, budget = 20 * math.log10(plateau.ratio), noise(DB_PER_NEPER * plateau.noise) | level
             where = f"{error_db:+.1f} dB at {plateau.position_m * 1e3:.0f} mm, {sweep.label}"
             yield PLATEAU, MeasuredValue(abs(error_db), budget, where, plateau.position_m)
         for index, null in sweep.nulls.items():
             at, step_deg = partial(self._at, index, detail=sweep.label), math.degrees(null.step_error_rad)
-            budget = {"noise": math.degrees(null.step_noise_rad), "phasor spacing": _SAMPLING * step_deg}
+            budget = noise(math.degrees(null.step_noise_rad))
+            budget[say("phasor spacing")] = type_b(_SAMPLING * step_deg, _SPACING)
             yield STEP, at(step_deg, budget)
             # A null too deep to see is given the depth of the noise.
             depth = max(null.depth, null.depth_noise)
-            yield DEPTH, at(-20 * math.log10(depth), {"noise": DB_PER_NEPER * null.depth_noise / depth})
-            budget = {"noise": DB_PER_NEPER * null.gain_noise} | level
+            yield DEPTH, at(-20 * math.log10(depth), noise(DB_PER_NEPER * null.depth_noise / depth))
+            budget = noise(DB_PER_NEPER * null.gain_noise) | level
             yield LEVEL, at(abs(20 * math.log10(abs(null.gain))), budget)
-            budget = {"noise": math.degrees(null.gain_noise)} | terms.phase_deg(accuracy)
+            budget = noise(math.degrees(null.gain_noise)) | terms.phase_deg(accuracy)
             yield PHASE, at(abs(float(np.angle(null.gain, deg=True))), budget)
 
     def _db_per_mm(self, gap_mm: float) -> float:
