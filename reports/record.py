@@ -173,6 +173,21 @@ class Section(Part):
     motion_s: float = 0.0  # the part of that spent moving, settling and listening
 
 
+class Setup(Part):
+    """The drawing that one procedure holds the unit to, and the range of conditions that it sets."""
+
+    procedure: str
+    title: str  # of the system
+    fixture: str
+    drawing_number: str = ""
+    drawing_revision: str = ""
+    sketch: Chart | None = None
+    carriers_hz: list[float] = []
+    gap_m: tuple[float, float] = (0.0, 0.0)
+    speed_m_s: float = 0.0  # the carriage's greatest
+    amplitude_v: float = 0.0  # the generator's greatest peak
+
+
 class Instrument(Part):
     role: str
     maker: str
@@ -181,6 +196,7 @@ class Instrument(Part):
     firmware: str
     emulated: bool
     calibration_due: date | None = None
+    calibration_certificate: str = added_field("")  # its number
 
 
 class Site(Part):
@@ -190,6 +206,9 @@ class Site(Part):
     laboratory: str = ""
     address: str = ""
     location: str = ""
+    logo: str = added_field("")  # a PNG in base 64
+    zone: str = added_field("")  # the abbreviation of the local time zone when the run began, if it has one
+    utc_offset_s: int = added_field(0)  # of that zone
 
 
 class Job(Part):
@@ -201,6 +220,8 @@ class Job(Part):
     order: str = ""
     conditions: str = ""  # ambient conditions and the item's state, as stated
     reference_unit: bool = False  # a known unit, run to check the rig
+    part: str = added_field("")  # the part number
+    lot: str = added_field("")
 
 
 class SourceRecording(Part):
@@ -246,6 +267,7 @@ class Record(Part):
     diagnoses: list[Diagnosis] = added_field([])
     openhtf: dict[str, Any] = added_field({})  # OpenHTF's own record: phases, times, attachments and logs
     recording: SourceRecording | None = added_field(None)  # set on a survey, which uses no bench
+    setups: list[Setup] = added_field([])
 
     @property
     def is_simulated(self) -> bool:

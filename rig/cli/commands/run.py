@@ -32,6 +32,8 @@ def register(commands: Commands) -> None:
         ("operator", "who runs the test"),
         ("customer", "for the certificate"),
         ("order", "the order number, for the certificate"),
+        ("part", "the part number (default: the plan's)"),
+        ("lot", "the lot or batch, for the certificate"),
         ("conditions", "ambient conditions and the unit's state, for the certificate"),
     ):
         parser.add_argument(f"--{name}", default="", type=text, metavar="TEXT", help=meaning)
