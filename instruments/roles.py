@@ -210,6 +210,7 @@ class CarriageLimits:
     gap_speed_max_m_s: float
     gap_acceleration_m_s2: float
     step_m: float = field(default=0.0, compare=False)  # one motor step along the track, if it moves in steps
+    offset_m: tuple[float, float] | None = None  # only a `SidewaysCarriage` has this
 
 
 class Carriage(Protocol):
@@ -237,6 +238,13 @@ class Carriage(Protocol):
         """Brake, drop what is queued, and confirm that the carriage is at rest."""
 
     def close(self) -> None: ...
+
+
+class SidewaysCarriage(Carriage, Protocol):
+    """A carriage that can also move the antennas across the track. Homing centres them."""
+
+    def shift(self, offset_m: float) -> None:
+        """Move to this distance from the track's centre line, and return at rest."""
 
 
 MeterQuantity = Literal["resistance", "inductance"]

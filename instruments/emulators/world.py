@@ -76,6 +76,9 @@ class Axes(Protocol):
     def axes_mm(self, times_s: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Where X and Z really are at times from now on, measured from where homing makes zero."""
 
+    def offset_mm(self) -> float | None:
+        """How far Y holds the antennas from the track's centre line, or None until it has come to rest."""
+
 
 @dataclass(frozen=True, eq=False)
 class Samples:

@@ -85,14 +85,18 @@ class GrblDriver(_Visa):
     home_position_mm: float = Field(1900.0, ge=-20_000, le=20_000)
     home_gap_mm: float = Field(60.0, gt=0, le=1000)
     gap_min_mm: float = Field(5.0, gt=0, le=1000)
+    home_offset_mm: float | None = Field(None, gt=0, le=1000)  # only if Y moves the antennas sideways
 
     def connect(self, context: OpenContext) -> Opened:
         from instruments.drivers.grbl.carriage import open_carriage
         from instruments.drivers.grbl.geometry import CarriageGeometry
 
+        side_m = None if self.home_offset_mm is None else self.home_offset_mm / 1e3
         carriage = open_carriage(
             self.address,
-            CarriageGeometry(self.home_position_mm / 1e3, self.home_gap_mm / 1e3, self.gap_min_mm / 1e3),
+            CarriageGeometry(
+                self.home_position_mm / 1e3, self.home_gap_mm / 1e3, self.gap_min_mm / 1e3, side_m
+            ),
             timeout_s=self.timeout_s,
             cancel=context.cancel,
             visa_library=self.visa_library,

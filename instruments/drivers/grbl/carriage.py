@@ -1,4 +1,4 @@
-"""A carriage moved by Grbl 1.1: X runs along the track and Z sets the gap."""
+"""A carriage moved by Grbl 1.1: X runs along the track, Z sets the gap, and Y, if fitted, the sideways offset."""
 
 import math
 import re
@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from instruments.drivers.grbl.geometry import CarriageGeometry
 from instruments.drivers.grbl.session import GrblSession, Status
-from instruments.drivers.grbl.settings import Axis, X, Z, parse_settings, settings_problems
+from instruments.drivers.grbl.settings import Axis, X, Y, Z, parse_settings, settings_problems
 from instruments.drivers.visa.link import VisaLink
 from instruments.errors import RigError
 from instruments.roles import Carriage, CarriageLimits, Identity, Move
@@ -35,10 +35,12 @@ def open_carriage(
     try:
         session.halt()
         settings = parse_settings(session.command("$$"))
-        if problems := settings_problems(settings):
+        sideways = geometry.home_offset_m is not None
+        if problems := settings_problems(settings, (X, Y, Z) if sideways else (X, Z)):
             raise session.failure("has settings that the rig cannot use:\n  " + "\n  ".join(problems))
         identity = _identity(session.command("$I"), session.version)
-        return GrblCarriage(session, identity, geometry, Axis.of(settings, X), Axis.of(settings, Z))
+        y = Axis.of(settings, Y) if sideways else None
+        return GrblCarriage(session, identity, geometry, Axis.of(settings, X), Axis.of(settings, Z), y)
     except BaseException:
         session.drop()
         raise
@@ -52,15 +54,22 @@ def _identity(build_info: Sequence[str], version: str) -> Identity:
 
 
 class GrblCarriage:
-    """The `Carriage` role."""
+    """The `Carriage` role, and with `y` a `SidewaysCarriage`."""
 
     def __init__(
-        self, session: GrblSession, identity: Identity, geometry: CarriageGeometry, x: Axis, z: Axis
+        self,
+        session: GrblSession,
+        identity: Identity,
+        geometry: CarriageGeometry,
+        x: Axis,
+        z: Axis,
+        y: Axis | None = None,
     ) -> None:
         self._session = session
         self._identity = identity
         self._geometry = geometry
-        self._axes = (x, z)
+        self._axes, self._y = (x, z), y
+        side_m = geometry.home_offset_m or 0.0
         position_m, gap_m = geometry.home_position_m, geometry.home_gap_m
         # The switches close at machine zero, so travel ends a pull-off short of it.
         self._limits = CarriageLimits(
@@ -71,6 +80,7 @@ class GrblCarriage:
             gap_speed_max_m_s=z.speed_max_m_s,
             gap_acceleration_m_s2=z.acceleration_m_s2,
             step_m=1 / x.steps_per_m,
+            offset_m=(round(side_m - y.travel_m, 9), round(side_m - y.pull_off_m, 9)) if y else None,
         )
         self._lock = threading.RLock()
         self._closed = False
@@ -109,7 +119,22 @@ class GrblCarriage:
                     f"ended homing at X {x_m * 1e3:.3f}, Z {z_m * 1e3:.3f} mm instead of one pull-off ($27) "
                     "below zero. Build Grbl to home Z and then X, without HOMING_FORCE_SET_ORIGIN."
                 )
+            if self._y:
+                self._session.command("$HY", _TIME_MARGIN * self._y.homing_s)
             self._session.homed = True
+            if self._y:
+                self.shift(0.0)
+
+    def shift(self, offset_m: float) -> None:
+        with self._lock:
+            self._require_homed()
+            y, span_m, home_m = self._y, self._limits.offset_m, self._geometry.home_offset_m
+            if y is None or span_m is None or home_m is None:
+                raise self._refusal("has no sideways axis")
+            y_m = self._on_step_m("sideways offset", offset_m, span_m, home_m, y)
+            self._queued_s += y.travel_m / y.speed_max_m_s + y.speed_max_m_s / y.acceleration_m_s2
+            self._session.command(f"G21G90G53G0Y{y_m * 1e3:.4f}", _TIME_MARGIN * self._queued_s)
+            self.wait()
 
     def start(self, legs: Sequence[Move]) -> None:
         with self._lock:

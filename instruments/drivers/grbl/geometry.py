@@ -10,3 +10,4 @@ class CarriageGeometry:
     home_position_m: float = 1.9
     home_gap_m: float = 0.06
     gap_min_m: float = 0.005
+    home_offset_m: float | None = None  # offset = home_offset_m + Y, if there is a Y axis

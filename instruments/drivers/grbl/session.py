@@ -28,6 +28,7 @@ _ALARMS = {
     "9": "homing found no switch. Check the switches, the motors' power, $130 and $132",
 }
 _ERRORS = {
+    "3": "its build lacks that command; `$HY` needs HOMING_SINGLE_AXIS_COMMANDS",
     "8": "it is not idle",
     "9": "it is locked by an alarm",
 }
@@ -57,7 +58,7 @@ class GrblSession:
         if busy_s and self._cancelled():
             raise Cancelled("The run was aborted.")
         with self._exchange(line):
-            self._deaf = line == "$H"
+            self._deaf = line.startswith("$H")
             self._link.write(line.encode("ascii") + b"\n")
             lines: list[str] = []
             for reply in self._replies(busy_s + self._link.timeout_s, cancellable=busy_s > 0):

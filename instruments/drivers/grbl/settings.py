@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 _STEP_RATE_MAX_HZ = 30e3
@@ -13,8 +13,7 @@ _REQUIRED = {
     21: (1, "hard limits"),
     22: (1, "homing"),
 }
-_POSITIVE = (24, 25, 27, 100, 102, 110, 112, 120, 122, 130, 132)
-X, Z = 0, 2
+X, Y, Z = 0, 1, 2
 
 
 @dataclass(frozen=True)
@@ -47,9 +46,10 @@ def parse_settings(lines: Iterable[str]) -> dict[int, float]:
     return {int(match[1]): float(match[2]) for match in matches if match}
 
 
-def settings_problems(settings: Mapping[int, float]) -> list[str]:
-    """Everything that is wrong, each with the line that mends it."""
-    missing = [f"${number}" for number in sorted({*_REQUIRED, *_POSITIVE, 10, 23}) if number not in settings]
+def settings_problems(settings: Mapping[int, float], axes: Sequence[int] = (X, Z)) -> list[str]:
+    """Everything that is wrong for these axes, each with the line that mends it."""
+    positive = (24, 25, 27, *(first + axis for first in (100, 110, 120, 130) for axis in axes))
+    missing = [f"${number}" for number in sorted({*_REQUIRED, *positive, 10, 23}) if number not in settings]
     if missing:
         return [f"$$ does not list {', '.join(missing)}: install Grbl 1.1"]
     problems = [
@@ -60,27 +60,28 @@ def settings_problems(settings: Mapping[int, float]) -> list[str]:
     report, homing = int(settings[10]), int(settings[23])
     if not report & 1:
         problems.append(f"$10 is {report}: send $10={report | 1} (reports the machine position)")
-    if homing & 0b101:
+    if homing & (used := sum(1 << axis for axis in axes)):
+        names = "X, Y and Z" if Y in axes else "X and Z"
         problems.append(
-            f"$23 is {homing}: send $23={homing & 0b010} (X and Z home at their positive ends, "
+            f"$23 is {homing}: send $23={homing & ~used} ({names} home at their positive ends, "
             "Z away from the track)"
         )
     problems += [
-        f"${number} is {settings[number]:g}: set it above 0" for number in _POSITIVE if settings[number] <= 0
+        f"${number} is {settings[number]:g}: set it above 0" for number in positive if settings[number] <= 0
     ]
-    for axis in (X, Z):
+    for axis in axes:
         steps, rate = settings[100 + axis], settings[110 + axis]
         if steps * rate / 60 > _STEP_RATE_MAX_HZ:
             problems.append(
                 f"${110 + axis} is {rate:g}: send ${110 + axis}={int(60 * _STEP_RATE_MAX_HZ / steps)} "
                 "or less (Grbl makes at most 30 000 steps a second)"
             )
-    if all(settings[number] > 0 for number in _POSITIVE):
-        problems += _homing_problems(settings)
+    if all(settings[number] > 0 for number in positive):
+        problems += _homing_problems(settings, axes)
     return problems
 
 
-def _homing_problems(settings: Mapping[int, float]) -> list[str]:
+def _homing_problems(settings: Mapping[int, float], axes: Sequence[int]) -> list[str]:
     """Homing does not brake: the steps stop dead at the switch, and the axis may slide on by v²/2a.
 
     An axis's acceleration setting is the only braking that its motor is known to manage. The fast search
@@ -89,13 +90,11 @@ def _homing_problems(settings: Mapping[int, float]) -> list[str]:
     """
     problems = []
     for number, slides_mm, why in (
-        (25, dict.fromkeys((X, Z), settings[27] / 2), "overrun its switch by more than half of $27"),
-        (24, {axis: 2 / settings[100 + axis] for axis in (X, Z)}, "lose steps as it finds its zero"),
+        (25, dict.fromkeys(axes, settings[27] / 2), "overrun its switch by more than half of $27"),
+        (24, {axis: 2 / settings[100 + axis] for axis in axes}, "lose steps as it finds its zero"),
     ):
-        safe_mm_min = {axis: 60 * math.sqrt(2 * settings[120 + axis] * slides_mm[axis]) for axis in (X, Z)}
-        too_fast = [
-            axis for axis in (X, Z) if min(settings[number], settings[110 + axis]) > safe_mm_min[axis]
-        ]
+        safe_mm_min = {axis: 60 * math.sqrt(2 * settings[120 + axis] * slides_mm[axis]) for axis in axes}
+        too_fast = [axis for axis in axes if min(settings[number], settings[110 + axis]) > safe_mm_min[axis]]
         if too_fast:
             axis = min(too_fast, key=safe_mm_min.__getitem__)
             problems.append(

@@ -1,4 +1,4 @@
-"""An emulated Grbl 1.1h on a serial port over TCP, built to home Z and then X.
+"""An emulated Grbl 1.1h on a serial port over TCP, built to home Z and then X, and Y on `$HY`.
 
 Motion is a function of the virtual clock, so it goes on whoever advances that. This emulator advances it
 only while a client is waiting for it.
@@ -14,13 +14,13 @@ from numpy.typing import NDArray
 
 from instruments.emulators.faults import ArmedFaults
 from instruments.emulators.grbl.gcode import GrblError, Instruction, Modes, interpret, tidy
-from instruments.emulators.grbl.mechanics import FAR_SWITCH_MM, X, Z, on_a_switch, slip_mm
+from instruments.emulators.grbl.mechanics import CENTRE_Y_MM, FAR_SWITCH_MM, X, Y, Z, on_a_switch, slip_mm
 from instruments.emulators.grbl.planner import INSTANT_S, Planner, Vector
 from instruments.emulators.grbl.settings import Settings
 from instruments.emulators.loopback import HOST, Client, LoopbackServer
 from instruments.emulators.world import Clock
 
-_PARKED_MM = (-40.0, 0.0, -20.0)
+_PARKED_MM = (-40.0, CENTRE_Y_MM, -20.0)
 _PLANNER_MOVES = 15
 _LINE_MAX = 79
 _RECEIVE_BYTES = 128
@@ -68,6 +68,12 @@ class GrblEmulator(LoopbackServer):
     def axes_mm(self, times_s: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         with self._clock.lock:
             return self._planner.positions_mm(times_s, X), self._planner.positions_mm(times_s, Z)
+
+    def offset_mm(self) -> float | None:
+        with self._clock.lock:
+            y_mm = float(self._planner.positions_mm(np.array([self._clock.now_s]), Y)[0])
+            at_rest = self._mode != "Home" and abs(y_mm - self._planner.target_mm[Y]) < 1e-6
+            return round(y_mm - CENTRE_Y_MM, 4) if at_rest else None
 
     def _serve(self, client: Client) -> None:
         self._client = client
@@ -240,7 +246,7 @@ class GrblEmulator(LoopbackServer):
         elif line == "$I":
             self._outgoing += [
                 f"[VER:1.1h.20190825:{self._build_text}]",
-                f"[OPT:V,{_PLANNER_MOVES},{_RECEIVE_BYTES}]",
+                f"[OPT:VH,{_PLANNER_MOVES},{_RECEIVE_BYTES}]",
             ]
         elif line.startswith("$I="):
             self._build_text = line[3:]  # like every line, it has lost its spaces and its lower case
@@ -249,17 +255,19 @@ class GrblEmulator(LoopbackServer):
         elif line == "$N":
             self._outgoing += ["$N0=", "$N1="]
         elif line == "$H":
-            self._home()
+            self._home((Z, X))
+        elif line in ("$HX", "$HY", "$HZ"):
+            self._home(("XYZ".index(line[2]),))
         else:
             self._settings.store(line)
 
-    def _home(self) -> None:
+    def _home(self, axes: tuple[int, ...]) -> None:
         settings = self._settings
         if not settings[22]:
             raise GrblError(5)
         self._mode = "Home"
         seek_mm_s, locate_mm_s, pull_off_mm = settings[25] / 60, settings[24] / 60, settings[27]
-        for axis in (Z, X):
+        for axis in axes:
             for search_mm, speed_mm_s in (
                 (1.5 * settings[130 + axis], seek_mm_s),
                 (5 * pull_off_mm, locate_mm_s),
@@ -309,7 +317,7 @@ class GrblEmulator(LoopbackServer):
         raise _Aborted
 
     def _pin_active(self, axis: int) -> bool:
-        """The switches are normally closed, and Y's pin is linked to ground: that wiring needs `$5=1`."""
+        """The switches are normally closed: that wiring needs `$5=1`."""
         with self._clock.lock:
             position_mm, _ = self._planner.state(self._clock.now_s)
         return on_a_switch(axis, position_mm[axis]) == bool(self._settings[5])
@@ -368,7 +376,7 @@ class GrblEmulator(LoopbackServer):
         reached_mm = np.clip(target_mm, FAR_SWITCH_MM, 0.0)
         fractions = [
             float((reached_mm[axis] - origin_mm[axis]) / (target_mm[axis] - origin_mm[axis]))
-            for axis in (X, Z)
+            for axis in (X, Y, Z)
             if reached_mm[axis] != target_mm[axis] != origin_mm[axis]
         ]
         return max(0.0, min(fractions)) if fractions and self._settings[21] else None
