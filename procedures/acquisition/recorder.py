@@ -1,7 +1,7 @@
 """One capture in progress: read the stream, demodulate as it arrives, and keep up with the carriage."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -105,6 +105,7 @@ class Recorder:
         self._carriage_m: list[Floats] = []
         self._lines: list[NDArray[np.uint8]] = []
         self._events: list[dict[str, Any]] = []
+        self._squares: list[Floats] | None = None  # while `wait_wideband` runs: each block's sums of squares
 
     @property
     def time_s(self) -> float:
@@ -119,8 +120,21 @@ class Recorder:
             if count:
                 self._read(count * self._divisor)
 
-    def travel(self, *moves: Move) -> None:
-        """Move through these legs without stopping between them, and return at rest."""
+    def wait_wideband(self, label: str, seconds: float) -> None:
+        """Wait, and note each signal's mean square meanwhile: all that the digitizer hears except a steady voltage."""
+        began, self._squares = self._samples, []
+        self.wait(seconds)
+        count = self._samples - began
+        mean_v2 = np.sum(self._squares, axis=0) / count * self._volts_per_code.ravel() ** 2
+        self._squares = None
+        heard = dict(zip(self._listen.signals, mean_v2.tolist(), strict=True))
+        self.mark(label, from_s=began / self._rate_hz, to_s=self.time_s, mean_square_v2=heard)
+
+    def travel(self, *moves: Move, meanwhile: Callable[[], None] | None = None) -> None:
+        """Move through these legs without stopping between them, and return at rest.
+
+        `meanwhile` is called once the carriage has been started, and may wait and take readings.
+        """
         session = self._session
         session.check_abort()
         if "carriage" in session.bench and not self._encoder:
@@ -130,8 +144,10 @@ class Recorder:
             )
         self._catch_up()
         expected_s = session.start(moves)
-        give_up_s = self.time_s + 2 * expected_s + 5
-        self.wait(expected_s)
+        began_s, give_up_s = self.time_s, self.time_s + 2 * expected_s + 5
+        if meanwhile is not None:
+            meanwhile()
+        self.wait(max(0.0, expected_s - (self.time_s - began_s)))
         self.wait(_TAIL_S)
         while np.ptp(self._carriage_m[-1]) > 1e-5 and self.time_s < give_up_s:
             self.wait(_TAIL_S)
@@ -166,6 +182,8 @@ class Recorder:
         if self._raw is not None:
             self._raw.write(block.codes, carriage_m, block.lines)
         self._refuse_clipping(block)
+        if self._squares is not None:
+            self._squares.append(samples * block.codes.var(axis=1))
         phasors = self._core.process(block.codes) * self._volts_per_code
         self._phasors.append(phasors)
         self._carriage_m.append(carriage_m)
@@ -212,12 +230,17 @@ class Recorder:
             )
 
     def finish(self, notes: Mapping[str, Any]) -> None:
-        core = self._core
         self._session.motion_s += self.time_s
+        # Judging what would be read back from the store makes a replay exact.
+        self.capture = Capture.from_stored(*self.so_far(notes).stored())
+
+    def so_far(self, notes: Mapping[str, Any] | None = None) -> Capture:
+        """The capture up to now, for a step that waits until the DUT has settled."""
+        core = self._core
         has_slow = self._encoder or self._listen.lines
-        capture = Capture(
+        return Capture(
             name=self._name,
-            notes=notes,
+            notes=notes or {},
             signals=tuple(self._listen.signals),
             tones_hz=tuple(self._listen.tones_hz),
             phasors=np.concatenate(self._phasors, axis=-1)[..., core.settling_outputs :],
@@ -232,5 +255,3 @@ class Recorder:
             events=tuple(self._events),
             zero_m=self._session.zero_m,
         )
-        # Judging what would be read back from the store makes a replay exact.
-        self.capture = Capture.from_stored(*capture.stored())
