@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from reports.phrases import joined, say
 from reports.record import Omission, Record, Table
 
 _OLD_TABLE = "Not tested"  # the title of the exhibit in which release 0.1 listed some omissions
@@ -29,7 +30,7 @@ def left_out(record: Record) -> list[Omission]:
     ]
     measured = {each.name for each in record.measurements}
     return tabled + [
-        Omission(procedure="", what=name, why="the plan's limit was not applied", measurement=name)
+        Omission(procedure="", what=name, why=say("the plan's limit was not applied"), measurement=name)
         for name in record.plan.get("limits", ())
         if name not in measured
     ]
@@ -59,6 +60,6 @@ def _listed(group: list[Omission]) -> str:
     def words(each: Omission) -> str:
         if each.measurement in ("", each.what):
             return each.what
-        return each.measurement if brief else f"{each.what} ({each.measurement})"
+        return each.measurement if brief else say("{title} ({name})", title=each.what, name=each.measurement)
 
-    return "; ".join(map(words, group))
+    return joined(map(words, group), "; ")

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from decimal import ROUND_HALF_EVEN, Context, Decimal
 
+from reports.phrases import joined, say
 from reports.record import OPERATOR_CHECKS, Measurement
 
 _EXACT = Context(prec=800, rounding=ROUND_HALF_EVEN)  # wide enough for the sum of any two floats
@@ -20,12 +21,13 @@ class Shown:
 
     @property
     def limits(self) -> str:
-        return "; ".join(filter(None, (self._range, self.expected))) or "none"
+        return joined(filter(None, (self._range, self.expected)), "; ") or say("none")
 
     @property
     def _range(self) -> str:
         if self.low and self.high:
-            return f"= {self.low}" if self.low == self.high else f"{self.low} to {self.high}"
+            between = say("{low} to {high}", low=self.low, high=self.high)
+            return f"= {self.low}" if self.low == self.high else between
         if self.low or self.high:
             return f"≥ {self.low}" if self.low else f"≤ {self.high}"
         return ""
@@ -53,8 +55,8 @@ def _text(number: Decimal | None) -> str:
 
 def _words(value: object) -> str:
     if isinstance(value, bool):
-        return "yes" if value else "no"
-    return "" if value is None else str(value) or "(empty)"
+        return say("yes") if value else say("no")
+    return "" if value is None else str(value) or say("(empty)")
 
 
 def _sides(value: Decimal, spread: Decimal | None, *limits: Decimal | None) -> list[Decimal]:
@@ -75,8 +77,8 @@ def shown(measurement: Measurement) -> Shown:
     the stored ones, so a reader who redoes the comparison reaches the same verdict.
     """
     if measurement.procedure == OPERATOR_CHECKS:  # stored as 1 or 0, but read as the answer
-        answer = "" if measurement.value is None else "PASS" if measurement.value else "FAIL"
-        return Shown(answer, "", "", "", "PASS")
+        answer = "" if measurement.value is None else say("PASS") if measurement.value else say("FAIL")
+        return Shown(answer, "", "", "", say("PASS"))
     value, spread = _decimal(measurement.number), _decimal(measurement.uncertainty)
     limits = _decimal(measurement.low), _decimal(measurement.high)
     for extra in range(700):
@@ -100,5 +102,11 @@ def sentence(measurement: Measurement) -> str:
     figures = shown(measurement)
     unit = f" {measurement.unit}" if measurement.unit else ""
     spread = f" ± {figures.uncertainty}" if figures.uncertainty else ""
-    value = f"{figures.value}{spread}{unit}" if figures.value else "no reading"
-    return f"{value}, limit {figures.limits}{unit}" if measurement.has_limit else value
+    value = joined((figures.value, spread, unit), "") if figures.value else say("no reading")
+    if not measurement.has_limit:
+        return value
+    return say("{value}, limit {limits}", value=value, limits=limits_with_unit(measurement))
+
+
+def limits_with_unit(measurement: Measurement) -> str:
+    return joined(filter(None, (shown(measurement).limits, measurement.unit)), " ")

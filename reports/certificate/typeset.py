@@ -1,27 +1,40 @@
-"""Setting a certificate as PDF/A-3b, with typst."""
+"""Setting a document as PDF/A-3b, with typst."""
 
 import importlib.util
 import json
 import re
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import typst
 
 from reports import disk
+from reports.certificate import logo
+from reports.certificate.blocks import Block, paragraph
 from reports.certificate.drawing_ahead import svg
 from reports.errors import StoreError
 from reports.glyphs import printable
-from reports.signing.manifest import Manifest
+from reports.phrases import say
+from reports.signing.manifest import MANIFEST_FILE, RECORD_FILE, Manifest
 
-_TEMPLATE = Path(__file__).with_name("certificate.typ")
-_OUR_SYMBOLS = "±≤≥–−…·°µΩ"
+_TEMPLATE = Path(__file__).with_name("document.typ")
+_OUR_SYMBOLS = "±≤≥–−…·°µΩν∞“”"
 _PROBE = b'#set text(font: "DejaVu Sans")\n#sys.inputs.text'
+
+
+class Attached(NamedTuple):
+    """A file inside the PDF."""
+
+    name: str
+    data: bytes
+    description: str
+    relationship: str = "data"  # to the document, in PDF/A-3's terms
+    media_type: str = "application/json"
 
 
 @contextmanager
@@ -61,23 +74,29 @@ def _missing(characters: list[str], fonts: typst.Fonts) -> set[str]:
 def _each_text(value: Any, change: Callable[[str], str]) -> Any:
     if isinstance(value, dict):
         return {key: _each_text(each, change) for key, each in value.items()}
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [_each_text(each, change) for each in value]
     return change(value) if isinstance(value, str) else value
 
 
-def _draw_plots(content: dict[str, Any]) -> dict[str, str]:
-    """Take each plot out of `content`, leaving the name of the input that holds its picture."""
+def _draw(printed: list[Block], folder: Path) -> dict[str, str]:
+    """Take each picture out of the blocks, leaving the name of the input or the file that holds it."""
     pictures: dict[str, str] = {}
-    for section in content["sections"]:
-        for entry in section["exhibits"]:
-            if entry["kind"] == "plot":
-                exhibit = entry.pop("exhibit")
-                entry["input"] = f"plot-{len(pictures)}"
-                try:
-                    pictures[entry["input"]] = svg(exhibit)
-                except (ValueError, OverflowError):  # a picture is not worth losing the certificate for
-                    entry |= {"kind": "undrawn", "title": exhibit.title}
+    for block in printed:
+        if block["kind"] == "plot":
+            exhibit = block.pop("exhibit")
+            block["input"] = f"plot-{len(pictures)}"
+            try:
+                pictures[block["input"]] = svg(exhibit)
+            except (ValueError, OverflowError):  # a picture is not worth losing the certificate for
+                text = say(
+                    "{title} could not be drawn. Its figures are in the attached record.", title=exhibit.title
+                )
+                block |= paragraph(text)
+        elif block["kind"] == "masthead" and block["logo"]:
+            png, width_mm = logo.printed(block["logo"])
+            (folder / "logo.png").write_bytes(png)
+            block |= {"logo": "logo.png" if png else "", "logo_mm": width_mm}
     return pictures
 
 
@@ -91,7 +110,7 @@ def _compile(inputs: dict[str, str], issued: datetime, folder: Path) -> bytes:
     def attempt(missing: set[str]) -> bytes:
         spelled = {ord(each): printable(each, missing) for each in missing}
         given = {name: text.translate(spelled) for name, text in inputs.items()} if missing else inputs
-        compiler = typst.Compiler(_TEMPLATE.read_bytes(), font_paths=fonts, sys_inputs=given)
+        compiler = typst.Compiler(_TEMPLATE.read_bytes(), root=folder, font_paths=fonts, sys_inputs=given)
         seconds = int(issued.timestamp())
         pdf = compiler.compile(format="pdf", pdf_standards="a-3b", timestamp=seconds, pdf_tags=False)
         assert isinstance(pdf, bytes)
@@ -104,14 +123,27 @@ def _compile(inputs: dict[str, str], issued: datetime, folder: Path) -> bytes:
         return attempt(set(unusual) - set(_OUR_SYMBOLS))
 
 
-def typeset(content: dict[str, Any], record_json: bytes, manifest: Manifest) -> bytes:
-    """Turn `wording.content` into an unsigned PDF with the record and the manifest attached."""
-    inputs = _draw_plots(content)
-    inputs["content"] = json.dumps(_each_text(content, printable), ensure_ascii=False)
-    inputs["record"] = record_json.decode("ascii")
-    inputs["statement"] = json.dumps(manifest.model_dump(mode="json"))
+def set_document(content: dict[str, Any], attached: Sequence[Attached], issued: datetime) -> bytes:
+    """Turn what `blocks.document` gives into an unsigned PDF."""
     try:
         with disk.saving("temporary files", Path(tempfile.gettempdir())), _own_fonts() as folder:
-            return _compile(inputs, manifest.issued, folder)
+            inputs = _draw(content["blocks"], folder)
+            files = []
+            for number, each in enumerate(attached):
+                (folder / f"attached-{number}").write_bytes(each.data)
+                files.append(each._asdict() | {"data": None, "path": f"attached-{number}"})
+            for name, value in (("content", content), ("attached", files)):
+                inputs[name] = json.dumps(_each_text(value, printable), ensure_ascii=False)
+            return _compile(inputs, issued, folder)
     except typst.TypstError as error:
-        raise StoreError(f"Can't set certificate {manifest.number}: {error.message}") from error
+        raise StoreError(f"Can't set document {content['number']}: {error.message}") from error
+
+
+def typeset(content: dict[str, Any], record_json: bytes, manifest: Manifest) -> bytes:
+    """Turn `wording.content` into an unsigned PDF with the record and the manifest attached."""
+    statement = json.dumps(manifest.model_dump(mode="json")).encode()
+    attached = [
+        Attached(RECORD_FILE, record_json, say("The run record from which this document was made"), "source"),
+        Attached(MANIFEST_FILE, statement, say("This document's number, edition and approver")),
+    ]
+    return set_document(content, attached, manifest.issued)

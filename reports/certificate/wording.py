@@ -1,54 +1,39 @@
-"""What a certificate says: a record put into words, as plain data for the template."""
+"""What a certificate says: a record put into words, as blocks for `document.typ`."""
 
 import hashlib
 from collections import Counter
 from collections.abc import Sequence
-from datetime import UTC, datetime
 from typing import Any
 
 from reports import omissions
-from reports.record import Instrument, Measurement, Record, Section, Table
+from reports.certificate import blocks, budgets, subject, trace
+from reports.certificate.blocks import NOT_STATED, Block, Cell, Fact, heading, moment, notice, paragraph
+from reports.phrases import joined, say
+from reports.record import Instrument, Measurement, Record, ReportItem, Section, Table
 from reports.rounding import sentence, shown
 from reports.signing.manifest import Manifest
 
 MOST_FINDINGS = 5
 MOST_SURVEY_ROWS = 150  # typesetting takes a quarter of a megabyte for each row
-NOT_STATED = "not stated"
 
 _TITLES = {
-    "PASS": "Certificate of conformity",
-    "FAIL": "Failure report",
-    "INCONCLUSIVE": "Report of an inconclusive test",
-    "ERROR": "Report of a test rig error",
-    "ABORTED": "Report of an aborted test",
+    "PASS": say("Certificate of conformity"),
+    "FAIL": say("Failure report"),
+    "INCONCLUSIVE": say("Report of an inconclusive test"),
+    "ERROR": say("Report of a test rig error"),
+    "ABORTED": say("Report of an aborted test"),
 }
-_CONCLUSIONS = {
-    "PASS": "The unit meets every limit of {plan}, under the decision rule below.",
-    "FAIL": "The unit does not conform to {plan}.",
-    "INCONCLUSIVE": "Conformity to {plan} is not shown: a result is too close to its limit to decide. "
-    "Do not release the unit on this report.",
-    "ERROR": "The test rig failed, so the unit has not been judged. This report says nothing for or "
-    "against it. Test it again.",
-    "ABORTED": "The test was stopped before its end, so the unit has not been judged. Test it again.",
-}
-_PARTIAL_PASS = (
-    "The unit meets the limits that were applied from {plan}, under the decision rule below. "
-    "This result does not cover what is listed under “Not tested”."
-)
 SURVEY_CONCLUSIONS = {
-    "PASS": "On this recorded pass, the installed line meets the limits below. This result does not cover "
-    "what is listed under “Not tested”.",
-    "FAIL": "On this recorded pass, the installed line does not conform to its drawing and the limits below.",
-    "INCONCLUSIVE": "This recorded pass does not show whether the installed line conforms.",
-    "ERROR": "This recording cannot support a verdict. The report says nothing for or against the line.",
-    "ABORTED": "The survey was stopped before its end, so the line has not been judged.",
-}
-_RULES = {
-    "guard-band": "Guard bands as in ILAC-G8:09/2019, as wide as the expanded uncertainty U. A result passes "
-    "if it is inside its limits by at least U, and fails if it is outside them by more than U. "
-    "Between the two it is inconclusive.",
-    "simple": "Simple acceptance as in ILAC-G8:09/2019. A result passes if it is within its limits. No "
-    "allowance is made for uncertainty, so the risk of a wrong decision reaches 50 % at a limit.",
+    "PASS": say(
+        "On this recorded pass, the installed line meets the limits below. This result does not cover "
+        "what is listed under “Not tested”."
+    ),
+    "FAIL": say(
+        "On this recorded pass, the installed line does not conform to its drawing and the limits below."
+    ),
+    "INCONCLUSIVE": say("This recorded pass does not show whether the installed line conforms."),
+    "ERROR": say("This recording cannot support a verdict. The report says nothing for or against the line."),
+    "ABORTED": say("The survey was stopped before its end, so the line has not been judged."),
 }
 
 
@@ -56,237 +41,358 @@ def title(record: Record) -> str:
     """Only a real unit's own passed test is called a certificate of conformity."""
     assert record.outcome is not None
     if record.recording:
-        return "Line survey report"
+        return say("Line survey report")
     if record.outcome == "PASS":
         if record.replay_of:
-            return "Report of a second judgement"
+            return say("Report of a second judgement")
         if record.job.reference_unit:
-            return "Report of a rig check"
+            return say("Report of a rig check")
         if record.is_simulated:
-            return "Specimen test certificate"
+            return say("Specimen test certificate")
     return _TITLES[record.outcome]
 
 
-def moment(when: datetime | None) -> str:
-    return f"{when.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC" if when else NOT_STATED
-
-
 def content(record: Record, record_json: bytes, manifest: Manifest, signer: str) -> dict[str, Any]:
-    """Everything printed. A plot is `{"kind": "plot", "exhibit": ...}`, still to be drawn."""
+    """Everything printed, in order."""
     assert record.outcome is not None
-    job, site = record.job, record.site
-    plan = f"plan {record.plan_name}, revision {record.plan_revision}"
-    sections = _sections(record)
-    not_tested = omissions.lines(omissions.left_out(record))
-    partial = record.outcome == "PASS" and not_tested
-    conclusion = (_PARTIAL_PASS if partial else _CONCLUSIONS[record.outcome]).format(plan=plan)
+    sections, left_out = _sections(record), omissions.left_out(record)
+    traced = trace.requirements(record.plan, record.measurements)
+    printed = [
+        blocks.banner(record.job.serial, _conclusion(record)),
+        *notices(record, manifest),
+        *trace.gaps(traced),
+        *_findings(record),
+        *subject.not_tested(left_out),
+        *_unit_and_test(record, manifest),
+        *subject.conditions(record.setups),
+        *_summary(record, sections),
+        *subject.decision_rule(record.decision_rule),
+        _authorisation(record, manifest, signer),
+        *([] if len(sections) > 1 or traced else [blocks.NEW_PAGE]),
+        *trace.table(traced, left_out, judged=_is_judged(record)),
+        *(_recording(record) or _equipment(record)),
+        *_procedures(record, sections),
+        *budgets.annex(record),
+        _provenance(record, record_json, manifest),
+    ]
+    return blocks.document(
+        title(record),
+        manifest.number,
+        record.site,
+        printed,
+        subject=record.job.serial,
+        status=blocks.VERDICTS[record.outcome],
+        tone=blocks.tone_of(record.outcome),
+        simulated=record.is_simulated,
+    )
+
+
+def _is_judged(record: Record) -> bool:
+    return record.outcome not in ("ERROR", "ABORTED")
+
+
+def _conclusion(record: Record) -> str:
+    assert record.outcome is not None
     if record.recording:
-        conclusion = SURVEY_CONCLUSIONS[record.outcome]
+        return SURVEY_CONCLUSIONS[record.outcome]
+    unit = say("The simulated unit") if record.is_simulated else say("The unit")
+    plan = say("plan {name}, revision {revision}", name=record.plan_name, revision=record.plan_revision)
+    if record.outcome == "PASS" and omissions.left_out(record):
+        return say(
+            "{unit} meets the limits that were applied from {plan}, under the decision rule below. "
+            "This result does not cover what is listed under “Not tested”.",
+            unit=unit,
+            plan=plan,
+        )
     return {
-        "title": title(record),
-        "number": manifest.number,
-        "serial": job.serial,
-        "short_serial": job.serial if len(job.serial) <= 32 else job.serial[:31] + "…",
-        "outcome": record.outcome,
-        "simulated": record.is_simulated,
-        "laboratory": site.laboratory,
-        "address": site.address,
-        "conclusion": conclusion.replace("The unit", "The simulated unit")
-        if record.is_simulated
-        else conclusion,
-        "message": record.message,
-        "notices": _notices(record, manifest),
-        **_findings(record),
-        "not_tested": [list(line) for line in not_tested],
-        "unit": [
-            ["Serial number", job.serial],
-            ["Customer", job.customer or NOT_STATED],
-            ["Order", job.order or NOT_STATED],
-            ["Conditions", job.conditions or NOT_STATED],
-            ["Plan", f"{record.plan_name}, revision {record.plan_revision}"],
-        ],
-        "test": [
-            ["Operator", job.operator or NOT_STATED],
-            ["Station", ", ".join(filter(None, (site.station, site.location)))],
-            ["Started", moment(record.started)],
-            ["Finished", moment(record.finished)],
-            ["Issued", moment(manifest.issued)],
-        ],
-        "rule": _RULES[record.decision_rule],
-        "sections": sections,
-        "approval": f"Countersigned by {manifest.approver}, {moment(manifest.issued)}"
-        if manifest.approver
-        else "Not countersigned",
-        "signer": signer,
-        "recording": _recording(record),
-        "instruments": [_instrument(each, record) for each in record.instruments],
-        "self_test": [_result(each) for each in record.self_test],
-        "provenance": [
-            ["Run", record.run_id],
-            ["Software", f"looprig {record.software_version}"],
-            *(["Code SHA-256", f"{sha256} ({source})"] for source, sha256 in record.code.items()),
-            ["Record SHA-256", hashlib.sha256(record_json).hexdigest()],
-            *([["Simulation", _in_words(record.emulation)]] if record.emulation else []),
-        ],
-    }
+        "PASS": say(
+            "{unit} meets every limit of {plan}, under the decision rule below.", unit=unit, plan=plan
+        ),
+        "FAIL": say("{unit} does not conform to {plan}.", unit=unit, plan=plan),
+        "INCONCLUSIVE": say(
+            "Conformity to {plan} is not shown: a result is too close to its limit to decide. "
+            "Do not release the unit on this report.",
+            plan=plan,
+        ),
+        "ERROR": say(
+            "The test rig failed, so the unit has not been judged. This report says nothing for or "
+            "against it. Test it again."
+        ),
+        "ABORTED": say(
+            "The test was stopped before its end, so the unit has not been judged. Test it again."
+        ),
+    }[record.outcome]
 
 
-def _recording(record: Record) -> list[list[str]]:
+def notices(record: Record, manifest: Manifest) -> list[Block]:
+    """What page 1 says straight under the verdict."""
+    found = [notice(record.message, "plain")] if record.message else []
+    if record.is_simulated:
+        text = say(
+            "SIMULATED. No real unit was tested. The results come from emulated instruments and a model "
+            "of the unit, and are no evidence about any product."
+        )
+        found.append(notice(text))
+    if record.replay_of:
+        text = say(
+            "The captures of run {run} were judged again; nothing was measured anew. "
+            "That run's own report still stands.",
+            run=record.replay_of,
+        )
+        found.append(notice(text))
+    if record.recording:
+        text = say(
+            "The recorder was not looprig's. looprig has not checked the recorder, the antenna or the wheel, "
+            "and takes on trust the set-up as stated and which line was recorded. This report releases no unit. "
+            "Its times are those of the evaluation, not of the pass."
+        )
+        found.append(notice(text))
+    if record.job.reference_unit:
+        text = say("This is a reference unit, run to check the rig. It is not released by this report.")
+        found.append(notice(text))
+    for each in record.diagnoses[:MOST_FINDINGS]:
+        found.append(notice(say("Diagnosis: {description}", description=each.description)))
+    if manifest.replaces:
+        replaced = manifest.replaces
+        if manifest.edition > 2:
+            replaced = say("{number} (original: no. {run}-1)", number=replaced, run=manifest.run_id)
+        text = say(
+            "This document replaces no. {number}. The results are unchanged. Reason: {reason}",
+            number=replaced,
+            reason=manifest.reason,
+        )
+        found.append(notice(text))
+    return found
+
+
+def _findings(record: Record) -> list[Block]:
+    """What page one leads with: the results that decided the outcome."""
+    words, pool, verdict = {
+        "FAIL": (say("What failed, and where"), record.measurements, "FAIL"),
+        "INCONCLUSIVE": (say("What could not be decided"), record.measurements, "INCONCLUSIVE"),
+        "ERROR": (say("Checks of the rig that failed"), record.self_test, "FAIL"),
+    }.get(record.outcome or "", (say("Failed before the test ended"), record.measurements, "FAIL"))
+    if not (found := [each for each in pool if each.verdict == verdict]):
+        return []
+    rows = [
+        [blocks.styled(each.title, under=each.name, strong=True), sentence(each), _where(each)]
+        for each in found[:MOST_FINDINGS]
+    ]
+    more = len(found) - len(rows)
+    note = say("And {count} more, marked in the results that follow.", count=more) if more else ""
+    columns = say("Measurement"), say("Result"), say("Where")
+    return [heading(words), blocks.table(columns, rows, (1.2, 1.1, 1.2), note=note)]
+
+
+def _unit_and_test(record: Record, manifest: Manifest) -> list[Block]:
+    job, site = record.job, record.site
+    titles = [each.title for each in record.setups or record.sections if each.fixture]
+    unit: list[Fact] = [
+        *subject.product(record.plan, titles, job.part),
+        (say("Serial number"), job.serial),
+        (say("Lot"), job.lot or NOT_STATED),
+        (say("Customer"), job.customer or NOT_STATED),
+        (say("Order"), job.order or NOT_STATED),
+        (say("Conditions"), job.conditions or NOT_STATED),
+    ]
+    test: list[Fact] = [
+        (say("Plan"), subject.revised(record.plan_name, record.plan_revision)),
+        (say("Operator"), job.operator or NOT_STATED),
+        (say("Station"), ", ".join(filter(None, (site.station, site.location)))),
+        (say("Started"), moment(record.started, site)),
+        (say("Finished"), moment(record.finished, site)),
+        (say("Issued"), moment(manifest.issued, site)),
+    ]
+    return [heading(say("Unit and test")), blocks.facts(unit, test)]
+
+
+def _summary(record: Record, sections: Sequence[Section]) -> list[Block]:
+    rows: dict[str, list[Cell]] = {}
+    for index, section in enumerate(sections):
+        own = [each for each in record.measurements if each.procedure == section.procedure]
+        counts = Counter(each.verdict for each in own)
+        figures = [str(counts[each] or "–") for each in ("PASS", "FAIL", "INCONCLUSIVE", "NOT_MEASURED")]
+        row = [section.title, *figures, _overall(own, record), blocks.page_of(f"section-{index}")]
+        rows.setdefault(section.procedure, row)
+    counted = say("Passed"), say("Failed"), say("Inconclusive"), say("Not measured")
+    columns = say("Procedure"), *counted, say("Verdict"), say("Page")
+    summary = blocks.table(
+        columns, list(rows.values()), (1, 0, 0, 0, 0, 0, 0), right=(1, 2, 3, 4, 6), size=7.5
+    )
+    return [
+        heading(say("Summary by procedure")),
+        summary if rows else paragraph(say("Nothing was measured.")),
+    ]
+
+
+def _authorisation(record: Record, manifest: Manifest, signer: str) -> Block:
+    approval = say("Not countersigned")
+    if manifest.approver:
+        when = moment(manifest.issued, record.site)
+        approval = say("Countersigned by {name}, {when}", name=manifest.approver, when=when)
+    small_print = say(
+        "The results relate only to the item tested, as it was at the time. Its serial number, part number, lot, "
+        "customer, order and conditions are given as entered at the station. This document makes no claim of "
+        "accreditation. Reproduce it only in full. The signed PDF is the original: check it with “looprig verify” "
+        "or a PDF reader."
+    )
+    return blocks.together(
+        heading(say("Authorisation")),
+        blocks.facts([(say("Digital signature"), signer), (say("Approver"), approval)]),
+        paragraph(small_print, small=True),
+    )
+
+
+def _recording(record: Record) -> list[Block]:
     """What a survey's report gives in place of the test equipment."""
     if (source := record.recording) is None:
         return []
-    size = f"{source.format}, {source.size_bytes:,} bytes, {source.duration_s:.6g} s at {source.rate_hz:,.9g} S/s"
+    file = say(
+        "{name} ({format}, {size_bytes:,} bytes, {duration_s:.6g} s at {rate_hz:,.9g} S/s)",
+        **source.model_dump(include={"name", "format", "size_bytes", "duration_s", "rate_hz"}),
+    )
     stated = {key: value for key, value in source.setup.items() if value not in (None, [])}
     stated |= {f"accuracy of {key}": value for key, value in stated.pop("accuracy", {}).items()}
+    setup = say("{settings}. Lengths are in mm, and frequencies in Hz.", settings=_in_words(stated))
+    about = [(say("File"), file), ("SHA-256", source.sha256), (say("As stated"), setup)]
+    return [heading(say("Recording"), 1), blocks.facts(about)]
+
+
+def _equipment(record: Record) -> list[Block]:
+    rows = [_instrument(each, record) for each in record.instruments]
+    named = say("Role"), say("Instrument"), say("Serial number"), say("Firmware")
+    columns = *named, say("Calibration certificate"), say("Calibration due")
+    listed = blocks.table(columns, rows, (0, 2, 1.1, 1.1, 1.3, 1.2), size=7.5)
     return [
-        ["File", f"{source.name} ({size})"],
-        ["SHA-256", source.sha256],
-        ["As stated", f"{_in_words(stated)}. Lengths are in mm, and frequencies in Hz."],
+        heading(say("Test equipment"), 1),
+        listed if rows else paragraph(say("No instrument was identified.")),
+        heading(say("Self-test of the rig")),
+        _results(record.self_test, record)
+        if record.self_test
+        else paragraph(say("No self-test was recorded.")),
     ]
+
+
+def _instrument(instrument: Instrument, record: Record) -> list[Cell]:
+    name = " ".join(dict.fromkeys((instrument.maker, instrument.model))).strip()
+    number = instrument.calibration_certificate or NOT_STATED
+    return [instrument.role, name, instrument.serial, instrument.firmware, number, due(instrument, record)]
+
+
+def due(instrument: Instrument, record: Record) -> str:
+    """When the instrument's calibration runs out, and whether it had by the time of the run."""
+    day = instrument.calibration_due
+    if day is None:
+        return say("emulated") if instrument.emulated else NOT_STATED
+    if instrument.emulated:
+        return say("{day} (emulated)", day=day.isoformat())
+    return say("{day} (EXPIRED)", day=day.isoformat()) if day < record.started.date() else day.isoformat()
+
+
+def _provenance(record: Record, record_json: bytes, manifest: Manifest) -> Block:
+    about: list[Fact] = [
+        (say("Run"), record.run_id),
+        (say("Software"), f"looprig {record.software_version}"),
+        *((say("Code SHA-256"), f"{sha256} ({source})") for source, sha256 in record.code.items()),
+        (say("Record SHA-256"), hashlib.sha256(record_json).hexdigest()),
+        *([(say("Simulation"), _in_words(record.emulation))] if record.emulation else []),
+    ]
+    attached = say(
+        "The whole record, with unrounded values and uncertainty budgets, is attached to this PDF as record.json."
+    )
+    return blocks.together(
+        heading(say("Record")),
+        blocks.facts(about, small=True),
+        paragraph(attached, small=True),
+        blocks.end_mark(manifest.number),
+    )
 
 
 def _in_words(choices: dict[str, Any]) -> str:
     def words(value: Any) -> str:
         if isinstance(value, dict):
             value = [key if size is None else f"{key} = {size}" for key, size in value.items()]
-        return (", ".join(map(words, value)) or "none") if isinstance(value, list) else str(value)
+        return (joined(map(words, value)) or say("none")) if isinstance(value, list | tuple) else str(value)
 
     made = {key.replace("_", " "): value for key, value in choices.items() if value is not None}
-    return "; ".join(f"{key}: {words(value)}" for key, value in made.items())
-
-
-def _notices(record: Record, manifest: Manifest) -> list[str]:
-    found = []
-    if record.is_simulated:
-        found.append(
-            "SIMULATED. No real unit was tested. The results come from emulated instruments and a model "
-            "of the unit, and are no evidence about any product."
-        )
-    if record.replay_of:
-        found.append(
-            f"The captures of run {record.replay_of} were judged again; nothing was measured anew. "
-            "That run's own report still stands."
-        )
-    if record.recording:
-        found.append(
-            "The recorder was not looprig's. looprig has not checked the recorder, the antenna or the wheel, "
-            "and takes on trust the set-up as stated and which line was recorded. This report releases no unit. "
-            "Its times are those of the evaluation, not of the pass."
-        )
-    if record.job.reference_unit:
-        found.append("This is a reference unit, run to check the rig. It is not released by this report.")
-    found += [f"Diagnosis: {each.description}" for each in record.diagnoses[:MOST_FINDINGS]]
-    if manifest.replaces:
-        found.append(
-            f"This document replaces no. {manifest.replaces}"
-            + (f" (original: no. {manifest.run_id}-1)" if manifest.edition > 2 else "")
-            + f". The results are unchanged. Reason: {manifest.reason}"
-        )
-    return found
-
-
-def _findings(record: Record) -> dict[str, Any]:
-    """What page one leads with: the results that decided the outcome."""
-    heading, pool, verdict = {
-        "FAIL": ("What failed, and where", record.measurements, "FAIL"),
-        "INCONCLUSIVE": ("What could not be decided", record.measurements, "INCONCLUSIVE"),
-        "ERROR": ("Checks of the rig that failed", record.self_test, "FAIL"),
-    }.get(record.outcome or "", ("Failed before the test ended", record.measurements, "FAIL"))
-    found = [each for each in pool if each.verdict == verdict]
-    return {
-        "findings_heading": heading,
-        "findings": [
-            {"title": each.title, "name": each.name, "figures": sentence(each), "where": _where(each)}
-            for each in found[:MOST_FINDINGS]
-        ],
-        "more_findings": max(0, len(found) - MOST_FINDINGS),
-    }
+    return joined((joined((key, words(value)), ": ") for key, value in made.items()), "; ")
 
 
 def _where(result: Measurement) -> str:
     if result.where or result.position_m is None:
         return result.where
-    return f"at {result.position_m * 1e3:.1f} mm along the track"
+    return say("at {x_mm:.1f} mm along the track", x_mm=result.position_m * 1e3)
 
 
-def _result(result: Measurement) -> dict[str, str]:
-    figures = shown(result)
-    return {
-        "title": result.title,
-        "name": result.name,
-        "where": _where(result),
-        "value": figures.value or "–",
-        "uncertainty": f"± {figures.uncertainty}" if figures.uncertainty else "–",
-        "limits": figures.limits,
-        "unit": result.unit,
-        "verdict": result.verdict.replace("_", " "),
-    }
+def _results(results: Sequence[Measurement], record: Record) -> Block:
+    rows = []
+    for each in results:
+        figures = shown(each)
+        rows.append(
+            [
+                blocks.styled(each.title, under=joined(filter(None, (each.name, _where(each))), " · ")),
+                blocks.styled(figures.value or "–", strong=True),
+                f"± {figures.uncertainty}" if figures.uncertainty else "–",
+                budgets.coverage(each),
+                figures.limits,
+                each.unit,
+                blocks.badge(each.verdict, judged=_is_judged(record)),
+            ]
+        )
+    columns = say("Measurement"), say("Result"), "U", "k", say("Limits"), say("Unit"), say("Verdict")
+    tints = [blocks.tint_of(each.verdict) for each in results]
+    return blocks.table(columns, rows, (1, 0, 0, 0, 0, 0, 0), right=(1,), tints=tints)
 
 
-def _instrument(instrument: Instrument, record: Record) -> list[str]:
-    due = instrument.calibration_due
-    calibration = due.isoformat() if due else NOT_STATED
-    if instrument.emulated:
-        calibration = f"{calibration} (emulated)" if due else "emulated"
-    elif due and due < record.started.date():
-        calibration += " (EXPIRED)"
-    name = " ".join(dict.fromkeys((instrument.maker, instrument.model))).strip()
-    return [instrument.role, name, instrument.serial, instrument.firmware, calibration]
-
-
-def _overall(results: Sequence[Measurement], record: Record) -> str:
+def _overall(results: Sequence[Measurement], record: Record) -> Cell:
     verdicts = {each.verdict for each in results}
-    if record.outcome in ("ERROR", "ABORTED") or not verdicts:
-        return "NOT JUDGED"
+    if not (_is_judged(record) and verdicts):
+        return blocks.badge("NOT_JUDGED")
     worst = next(each for each in ("FAIL", "NOT_MEASURED", "INCONCLUSIVE", "PASS") if each in verdicts)
-    return "INCOMPLETE" if worst == "NOT_MEASURED" else worst
+    return blocks.badge("INCOMPLETE" if worst == "NOT_MEASURED" else worst)
 
 
-def _shortened(table: Table) -> Table:
+def _shortened(item: ReportItem) -> ReportItem:
     """A long line's table, cut to the rows that show something wrong."""
-    if len(table.rows) <= MOST_SURVEY_ROWS:
-        return table
-    rows = [table.rows[index] for index in table.flagged[:MOST_SURVEY_ROWS]]
-    note = (
-        f"{len(table.flagged):,} of the {len(table.rows):,} rows need attention, and {len(rows)} are printed. "
-        "The attached record holds every row."
+    if not isinstance(item, Table) or len(item.rows) <= MOST_SURVEY_ROWS:
+        return item
+    rows = [item.rows[index] for index in item.flagged[:MOST_SURVEY_ROWS]]
+    note = say(
+        "{flagged:,} of the {rows:,} rows need attention, and {printed} are printed. "
+        "The attached record holds every row.",
+        flagged=len(item.flagged),
+        rows=len(item.rows),
+        printed=len(rows),
     )
-    return table.model_copy(update={"rows": rows, "flagged": list(range(len(rows))), "note": note})
+    return item.model_copy(update={"rows": rows, "flagged": list(range(len(rows))), "note": note})
 
 
-def _table(table: Table, record: Record) -> dict[str, Any]:
-    table = _shortened(table) if record.recording else table
-    width = max(1, len(table.columns), *map(len, table.rows))
-    columns, *rows = (row + [""] * (width - len(row)) for row in (table.columns, *table.rows))
-    return table.model_dump() | {"columns": columns, "rows": rows}
-
-
-def _sections(record: Record) -> list[dict[str, Any]]:
+def _sections(record: Record) -> list[Section]:
     """A procedure that has results but never wrote its section is listed too, so no result is left out."""
     sections = list(record.sections)
     for name in dict.fromkeys(each.procedure for each in record.measurements):
         if all(section.procedure != name for section in sections):
-            sections.append(Section(procedure=name, title=name.capitalize(), method="", fixture=""))
-    found = []
-    listed = set()
-    for section in sections:
+            sections.append(Section(procedure=name, title=subject.group_title(name), method="", fixture=""))
+    return sections
+
+
+def _procedures(record: Record, sections: Sequence[Section]) -> list[Block]:
+    found, listed = [], set()
+    setups = {each.procedure: each for each in record.setups}
+    for index, section in enumerate(sections):
         own = [each for each in record.measurements if each.procedure == section.procedure]
-        counts = Counter(each.verdict for each in own)
-        results = [] if section.procedure in listed else own
-        found.append(
-            {
-                "title": section.title,
-                "method": section.method,
-                "fixture": section.fixture,
-                "verdict": _overall(own, record),
-                "counts": [counts[each] for each in ("PASS", "FAIL", "INCONCLUSIVE", "NOT_MEASURED")],
-                "continued": section.procedure in listed,
-                "results": [_result(each) for each in results],
-                "exhibits": [
-                    _table(each, record) if isinstance(each, Table) else {"kind": "plot", "exhibit": each}
-                    for each in section.exhibits
-                ],
-            }
-        )
+        found.append(heading(section.title, 1, badge=_overall(own, record), anchor=f"section-{index}"))
+        if section.method:
+            found.append(paragraph(section.method, sticky=True))
+        if setup := setups.pop(section.procedure, None):
+            found += subject.drawn(setup, record.plan)
+        elif section.fixture:
+            found.append(blocks.facts([(say("Fixture"), section.fixture)], sticky=True))
+        if own and section.procedure not in listed:
+            if not _is_judged(record):
+                caution = say("For information only: the run did not end in a verdict.")
+                found.append(paragraph(caution, small=True, sticky=True))
+            found.append(_results(own, record))
+        found += [blocks.exhibit(_shortened(each) if record.recording else each) for each in section.exhibits]
         listed.add(section.procedure)
     return found
