@@ -38,7 +38,12 @@ def fill(store: Store, count: int, names: list[str]) -> None:
             outcome = str(rng.choice(["PASS", "FAIL", "ERROR"], p=[0.94, 0.05, 0.01]))
             run_id, serial = f"{started:%y%m%d-%H%M%S}-{index:08}", f"SN-{unit:07}"
             unit += outcome == "PASS"
-            shared = {"run_id": run_id, "station": f"Station {index % 4}", "serial": serial}
+            shared = {
+                "run_id": run_id,
+                "station": f"Station {index % 4}",
+                "serial": serial,
+                "unit": serial.lower(),
+            }
             shared |= {
                 "plan": "acceptance",
                 "population": "production",
@@ -54,6 +59,8 @@ def fill(store: Store, count: int, names: list[str]) -> None:
                     "replay_of": None,
                 }
             )
+            runs[-1] |= {name: shared.get(name) for name in seals.JOB}
+            runs[-1]["job_seal"] = seals.job_seal(runs[-1])
             results.append(
                 shared
                 | {

@@ -31,6 +31,7 @@ def fill(store: Store, count: int, body: bytes) -> None:
         "population": "production",
         "started": now,
         "sequence": 0,
+        "unit": "1",
     }
     rest = {
         schema.runs: {**same, "serial": "1", "serial_folded": "1", "operator": "", "simulated": False},

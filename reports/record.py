@@ -101,6 +101,8 @@ class StepRecord(Part):
     name: str
     captures: list[str] = []  # their names in the store
     readings: dict[str, Any] = {}  # single values, such as a meter's, by name
+    # The earlier steps whose captures or readings it was judged from, as `procedure/name`. None if not known.
+    uses: list[str] | None = added_field(None)
 
 
 class Series(Part):
@@ -236,6 +238,32 @@ class SourceRecording(Part):
     setup: dict[str, Any]  # the channels, the carrier and all else that was stated about the pass
 
 
+class PlanControl(Part):
+    """How the plan stood when the run began. `reports.control.plans.digest` identifies it."""
+
+    released_by: str = ""
+    released: datetime | None = None
+    changed: bool = False  # its revision had already been used, or released, with other content
+    changes: list[str] = []  # the first few differences, where they are known
+
+
+class Retest(Part):
+    """A partial retest: the results that were taken over from earlier runs, and not measured again."""
+
+    of: str  # the run that did not pass
+    sha256: str  # of that run's record
+    carried: dict[str, str]  # by measurement, the run that measured it
+
+
+class Answer(Part):
+    """The reply to one prompt."""
+
+    question: str
+    answer: str
+    by: str
+    time: datetime
+
+
 class Record(Part):
     format: Literal[1] = 1
     run_id: str
@@ -268,6 +296,9 @@ class Record(Part):
     openhtf: dict[str, Any] = added_field({})  # OpenHTF's own record: phases, times, attachments and logs
     recording: SourceRecording | None = added_field(None)  # set on a survey, which uses no bench
     setups: list[Setup] = added_field([])
+    control: PlanControl | None = added_field(None)
+    retest: Retest | None = added_field(None)
+    answers: list[Answer] = added_field([])
 
     @property
     def is_simulated(self) -> bool:

@@ -13,7 +13,7 @@ from reports import changes
 from reports.chain import Entry, content
 from reports.errors import Damaged, StoreError
 from reports.signing import keys
-from reports.store import DATABASE_FILE, Store, folders, rows, schema, seals
+from reports.store import DATABASE_FILE, Store, decisions, folders, rows, schema, seals
 from reports.store.folders import CaptureFile
 from reports.store.history import DAMAGED
 from reports.store.schema import captures, certificates, measurements, records, results, runs
@@ -78,7 +78,7 @@ def _check_store(store: Store, report: Report) -> int:
     for run_id in folders.run_ids(store.folder):
         if not store.holds(run_id):
             report(f"{store.folder / folders.run_folder(run_id)} is not in the database. {_REBUILD}")
-    if store.database.is_current:  # release 0.1 kept no ledger
+    if store.database.has_ledger:
         _check_ledger(store, report)
     return count
 
@@ -96,7 +96,7 @@ def _run_problems(store: Store, run_id: str) -> Iterator[str]:
     except Damaged as error:
         yield f"In {store.database.name}: {error} {_REBUILD}"
     files = {row["file"]: row["sha256"] for row in found[captures]}
-    if store.database.is_current and found[results]:
+    if store.database.has_ledger and found[results]:
         try:
             copy = folders.read_copy(store.folder, run_id)
             files |= copy.contents.raw
@@ -133,6 +133,13 @@ def _rows_fit(store: Store, run_id: str, found: dict[Table, list[seals.Row]]) ->
         return False
     sequence = found[runs][0]["sequence"]
     expected = {runs: [rows.start_row(stored[False][0], sequence)]}
+    start = found[runs][0]
+    if start["job_seal"] is not None and {start["job_seal"], seals.job_seal(start)} != {
+        expected[runs][0]["job_seal"]
+    }:
+        return False
+    if any(row["unit"] != start["unit"] for row in found[results]):
+        return False
     if True in stored:
         record, row = stored[True]
         expected[results] = [rows.end_row(record, sequence, row["sha256"])]
@@ -157,9 +164,14 @@ def _check_ledger(store: Store, report: Report) -> None:
             connection.scalar(select(func.count()).select_from(table)) or 0
             for table in (results, certificates)
         )
+        decided = [dict(row) for row in connection.execute(select(schema.decisions)).mappings()]
+    logged = []
     differing: dict[tuple[str, int], None] = {}
     for entry in ledger.entries(lambda problem: report(f"{problem} {_REBUILD}")):
         if last is not None and entry["number"] <= last["number"]:
+            if "decision" in entry:
+                logged.append(decisions.row_of(entry))
+                continue
             key = folders.ledger_key(entry)
             agrees = _agrees(store, content(entry))
             lacking -= agrees is True
@@ -167,6 +179,11 @@ def _check_ledger(store: Store, report: Report) -> None:
                 differing[key] = None
             else:
                 differing.pop(key, None)
+    if {row["sha256"]: row for row in logged} != {row["sha256"]: row for row in decided}:
+        report(
+            f"{ledger.path} and {store.database.name} differ on a release, repair note, concession or "
+            f"signature. {_REBUILD}"
+        )
     for run_id, edition in differing:
         what = f"edition {edition} of its certificate" if edition else "its result"
         report(f"Run {run_id}: {ledger.path} and {store.database.name} differ on {what}. {_REBUILD}")

@@ -13,10 +13,10 @@ from sqlalchemy import Connection, insert, select
 
 from reports import changes, disk
 from reports.chain import Chain, Entry, content
-from reports.errors import NotUsable, StoreError
+from reports.errors import Damaged, NotUsable, StoreError
 from reports.maintenance.evidence import Evidence, Version
 from reports.signing import keys
-from reports.store import DATABASE_FILE, folders, rows, schema, seals
+from reports.store import DATABASE_FILE, decisions, folders, rows, schema, seals
 from reports.store.captures import salvage
 from reports.store.database import Database, NewerStore
 from reports.store.folders import Contents
@@ -88,7 +88,11 @@ class _Rebuild:
 
     def fill(self, scratch: Path) -> None:
         listed: dict[str, dict[int, Entry]] = {}
+        decided: list[str] = []
         for entry in folders.ledger(self._data).entries(self._report):
+            if "decision" in entry:
+                decided.append(entry["decision"])
+                continue
             run_id, edition = folders.ledger_key(entry)
             listed.setdefault(run_id, {})[edition] = content(entry)
         trusted, finished_copies = keys.trusted(self._data), 0
@@ -108,6 +112,9 @@ class _Rebuild:
                 evidence.add_certificates(self._data, trusted)
                 finished_copies += bool(evidence.copy and evidence.copy.final)
                 self._add(connection, evidence)
+            for body in dict.fromkeys([*decided, *_decisions(old)]):
+                connection.execute(insert(schema.decisions), decisions.row_of({"decision": body}))
+                self._entries.append({"decision": body})
         if finished_copies and not listed:
             self._report(
                 f"{folders.ledger(self._data).path} is missing or empty, so a run whose folder was removed "
@@ -230,7 +237,10 @@ class _Rebuild:
         row |= {"serial_folded": folded(row["serial"]), "record_sha256": row["record_sha256"] or ""}
         row.setdefault("simulated", row["population"] == "training")
         for table in (schema.runs, schema.results):
-            connection.execute(insert(table), seals.sealed(table, {n: row[n] for n in seals.SEALED[table]}))
+            kept = {n: row[n] for n in seals.SEALED[table]} | {"unit": row["serial_folded"]}
+            if table is schema.runs and known and known.record.job.serial == row["serial"]:
+                kept |= rows.job_columns(known.record)
+            connection.execute(insert(table), seals.sealed(table, kept))
         self._entries.append(listed or folders.ledger_entry(row))
         self.done.lost.append(run_id)
         unit = f" of {row['serial']}" if row["serial"] else ""
@@ -239,6 +249,16 @@ class _Rebuild:
             f"No record{unit} is left that can be believed, so it is listed as DAMAGED.{was} "
             "Put its folder back from a backup and rebuild again, or test the unit again."
         )
+
+
+def _decisions(old: Database | None) -> Iterator[str]:
+    """The body of each that can still be read, and is sound."""
+    if old is not None:
+        with suppress(StoreError), old.reading() as connection:
+            for row in connection.execute(select(schema.decisions)).mappings():
+                with suppress(Damaged):
+                    decisions.checked(row)
+                    yield row["body"]
 
 
 def _run_ids(old: Database | None) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Production figures: first-pass yield, a Pareto of failures, and each measurement's capability.
 
-A unit is a serial under a plan. It counts once, by its first judged run (PASS, FAIL or INCONCLUSIVE), so
+A unit is a serial, in any case or width, under a plan.
+It counts once, by its first judged run (PASS, FAIL or INCONCLUSIVE), so
 neither retesting nor a rig error moves the figures. The query's period, plan and station select among those
 first runs; its outcome and paging are ignored. Unless it names another population, only production counts.
 A figure that would rest on a row that does not match its record raises `Damaged`.
@@ -144,7 +145,7 @@ def _scope(query: Query) -> list[ColumnElement[bool]]:
 
 
 def _other_judged(other: Any) -> list[ColumnElement[bool]]:
-    same_unit = [other.c[name] == results.c[name] for name in ("serial", "plan", "population")]
+    same_unit = [other.c[name] == results.c[name] for name in ("unit", "plan", "population")]
     return [*same_unit, other.c.outcome != "ERROR", other.c.outcome != "ABORTED"]
 
 

@@ -3,10 +3,48 @@
 from datetime import datetime
 from typing import Literal
 
-from reports.record import Part
+from reports.record import Part, added_field
 
 RECORD_FILE = "record.json"
 MANIFEST_FILE = "certificate.json"
+
+
+Role = Literal["operator", "approver", "witness"]
+
+
+class Signature(Part):
+    """One person's signature. It is carried into each edition that only adds another."""
+
+    role: Role
+    name: str
+    capacity: str = ""  # in the signer's words, such as "Customer's inspector"
+    signed: datetime
+    vouched_by: str = ""  # who was signed in at the station, for a witness
+    # With a key of the signer's own: its X.509 certificate, and its signature of `personal.statement`, in base 64.
+    certificate: str = ""
+    value: str = ""
+
+
+class Note(Part):
+    """A repair note, or a concession's reason."""
+
+    text: str
+    by: str
+    made: datetime
+
+
+class Concession(Note):
+    deviations: list[str]  # the measurements that are accepted though they did not pass
+
+
+class Attempt(Part):
+    """Another run of the same unit, which it did not pass."""
+
+    run_id: str
+    plan: str
+    outcome: str
+    started: datetime
+    repairs: tuple[Note, ...] = ()
 
 
 class Manifest(Part):
@@ -20,3 +58,9 @@ class Manifest(Part):
     reason: str = ""
     # The SHA-256 of each X.509 certificate sent with the signature, which does not itself cover them.
     chain: list[str]
+    signatures: list[Signature] = added_field([])
+    concession: Concession | None = added_field(None)
+    repairs: list[Note] = added_field([])  # made after this run
+    # The unit's history when the edition was issued, oldest first.
+    earlier_failures: list[Attempt] = added_field([])
+    later_failures: list[Attempt] = added_field([])

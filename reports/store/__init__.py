@@ -16,8 +16,9 @@ from sqlalchemy import Connection, bindparam, func, insert, select
 from reports import disk
 from reports.errors import Damaged, NotUsable, Pruned, StoreError
 from reports.record import Record
-from reports.store import folders, history, listing, rows, schema
+from reports.store import decisions, folders, history, listing, rows, schema
 from reports.store.database import REBUILD, Database
+from reports.store.decisions import Decision
 from reports.store.folders import CaptureFile, Contents, run_folder
 from reports.store.history import Query, RunSummary
 
@@ -190,17 +191,17 @@ class Store:
     def runs(self, query: Query | None = None) -> list[RunSummary]:
         """Newest first. The outcome is "DAMAGED" where the store's listing does not match the record."""
         with self.database.reading() as connection:
-            return listing.summaries(connection, query or Query())
+            return listing.summaries(connection, self._answerable(query))
 
     def run_ids(self, query: Query | None = None) -> list[str]:
         """Newest first."""
         with self.database.reading() as connection:
-            return list(connection.scalars(history.page(query or Query(), schema.runs.c.run_id)))
+            return list(connection.scalars(history.page(self._answerable(query), schema.runs.c.run_id)))
 
     def count(self, query: Query | None = None) -> int:
         """How many runs match, on all pages."""
         with self.database.reading() as connection:
-            return int(connection.scalar(history.matching(query or Query(), func.count())) or 0)
+            return int(connection.scalar(history.matching(self._answerable(query), func.count())) or 0)
 
     def plans(self) -> list[str]:
         return self._distinct("plan")
@@ -277,9 +278,16 @@ class Store:
         return self.folder / editions[-1].file if editions else None
 
     def add_certificate(
-        self, run_id: str, edition: int, pdf: bytes, issued: datetime, approver: str, reason: str
+        self,
+        run_id: str,
+        edition: int,
+        pdf: bytes,
+        issued: datetime,
+        approver: str,
+        reason: str,
+        decision: Decision | None = None,
     ) -> Path:
-        """Keep a signed PDF as the next edition; `reports.certificate.editions` makes them."""
+        """Keep a signed PDF as the next edition, with the decision behind it. `certificate.editions` makes them."""
         path = self._run_folder(run_id) / f"{run_id}-{edition}.pdf"
         digest = hashlib.sha256(pdf).hexdigest()
         row = Edition(run_id, edition, issued, approver, reason, self._relative(path), digest)
@@ -289,13 +297,41 @@ class Store:
             if held != edition - 1:
                 raise NotUsable(f"Certificate {row.number} was issued by someone else meanwhile. Try again.")
             connection.execute(insert(schema.certificates), asdict(row))
+            decided = [self._insert_decision(connection, decision)] if decision else []
             with disk.saving("the certificate", path):
                 path.parent.mkdir(parents=True, exist_ok=True)
                 with disk.replacing(path) as scratch:
                     scratch.write_bytes(pdf)
                 disk.flush_folders(path.parent, self.folder)
-            folders.ledger(self.folder).append([folders.ledger_entry(asdict(row))])
+            folders.ledger(self.folder).append([folders.ledger_entry(asdict(row)), *decided])
         return path
+
+    def decisions(self, subject: str) -> list[Decision]:
+        """About a plan, by its name, or a run, by its whole id. Oldest first."""
+        with self.database.reading() as connection:
+            return decisions.about(connection, subject)
+
+    def add_decision(self, decision: Decision) -> None:
+        """`reports.control` makes them."""
+        with self.database.writing() as connection:
+            folders.ledger(self.folder).append([self._insert_decision(connection, decision)])
+
+    def _insert_decision(self, connection: Connection, decision: Decision) -> dict[str, Any]:
+        """Returns its entry for the ledger."""
+        if any(each.number >= decision.number for each in decisions.about(connection, decision.subject)):
+            raise NotUsable(f"Someone else has just decided on {decision.subject}. Look, then try again.")
+        entry = decisions.ledger_entry(decision)
+        connection.execute(insert(schema.decisions), decisions.row_of(entry))
+        return entry
+
+    def _answerable(self, query: Query | None) -> Query:
+        query = query or Query()
+        if not self.database.is_current and {query.order, query.part, query.lot} != {None}:
+            raise NotUsable(
+                f"{self._place} is of an older looprig, and can't be searched by order, part or lot until it is "
+                "upgraded. Copy the folder to where it can be written, or sync a station with the shared store."
+            )
+        return query
 
     def _run_folder(self, run_id: str) -> Path:
         return self.folder / run_folder(run_id)
@@ -394,7 +430,16 @@ class Store:
 
     def _require_latest_run(self) -> None:
         """A database that was emptied, or put back from an older copy, would hide the runs since."""
-        if last := folders.ledger(self.folder).last():
+        last = folders.ledger(self.folder).last()
+        if last and "decision" in last:
+            held = select(schema.decisions.c.sha256).filter_by(sha256=decisions.row_of(last)["sha256"])
+            with self.database.reading() as connection:
+                is_held = connection.scalar(held)
+            if not is_held:  # the ledger is written first, so its transaction may be about to end
+                with self.database.paused(), self.database.reading() as connection:
+                    is_held = connection.scalar(held)
+            lacks = "" if is_held else "the latest release, repair note, concession or signature"
+        elif last:
             lacks = "" if self.holds(last["run_id"]) else f"run {last['run_id']}"
         else:
             with self.database.reading() as connection:

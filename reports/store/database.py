@@ -13,13 +13,14 @@ from sqlalchemy import URL, Connection, create_engine, event, inspect, text
 from sqlalchemy.exc import DBAPIError
 
 from reports.errors import NotUsable, StoreError
-from reports.store import first_schema
+from reports.store import older_schemas
 from reports.store.schema import REVISION, metadata
 from reports.store.server import server_engine, server_url, shown
 
 LOCK_WAIT_S = 30.0
 _MIGRATING = threading.Lock()  # Alembic keeps its context in module globals
 _POSTGRESQL_LOCK = 0x6C6F6F70
+_OLDER = (older_schemas.FIRST, older_schemas.SECOND)
 _CHECKED_WHOLE_BYTES = 500_000_000
 
 REBUILD = "Run `looprig store rebuild`, which keeps the damaged file, or restore a backup."
@@ -80,7 +81,8 @@ class Database:
                 raise StoreError(f"The database {self.name} was emptied, but the folder has runs. {REBUILD}")
             if found is None and not create:
                 raise NotUsable(f"There are no runs in {self.name}. `looprig sync` copies them there.")
-            if found == first_schema.REVISION:
+            self._found = found
+            if found in _OLDER:
                 self._upgrade_or_read(create=create)
             elif found != REVISION and not create:
                 raise NewerStore(
@@ -97,8 +99,8 @@ class Database:
     def reading(self) -> Iterator[Connection]:
         with self._explained("read"), self.engine.connect() as connection:
             # Asked each time, since another program may upgrade the store while this one has it open.
-            if self._not_upgraded and _revision(connection) == first_schema.REVISION:
-                first_schema.read_as_current(connection)
+            if self._not_upgraded and (found := _revision(connection)) and found in _OLDER:
+                older_schemas.read_as_current(connection, found)
             yield connection
 
     @contextmanager
@@ -115,6 +117,11 @@ class Database:
     def is_current(self) -> bool:
         return not self._not_upgraded
 
+    @property
+    def has_ledger(self) -> bool:
+        """Release 0.1 kept none, and no copies of records."""
+        return self.is_current or self._found != older_schemas.FIRST
+
     @contextmanager
     def paused(self) -> Iterator[None]:
         """No run begins or ends during the block. A file that can't be written is taken to be at rest."""
@@ -127,7 +134,8 @@ class Database:
         """Have SQLite check its pages and indexes. That holds up writers, so a large file is taken in parts."""
         parts = [""]
         if Path(self.name).stat().st_size > _CHECKED_WHOLE_BYTES:
-            parts = [f"({name})" for name in metadata.tables if name != "records"]
+            left_out = ("records",) if self.is_current else ("records", "decisions")
+            parts = [f"({name})" for name in metadata.tables if name not in left_out]
         for part in parts:
             with self.reading() as connection:
                 found = "\n".join(connection.exec_driver_sql(f"PRAGMA integrity_check{part}").scalars())

@@ -1,7 +1,7 @@
 """The `runs` folder, which holds all that is needed to make the database again.
 
-Each run's folder has a copy of its record. The ledger beside them lists every run that ended and every certificate
-edition, so that a folder which was removed or altered is noticed even when the database is gone.
+Each run's folder has a copy of its record. The ledger beside them lists every run that ended, every certificate
+edition and every decision, so that a folder which was removed or altered is noticed even when the database is gone.
 """
 
 import gzip
@@ -59,8 +59,11 @@ def ledger_entry(row: Mapping[str, Any]) -> Entry:
 
 
 def ledger_key(entry: Entry) -> tuple[str, int]:
-    """The run, and the edition or else 0. A later entry replaces one whose transaction failed."""
-    return entry["run_id"], entry.get("edition", 0)
+    """The run, and the edition or else 0. A later entry replaces one whose transaction failed.
+
+    A decision's entry belongs to no run.
+    """
+    return entry.get("run_id", ""), entry.get("edition", 0)
 
 
 class CaptureFile(BaseModel):

@@ -10,7 +10,7 @@ from sqlalchemy import ColumnElement, Executable, FromClause, Select, func, sele
 from reports.errors import NotUsable
 from reports.record import Outcome, Record
 from reports.store import seals
-from reports.store.schema import certificates, records, results, runs, storable
+from reports.store.schema import certificates, decisions, records, results, runs, storable
 
 Population = Literal["production", "training", "reference", "replay", "survey"]
 POPULATIONS: tuple[str, ...] = get_args(Population)
@@ -43,7 +43,7 @@ class Query:
     """
 
     run_id: str | None = None  # a whole id
-    serial: str | None = None
+    serial: str | None = None  # serials that differ only in letter case or character width are one unit
     serial_part: str | None = None  # ignores letter case and character width
     since: date | datetime | None = None
     until: date | datetime | None = None
@@ -53,6 +53,9 @@ class Query:
     population: str | None = None
     limit: int | None = None
     offset: int = 0
+    order: str | None = None
+    part: str | None = None  # the part number
+    lot: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in (("outcome", STATES), ("population", POPULATIONS)):
@@ -79,8 +82,14 @@ class RunSummary:
     simulated: bool
     population: str
     replay_of: str | None
-    attempt: int  # from 1, among the runs of this serial, plan and population
+    attempt: int  # from 1, among the runs of this unit, plan and population
     approver: str  # who countersigned the newest certificate, if anyone
+    order: str = ""
+    part: str = ""
+    lot: str = ""
+    plan_changed: bool = False  # the plan's revision had already been used with other content
+    retest_of: str | None = None  # set on a partial retest
+    concession: bool = False  # an approver accepted its deviations. The outcome is still not PASS
 
 
 def _first_moment(when: date) -> datetime:
@@ -97,9 +106,14 @@ def scope(table: FromClause, query: Query) -> list[ColumnElement[bool]]:
     """The filters that `runs` and `results` can both answer."""
     found = [
         table.c[name] == getattr(query, name)
-        for name in ("run_id", "serial", "plan", "station", "population")
+        for name in ("run_id", "plan", "station", "population")
         if getattr(query, name) is not None
     ]
+    if query.serial is not None:
+        found.append(table.c.unit.in_(dict.fromkeys((folded(query.serial), query.serial))))
+    job = {"order_number": query.order, "part": query.part, "lot": query.lot}
+    if same := [runs.c[name] == value for name, value in job.items() if value is not None]:
+        found += same if table is runs else [table.c.run_id.in_(select(runs.c.run_id).where(*same))]
     if query.since is not None:
         found.append(table.c.started >= _first_moment(query.since))
     if query.until is not None:
@@ -133,11 +147,11 @@ def page(query: Query, *columns: Any) -> Select[Any]:
 
 
 def summaries(query: Query) -> Executable:
-    """Select each run's sealed columns of `runs` and `results`, final checksum, attempt and approver."""
+    """Each run's sealed columns of `runs` and `results`, job, final checksum, attempt, approver and concession."""
     run = page(query, runs).subquery()
     other = runs.alias()
     attempt = select(func.count()).where(
-        *(other.c[name] == run.c[name] for name in ("serial", "plan", "population")),
+        *(other.c[name] == run.c[name] for name in ("unit", "plan", "population")),
         other.c.sequence <= run.c.sequence,
         (other.c.sequence < run.c.sequence) | (other.c.run_id <= run.c.run_id),
     )
@@ -147,14 +161,22 @@ def summaries(query: Query) -> Executable:
         .order_by(certificates.c.edition.desc())
         .limit(1)
     )
+    disposition = (
+        select(decisions.c.kind)
+        .where(decisions.c.subject == run.c.run_id, decisions.c.kind.in_(("concession", "repair")))
+        .order_by(decisions.c.number.desc())
+        .limit(1)
+    )
     sha256 = select(records.c.sha256).where(records.c.run_id == run.c.run_id, records.c.final)
     return (
         select(
             *(run.c[column.name] for column in seals.columns(runs)),
             *seals.columns(results),
+            *run.c[(*seals.JOB, "job_seal")],
             sha256.scalar_subquery(),
             attempt.scalar_subquery(),
             func.coalesce(approver.scalar_subquery(), ""),
+            disposition.scalar_subquery(),
         )
         .select_from(run.outerjoin(results, results.c.run_id == run.c.run_id))
         .order_by(run.c.sequence.desc(), run.c.run_id.desc())

@@ -1,14 +1,15 @@
 """Reading the search tables, with every row checked against its run's record."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, Table, select
+from sqlalchemy import ColumnElement, Connection, Table, func, select
 
 from reports.errors import Damaged
 from reports.store import history, rows, seals
-from reports.store.history import DAMAGED, Query, RunSummary
+from reports.store.history import DAMAGED, Query, RunSummary, folded
 from reports.store.schema import measurements, results, runs
 
 _NAMED_AT_MOST = 5
@@ -42,6 +43,12 @@ def require_sound_results(connection: Connection, scope: Sequence[ColumnElement[
     if connection.dialect.name == "sqlite":
         found = found.where(seals.RESULT_IS_SUSPECT)
     require_sound(connection, results, connection.execute(found).all())
+    # `unit` has no seal, since it follows from the serial.
+    unusual = select(*results.c["run_id", "serial", "unit"]).where(
+        *scope, results.c.unit != func.lower(results.c.serial), results.c.unit != results.c.serial
+    )
+    if damaged := [row.run_id for row in connection.execute(unusual) if row.unit != folded(row.serial)]:
+        raise damage(damaged)
 
 
 def _seal_from_record(connection: Connection, table: Table, row: seals.Row) -> int | None:
@@ -60,19 +67,28 @@ def _seal_from_record(connection: Connection, table: Table, row: seals.Row) -> i
 def summaries(connection: Connection, query: Query) -> list[RunSummary]:
     """The query's page. A run whose rows do not match its record has the outcome DAMAGED."""
     found, split = [], len(seals.columns(runs))
-    for *listed, sha256, attempt, approver in connection.execute(history.summaries(query)).all():
-        start_row, end_row = listed[:split], listed[split:]
+    job_from = split + len(seals.columns(results))
+    for *listed, job_seal, sha256, attempt, approver, disposition in connection.execute(
+        history.summaries(query)
+    ).all():
+        start_row, end_row = listed[:split], listed[split:job_from]
+        job = dict(zip(seals.JOB, listed[job_from:], strict=True))
+        if job_seal is None:  # an older store, which is only being read
+            with suppress(Damaged):
+                job = rows.job_columns(rows.stored(connection, start_row[0], final=False)[0])
         start = dict(zip(seals.SEALED[runs], start_row, strict=False))
         end = dict(zip(seals.SEALED[results], end_row, strict=False))
         summary = RunSummary(
-            **_described(start),
+            **_described(start | job),
             outcome=end["outcome"] or "RUNNING",
             finished=end["finished"],
             attempt=attempt,
             approver=approver,
+            concession=disposition == "concession",
         )
         if not (
             end["record_sha256"] == sha256
+            and job_seal in (None, seals.job_seal(job))
             and is_sound(connection, runs, start_row)
             and (
                 is_sound(connection, results, end_row)
@@ -95,7 +111,9 @@ def _can_end(connection: Connection, run_id: str) -> bool:
 
 
 def _described(start: seals.Row) -> seals.Row:
-    return {name: start[name] for name in seals.SEALED[runs] if name not in ("sequence", "serial_folded")}
+    said = {name: start[name] for name in seals.SEALED[runs] if name not in ("sequence", "serial_folded")}
+    job = {"order": start["order_number"] or "", "part": start["part"] or "", "lot": start["lot"] or ""}
+    return said | job | {"retest_of": start["retest_of"], "plan_changed": bool(start["plan_changed"])}
 
 
 def _damaged(connection: Connection, listed: RunSummary, *, final: bool) -> RunSummary:

@@ -13,7 +13,7 @@ from sqlalchemy import Connection, insert, select
 
 from reports.errors import Damaged, StoreError
 from reports.record import RECORD_FORMAT, Record
-from reports.store import schema
+from reports.store import schema, seals
 from reports.store.history import folded, population
 from reports.store.seals import Row, sealed
 
@@ -129,10 +129,25 @@ def identity(record: Record) -> dict[str, Any]:
         "run_id": record.run_id,
         "station": record.site.station,
         "serial": record.job.serial,
+        "unit": folded(record.job.serial),
         "plan": record.plan_name,
         "population": population(record),
         "started": record.started,
     }
+
+
+def job_columns(record: Record) -> Row:
+    """The columns of `runs` that schema 0003 added."""
+    row = {
+        "unit": folded(record.job.serial),
+        "order_number": record.job.order,
+        "part": record.job.part,
+        "lot": record.job.lot,
+        "revision": record.plan_revision,
+        "retest_of": record.retest and record.retest.of,
+        "plan_changed": bool(record.control and record.control.changed),
+    }
+    return row | {"job_seal": seals.job_seal(row | {"run_id": record.run_id})}
 
 
 def start_row(record: Record, sequence: int) -> Row:
@@ -144,7 +159,7 @@ def start_row(record: Record, sequence: int) -> Row:
         "simulated": record.is_simulated,
         "replay_of": record.replay_of,
     }
-    return sealed(schema.runs, identity(record) | row)
+    return sealed(schema.runs, identity(record) | job_columns(record) | row)
 
 
 def end_row(record: Record, sequence: int, sha256: str) -> Row:
@@ -160,6 +175,8 @@ def end_row(record: Record, sequence: int, sha256: str) -> Row:
 
 
 def measurement_rows(record: Record) -> list[Row]:
+    """A result that a retest took over is listed only under the run that measured it."""
+    carried = record.retest.carried if record.retest else {}
     return [
         sealed(
             schema.measurements,
@@ -167,6 +184,7 @@ def measurement_rows(record: Record) -> list[Row]:
             | {"low": each.low, "high": each.high, "verdict": each.verdict},
         )
         for each in record.measurements
+        if each.name not in carried
     ]
 
 

@@ -27,7 +27,7 @@ from sqlalchemy import (
     text,
 )
 
-REVISION = "0002"
+REVISION = "0003"
 
 
 class Moment(TypeDecorator[datetime]):
@@ -86,9 +86,20 @@ runs = Table(
     Column("started", Moment, nullable=False),
     Column("sequence", BigInteger),
     Column("seal", BigInteger),
+    # These have a seal of their own. `unit` is the folded serial, except in an older store that is only read.
+    Column("unit", Words),
+    Column("order_number", Words),
+    Column("part", Words),
+    Column("lot", Words),
+    Column("revision", Words),
+    Column("retest_of", Words),
+    Column("plan_changed", Boolean),
+    Column("job_seal", BigInteger),
+    Index("runs_by_order", "order_number", "sequence"),
+    Index("runs_by_revision", "plan", "revision", "simulated", "sequence"),
     Index("runs_in_order", "sequence", "run_id"),
     Index("runs_by_time", "started", "run_id"),
-    Index("runs_by_unit", "serial", "plan", "population", "sequence"),
+    Index("runs_by_unit", "unit", "plan", "population", "sequence"),
     sqlite_with_rowid=False,
 )
 
@@ -108,7 +119,8 @@ results = Table(
     Column("failures", Integer),  # how many of its measurements failed
     Column("record_sha256", Words),
     Column("seal", BigInteger),
-    Index("results_by_unit", "serial", "plan", "population", "sequence", "outcome", "started"),
+    Column("unit", Words),
+    Index("results_by_unit", "unit", "plan", "population", "sequence", "outcome", "started"),
     sqlite_with_rowid=False,
 )
 
@@ -180,4 +192,16 @@ certificates = Table(
     Column("file", Words, nullable=False),
     Column("sha256", Words, nullable=False),
     sqlite_with_rowid=False,
+)
+
+# `body` is a `reports.store.decisions.Decision` as JSON, and the other columns are made from it.
+decisions = Table(
+    "decisions",
+    metadata,
+    Column("sha256", Words, primary_key=True),
+    Column("kind", Words, nullable=False),
+    Column("subject", Words, nullable=False),
+    Column("number", Integer, nullable=False),
+    Column("body", Words, nullable=False),
+    Index("decisions_by_subject", "subject", "number"),
 )

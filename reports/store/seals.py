@@ -22,6 +22,7 @@ SEALED = {
     schema.results: (*_SHARED, "finished", "outcome", "failures", "record_sha256"),
     schema.measurements: ("run_id", "name", "value", "low", "high", "verdict"),
 }
+JOB = ("run_id", "unit", "order_number", "part", "lot", "revision", "retest_of", "plan_changed")
 
 
 def _suspect_result() -> str:
@@ -51,6 +52,11 @@ def seal_of(values: Iterable[object]) -> int:
 
 def sealed(table: Table, row: Mapping[str, Any]) -> Row:
     return {**row, "seal": seal_of(_as_returned(row[name]) for name in SEALED[table])}
+
+
+def job_seal(row: Mapping[str, Any]) -> int:
+    """The second seal of a row of `runs`. A row without one is of an older store, and says nothing of its job."""
+    return seal_of(_as_returned(row[name]) for name in JOB)
 
 
 def _as_returned(value: object) -> object:

@@ -15,7 +15,7 @@ from typing import Any
 from sqlalchemy import ARRAY, Connection, Table, Text, any_, insert, literal, select
 
 from reports.errors import Damaged, NotUsable, StoreError
-from reports.store import DATABASE_FILE, Query, Store, folders, rows, schema
+from reports.store import DATABASE_FILE, Query, Store, decisions, folders, rows, schema
 from reports.store.database import Database, take_turn
 from reports.sync.archive import Delivery, delivering, holds_any
 from reports.sync.bundle import RUN_TABLES, Bundle, certificate_rows, pack_run
@@ -74,6 +74,7 @@ def sync(
             while due:
                 del due[: job.send(due[:BATCH_RUNS])]
                 watch(progress)
+        job.send_decisions()
     return progress
 
 
@@ -144,6 +145,28 @@ class _Sync:
             if bundles:
                 self._commit(bundles, delivery)
         return taken
+
+    def send_decisions(self) -> None:
+        """Releases, repair notes, concessions and signatures. Each is known by its checksum, so none can conflict."""
+        table, last = schema.decisions, ""
+        while True:
+            page = select(table).where(table.c.sha256 > last).order_by("sha256").limit(COMPARED_AT_ONCE)
+            with self._store.database.reading() as connection:
+                own = {row["sha256"]: dict(row) for row in connection.execute(page).mappings()}
+            if not own:
+                return
+            *_, last = own
+            with self._shared.writing() as connection:
+                take_turn(connection)
+                held = set(connection.scalars(select(table.c.sha256).where(table.c.sha256.in_(own))))
+                new = []
+                for row in (row for sha256, row in own.items() if sha256 not in held):
+                    try:
+                        decisions.checked(row)
+                        new.append(row)
+                    except Damaged as error:
+                        self._progress.problems.append(Problem(row["subject"], "damaged", str(error)))
+                _add(connection, table, new)
 
     def _pack(self, due: _Due, delivery: Delivery) -> Bundle:
         """A damaged certificate does not hold its run back: the cure is a reissue, which leaves it damaged."""

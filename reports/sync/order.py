@@ -12,6 +12,7 @@ from sqlalchemy import Connection, func, select
 
 from reports.record import Record
 from reports.store import Store
+from reports.store.history import folded
 from reports.store.schema import runs
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -19,8 +20,8 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 def shared_sequences(store: Store, server: Connection, records: Sequence[Record]) -> dict[str, int]:
     """By run id, for runs of `store` that are about to be added to `server`."""
-    serials = {record.job.serial for record in records}
-    related = select(*runs.c["serial", "run_id", "sequence"]).where(runs.c.serial.in_(serials))
+    serials = {form for record in records for form in (folded(record.job.serial), record.job.serial)}
+    related = select(*runs.c["unit", "run_id", "sequence"]).where(runs.c.unit.in_(serials))
     shared = {run_id: sequence for _, run_id, sequence in server.execute(related)}
     own: dict[str, dict[str, int]] = {}
     with store.database.reading() as connection:

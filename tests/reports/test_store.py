@@ -21,6 +21,7 @@ from reports.errors import Damaged, NotUsable, StoreError
 from reports.signing import keys
 from reports.signing.verification import verify
 from reports.store import Query, Store, new_run_id, schema
+from reports.store.decisions import Decision
 from tests.reports.samples import START, finished, keep, measurement, opening
 
 ROOT = Path(__file__).parents[2]
@@ -154,6 +155,7 @@ def test_no_row_can_be_changed_or_removed(store):
     store.save_capture(record.run_id, "sweep", {}, ARRAYS)
     store.finish(record)
     store.add_certificate(record.run_id, 1, b"%PDF", datetime.now(UTC), "", "")
+    store.add_decision(Decision(kind="repair", subject=record.run_id, number=1, by="A", made=START))
     for name, table in schema.metadata.tables.items():
         column = table.columns[0].name
         for statement in (

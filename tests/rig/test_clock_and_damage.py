@@ -108,7 +108,7 @@ def test_a_shared_store_of_release_0_1_is_read_and_then_upgraded(postgres, tmp_p
             server.writing() as writer,
             station.database.engine.connect() as reader,
         ):
-            for table in schema.metadata.tables.values():
+            for table in set(schema.metadata.tables.values()) - {schema.decisions}:
                 names = reader.execute(text(f"SELECT * FROM {table.name}")).keys()
                 writer.execute(insert(table), reader.execute(select(*table.c[*names])).mappings().all())
     training = Query(population="training")

@@ -14,8 +14,8 @@ from alembic import context, op
 from reports.chain import Entry
 from reports.errors import Damaged, StoreError
 from reports.store import folders, rows
-from reports.store.first_schema import added_columns
 from reports.store.migrations.versions.r0001_first_schema import REFUSAL
+from reports.store.older_schemas import added_columns
 from reports.store.schema import captures, certificates, records, storable
 from reports.store.seals import Row
 
@@ -33,10 +33,7 @@ def upgrade() -> None:
     connection = op.get_bind()
     added = added_columns(connection.dialect.name)
     with _alterable(list(added)):
-        if (count := connection.scalar(sa.text("SELECT count(*) FROM runs"))) > _QUIET_RUNS:
-            logging.getLogger(__name__).warning(
-                "Upgrading the store's %d runs. This happens once, and is safe to interrupt.", count
-            )
+        announce(connection)
         for table, columns in added.items():
             for name in (*columns, "seal"):
                 op.add_column(table, sa.Column(name, _TYPES[name]))
@@ -57,6 +54,16 @@ def upgrade() -> None:
                 "BEGIN SELECT RAISE(ABORT, 'a newer looprig has upgraded this store'); END"
             )
     op.create_index("runs_in_order", "runs", ["sequence", "run_id"])
+
+
+def announce(connection: sa.Connection) -> None:
+    """Once, however many migrations are due."""
+    count = connection.scalar(sa.text("SELECT count(*) FROM runs"))
+    if count > _QUIET_RUNS and not context.config.attributes.get("announced"):
+        context.config.attributes["announced"] = True
+        logging.getLogger(__name__).warning(
+            "Upgrading the store's %d runs. This happens once, and is safe to interrupt.", count
+        )
 
 
 @contextmanager
