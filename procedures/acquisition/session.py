@@ -255,15 +255,21 @@ class Session:
                 if failures:
                     raise failures[0]
 
-    def goto(self, position_m: float, gap_m: float) -> None:
-        """Move there as fast as the carriage can, and settle."""
+    def goto(self, position_m: float, gap_m: float, *, switch: Mapping[str, bool] | None = None) -> None:
+        """Move there as fast as the carriage can, and settle. `switch` sets relays as soon as it has stopped."""
         self.check_abort()
         if (position_m, gap_m) != (self.position_m, self.gap_m):
             moves = [fastest((self.position_m, self.gap_m), position_m, gap_m, self.limits)]
             self.motion_s += self.start(moves)
+            if switch:
+                self.dwell(0.0)
+                self.switch(switch)
             self.dwell(SETTLE_S)
             encoder = self._whole.instruments.get("encoder")
             self.arrived(moves[-1], self.zero_m + encoder.travel_m() if encoder else None)
+        elif switch:
+            self.switch(switch)
+            self.dwell(SETTLE_S)
 
     def start(self, moves: Sequence[Move]) -> float:
         """Set the carriage going. Returns about how long it will take."""
