@@ -114,6 +114,15 @@ class Plan:
     def apply_limits(self, name: str, value: Value | None) -> Measurement:
         return apply_limits(*self.required[name], value, self.limits.get(name), self.decision_rule)
 
+    def part_for(self, given: str) -> str:
+        """The part number to record. A plan that names one tests no other."""
+        own = self.data.get("product", {}).get("part_number", "")
+        if given and own and given != own:
+            raise InputError(
+                f"Plan {self.name} is for part {own!r}, not {given!r}. Choose that part's plan, or correct the part."
+            )
+        return given or str(own)
+
     def check_serial(self, serial: str) -> None:
         if not serial.strip() or len(serial) > SERIAL_LENGTH_MAX:
             raise InputError(
@@ -235,7 +244,7 @@ def _check_limits(
         )
     known = {each.name for planned in steps for each in planned.step.measures}
     known |= {each.name for planned in steps if planned.within for each in planned.within.system.measures}
-    unknown = [name for name in spec.limits if name not in known]
+    unknown = [name for name in {**spec.limits, **spec.citations} if name not in known]
     # A plain OpenHTF phase may have validators of its own, or may only note a value.
     validated = {
         name: has for planned in steps for name, has in getattr(planned.step, "validated", {}).items()
@@ -244,6 +253,12 @@ def _check_limits(
     missing = [name for name in counts if name not in limits and not (name in validated and can_fail)]
     problems = [f"limits.{name}: unknown measurement. {suggest(name, known)}" for name in unknown[:20]]
     problems += [f"limits.{name}: is missing. Give `low`, `high` or both." for name in missing]
+    problems += [
+        f"`{name}` cites `{cited}`, which is not in [requirements]. {suggest(cited, spec.requirements)}"
+        for name, citations in spec.citations.items()
+        for cited in citations
+        if spec.requirements and cited not in spec.requirements
+    ][:20]
     problems += [f"`{name}` is measured twice. Rename one." for name, count in counts.items() if count > 1]
     if problems:
         raise InputError("\n".join(f"{source}: {problem}" for problem in problems))

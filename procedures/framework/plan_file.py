@@ -20,6 +20,16 @@ _FILES_MAX = 100  # in a plan and all that it extends
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]{0,79}$")]
 
+Label = Annotated[str, Field(min_length=1, max_length=200)]
+
+
+class Product(Spec):
+    """What the plan is for, as its documents name it."""
+
+    name: Label | None = added_field(None)
+    part_number: Label | None = added_field(None)
+    revision: Label | None = added_field(None)  # of the part
+
 
 class Check(Spec):
     """A question that the operator answers with PASS or FAIL."""
@@ -75,6 +85,13 @@ class PlanFile(Spec):
     systems: Annotated[tuple[str, ...], Field(max_length=20)] = added_field(
         ()
     )  # files that each define SYSTEM
+    product: Product = added_field(Product())
+    # The text of each of the customer's requirements, by its number.
+    requirements: Annotated[dict[Label, Annotated[str, Field(max_length=1000)]], Field(max_length=1000)] = (
+        added_field({})
+    )
+    # The requirements that each measurement tests. A file gives them as `requirements`, in a limit or a check.
+    citations: dict[str, Annotated[tuple[Label, ...], Field(max_length=50)]] = added_field({})
 
     @field_validator("serial_pattern")
     @classmethod
@@ -151,6 +168,7 @@ def _read_one(path: Path) -> tuple[dict[str, Any], list[Path]]:
         data["extends"] = [data["extends"]]
     if type(data.get("revision")) is int:
         data["revision"] = str(data["revision"])
+    _gather_citations(data, path)
     own = parse(PlanFile, data, path)
     data = {key: value for key, value in data.items() if key != "extends"} | {"revision": own.revision}
 
@@ -165,6 +183,24 @@ def _read_one(path: Path) -> tuple[dict[str, Any], list[Path]]:
         return data, [plan_path(base, path.parent) for base in own.extends]
     except InputError as error:
         raise InputError(f"{path}: extends: {error}") from None
+
+
+def _gather_citations(data: dict[str, Any], path: Path) -> None:
+    """Move each `requirements` key out of its limit or check. A limit that gives nothing else stays as it was."""
+    limits, checks, citations = data.get("limits"), data.get("checks"), data.setdefault("citations", {})
+    tables = [(f"limits.{name}", name, each) for name, each in limits.items()] if type(limits) is dict else []
+    for number, each in enumerate(checks if isinstance(checks, list) else [], 1):
+        tables += [(f"checks[{number}]", str(each.get("name")), each)] if isinstance(each, dict) else []
+    for field, name, table in tables:
+        if isinstance(table, dict) and isinstance(citations, dict) and "requirements" in table:
+            cited = [given] if isinstance(given := table.pop("requirements"), str) else given
+            if not (isinstance(cited, list) and all(isinstance(each, str) for each in cited)):
+                raise InputError(
+                    f'{path}: {field}.requirements: give their numbers in quotes, as in ["4.1"].'
+                )
+            citations[name] = cited
+            if not table and field.startswith("limits"):
+                del data["limits"][name]
 
 
 def _fixture(name: object, plan: Path, system: str, own: Systems) -> dict[str, Any]:
@@ -183,6 +219,8 @@ def _merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
     for group in ("procedures", "limits"):
         old, new = base.get(group, {}), over.get(group, {})
         merged[group] = {name: {**old.get(name, {}), **new.get(name, {})} for name in {**old, **new}}
+    for group in ("product", "requirements", "citations"):
+        merged[group] = {**base.get(group, {}), **over.get(group, {})}
     for group in ("checks", "phases", "steps", "systems"):
         old = base.get(group, [])
         merged[group] = old + [entry for entry in over.get(group, []) if entry not in old]

@@ -72,6 +72,8 @@ def run(
     operator: str = "",
     customer: str = "",
     order: str = "",
+    part: str = "",
+    lot: str = "",
     conditions: str = "",
     reference_unit: bool = False,
     keep_raw: bool = False,
@@ -107,6 +109,8 @@ def run(
         operator=operator,
         customer=customer,
         order=order,
+        part=part,
+        lot=lot,
         conditions=conditions,
     )
     loaded.check_serial(job.serial)

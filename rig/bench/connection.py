@@ -91,6 +91,7 @@ class Connection:
             Instrument(
                 role=label(table),
                 calibration_due=config.drivers[table].calibration_due,
+                calibration_certificate=config.drivers[table].calibration_certificate,
                 **vars(each.identity),
             )
             for table, each in live.items()

@@ -11,6 +11,7 @@ from pydantic import Field
 
 from fixtures.files.datafile import Spec
 from instruments.errors import RigError
+from reports.record import added_field
 
 Required = Annotated[str, Field(min_length=1, max_length=200)]
 
@@ -48,6 +49,7 @@ class Driver(Spec):
     file: str | None = None  # the Python file that defines `driver`, unless it is built in or installed
     serial: Required | None
     calibration_due: date | None
+    calibration_certificate: Annotated[str, Field(max_length=200)] = added_field("")  # its number
 
     @abstractmethod
     def open(self) -> Any:

@@ -16,6 +16,9 @@ from instruments.roles import DAQ_ROLES, ROLES
 from procedures.framework.catalog import load_entry_point
 from procedures.framework.user_code import Code, UserFiles, installed_code
 from procedures.metrology.accuracy import BenchAccuracy
+from reports.certificate import logo
+from reports.errors import NotUsable
+from reports.record import added_field
 from rig.bench.builtin import BUILT_IN, DEFAULTS, Absent, HostPort, NiDaqDriver, NiSwitchboardDriver
 from rig.bench.driver import Driver, Required
 
@@ -29,6 +32,7 @@ class SiteTable(Spec):
     laboratory: Text = ""
     address: Text = ""
     location: Text = ""
+    logo: Text = added_field("")  # a PNG or JPEG file
 
 
 class EmulatorTable(Spec):
@@ -49,6 +53,12 @@ class BenchFile(_Settings):
 
     model_config = ConfigDict(extra="allow")
     _code: dict[str, Code] = PrivateAttr(default_factory=dict)  # of the drivers that are not ours, by table
+    _logo: str = PrivateAttr("")
+
+    @property
+    def logo(self) -> str:
+        """The picture that `site.logo` names, as a record keeps it."""
+        return self._logo
 
     @property
     def drivers(self) -> dict[str, Driver]:
@@ -128,7 +138,13 @@ def _filled(table: str, driver: Driver | type[Driver]) -> list[str]:
 def load_bench(path: Path) -> BenchFile:
     data = read_toml(path)
     check_format(data, path)
-    return bench_from(data, path, path.parent)
+    config = bench_from(data, path, path.parent)
+    if config.site.logo:
+        try:
+            config._logo = logo.read(path.parent / config.site.logo.replace("\\", "/"))
+        except NotUsable as error:
+            raise InputError(f"{path}: site.logo: {error}") from None
+    return config
 
 
 def bench_from(data: Mapping[str, Any], source: object, folder: Path = Path()) -> BenchFile:

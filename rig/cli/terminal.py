@@ -173,6 +173,7 @@ def summary(record: Record, certificate: Path | None) -> dict[str, Any]:
         "low",
         "high",
         "uncertainty",
+        "coverage_factor",
         "verdict",
         "procedure",
         "where",
@@ -214,7 +215,7 @@ def show(record: Record, certificate: Path | None, *, as_json: bool, trouble: st
 def _print_results(record: Record, certificate: Path | None) -> None:
     out = console()
     table = Table("Measurement", box=None, pad_edge=False)
-    for heading in ("Value", "± (k=2)", "Limits"):
+    for heading in ("Value", "± (95 %)", "Limits"):
         table.add_column(heading, justify="right", overflow="fold")
     table.add_column("Unit", no_wrap=True)
     table.add_column("Verdict", no_wrap=True)

@@ -6,7 +6,7 @@ import shutil
 import threading
 from collections.abc import Sequence
 from contextlib import ExitStack, nullcontext, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import UTC, datetime
 from functools import partial
 from importlib.metadata import version
@@ -20,17 +20,19 @@ from procedures.framework.plan import Plan
 from procedures.framework.requirements import check_requirements, check_roles
 from procedures.framework.self_test import NAME as SELF_TEST
 from procedures.framework.self_test import omissions
+from procedures.framework.setups import setups
 from procedures.metrology.verdicts import outcome_of
 from reports.certificate.drawing_ahead import drawing_ahead
 from reports.disk import space_warning
 from reports.errors import NotUsable, StoreError
-from reports.record import Job, Outcome, Record, Section, Site
+from reports.record import Job, Outcome, Record, Section
 from reports.store import Store, new_run_id, run_folder
 from rig.bench.connection import Connection, taken
 from rig.bench.file import BenchFile
 from rig.run.changes import note_changes
 from rig.run.clock import today
 from rig.run.recovery import alive, recover
+from rig.run.site import site_of
 from rig.simulation.emulation import Emulation
 
 _LOG = logging.getLogger(__name__)
@@ -76,6 +78,8 @@ def run(
     Raises StoreError if the run cannot even be listed. Whatever else goes wrong is in the record.
     """
     request.plan.check_serial(request.job.serial)
+    part = request.plan.part_for(request.job.part)
+    request = replace(request, job=request.job.model_copy(update={"part": part}))
     recover(store)
     if warning := space_warning(store.folder):
         _LOG.warning("%s", warning)
@@ -203,7 +207,7 @@ class _Attempt:
         record = Record(
             run_id=self.run_id,
             job=request.job,
-            site=Site(**config.site.model_dump()),
+            site=site_of(config),
             plan_name=plan.name,
             plan_revision=plan.revision,
             plan=plan.data,
@@ -216,6 +220,7 @@ class _Attempt:
             instruments=instruments,
             measurements=[plan.apply_limits(name, None) for name in plan.required],
             not_tested=plan.not_tested,
+            setups=setups(plan),
             systems={name: system.version for name, system in plan.systems.items()},
             code=plan.code | config.code,
         )

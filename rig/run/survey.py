@@ -1,7 +1,6 @@
 """One survey from a recording to its signed report."""
 
 import hashlib
-import socket
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from importlib.metadata import version
@@ -23,10 +22,11 @@ from procedures.offline.survey import report
 from procedures.offline.survey.acquire import Pass
 from procedures.offline.survey.setup import NoVerdict, Setup
 from procedures.offline.survey.system import ERROR, LEVEL_DROP
-from reports.record import Job, Omission, Record, Site, SourceRecording, StepRecord
+from reports.record import Job, Omission, Record, SourceRecording, StepRecord
 from reports.store import Store, new_run_id
 from rig.run.recovery import alive
 from rig.run.runner import RunResult, certified
+from rig.run.site import site_of
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def survey(request: SurveyRequest, store: Store) -> RunResult:
     begun = Record(
         run_id=new_run_id(),
         job=request.job,
-        site=Site(station=socket.gethostname()),
+        site=site_of(),
         plan_name=plan.name,
         plan_revision=plan.revision,
         plan=plan.data,

@@ -22,6 +22,8 @@ FILE = "station-job.json"
 class JobDetails(BaseModel):
     plan: str
     order: str = ""
+    part: str = ""
+    lot: str = ""
     customer: str = ""
     conditions: str = ""
     reference_unit: bool = False  # for the next unit only
@@ -60,7 +62,7 @@ class StationJob:
 
     def change(self, details: JobDetails, revision: str) -> None:
         """`revision` is that of the job which the person saw, and means to replace."""
-        self._plans.load(details.plan)
+        self._plans.load(details.plan).part_for(details.part)
         with self._lock:
             if revision != self._kept.revision:
                 raise Refused(
@@ -83,7 +85,9 @@ class StationJob:
                 raise Refused("The job has just been changed. Check it, then scan the unit again.", 409)
         if kept.order and serial == kept.order:
             raise Refused("That is the order's number. Scan the unit's own label.")
-        details = kept.model_dump(include={"order", "customer", "conditions", "reference_unit"})
+        if serial and serial in (kept.part, kept.lot):
+            raise Refused("That is the part's or the lot's number. Scan the unit's own label.")
+        details = kept.model_dump(include=set(JobDetails.model_fields) - {"plan"})
         yield kept.plan, Job(serial=serial, operator=operator, **details)
         with self._lock:
             if kept.reference_unit and self._kept is kept:

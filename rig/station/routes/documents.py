@@ -22,6 +22,8 @@ class NewRun(BaseModel):
     operator: Text = Field("", description="Defaults to the token's name. A signed-in user cannot set it.")
     customer: Text = ""
     order: Text = ""
+    part: Text = Field("", description="The part number. Without it, the plan's.")
+    lot: Text = ""
     conditions: Text = ""
     reference_unit: bool = Field(False, description="Leave the run out of production figures.")
 
@@ -67,7 +69,8 @@ class Result(BaseModel):
     low: float | None
     high: float | None
     expected: str = Field("", description="In words, any limit other than `low` and `high`.")
-    uncertainty: float | None = Field(description="Expanded, k = 2.")
+    uncertainty: float | None = Field(description="Expanded, for a coverage probability of 95.45 %.")
+    coverage_factor: float = Field(2.0, description="The k of `uncertainty`.")
     verdict: Verdict
     where: str
 

@@ -2,7 +2,7 @@
 import { $, fitted, say, toast } from "./dom.js";
 import { on, refusalOf, state } from "./link.js";
 
-const DETAILS = ["order", "customer", "conditions"];
+const DETAILS = ["order", "part", "lot", "customer", "conditions"];
 let revision = null; // of the job that the open form is to replace
 
 export const changingJob = () => !$("job-form").hidden;
@@ -54,7 +54,7 @@ on(["job"], () => {
   const { job } = state;
   fitted("job-plan", job.plan);
   fitted("job-order", job.order || "none");
-  say("job-rest", [job.customer, job.conditions].filter(Boolean).join(" · "));
+  say("job-rest", [job.part && `Part ${job.part}`, job.lot && `Lot ${job.lot}`, job.customer, job.conditions].filter(Boolean).join(" · "));
   $("job-reference").hidden = !job.reference_unit;
   say("job-problem", job.problem);
 });
