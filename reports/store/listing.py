@@ -75,7 +75,7 @@ def summaries(connection: Connection, query: Query) -> list[RunSummary]:
         job = dict(zip(seals.JOB, listed[job_from:], strict=True))
         if job_seal is None:  # an older store, which is only being read
             with suppress(Damaged):
-                job = rows.job_columns(rows.stored(connection, start_row[0], final=False)[0])
+                job |= rows.job_columns(rows.stored(connection, start_row[0], final=False)[0])
         start = dict(zip(seals.SEALED[runs], start_row, strict=False))
         end = dict(zip(seals.SEALED[results], end_row, strict=False))
         summary = RunSummary(
