@@ -1,33 +1,37 @@
-"""Gaussian noise for the twin's converters, drawn ahead of need on another core."""
+"""Gaussian noise for the twin's converters, of which a run needs several hundred million samples."""
 
-import math
-from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import NDArray
 
-_BATCH = 2**20
+_LEVELS = 2**16
+_CHUNK = 2**15  # samples, so that the indices stay in the processor's cache
+
+
+@cache
+def _quantiles() -> NDArray[np.float32]:
+    """Equally likely values of a normal variable, scaled to a variance of exactly 1."""
+    upper = np.array(list(map(NormalDist().inv_cdf, (np.arange(_LEVELS / 2, _LEVELS) + 0.5) / _LEVELS)))
+    return np.asarray(np.concatenate([-upper[::-1], upper]) / np.sqrt(np.mean(upper**2)), dtype=np.float32)
 
 
 class Noise:
-    """Unit-variance samples, in the very order in which the generator would give them if asked directly."""
+    """Independent unit-variance samples: each is the quantile that 16 fresh random bits choose.
+
+    That is seven times as fast as `standard_normal`. One sample never passes 4.3 standard deviations, but a
+    phasor is the sum of dozens, so its tails are a normal distribution's.
+    """
 
     def __init__(self, generator: np.random.Generator) -> None:
-        self._generator = generator
-        self._thread = ThreadPoolExecutor(1, "twin noise")
-        self._left = np.empty(0, dtype=np.float32)
-        self._next = self._draw()
+        self._bits = generator.bit_generator
 
     def take(self, *shape: int) -> NDArray[np.float32]:
-        """The caller may overwrite the array: no sample is given out twice."""
-        count = math.prod(shape)
-        parts = [self._left[:count]]
-        self._left = self._left[count:]
-        while (missing := count - sum(part.size for part in parts)) > 0:
-            batch, self._next = self._next.result(), self._draw()
-            parts.append(batch[:missing])
-            self._left = batch[missing:]
-        return (parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(shape)
-
-    def _draw(self) -> Future[NDArray[np.float32]]:
-        return self._thread.submit(lambda: self._generator.standard_normal(_BATCH, dtype=np.float32))
+        samples = np.empty(shape, dtype=np.float32)
+        flat, quantiles = samples.reshape(-1), _quantiles()
+        for first in range(0, flat.size, _CHUNK):
+            part = flat[first : first + _CHUNK]
+            choices = self._bits.random_raw((part.size + 3) // 4).view(np.uint16)
+            quantiles.take(choices[: part.size], out=part, mode="wrap")  # which skips a check and a copy
+        return samples

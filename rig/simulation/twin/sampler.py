@@ -1,5 +1,6 @@
 """The DAQ's side of the twin: tones become voltages on its clock, with its errors, noise and hum."""
 
+import cmath
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -43,7 +44,8 @@ class Sampler:
         self.step_s = self.step_samples / self._rate_hz
         noise_v = np.hypot(_PICKUP_V_RTHZ * np.sqrt(rate_hz / 2), _CONVERTER_NOISE * np.array(ranges_v))
         self._noise_v = (front.noise_scale * noise_v).astype(np.float32)[:, None]
-        self._bases: dict[float, NDArray[np.float32]] = {}
+        self._turns: dict[float, NDArray[np.complex64]] = {}
+        self._bases: dict[tuple[int, tuple[float, ...]], NDArray[np.float32]] = {}
         self._made = self._taken = 0
         self._volts: list[NDArray[np.float32]] = [np.empty((len(channels), 0), dtype=np.float32)]
         self._scale_m: Floats = np.empty(0)
@@ -65,21 +67,25 @@ class Sampler:
         count = steps * self.step_samples
         volts = self._front.noise.take(len(self._channels), count)
         volts *= self._noise_v
-        hum = sum(peak * np.sin(2 * np.pi * hz * time_s) for hz, peak in _HUM)
-        carriers: dict[float, Phasors] = {}
+        start_s = float(time_s[0])
+        hum = sum(peak * self._carrier(hz, start_s, steps + 1).imag for hz, peak in _HUM)
+        carriers: dict[float, NDArray[np.complex64]] = {}
         for row, channel in enumerate(self._channels):
-            tones = [Tone(0.0, np.asarray(hum, dtype=np.complex128)), *analog.get(channel, ())]
+            tones = analog.get(channel, ())
             # Within a step each tone is a straight line times a carrier, so all are one matrix product.
-            ends = np.empty((steps, len(tones), 2), dtype=np.complex64)
-            for column, tone in enumerate(tones):
+            turning = np.empty((len(tones) + 1, steps + 1), dtype=np.complex64)
+            turning[0] = hum
+            for values, tone in zip(turning[1:], tones, strict=True):
                 hz = tone.frequency_hz
                 if hz not in carriers:
-                    carriers[hz] = self._carrier(hz, float(time_s[0]), steps)
-                carrier = carriers[hz] * self._front.gains[channel]
-                ends[:, column, 0] = tone.phasor[:-1] * carrier
-                ends[:, column, 1] = tone.phasor[1:] * carrier
-            basis = np.vstack([self._basis(tone.frequency_hz) for tone in tones])
-            volts[row] += (ends.view(np.float32).reshape(steps, -1) @ basis).ravel()
+                    carriers[hz] = self._carrier(hz, start_s, steps + 1)
+                values[:] = tone.phasor
+                values *= carriers[hz]
+            ends = np.concatenate(
+                [turning.real[:, :-1], turning.imag[:, :-1], turning.real[:, 1:], turning.imag[:, 1:]]
+            )
+            basis = self._basis(channel, (0.0, *(tone.frequency_hz for tone in tones)))
+            volts[row] += (ends.T @ basis).ravel()
         self._volts.append(volts)
 
         slow = np.arange(self._slow_before(self._made), self._slow_before(self._made + count))
@@ -103,17 +109,22 @@ class Sampler:
     def _slow_before(self, sample: int) -> int:
         return max(0, -((self._first - sample) // self._every))
 
-    def _carrier(self, hz: float, start_s: float, steps: int) -> Phasors:
-        """e^(j2πft) at each step, as a product of two short tables."""
-        fine = np.exp(2j * np.pi * hz * self.step_s * np.arange(64))
-        coarse = np.exp(2j * np.pi * hz * (start_s + self.step_s * np.arange(0, steps, 64)))
-        return np.asarray(np.outer(coarse, fine).ravel()[:steps])
+    def _carrier(self, hz: float, start_s: float, count: int) -> NDArray[np.complex64]:
+        """e^(j2πft) at `count` steps from `start_s`."""
+        if hz not in self._turns or self._turns[hz].size < count:
+            # As a product of two short tables, with room for a slightly longer stretch.
+            fine = np.exp(2j * np.pi * hz * self.step_s * np.arange(64))
+            coarse = np.exp(2j * np.pi * hz * self.step_s * np.arange(0, count + 64, 64))
+            self._turns[hz] = np.outer(coarse, fine).ravel().astype(np.complex64)
+        return self._turns[hz][:count] * np.complex64(cmath.exp(2j * np.pi * hz * start_s))
 
-    def _basis(self, hz: float) -> NDArray[np.float32]:
-        """What the real and imaginary parts of a step's two end phasors add to each of its samples."""
-        if hz not in self._bases:
-            n = np.arange(self.step_samples)
-            angle, ramp = 2 * np.pi * hz * n / self._rate_hz, n / self.step_samples
-            rows = [weight * wave for weight in (1 - ramp, ramp) for wave in (np.cos(angle), -np.sin(angle))]
-            self._bases[hz] = np.array(rows, dtype=np.float32)
-        return self._bases[hz]
+    def _basis(self, channel: int, tones_hz: tuple[float, ...]) -> NDArray[np.float32]:
+        """What the real and imaginary parts of each tone, at a step's start and then its end, add to its samples."""
+        if (channel, tones_hz) not in self._bases:
+            ramp = np.arange(self.step_samples) / self.step_samples
+            turn = 2j * np.pi * self.step_s * np.array(tones_hz)[:, None]
+            onward = self._front.gains[channel] * np.exp(turn * ramp)
+            start, end = (1 - ramp) * onward, ramp * onward * np.exp(-turn)
+            rows = start.real, -start.imag, end.real, -end.imag
+            self._bases[channel, tones_hz] = np.concatenate(rows, dtype=np.float32)
+        return self._bases[channel, tones_hz]
