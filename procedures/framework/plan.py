@@ -290,6 +290,8 @@ def _procedure(
             "Draw a scale model, or judge the installed line with `looprig survey`."
         )
     settings = parse(system.settings, {k: v for k, v in table.items() if k != "fixture"}, source, within)
+    if isinstance(carrier_hz := getattr(settings, "carrier_hz", None), float):
+        fixture = fixture.at_carrier(carrier_hz)
     code = own[name][1] if name in own else system_code(name)
     try:
         steps, requirements = system.steps(settings, fixture), system.requirements(settings, fixture)

@@ -37,7 +37,9 @@ def _signals(drawing: Drawing, shown: DecodedPass, marks: list[Mark]) -> Chart:
     ]
     amps, coils = np.abs(line).mean() / drawing.line.termination_ohm, drawing.antennas.placed()
     for coil in (coils[name] for name in NAMES):
-        per_henry = 2 * np.pi * drawing.carrier_hz * amps * coil.turns * coil.gain
+        per_henry = (
+            2 * np.pi * drawing.carrier_hz * amps * coil.turns * abs(coil.response(drawing.carrier_hz))
+        )
         traces.append(as_drawn(x * 1e3, per_henry * coil.coupling(drawing.line)(x, shown.gap_mm / 1e3)))
     title = f"The three antennas ({drawing.antennas.variant}): {shown.label}"
     note = "Labelled lines are the crossings as drawn. Those with a number have no address."

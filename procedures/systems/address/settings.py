@@ -22,7 +22,13 @@ def drawn_volts(settings: Settings, drawing: Drawing, gap_m: float) -> tuple[Flo
     amps = settings.drive_v / abs(SOURCE_OHM + line.loop_ohm(hz))
     x = np.arange(*drawing.pass_m, 0.005)
     volts = {
-        name: 2 * np.pi * hz * amps * coil.turns * coil.gain * np.abs(coil.coupling(line).exact(x, gap_m))
+        name: 2
+        * np.pi
+        * hz
+        * amps
+        * coil.turns
+        * abs(coil.response(hz))
+        * np.abs(coil.coupling(line).exact(x, gap_m))
         for name, coil in drawing.antennas.placed().items()
     }
     return x, {**volts, "line_current": np.full(x.size, amps * line.termination_ohm)}

@@ -24,8 +24,8 @@ def line_volts(settings: Settings, drawing: Drawing) -> float:
 
 def transfer_per_henry(settings: Settings, drawing: Drawing) -> complex:
     """The antenna's volts over the termination's, for each henry of one turn's coupling."""
-    antenna = drawing.antenna
-    return 2j * np.pi * settings.carrier_hz * antenna.turns * antenna.gain / drawing.line.termination_ohm
+    antenna, hz = drawing.antenna, settings.carrier_hz
+    return 2j * np.pi * hz * antenna.turns * antenna.response(hz) / drawing.line.termination_ohm
 
 
 def ends_m(drawing: Drawing) -> tuple[float, float]:
