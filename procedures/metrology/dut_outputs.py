@@ -10,6 +10,7 @@ from fixtures.physics.field import Floats
 from procedures.metrology.discrepancies import Discrepancy, count_discrepancies
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
 from procedures.metrology.worst_case import largest
+from reports.phrases import say
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,13 +91,13 @@ class OutputTally:
         `locate(text, time)` places a discrepancy, and `measure(name, time, delay)` gives a delay its budget.
         """
         self.due += found.events_s.size
-        self.missed += [locate(f"{name} missed", at) for at in found.missed_s.tolist()]
-        self.extra += [locate(f"an extra {name}", at) for at in found.extra_s.tolist()]
+        self.missed += [locate(say("{name} missed", name=name), at) for at in found.missed_s.tolist()]
+        self.extra += [locate(say("an extra {name}", name=name), at) for at in found.extra_s.tolist()]
         self.delays += [measure(name, at, delay) for at, delay in found.answered]
 
     def values(self, specs: Sequence[MeasurementSpec]) -> dict[MeasurementSpec, MeasuredValue]:
         """The edges missed, the extra edges and the longest delay, under the three `specs` in that order."""
-        checked = f"{self.due} edges that were due"
+        checked = say("{count} edges that were due", count=self.due)
         counts = [count_discrepancies(found, checked) for found in (self.missed, self.extra)]
-        delay = largest(self.delays, "no output answered the reference decoder")
+        delay = largest(self.delays, say("no output answered the reference decoder"))
         return dict(zip(specs, (*counts, delay), strict=True))
