@@ -95,6 +95,10 @@ def plan_path(name: str, folder: Path = Path()) -> Path:
 def fixture_from(
     data: Mapping[str, Any], source: object, within: str = "", own: Systems = NO_SYSTEMS
 ) -> Fixture:
+    if not isinstance(data, Mapping):
+        raise InputError(
+            f"{source}: {within}: is not a fixture. Give a built-in one's name or a file's path."
+        )
     check_format(data, source)
     system = data.get("system")
     if system not in (*systems(own), SURVEY):

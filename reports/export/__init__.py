@@ -10,6 +10,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from reports import omissions
 from reports.errors import Damaged, NotUsable
+from reports.export.atml import atml
 from reports.export.fields import Exported, Facts, about, by_procedure, marked_damaged
 from reports.export.openhtf import LoadAttachment, openhtf_record
 from reports.glyphs import printable
@@ -22,7 +23,17 @@ _RUN_COLUMNS = (
     *("run_id", "serial", "outcome", "simulated", "population", "plan", "plan_revision", "decision_rule"),
     *("station", "operator", "customer", "order", "started", "finished", "message"),
 )
-_LATER_COLUMNS = ("attempt", "approver")  # after those of release 0.1, which keep their places
+# After those of release 0.1, which keep their places.
+_LATER_COLUMNS = (
+    "attempt",
+    "approver",
+    "part",
+    "lot",
+    "not_tested",
+    "concession",
+    "plan_changed",
+    "retest_of",
+)
 
 
 def _cell(value: object) -> object:
@@ -109,6 +120,7 @@ FORMATS = {
     "csv": Format("text/csv; charset=utf-8", "csv", _csv),
     "openhtf": Format("application/x-ndjson", "jsonl", _openhtf),
     "junit": Format("application/xml", "xml", _junit),
+    "atml": Format("application/xml", "atml.xml", atml),
     "record": Format("application/x-ndjson", "jsonl", _own),
 }
 

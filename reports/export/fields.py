@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from reports import omissions
 from reports.record import Job, Measurement, Record, Site
 from reports.store.history import DAMAGED, RunSummary, population
 
@@ -32,6 +33,12 @@ def about(record: Record, listed: RunSummary | None = None) -> Facts:
         "message": record.message,
         "attempt": listed.attempt if listed else "",
         "approver": listed.approver if listed else "",
+        "part": record.job.part,
+        "lot": record.job.lot,
+        "not_tested": " | ".join(omissions.sentences(omissions.left_out(record))),
+        "concession": str(listed.concession).lower() if listed else "",
+        "plan_changed": str(listed.plan_changed).lower() if listed else "",
+        "retest_of": (listed and listed.retest_of) or "",
     }
 
 
@@ -39,7 +46,13 @@ def marked_damaged(listed: RunSummary, why: str) -> Exported:
     """Stands in a file for a run whose record can't be read. Formats that know no DAMAGED show an error."""
     record = Record(
         run_id=listed.run_id,
-        job=Job(serial=listed.serial, operator=listed.operator),
+        job=Job(
+            serial=listed.serial,
+            operator=listed.operator,
+            order=listed.order,
+            part=listed.part,
+            lot=listed.lot,
+        ),
         site=Site(station=listed.station),
         plan_name=listed.plan,
         plan_revision="",

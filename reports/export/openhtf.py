@@ -27,7 +27,7 @@ def openhtf_record(
     for phase in data["phases"]:
         for name, measurement in phase["measurements"].items():
             if result := results.get(name):
-                details = {"verdict", "low", "high", "uncertainty", "where"}
+                details = {"verdict", "low", "high", "uncertainty", "coverage_factor", "where"}
                 measurement["looprig"] = result.model_dump(include=details)
                 phase["marginal"] = bool(phase["marginal"]) or result.verdict == "INCONCLUSIVE"
         for attachment in phase["attachments"].values():
@@ -43,6 +43,7 @@ def openhtf_record(
     data["metadata"] |= {
         "test_name": record.plan_name,
         "test_version": record.plan_revision,
+        **({"part_number": record.job.part} if record.job.part else {}),
         "looprig": facts | {"simulated": record.is_simulated, "not_tested": omissions.names(record)},
     }
     return data | {

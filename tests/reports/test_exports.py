@@ -93,7 +93,7 @@ def test_exports_give_the_attempt_and_the_approver_after_the_released_columns(st
     store.add_certificate("retest", 1, b"%PDF", retest.finished, "=Approver 1", "")
     for chosen in ([], ["ret"]):
         row = table(looprig("export", *chosen)[1])[-1]
-        assert (list(row)[23:], row["attempt"], row["approver"]) == (
+        assert (list(row)[23:26], row["attempt"], row["approver"]) == (
             ["where", "attempt", "approver"],
             "2",
             "'=Approver 1",

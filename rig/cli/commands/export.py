@@ -1,4 +1,4 @@
-"""`looprig export`: runs as CSV, OpenHTF JSON or JUnit XML."""
+"""`looprig export`: runs as CSV, OpenHTF JSON, JUnit XML or ATML."""
 
 import argparse
 import sys
@@ -9,17 +9,17 @@ from reports.errors import Damaged, NotUsable
 from rig.cli.commands.runs import FILTERS, add_filters, add_shared, existing_store, query_from, report_damage
 from rig.cli.options import Commands, add_data
 
-_BY_EXTENSION = {".csv": "csv", ".json": "openhtf", ".jsonl": "openhtf", ".xml": "junit"}
+_BY_EXTENSION = {".csv": "csv", ".json": "openhtf", ".jsonl": "openhtf", ".xml": "junit", ".atml": "atml"}
 
 
 def register(commands: Commands) -> None:
-    parser = commands.add_parser("export", help="write runs as CSV, OpenHTF JSON or JUnit XML")
+    parser = commands.add_parser("export", help="write runs as CSV, OpenHTF JSON, JUnit XML or ATML")
     parser.add_argument(
         "run_ids", nargs="*", metavar="RUN_ID", help="default: every run that the filters let through"
     )
     parser.add_argument(
         "--format",
-        choices=("csv", "openhtf", "junit", "record"),
+        choices=("csv", "openhtf", "junit", "atml", "record"),
         help="default: by the output's extension, or else csv",
     )
     parser.add_argument("--output", "-o", type=Path, metavar="FILE", help="default: standard output")

@@ -15,7 +15,19 @@ if TYPE_CHECKING:
     from reports.store import Query, RunSummary, Store
 
 TABLE_ROWS = 50
-FILTERS = ("serial", "serial_part", "since", "until", "plan", "outcome", "station", "population")
+FILTERS = (
+    "serial",
+    "serial_part",
+    "since",
+    "until",
+    "plan",
+    "outcome",
+    "station",
+    "population",
+    "order",
+    "part",
+    "lot",
+)
 
 
 def register(commands: Commands) -> None:
@@ -45,6 +57,8 @@ def add_filters(parser: argparse.ArgumentParser, plan_flag: str = "--plan") -> N
     group.add_argument(
         "--outcome", type=str.upper, help="PASS, FAIL, INCONCLUSIVE, ERROR, ABORTED or RUNNING"
     )
+    for name, meaning in (("order", "order"), ("part", "part number"), ("lot", "lot")):
+        group.add_argument(f"--{name}", metavar="TEXT", help=f"exactly this {meaning}")
     group.add_argument("--station", metavar="NAME")
     group.add_argument(
         "--population", metavar="KIND", help="production, training, reference, replay or survey"

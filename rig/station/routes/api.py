@@ -64,6 +64,7 @@ def _document(station: Station, run_id: str) -> Run:
             "population": population(record),
             "station": record.site.station,
             "operator": record.job.operator,
+            **{name: getattr(record.job, name) for name in ("order", "part", "lot")},
             "started": record.started,
             "finished": record.finished if ended else None,
             "message": f"{record.message}\n{remembered.error if remembered else ''}".strip(),

@@ -33,6 +33,9 @@ class Search(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     serial: Text | None = None
+    order: Text | None = None
+    part: Text | None = None
+    lot: Text | None = None
     plan: Text | None = None
     outcome: State | None = None
     population: Population | None = None
@@ -86,6 +89,9 @@ class Listed(BaseModel):
     population: Population = Field(description="Only a `production` run can release a unit.")
     station: str
     operator: str
+    order: str
+    part: str
+    lot: str
     started: datetime
     finished: datetime | None
 

@@ -22,6 +22,9 @@ Text = Annotated[str | None, Field(max_length=500)]
 class Filters(BaseModel):
     store: Literal["shared"] | None = None
     serial: Text = None
+    order: Text = None
+    part: Text = None
+    lot: Text = None
     since: date | None = None
     until: date | None = None
     plan: Text = None
@@ -41,7 +44,9 @@ class Filters(BaseModel):
         return station.records(shared=self.store == "shared")
 
     def query(self) -> Query:
-        same = self.model_dump(include={"since", "until", "plan", "outcome", "station", "population"})
+        same = self.model_dump(
+            include={"since", "until", "plan", "outcome", "station", "population", "order", "part", "lot"}
+        )
         return Query(serial_part=self.serial, **same)
 
     def one_page(self) -> Query:

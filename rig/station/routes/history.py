@@ -20,7 +20,7 @@ from rig.station.routes.filters import ROWS, Filters, Searched, find_run
 from rig.station.station import Station
 
 router = APIRouter()
-Kind = Literal["csv", "openhtf", "junit"]
+Kind = Literal["csv", "openhtf", "junit", "atml"]
 
 
 @router.get("/history")
