@@ -81,6 +81,7 @@ def run(
     seed: int | None = None,
     defects: str | Iterable[str] = (),
     rig_faults: str | Iterable[str] = (),
+    lab: str | Iterable[str] = (),
     ask: Ask | None = None,
     progress: bool = False,
     abort: threading.Event | None = None,
@@ -121,6 +122,7 @@ def run(
         seed=seed,
         defect=_names(defects, "defects"),
         rig_fault=_names(rig_faults, "rig_faults"),
+        lab=_names(lab, "lab"),
     )
     request = runner.Request(loaded, job, bench_from(options, loaded), keep_raw or None, certify)
     # More BLAS threads would only spin, and could change a sum's last bit between a run and its replay.

@@ -55,6 +55,17 @@ def _seed(value: str) -> int:
     return int(value)
 
 
+def add_lab(parser: "argparse._ActionsContainer") -> None:
+    """`rig.simulation.lab.parse_lab` reads the result."""
+    parser.add_argument(
+        "--lab",
+        action="append",
+        default=[],
+        metavar="NAME[=SIZE]",
+        help="make the laboratory imperfect, as with metal-bed=40 or ordinary; see `looprig defects --lab`",
+    )
+
+
 def add_emulation(parser: "argparse._ActionsContainer") -> None:
     parser.add_argument(
         "--seed", type=_seed, metavar="N", help="picks the unit, the rig's errors and the noise (default: 1)"
@@ -73,11 +84,14 @@ def add_emulation(parser: "argparse._ActionsContainer") -> None:
         metavar="NAME",
         help="make the rig fail, as with daq-overflow",
     )
+    add_lab(parser)
 
 
 def emulation_from(options: argparse.Namespace, systems: "Systems | None" = None) -> "Emulation":
     """The emulation that `add_emulation`'s options describe. Defects must belong to `systems`, if those are given."""
     from rig.simulation.emulation import Emulation, check_rig_faults, parse_defects
+    from rig.simulation.lab import parse_lab
 
     seed = Emulation.seed if options.seed is None else options.seed
-    return Emulation(seed, parse_defects(options.defect, systems), check_rig_faults(options.rig_fault))
+    defects, faults = parse_defects(options.defect, systems), check_rig_faults(options.rig_fault)
+    return Emulation(seed, defects, faults, lab=parse_lab(options.lab))

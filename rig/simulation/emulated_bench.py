@@ -62,6 +62,7 @@ class EmulatedBench:
             generator_db=allowed.generator_db,
             meter_share=_METER_ACCURACY["accuracy_percent"] / 100,
             flawless=emulation.flawless,
+            lab=emulation.lab,
         )
         self.world = World(
             built,

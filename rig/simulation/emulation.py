@@ -1,6 +1,5 @@
 """What can be chosen about an emulated bench, and the checks on those choices."""
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
@@ -8,6 +7,7 @@ from fixtures.dut_models.model import Defect
 from fixtures.files.datafile import InputError, suggest
 from instruments.emulators import faults
 from procedures.framework.catalog import NO_SYSTEMS, Systems, systems
+from rig.simulation.lab import Lab, size_within
 from rig.simulation.models import defects_of
 
 RIG_FAULTS = faults.FAULTS
@@ -21,6 +21,7 @@ class Emulation:
     pace: float | None = None  # times the real clock; None runs flat out
     generator: str = "keysight"
     flawless: bool = False  # a rig with no errors of its own and a tenth of the noise, to compare with
+    lab: Lab = field(default_factory=dict)  # as `parse_lab` gives it
 
 
 def known_defects(
@@ -53,16 +54,7 @@ def parse_defects(texts: Iterable[str], among: Systems | None = None) -> dict[st
 def _size(defect: Defect, text: str) -> float:
     if defect.size is None:
         raise InputError(f"--defect {defect.name}: it has no size. Leave out `={text}`.")
-    try:
-        size = float(text)
-    except ValueError:
-        size = math.nan
-    low, high = defect.sizes
-    if not low <= size <= high:
-        raise InputError(
-            f"--defect {defect.name}={text}: give a number from {low:g} to {high:g} ({defect.unit})."
-        )
-    return size
+    return size_within(f"--defect {defect.name}", text, defect.sizes, defect.unit)
 
 
 def check_rig_faults(names: Iterable[str]) -> tuple[str, ...]:

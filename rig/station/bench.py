@@ -16,6 +16,7 @@ from reports.record import Instrument, Measurement
 from rig.bench.file import BenchFile, label, load_bench
 from rig.bench.lock import IN_USE, BenchInUse, UnsafeMark
 from rig.simulation.emulation import Emulation, check_rig_faults, known_defects, parse_defects
+from rig.simulation.lab import parse_lab
 from rig.station import views
 from rig.station.errors import Refused
 from rig.station.feed import Feed
@@ -33,6 +34,7 @@ class Training:
     pace: float | None
     defects: dict[str, float | None] = field(default_factory=dict)
     rig_faults: tuple[str, ...] = ()
+    lab: str = ""  # as for `--lab`
 
 
 class StationBench:
@@ -93,9 +95,10 @@ class StationBench:
                     f"The training defect is in the {system} unit, which plan {plan.name} does not test. "
                     "Choose another plan, or have an engineer clear the defect on the Bench page."
                 )
-        return Emulation(zlib.crc32(serial.encode()), training.defects, training.rig_faults, training.pace)
+        seed, lab = zlib.crc32(serial.encode()), parse_lab(training.lab.split())
+        return Emulation(seed, training.defects, training.rig_faults, training.pace, lab=lab)
 
-    def train(self, defect: str, rig_fault: str, pace: float | None) -> None:
+    def train(self, defect: str, rig_fault: str, pace: float | None, lab: str = "") -> None:
         if self.file is not None:
             raise Refused(
                 "Only the station's own emulated bench takes defects. Start it without --bench.", 409
@@ -103,10 +106,11 @@ class StationBench:
         try:
             defects = parse_defects([defect] if defect else [])
             faults = check_rig_faults([rig_fault] if rig_fault else [])
+            parse_lab(lab.split())
         except InputError as error:
-            raise Refused(str(error).removeprefix("--defect ").removeprefix("--rig-fault ")) from None
-        self.training = replace(self.training, pace=pace, defects=defects, rig_faults=faults)
-        self._feed.publish(training=bool(defects or faults))
+            raise Refused(str(error).partition(" ")[2]) from None
+        self.training = replace(self.training, pace=pace, defects=defects, rig_faults=faults, lab=lab)
+        self._feed.publish(training=bool(defects or faults or lab))
 
     def unsafe(self, warning: str | None) -> None:
         """Put a warning on every screen, or with None, take it down."""

@@ -40,6 +40,7 @@ def _serve(options: argparse.Namespace) -> int:
         from rig.commissioning.served import published
         from rig.simulation.emulated_bench import EmulatedBench
         from rig.simulation.emulation import known_defects
+        from rig.simulation.lab import IMPERFECTIONS
 
         emulation = emulation_from(options)
         emulation = replace(emulation, generator=options.generator, pace=1.0 if options.real_time else None)
@@ -59,6 +60,8 @@ def _serve(options: argparse.Namespace) -> int:
             print(f"Meter      {bench.meter.address}")
             for name in emulation.defects:
                 print(f"Defect     {name}, which only plan {known_defects()[name][0]} will meet")
+            for name, size in emulation.lab.items():
+                print(f"Laboratory {name}={size:g} {IMPERFECTIONS[name].unit}")
             print(f"Ready. Use --bench {options.bench} in another terminal. Ctrl-C stops this.", flush=True)
             while not stop.wait(0.2):  # on Windows, a wait without a timeout is deaf to Ctrl-C
                 pass

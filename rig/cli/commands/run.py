@@ -62,10 +62,10 @@ def bench_from(options: argparse.Namespace, plan: "Plan") -> "BenchFile | Emulat
 
     if options.bench is None:
         return emulation_from(options, plan.systems)
-    if options.seed is not None or options.defect or options.rig_fault:
+    if options.seed is not None or options.defect or options.rig_fault or options.lab:
         raise InputError(
-            "--seed, --defect and --rig-fault are for the bench that `run` emulates itself. Leave out --bench, "
-            "or give them to `looprig emulate`."
+            "--seed, --defect, --lab and --rig-fault are for the bench that `run` emulates itself. Leave out "
+            "--bench, or give them to `looprig emulate`."
         )
     return load_bench(options.bench)
 

@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from fixtures.dut_models.model import DutModel, Response, Stimulus, Tone
 from fixtures.files.fixture import Fixture, Wiring
 from fixtures.physics.field import Floats
 from instruments.emulators.world import Axes, Outputs, Playing, Samples
+from rig.simulation.lab import Lab, mounting_in
 from rig.simulation.twin.noise import Noise
+from rig.simulation.twin.room import Room
 from rig.simulation.twin.sampler import FrontEnd, Sampler
 from rig.simulation.twin.sources import Distortion, Source
 
@@ -41,6 +43,7 @@ class Construction:
     generator_db: float
     meter_share: float = 0.0  # the meter's error of scale
     flawless: bool = False  # then those errors are zero, and noise and harmonics a tenth
+    lab: Lab = field(default_factory=dict)
 
 
 class _FairLock:
@@ -87,7 +90,8 @@ class World:
         def harmonic(dbc: float) -> complex:
             return complex(residue * 10 ** ((dbc + within(3)) / 20) * np.exp(1j * within(np.pi)))
 
-        self._home_m = built.home_position_m + within(built.home_m)
+        self._room, self._amplified = Room(built.lab, seed), frozenset[str]()
+        self._home_m = built.home_position_m + within(built.home_m) + self._room.home_shift_m
         self._home_gap_m = built.home_gap_m + within(built.gap_m)
         self._encoder_ratio = 1 + within(built.encoder_ppm) * 1e-6
         gains = [
@@ -107,14 +111,14 @@ class World:
         self._wiring = Wiring(analog={})
         self._sampler: Sampler | None = None
         self._contacts: dict[int, bool] = {}
-        self._moving: dict[int, tuple[float, bool]] = {}  # relays in flight: when each lands, and how
+        self._moving: dict[int, list[tuple[float, bool]]] = {}  # relays in flight: when each lands, and how
         self._static: dict[int, bool] = {}
 
     def mount(self, drawing: Fixture) -> None:
-        unit = self._build(drawing)
+        unit = self._build(drawing.mounted(mounting_in(self._built.lab)))
         with self.lock:
             self._unit, self._wiring, self._static = unit, drawing.wiring, {}
-            self._leads_on = None
+            self._leads_on, self._amplified = None, frozenset(drawing.amplified)
 
     def connect_meter(self, across: str) -> None:
         points = getattr(self._unit, "meter_points", {})
@@ -134,11 +138,12 @@ class World:
         with self.lock:
             began_s, until_s = self.now_s, self.now_s + seconds
             while self.now_s < until_s - 1e-9:
-                landings = [at_s for at_s, _ in self._moving.values()]
+                landings = [ahead[0][0] for ahead in self._moving.values()]
                 self._simulate(min(until_s, self.now_s + _STRETCH_S, *landings) - self.now_s)
-                for relay, (at_s, energised) in list(self._moving.items()):
-                    if at_s <= self.now_s + 1e-9:
-                        self._contacts[relay] = energised
+                for relay, ahead in list(self._moving.items()):
+                    while ahead and ahead[0][0] <= self.now_s + 1e-9:
+                        self._contacts[relay] = ahead.pop(0)[1]
+                    if not ahead:
                         del self._moving[relay]
             if self._pace:
                 # A real DAQ goes on sampling while its reader computes; at other times the bench just waits.
@@ -159,6 +164,8 @@ class World:
             return
         time_s = self.now_s + step_s * np.arange(steps + 1)
         position_m, gap_m = self._place(time_s)
+        speed_m_s, scale_m = self._room.speed_m_s(step_s, position_m, gap_m), self._on_scale(position_m)
+        position_m, gap_m = self._room.carried(time_s, position_m, gap_m, speed_m_s)
         drive = self._tones(1, time_s), self._tones(2, time_s)
         looped = self._contacts.get(self._built.loopback_relay, False)
         response = Response({})
@@ -173,22 +180,26 @@ class World:
             n: bool(levels[name][-1] > 0) for name, n in self._wiring.static.items() if name in levels
         }
         if sampler is not None:
+            heard = self._room.amplify(response.analog, self._amplified, self.now_s, speed_m_s)
             analog: Mapping[int, Sequence[Tone]] = (
                 dict.fromkeys(range(8), drive[0])
                 if looped
-                else {n: response.analog.get(name, ()) for name, n in self._wiring.analog.items()}
+                else {n: heard.get(name, ()) for name, n in self._wiring.analog.items()}
             )
             clocked = {
                 n: np.asarray(levels[name], float)
                 for name, n in self._wiring.clocked.items()
                 if name in levels
             }
-            sampler.add(time_s, analog, clocked, position_m * self._encoder_ratio)
+            sampler.add(time_s, analog, clocked, scale_m)
         self.now_s = float(time_s[-1])
 
     def _place(self, time_s: Floats) -> tuple[Floats, Floats]:
         x_mm, z_mm = self.stage.axes_mm(time_s)
         return self._home_m + x_mm / 1e3, self._home_gap_m + z_mm / 1e3
+
+    def _on_scale(self, position_m: Floats) -> Floats:
+        return position_m * (self._encoder_ratio * self._room.scale_ratio(self.now_s))
 
     def _tones(self, output: int, time_s: Floats) -> list[Tone]:
         playing, known = self.generator.playing(output), self._sources[output - 1]
@@ -220,13 +231,15 @@ class World:
         return sampler.take(count)
 
     def scale_m(self) -> float:
-        return float(self._place(np.array([self.now_s]))[0][0]) * self._encoder_ratio
+        return float(self._on_scale(self._place(np.array([self.now_s]))[0])[0])
 
     def drive_relay(self, relay: int, energised: bool) -> None:
+        if relay in self._moving and self._moving[relay][-1][1] == energised:
+            return
         if energised == self.relay_contact(relay):
             self._moving.pop(relay, None)
         else:
-            self._moving.setdefault(relay, (self.now_s + _RELAY_S, energised))
+            self._moving[relay] = self._room.landings(self.now_s + _RELAY_S, energised)
 
     def relay_contact(self, relay: int) -> bool:
         return self._contacts.get(relay, False)

@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from procedures.acquisition.recorder import RANGES_V
 from rig.simulation.emulation import RIG_FAULTS, known_defects
+from rig.simulation.lab import IMPERFECTIONS
 from rig.station.errors import Refused
 from rig.station.manual import Manual
 from rig.station.pages import Engineer, Here, page
@@ -48,6 +49,7 @@ class Listen(Order):
 class Train(Order):
     defect: str = ""
     rig_fault: str = ""
+    lab: str = ""
     pace: float | None = Field(None, ge=0.1, le=1000)
 
 
@@ -75,13 +77,14 @@ def bench(request: Request, station: Here) -> Response:
         training=station.bench.training if own else None,
         defects=list(known_defects().values()) if own else [],
         rig_faults=RIG_FAULTS,
+        imperfections=IMPERFECTIONS.values(),
         ranges_v=RANGES_V,
     )
 
 
 @router.post("/training")
 def train(station: Here, _: Engineer, order: Train) -> None:
-    station.bench.train(order.defect, order.rig_fault, order.pace)
+    station.bench.train(order.defect, order.rig_fault, order.pace, order.lab)
 
 
 @router.post("/take")

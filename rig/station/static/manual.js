@@ -26,7 +26,7 @@ when("off", "click", () => post("/bench/play", { frequency_hz: 1e3, amplitude_v:
 when("fixture", "change", () => post("/bench/mount", { name: $("fixture").value }));
 when("listen", "change", () => post("/bench/listen", { channel: number("channel"), range_v: number("range"), span_hz: number("span") }));
 when("train", "change", async () => {
-  const set = await post("/bench/training", { defect: $("defect").value, rig_fault: $("fault").value, pace: number("pace") });
+  const set = await post("/bench/training", { defect: $("defect").value, rig_fault: $("fault").value, lab: $("lab").value, pace: number("pace") });
   if (set) toast("Set for the next run.");
 });
 for (const button of document.querySelectorAll("[data-step]")) {
