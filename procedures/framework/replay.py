@@ -8,6 +8,7 @@ from fixtures.files.datafile import InputError, parse
 from instruments.errors import RigError
 from procedures.acquisition.capture import Capture
 from procedures.framework.catalog import SURVEY, builtin_systems
+from procedures.framework.plain_names import with_plain_names
 from procedures.framework.plan import Plan, PlannedStep, plan_from
 from procedures.framework.results import Results
 from procedures.metrology.accuracy import BenchAccuracy
@@ -84,7 +85,7 @@ def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
         for source, sha256 in used.code.items()
         if original.code.get(source, sha256) != sha256
     ]
-    return original.model_copy(
+    judged = original.model_copy(
         update={
             "replay_of": original.run_id,
             "plan_name": used.name,
@@ -102,6 +103,7 @@ def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
             "openhtf": {},
         }
     )
+    return with_plain_names(judged, used)
 
 
 def _own_plan(record: Record, *, is_shared: bool) -> tuple[Plan, list[str]]:

@@ -16,6 +16,7 @@ from typing import Any
 from instruments.errors import Cancelled, RigError
 from procedures.acquisition.events import Operator, RunObserver
 from procedures.framework.executor import Executor
+from procedures.framework.plain_names import with_plain_names
 from procedures.framework.plan import Plan
 from procedures.framework.requirements import check_requirements, check_roles
 from procedures.framework.self_test import NAME as SELF_TEST
@@ -195,7 +196,7 @@ class _Attempt:
             record = record.model_copy(update={"not_tested": [*record.not_tested, *unproved]})
         if raw is not None and not self._request.keep_raw:
             _discard_raw(raw, record)
-        return record
+        return with_plain_names(record, plan)
 
     def _raw_folder(self) -> Path | None:
         return None if self._request.keep_raw is False else self._store.raw_folder(self.run_id)
