@@ -7,9 +7,11 @@ from procedures.framework.step import Step
 from procedures.framework.system import System
 from procedures.systems.block import preflight
 from procedures.systems.block.settings import Settings
+from procedures.systems.block.steps import injected_faults, passes, static
 from procedures.systems.block.steps.injected_faults import InjectedFaults
 from procedures.systems.block.steps.passes import Passes
 from procedures.systems.block.steps.static import StaticSignals
+from reports.phrases import say
 
 _STEPS = (StaticSignals, Passes, InjectedFaults)
 
@@ -21,15 +23,15 @@ def _steps(settings: Settings, drawing: Drawing) -> list[Step]:
 
 SYSTEM = System(
     name="block",
-    version=1,
-    title="Block detection",
-    method=(
+    version=2,
+    title=say("Block detection"),
+    method=say(
         "After JPH0479866B2. Each block's cable carries its number as FSK with a checksum. The vehicle "
         "receives it at its rear antenna and echoes it from its front one. The rig decodes every cable "
         "itself, and holds the unit's occupancy outputs to that reference and to the encoder: at rest, through "
         "a power cut, in forward passes at each gap and speed, in a slow set-back over each boundary, and with "
-        "each fault relay energised in turn. Not covered, because the system's logic then shows an occupied block "
-        "clear: a vehicle that moves with a dead transmitter, reversing under a fault, and speeds above "
+        "the plan's fault relays energised in turn. Not covered, because the system's logic then shows an "
+        "occupied block clear: a vehicle that moves with a dead transmitter, reversing under a fault, and speeds above "
         "those tested. "
         "Nor are entry into the first block, exit from the last, or the track's two outer ends. Levels are "
         "measured in the middle of each block."
@@ -40,8 +42,8 @@ SYSTEM = System(
     model="fixtures.dut_models.block",
     diagnose="procedures.diagnosis.block",
     settings=Settings,
-    measures=tuple(spec for step in _STEPS for spec in step.measures),
+    measures=(*static.MEASURES, *passes.MEASURES, *passes.SCATTERS, *injected_faults.MEASURES),
     steps=_steps,
     requirements=preflight.requirements,
-    # Nothing can be left out: the fixture must wire every output and fault relay, and no setting skips a pass.
+    omissions=preflight.omissions,
 )

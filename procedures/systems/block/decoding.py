@@ -11,9 +11,13 @@ from procedures.decoders.block import Cable, follow, read_cable
 from procedures.framework.track import position_at
 from procedures.metrology import terms
 from procedures.metrology.accuracy import rectangular
+from procedures.metrology.budget import type_b
 from procedures.metrology.discrepancies import Discrepancy
 from procedures.metrology.dut_outputs import OutputTally, compare
 from procedures.metrology.measurement import MeasuredValue
+from reports.phrases import say
+
+CLEAR, OCCUPIED = say("clear"), say("occupied")
 
 # How many frames before or after the reference decoder's change an output's edge still counts as answering it.
 # Going occupied early is safe; going clear early is not.
@@ -38,9 +42,10 @@ class DecodedPass:
     so the decoder has to be told.
     """
 
-    def __init__(self, capture: Capture, drawing: Drawing, deaf: tuple[int, float] | None = None) -> None:
-        self.capture, self.drawing = capture, drawing
-        self.label = str(capture.notes["label"])
+    def __init__(
+        self, capture: Capture, drawing: Drawing, label: str, deaf: tuple[int, float] | None = None
+    ) -> None:
+        self.capture, self.drawing, self.label = capture, drawing, label
         self.lines = per_block("clear", drawing.count)
         time_s = capture.time_s
         self.emf_v = [cable_emf_v(capture, drawing, block) for block in range(drawing.count)]
@@ -55,7 +60,10 @@ class DecodedPass:
 
     def discrepancy(self, text: str, time_s: float) -> Discrepancy:
         position_m = position_at(self.capture, time_s)
-        return Discrepancy(f"{text} at {position_m * 1e3:.0f} mm ({self.label})", position_m)
+        return Discrepancy(
+            say("{what} at {x_mm:.0f} mm ({journey})", what=text, x_mm=position_m * 1e3, journey=self.label),
+            position_m,
+        )
 
     @property
     def output_errors(self) -> list[Discrepancy]:
@@ -67,7 +75,7 @@ class DecodedPass:
         for block, line in enumerate(self.lines):
             wrong = self.capture.line(line) & (self.intrusion_m[block] > 0)
             for index in np.flatnonzero(np.diff(wrong.astype(np.int8), prepend=0) == 1):
-                text = f"block {block + 1} shown clear with the vehicle in it"
+                text = say("block {block} shown clear with the vehicle in it", block=block + 1)
                 discrepancies.append(self.discrepancy(text, self.capture.slow_time_s[index]))
         return discrepancies
 
@@ -79,16 +87,20 @@ class DecodedPass:
         capture, line, radio = self.capture, self.lines[block], self.drawing.radio
         clear = self.reference.clear[block]
         if capture.line(line)[0] != clear[0]:
-            state = "clear" if clear[0] else "occupied"
-            self.outputs.missed.append(self.discrepancy(f"block {block + 1} did not start {state}", 0.0))
-        for state, step, early in (("occupied", -1, _EARLY_OCCUPIED), ("clear", 1, _EARLY_CLEAR)):
+            text = say(
+                "block {block} did not start {state}", block=block + 1, state=CLEAR if clear[0] else OCCUPIED
+            )
+            self.outputs.missed.append(self.discrepancy(text, 0.0))
+        for state, step, early in ((OCCUPIED, -1, _EARLY_OCCUPIED), (CLEAR, 1, _EARLY_CLEAR)):
             events_s = capture.time_s[1:][np.diff(clear.astype(np.int8)) == step]
             edges_s = capture.edges_s(line, rising=step > 0)
             found = compare(events_s, edges_s, early_s=early * radio.frame_s, late_s=_LATE * radio.frame_s)
-            self.outputs.add(f"change of block {block + 1} to {state}", found, self.discrepancy, self._delay)
+            name = say("change of block {block} to {state}", block=block + 1, state=state)
+            self.outputs.add(name, found, self.discrepancy, self._delay)
 
     def _delay(self, name: str, time_s: float, delay_s: float) -> MeasuredValue:
         budget = terms.line_sampling(self.capture.slow_rate_hz, 1e3)
-        budget["decoder's window"] = rectangular(1.5e3 / self.drawing.radio.baud)
+        source = say("half of the reference decoder's three-bit window, rectangular")
+        budget[say("decoder's window")] = type_b(rectangular(1.5e3 / self.drawing.radio.baud), source)
         at = self.discrepancy(name, time_s)
         return MeasuredValue(delay_s * 1e3, budget, at.where, at.position_m)

@@ -1,10 +1,14 @@
-"""Before a run: whether the settings of `block` suit the drawing, and what they need of the bench."""
+"""Before a run: whether the settings of `block` suit the drawing, what they need, and what they leave out."""
+
+from collections.abc import Iterator
 
 from fixtures.systems.block import Drawing
 from procedures.acquisition.recorder import RANGES_V
-from procedures.framework.system import BenchRequirements
+from procedures.framework.system import BY_PLAN, BenchRequirements, LeftOut
 from procedures.framework.track import track_requirements
-from procedures.systems.block.settings import Settings, peak_v
+from procedures.systems.block.settings import Settings, injections, peak_v
+from procedures.systems.block.steps.passes import SCATTERS
+from reports.phrases import joined, say
 
 
 def check(settings: Settings, drawing: Drawing) -> None:
@@ -31,3 +35,13 @@ def requirements(settings: Settings, drawing: Drawing) -> BenchRequirements:
         ),
         rate_hz=(settings.rate_hz, "rate_hz"),
     )
+
+
+def omissions(settings: Settings, drawing: Drawing) -> Iterator[LeftOut]:
+    yield from ((spec, say("the plan has too few passes to show a scatter")) for spec in SCATTERS)
+    if len(set(settings.gaps_mm)) == 1:
+        yield say("Gaps other than {gap_mm:g} mm", gap_mm=settings.gaps_mm[0]), BY_PLAN
+    if len(set(settings.speeds_m_s)) == 1:
+        yield say("Speeds other than {speed:g} m/s", speed=settings.speeds_m_s[0]), BY_PLAN
+    if left := [each.label for each in injections(Settings(), drawing) if not settings.injects(each.kind)]:
+        yield say("Injected faults: {faults}", faults=joined(left)), BY_PLAN

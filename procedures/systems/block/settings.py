@@ -1,17 +1,27 @@
 """The plan's settings for `block`, the faults to inject, and the signals that the drawing predicts."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
-from typing import Annotated
+from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from fixtures.files.datafile import Spec
 from fixtures.systems.block import Drawing
 from fixtures.systems.block.drawing import BLOCK_FAULTS
 from procedures.metrology.setting_types import WideGapMm
+from reports.phrases import say
 
 Speed = Annotated[float, Field(ge=0.1, le=10)]
+Fault = Literal[
+    "cable_break",
+    "receiver_dead",
+    "transmitter_dead",
+    "check_dead",
+    "vehicle_receiver_dead",
+    "vehicle_transmitter_dead",
+]
 _SUPERVISED = ("cable_break", "receiver_dead", "check_dead")  # the faults that silence a check signal
 
 
@@ -20,6 +30,17 @@ class Settings(Spec):
     speeds_m_s: tuple[Speed, ...] = Field((0.4, 0.7, 1.1), min_length=1, max_length=10)
     setback_speed_m_s: Speed = 0.15
     rate_hz: float = Field(125e3, ge=40e3, le=2e6)
+    faults: tuple[Fault, ...] | None = Field(None, max_length=6)  # the kinds to inject; all, if left out
+
+    @field_validator("faults")
+    @classmethod
+    def _tests_supervision(cls, faults: tuple[Fault, ...] | None) -> tuple[Fault, ...] | None:
+        if faults is not None and not set(faults) & set(_SUPERVISED):
+            raise ValueError(f"must test the loss of a check signal. Add one of {', '.join(_SUPERVISED)}")
+        return faults
+
+    def injects(self, kind: str) -> bool:
+        return self.faults is None or kind in self.faults
 
 
 @dataclass(frozen=True)
@@ -39,9 +60,28 @@ class Injection:
         """Whether the block's receiver loses the check signal."""
         return self.kind in _SUPERVISED
 
+    @property
+    def alarm_in(self) -> int:
+        """Where the vehicle stands when the alarm is due. Silence must raise it wherever the vehicle is."""
+        if self.silences:
+            return self.stops[-1]
+        return self.stops[0] if self.block is None else self.block
 
-def injections(drawing: Drawing) -> list[Injection]:
-    """Every fault relay in turn. The vehicle runs through the faulty block, stopping in it."""
+    @property
+    def label(self) -> str:
+        place = (self.block or 0) + 1
+        return {
+            "cable_break": say("cable break {block}", block=place),
+            "receiver_dead": say("receiver dead {block}", block=place),
+            "transmitter_dead": say("transmitter dead {block}", block=place),
+            "check_dead": say("check dead {block}", block=place),
+            "vehicle_receiver_dead": say("vehicle receiver dead"),
+            "vehicle_transmitter_dead": say("vehicle transmitter dead"),
+        }[self.kind]
+
+
+def injections(settings: Settings, drawing: Drawing) -> list[Injection]:
+    """Each fault relay that the plan asks for. The vehicle runs through the faulty block."""
     found = []
     for block, kind in product(range(drawing.count), BLOCK_FAULTS):
         stops = tuple(range(max(block - 1, 0), min(block + 2, drawing.count)))
@@ -49,11 +89,19 @@ def injections(drawing: Drawing) -> list[Injection]:
             # The block must be clear beforehand, and the first cannot be entered from before.
             stops = (block - 1 if block else 1,)
         found.append(Injection(kind, block, stops))
-    return [
-        *found,
-        Injection("vehicle_receiver_dead", None, (0, 1, 2)),
-        Injection("vehicle_transmitter_dead", None, (2,)),
-    ]
+    found.append(Injection("vehicle_receiver_dead", None, (0, 1, 2)))
+    found.append(Injection("vehicle_transmitter_dead", None, (2,)))
+    return [each for each in found if settings.injects(each.kind)]
+
+
+def in_travel_order(faults: list[Injection], block: int) -> Iterator[Injection]:
+    """From this block, always the fault that starts nearest to where the last one ended, shortest first."""
+    left = list(faults)
+    while left:
+        fault = min(left, key=lambda each: (abs(each.stops[0] - block), len(each.stops)))
+        left.remove(fault)
+        block = fault.stops[-1]
+        yield fault
 
 
 def parked_m(drawing: Drawing, block: int) -> float:

@@ -2,15 +2,15 @@
 
 from fixtures.systems.block import Drawing
 from fixtures.systems.block.drawing import per_block
+from procedures.acquisition.motion import duration_s, fastest
 from procedures.acquisition.recorder import Listen, range_for
-from procedures.acquisition.session import Session
+from procedures.acquisition.session import SETTLE_S, Session
 from procedures.framework.track import SystemStep
 from procedures.systems.block.settings import Settings, peak_v
 
-_OFF_S = 0.05  # with the power off before each pass, so that the DUT forgets the last one
+_OFF_S = 0.05  # the least time without power before each journey, so that the DUT forgets the last one
 START_FRAMES = 8  # allowed for the DUT to start
 SETTLE_FRAMES = 4  # allowed for its outputs to settle after a move
-SETBACK_M = 0.03  # how far the tail goes back into the block that it had left
 
 
 class BlockStep(SystemStep[Settings, Drawing]):
@@ -20,10 +20,11 @@ class BlockStep(SystemStep[Settings, Drawing]):
     def power_up(self, bench: Session, position_m: float, gap_mm: float) -> None:
         """Start the DUT afresh, with the vehicle at a position that is wholly inside one block."""
         bench.rest()
-        bench.dwell(_OFF_S)
-        bench.goto(position_m, gap_mm / 1e3)
-        bench.switch({"power": True})
-        bench.dwell(START_FRAMES * self.drawing.radio.frame_s)
+        here, gap_m = (bench.position_m, bench.gap_m), gap_mm / 1e3
+        if duration_s(here, [fastest(here, position_m, gap_m, bench.limits)], bench.limits) < _OFF_S:
+            bench.dwell(_OFF_S)
+        bench.goto(position_m, gap_m, switch={"power": True})
+        bench.dwell(max(0.0, START_FRAMES * self.drawing.radio.frame_s - SETTLE_S))
 
     def listen(self, *more_hz: float) -> Listen:
         """Every cable and every output. Tone 0 is the vehicle's carrier, and any others follow it."""

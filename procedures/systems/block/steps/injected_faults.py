@@ -19,50 +19,64 @@ from procedures.metrology.measurement import MeasuredValue, count_spec, most_spe
 from procedures.metrology.worst_case import largest
 from procedures.systems.block import plots
 from procedures.systems.block.decoding import DecodedPass, cable_emf_v
-from procedures.systems.block.settings import Injection, injections, parked_m
+from procedures.systems.block.settings import Injection, in_travel_order, injections, parked_m
 from procedures.systems.block.steps import SETTLE_FRAMES, BlockStep
+from reports.phrases import say
 
 MEASURES = (
-    count_spec("block_fault_false_clears", "Times that an occupied block showed clear under a fault"),
-    most_spec("block_fault_response_max_ms", "From losing the check signal to showing occupied", "ms"),
-    count_spec("block_faults_unreported", "Faults without a lasting alarm"),
-    count_spec("block_fault_output_errors", "Changes of occupancy missed or extra under a fault"),
+    count_spec("block_fault_false_clears", say("Times that an occupied block showed clear under a fault")),
+    most_spec("block_fault_response_max_ms", say("From losing the check signal to showing occupied"), "ms"),
+    count_spec("block_faults_unreported", say("Faults without a lasting alarm")),
+    count_spec("block_fault_output_errors", say("Changes of occupancy missed or extra under a fault")),
 )
+_RAISED = say("raised")
 _CONTACT_SKEW_MS = 1.0  # between a relay's working contact and its spare one
 _ALARM_FRAMES = 22  # allowed for the alarm to rise
 _STOPPED_M = 0.0002  # the carriage has arrived once it is within the default `following_mm` of its stop
 
 
 class InjectedFaults(BlockStep):
+    title = say("Injected faults")
     measures = MEASURES
 
     def __post_init__(self) -> None:
-        self.captures = len(injections(self.drawing))
+        self.captures = len(injections(self.settings, self.drawing))
 
     def acquire(self, bench: Session) -> None:
         """At the top speed, and at the smallest gap, where the next block's number is received soonest."""
         drawing, frame_s = self.drawing, self.drawing.radio.frame_s
         gap_mm, speed = min(self.settings.gaps_mm), max(self.settings.speeds_m_s)
-        for fault in injections(drawing):
-            label = fault.relay.replace("_", " ")
+        here = int(np.searchsorted(drawing.boundaries_m[1:-1], bench.position_m))
+        for fault in in_travel_order(injections(self.settings, drawing), here):
             self.power_up(bench, parked_m(drawing, fault.stops[0]), gap_mm)
-            with bench.capture(f"fault-{fault.relay}", self.listen(), gap_mm=gap_mm, label=label) as recorder:
+            notes = {"gap_mm": gap_mm, "label": fault.label}
+            with bench.capture(f"fault-{fault.relay}", self.listen(), **notes) as recorder:
                 recorder.wait(2 * frame_s)
-                recorder.switch(label, {fault.relay: True})
-                alarm_in = fault.block if fault.block in fault.stops else fault.stops[0]
-                for block in fault.stops:
-                    if block != fault.stops[0]:
-                        recorder.travel(Move(parked_m(drawing, block), gap_mm / 1e3, speed))
-                    recorder.wait((_ALARM_FRAMES if block == alarm_in else SETTLE_FRAMES) * frame_s)
-                    if block == alarm_in:
-                        recorder.mark("alarm due")
+                recorder.switch(fault.label, {fault.relay: True})
+                injected_s = recorder.time_s
+                if fault.alarm_in != fault.stops[0]:
+                    recorder.travel(Move(parked_m(drawing, fault.alarm_in), gap_mm / 1e3, speed))
+                # Silence is there from the start, so its alarm has had the time that the vehicle took.
+                spent_s = (recorder.time_s - injected_s) * fault.silences
+                recorder.wait(max(_ALARM_FRAMES * frame_s - spent_s, SETTLE_FRAMES * frame_s))
+                recorder.mark("alarm due")
+                if fault.alarm_in != fault.stops[-1]:
+                    recorder.travel(Move(parked_m(drawing, fault.stops[-1]), gap_mm / 1e3, speed))
+                    recorder.wait(SETTLE_FRAMES * frame_s)
 
     def evaluate(self, data: StepData) -> StepResult:
         passes, responses, unreported, suspect = {}, [], [], []
         rows = Rows(
-            ["Fault", "Vehicle's blocks", "Occupied after", "Alarm", "Occupied at the end", "False clears"]
+            [
+                say("Fault"),
+                say("Vehicle's blocks"),
+                say("Occupied after"),
+                say("Alarm"),
+                say("Occupied at the end"),
+                say("False clears"),
+            ]
         )
-        for fault in injections(self.drawing):
+        for fault in injections(self.settings, self.drawing):
             capture, block = data.captures[f"fault-{fault.relay}"], fault.block
             injected_s = _injected_s(capture, fault)
             _check_injected(capture, self.drawing, fault, injected_s)
@@ -70,25 +84,28 @@ class InjectedFaults(BlockStep):
                 midway_m = sum(parked_m(self.drawing, stop) for stop in stops) / 2
                 require_speed(capture, [midway_m], max(self.settings.speeds_m_s), "speeds_m_s")
             deaf = (block, injected_s) if block is not None and fault.kind == "receiver_dead" else None
-            decoded = passes[fault.relay] = DecodedPass(capture, self.drawing, deaf)
-            if (alarm := _alarm(decoded, injected_s)) != "raised":
-                unreported.append(f"{decoded.label}: alarm {alarm}")
+            decoded = passes[fault.relay] = DecodedPass(capture, self.drawing, fault.label, deaf)
+            if (alarm := _alarm(decoded, injected_s)) != _RAISED:
+                unreported.append(say("{fault}: alarm {state}", fault=decoded.label, state=alarm))
             wrong, response = decoded.false_clears(), ""
-            flagged = bool(wrong or decoded.output_errors) or alarm != "raised"
+            flagged = bool(wrong or decoded.output_errors) or alarm != _RAISED
             if block is not None and fault.silences:
                 responses.append(_response(decoded, block, injected_s))
-                response = "no" if responses[-1].value is None else f"{responses[-1].value:.1f} ms"
+                ms = responses[-1].value
+                response = say("no") if ms is None else f"{ms:.1f} ms"
                 flagged |= data.flags({MEASURES[1]: responses[-1]})
             held = ", ".join(str(n) for n, line in enumerate(decoded.lines, 1) if not capture.line(line)[-1])
-            route = " to ".join(str(stop + 1) for stop in fault.stops)
-            rows.add(decoded.label, route, response, alarm, held or "none", len(wrong), flagged=flagged)
+            route = " → ".join(str(stop + 1) for stop in fault.stops)
+            rows.add(decoded.label, route, response, alarm, held or say("none"), len(wrong), flagged=flagged)
             suspect += [decoded] * flagged
         table = rows.table(
-            "Injected faults",
-            "The vehicle stands still once its transmitter is dead. If it moved on, the next block would "
-            "show clear with the vehicle in it: this system cannot detect a silent vehicle.",
+            self.title,
+            say(
+                "The vehicle stands still once its transmitter is dead. If it moved on, the next block would "
+                "show clear with the vehicle in it: this system cannot detect a silent vehicle."
+            ),
         )
-        checked = f"{len(passes)} faults"
+        checked = say("{count} faults", count=len(passes))
         values = (
             count_discrepancies(
                 (found for each in passes.values() for found in each.false_clears()), checked
@@ -97,7 +114,7 @@ class InjectedFaults(BlockStep):
             count_discrepancies(unreported, checked),
             count_discrepancies((found for each in passes.values() for found in each.output_errors), checked),
         )
-        shown = suspect[0] if suspect else passes["cable_break_2"]
+        shown = suspect[0] if suspect else passes.get("cable_break_2", decoded)
         return StepResult(dict(zip(MEASURES, values, strict=True)), [plots.occupancy(shown), table])
 
 
@@ -136,13 +153,15 @@ def _alarm(decoded: DecodedPass, injected_s: float) -> str:
         marked_s, time_s[away].max(initial=injected_s) + _ALARM_FRAMES * decoded.drawing.radio.frame_s
     )
     if not alarms_s.size:
-        return "none"
+        return say("none")
     if alarms_s[0] < injected_s:
-        return "before the fault"
+        return say("before the fault")
     if alarms_s[0] > due_s:
-        return "late"
+        return say("late")
     return (
-        "raised" if capture.line("alarm")[(time_s >= alarms_s[0]) & (time_s <= due_s)].all() else "not held"
+        _RAISED
+        if capture.line("alarm")[(time_s >= alarms_s[0]) & (time_s <= due_s)].all()
+        else say("not held")
     )
 
 
@@ -153,8 +172,9 @@ def _response(decoded: DecodedPass, block: int, injected_s: float) -> MeasuredVa
     clear = capture.line(decoded.lines[block])
     was_clear = clear[capture.slow_time_s < injected_s - _CONTACT_SKEW_MS / 1e3].all()
     if clear[-1] or not was_clear:
-        why = "still showed clear at the end" if was_clear else "was not clear beforehand"
-        return no_value(f"{where}: the block {why}", position_m)
+        if was_clear:
+            return no_value(say("{fault}: the block still showed clear at the end", fault=where), position_m)
+        return no_value(say("{fault}: the block was not clear beforehand", fault=where), position_m)
     budget = terms.switching_ms(capture.slow_rate_hz, _CONTACT_SKEW_MS)
     occupied_s = float(capture.edges_s(decoded.lines[block], rising=False)[-1])
     return MeasuredValue((occupied_s - injected_s) * 1e3, budget, where, position_m)

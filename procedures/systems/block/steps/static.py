@@ -17,29 +17,35 @@ from procedures.framework.step import StepData, StepResult
 from procedures.framework.track import out_of_reach, require_run_up
 from procedures.metrology import terms
 from procedures.metrology.accuracy import rectangular
+from procedures.metrology.budget import type_b
 from procedures.metrology.deadlines import require_on_time
 from procedures.metrology.discrepancies import Discrepancy, count_discrepancies
 from procedures.metrology.measurement import MeasuredValue, count_spec, size_spec
 from procedures.metrology.worst_case import largest
 from procedures.systems.block.decoding import cable_emf_v, decode_cable
+from procedures.systems.block.routes import SETBACK_M
 from procedures.systems.block.settings import parked_m
-from procedures.systems.block.steps import SETBACK_M, START_FRAMES, BlockStep
+from procedures.systems.block.steps import START_FRAMES, BlockStep
+from reports.phrases import joined, say
 
 MEASURES = (
-    count_spec("block_number_errors", "Cables that do not carry their number in every frame"),
-    count_spec("block_echo_errors", "Blocks in which the vehicle does not echo the number in every frame"),
-    count_spec("block_check_errors", "Empty blocks without a steady check signal"),
-    size_spec("block_ground_level_error_db", "Ground transmitter's level against the drawing", "dB"),
-    size_spec("block_echo_level_error_db", "Echo's level against the drawing", "dB"),
-    size_spec("block_check_level_error_db", "Check signal's level against the drawing", "dB"),
-    count_spec("block_power_false_clears", "Blocks shown clear without power, or under the vehicle"),
+    count_spec("block_number_errors", say("Cables that do not carry their number in every frame")),
+    count_spec(
+        "block_echo_errors", say("Blocks in which the vehicle does not echo the number in every frame")
+    ),
+    count_spec("block_check_errors", say("Empty blocks without a steady check signal")),
+    size_spec("block_ground_level_error_db", say("Ground transmitter's level against the drawing"), "dB"),
+    size_spec("block_echo_level_error_db", say("Echo's level against the drawing"), "dB"),
+    size_spec("block_check_level_error_db", say("Check signal's level against the drawing"), "dB"),
+    count_spec("block_power_false_clears", say("Blocks shown clear without power, or under the vehicle")),
 )
-_FLATNESS_DB = 0.05  # of the demodulator's pass band
+# The demodulator's gain is exactly one at the tone, so only a keyed signal has this term.
+_KEYED = {say("filter"): type_b(rectangular(0.05), say("the demodulator's specified flatness, rectangular"))}
 _LISTEN_FRAMES, _CUT_FRAMES = 12, 16  # how long the cables are recorded, and how long the power is off
 
 
 class StaticSignals(BlockStep):
-    title = "Signals at rest, and power cuts"
+    title = say("Signals at rest, and power cuts")
     measures = MEASURES
     requires = (*BlockStep.requires, "generator")  # for the self-test, which proves the inputs with it
 
@@ -59,12 +65,14 @@ class StaticSignals(BlockStep):
         most_m_s = math.sqrt(2 * bench.limits.acceleration_m_s2 * SETBACK_M)
         if (speed_m_s := self.settings.setback_speed_m_s) > most_m_s:
             raise out_of_reach(speed_m_s, most_m_s, "while setting back", "setback_speed_m_s")
+        outputs_only = self.listen()  # the lines are clocked by an analog input, so one stays
+        outputs_only = replace(outputs_only, signals={"cable_1": outputs_only.signals["cable_1"]})
         for block in reversed(range(drawing.count)):
             self.power_up(bench, parked_m(drawing, block), gap_mm)
             listen = self.listen(radio.ground_hz)
             with bench.capture(f"rest-{block + 1}", listen, gap_mm=gap_mm, block=block) as recorder:
                 recorder.wait(_LISTEN_FRAMES * radio.frame_s)
-            with bench.capture(f"power-{block + 1}", self.listen()) as recorder:
+            with bench.capture(f"power-{block + 1}", outputs_only) as recorder:
                 recorder.switch("power off", {"power": False})
                 recorder.wait(_CUT_FRAMES * radio.frame_s)
                 recorder.switch("power on", {"power": True})
@@ -76,11 +84,20 @@ class StaticSignals(BlockStep):
         gain = terms.gain_db(accuracy)
         discrepancies: dict[str, list[Discrepancy]] = {"number": [], "echo": [], "check": []}
         levels: dict[str, list[MeasuredValue]] = {"ground": [], "echo": [], "check": []}
-        rows = Rows(["Block", "Number sent", "Number echoed", "Ground level", "Echo level", "Check level"])
+        rows = Rows(
+            [
+                say("Block"),
+                say("Number sent"),
+                say("Number echoed"),
+                say("Ground level"),
+                say("Echo level"),
+                say("Check level"),
+            ]
+        )
         for block, number in enumerate(drawing.track.numbers):
             here = data.captures[f"rest-{block + 1}"]
             away = data.captures[f"rest-{(block + 1) % drawing.count + 1}"]
-            name, position_m = f"block {block + 1}", float(here.carriage_m.mean())
+            place, position_m = block + 1, float(here.carriage_m.mean())
             sent_v, echo_v = cable_emf_v(here, drawing, block, 1), cable_emf_v(here, drawing, block)
             check_v = cable_emf_v(away, drawing, block)
 
@@ -89,51 +106,65 @@ class StaticSignals(BlockStep):
             steady = bool(decode_cable(away.time_s, check_v, drawing).check.all())
             problems = {}
             if not _unbroken(sent, number, here, drawing):
-                problems["number"] = f"carries {_heard(sent)}; its number is {number}"
+                problems["number"] = say(
+                    "block {block} carries {heard}; its number is {number}",
+                    block=place,
+                    heard=_heard(sent),
+                    number=number,
+                )
             if not _unbroken(echoed, number, here, drawing):
-                problems["echo"] = f"hears {_heard(echoed)}; its number is {number}"
+                problems["echo"] = say(
+                    "block {block} hears {heard}; its number is {number}",
+                    block=place,
+                    heard=_heard(echoed),
+                    number=number,
+                )
             if not steady:
-                problems["check"] = "has no steady check signal while empty"
+                problems["check"] = say("block {block} has no steady check signal while empty", block=place)
             for kind, why in problems.items():
-                discrepancies[kind].append(Discrepancy(f"{name} {why}", position_m))
+                discrepancies[kind].append(Discrepancy(why, position_m))
 
             gap_m = here.notes["gap_mm"] / 1e3
             drawn_v, wider_v = (
                 drawing.echo_v(block, position_m, gap_m + d) for d in (0, accuracy.gap_mm / 1e3)
             )
             found = {
-                "ground": _level(sent_v, ground.transmitter_mv / 1e3, here, gain),
-                "echo": _level(echo_v, drawn_v, here, gain | terms.gap_db(drawn_v, wider_v)),
+                "ground": _level(sent_v, ground.transmitter_mv / 1e3, here, gain | _KEYED),
+                "echo": _level(echo_v, drawn_v, here, gain | _KEYED | terms.gap_db(drawn_v, wider_v)),
                 "check": _level(check_v, ground.check_mv / 1e3, away, gain),
             }
             texts = {
-                kind: "no signal" if f.value is None else f"{f.value:+.2f} dB" for kind, f in found.items()
+                kind: say("no signal") if f.value is None else f"{f.value:+.2f} dB"
+                for kind, f in found.items()
             }
             for kind, result in found.items():
                 size = None if result.value is None else abs(result.value)
-                where = f"{name}, {texts[kind]}"
+                where = say("block {block}, {level}", block=place, level=texts[kind])
                 levels[kind].append(replace(result, value=size, where=where, position_m=position_m))
             flagged = bool(problems) or data.flags(
                 dict(zip(MEASURES[3:6], (f[-1] for f in levels.values()), strict=True))
             )
             rows.add(block + 1, _heard(sent), _heard(echoed), *texts.values(), flagged=flagged)
         values = (
-            *(count_discrepancies(each, f"{drawing.count} blocks") for each in discrepancies.values()),
+            *(
+                count_discrepancies(each, say("{count} blocks", count=drawing.count))
+                for each in discrepancies.values()
+            ),
             *(largest(each) for each in levels.values()),
-            count_discrepancies(_false_clears(drawing, data), f"{drawing.count} power cuts"),
+            count_discrepancies(_false_clears(drawing, data), say("{count} power cuts", count=drawing.count)),
         )
-        note = "Levels are against the drawing, at the largest gap. Checks are measured on empty blocks."
-        table = rows.table("Signals with the vehicle at rest", note)
+        note = say("Levels are against the drawing, at the largest gap. Checks are measured on empty blocks.")
+        table = rows.table(say("Signals with the vehicle at rest"), note)
         return StepResult(dict(zip(MEASURES, values, strict=True)), [table])
 
 
 def _heard(frames: Frames) -> str:
     """The block numbers received and how often, in words."""
     numbers, counts = np.unique(frames.numbers, return_counts=True)
-    return (
-        ", ".join(f"{number} ({count} frames)" for number, count in zip(numbers, counts, strict=True))
-        or "nothing"
-    )
+    return joined(
+        say("{number} ({count} frames)", number=number, count=count)
+        for number, count in zip(numbers, counts, strict=True)
+    ) or say("nothing")
 
 
 def _unbroken(frames: Frames, number: int, capture: Capture, drawing: Drawing) -> bool:
@@ -150,9 +181,7 @@ def _level(
     if not (mean_v := float(size_v.mean())):
         return MeasuredValue(None)
     noise = terms.noise_db(size_v, mean_v, terms.independent_samples(size_v.size - 1, capture))
-    return MeasuredValue(
-        20 * math.log10(mean_v / drawn_v), noise | {"filter": rectangular(_FLATNESS_DB)} | budget
-    )
+    return MeasuredValue(20 * math.log10(mean_v / drawn_v), noise | budget)
 
 
 def _false_clears(drawing: Drawing, data: StepData) -> Iterator[Discrepancy]:
@@ -167,14 +196,27 @@ def _false_clears(drawing: Drawing, data: StepData) -> Iterator[Discrepancy]:
         # to an output that may have needed the extra time.
         doubtful = (time_s > cut_s + allowed_s) & (time_s < restored_s)
         if data.captures[f"rest-{parked + 1}"].line(per_block("clear", drawing.count)[parked]).any():
-            yield Discrepancy(f"block {parked + 1} shown clear with the vehicle at rest in it", position_m)
+            yield Discrepancy(
+                say("block {block} shown clear with the vehicle at rest in it", block=parked + 1), position_m
+            )
         for block, line in enumerate(per_block("clear", drawing.count)):
             clear = capture.line(line)
             if block == parked and clear.any():
-                when = "as" if time_s[clear][0] >= restored_s else "before"
-                text = f"block {block + 1} shown clear with the vehicle in it, {when} the power returned"
+                text = (
+                    say(
+                        "block {block} shown clear with the vehicle in it, as the power returned",
+                        block=block + 1,
+                    )
+                    if time_s[clear][0] >= restored_s
+                    else say(
+                        "block {block} shown clear with the vehicle in it, before the power returned",
+                        block=block + 1,
+                    )
+                )
                 yield Discrepancy(text, position_m)
             elif clear[unpowered].any():
-                yield Discrepancy(f"block {block + 1} still shown clear with the power off", position_m)
+                yield Discrepancy(
+                    say("block {block} still shown clear with the power off", block=block + 1), position_m
+                )
             elif clear[doubtful].any():
                 require_on_time(time_s[clear & doubtful][-1] - cut_s - allowed_s, "the end of a power cut")
