@@ -1,5 +1,6 @@
 """Random emulated units whose true values are known, and how the tester judged them."""
 
+import math
 import tempfile
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -21,6 +22,10 @@ from rig.simulation.models import defects_of, dut_for
 _DEFECT_COUNT_ODDS = (0.15, 0.7, 0.15)  # of none, one and two
 _SIZELESS_WEIGHT = 0.3  # such a defect is far from any limit, so it teaches less
 
+# None means that there is nothing to measure. Where the unit's own chance decides the value, it is the least and the
+# most that the unit gives, or NaN.
+Truth = float | tuple[float, float] | None
+
 
 @dataclass(frozen=True)
 class Trial:
@@ -35,7 +40,7 @@ class Trial:
     outcome: str
     message: str
     measurements: list[Measurement]
-    truth: Mapping[str, float | None]  # None: even a flawless rig finds nothing to measure
+    truth: Mapping[str, Truth]
 
 
 def draw_defects(system: str, rng: np.random.Generator, own: Systems = NO_SYSTEMS) -> dict[str, float | None]:
@@ -63,9 +68,9 @@ def trial(plan_data: Mapping[str, Any], seed: int) -> Trial:
     emulation = Emulation(seed, draw_defects(system, np.random.default_rng([seed, 2]), plan.systems))
     record = _examine(plan, emulation)
     unit = dut_for(plan.procedures[0].fixture, emulation.defects, seed, plan.systems)
-    truth: Mapping[str, float | None]
+    truth: Mapping[str, Truth]
     if hasattr(unit, "true_values"):
-        truth = {name: float(v) for name, v in unit.true_values(plan.data["procedures"][system]).items()}
+        truth = unit.true_values(plan.data["procedures"][system])
     else:
         reference = _examine(plan, replace(emulation, flawless=True))
         truth = {
@@ -128,22 +133,33 @@ def tally(trials: Iterable[Trial]) -> Tally:
         if each.outcome in ("ERROR", "ABORTED") or not known:
             total.errors.append(f"{label}: {each.message or 'the flawless rig gave no result'}")
             continue
-        if not all(_inside(m, true, 0) for m, true in known):
+        if not all(any(_inside(m, true, 0)) for m, true in known):
             total.outside_limits += 1
             total.bad_failed += each.outcome == "FAIL"
             total.escapes += [label] * (each.outcome == "PASS")
-        elif all(_inside(m, true, 2) for m, true in known):
+        elif all(all(_inside(m, true, 2)) for m, true in known):
             total.well_inside += 1
             total.good_passed[each.system] += each.outcome == "PASS"
             total.false_rejects += [label] * (each.outcome == "FAIL")
         for m, true in known:
-            if true is not None and m.number is not None and m.uncertainty:
+            if (
+                isinstance(true, float | int)
+                and not math.isnan(true)
+                and m.number is not None
+                and m.uncertainty
+            ):
                 total.intervals[m.name] += 1
                 total.held[m.name] += abs(m.number - true) <= m.uncertainty
     return total
 
 
-def _inside(measurement: Measurement, true: float | None, uncertainties: float) -> bool:
+def _inside(measurement: Measurement, true: Truth, uncertainties: float) -> list[bool]:
+    """Whether each value that the unit may give is inside its limits, by this many uncertainties."""
+    if true is None:
+        return [False]
     limit = Limit(low=measurement.low, high=measurement.high)
     margin = uncertainties * (measurement.uncertainty or 0.0)
-    return true is not None and decide(true, margin, limit, "guard-band") == "PASS"
+    ends = true if isinstance(true, tuple) else (true,)
+    if any(map(math.isnan, ends)):
+        return [False, True]
+    return [decide(end, margin, limit, "guard-band") == "PASS" for end in ends]

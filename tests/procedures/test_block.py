@@ -1,15 +1,22 @@
 from dataclasses import replace
+from itertools import product
+from types import SimpleNamespace as Stub
 
 import numpy as np
 import pytest
 
 from fixtures.files.datafile import InputError
 from instruments.errors import RigError
+from instruments.roles import CarriageLimits
 from procedures.acquisition.capture import Capture
 from procedures.framework.catalog import system_named
 from procedures.framework.plan import load_plan
 from procedures.framework.step import StepData
 from procedures.metrology.accuracy import BenchAccuracy
+from procedures.metrology.measurement import MeasuredValue
+from procedures.systems.block.clearances import scatter_ms
+from procedures.systems.block.routes import journeys
+from rig.simulation.models import dut_for
 
 PLAN = """
 format = 1
@@ -80,11 +87,57 @@ def test_three_blocks_pass_with_their_own_numbers(three_blocks):
         assert 32 < float(row[3]) - 150 - boundary_mm < 72
 
 
-def test_the_lags_uncertainty_covers_the_scatter_of_free_running_frames(three_blocks):
-    lag = next(m for m in three_blocks[1].measurements if m.name == "block_check_out_lag_max_mm")
-    # The worse of two crossings, each of which waits for two frames of 16 mm.
-    worst_mm = np.random.default_rng(0).uniform(0, 16, (4000, 2, 2)).sum(axis=2).max(axis=1)
-    assert lag.uncertainty == pytest.approx(2 * worst_mm.std(), rel=0.1)
+def test_the_run_agrees_with_the_unit_as_built(three_blocks):
+    plan, record, _ = three_blocks
+    truth = dut_for(plan.procedures[0].fixture, {}, 1).true_values(plan.data["procedures"]["block"])
+    known = [each for each in record.measurements if each.name in truth]
+    assert len(known) == 21
+    for each in known:
+        chance = 16 * ("lag" in each.name) + ("lead" in each.name)  # a frame or a bit, at 1 m/s
+        low, high = np.broadcast_to(truth[each.name], 2)
+        assert (
+            low - chance - 1.5 * each.uncertainty <= each.value <= high + chance + 1.5 * each.uncertainty
+        ), each
+        assert set(each.basis) == set(each.budget)
+
+
+def test_scatter_leaves_out_what_the_boundary_the_gap_and_the_speed_explain():
+    rng, runs = np.random.default_rng(0), list(product((10, 20, 30), (0.4, 0.7, 1.1), range(3)))
+    crossings = [(Stub(capture=Stub(notes={"gap_mm": gap, "speed_m_s": v})), block) for gap, v, block in runs]
+
+    def scatter(deviation_ms):
+        distances = [9 * block + gap**0.5 + v * rng.normal(48, deviation_ms) for gap, v, block in runs]
+        return scatter_ms(crossings, [MeasuredValue(each) for each in distances])
+
+    assert scatter(0).value == pytest.approx(0, abs=1e-9)
+    found = [scatter(6) for _ in range(300)]
+    assert 0.89 < np.mean([abs(each.value - 6) < each.uncertainty for each in found]) < 0.98
+
+
+def test_the_full_plan_crosses_every_boundary_at_every_gap_and_speed():
+    procedure = load_plan("block").procedures[0]
+    limits = CarriageLimits((-0.3, 1.899), (0.005, 0.059), 1.2, 6.0, 0.06, 0.6)
+    planned = list(journeys(procedure.settings, procedure.fixture, limits))
+    assert sorted(tuple(each.notes.values()) for each in planned) == list(
+        product((10, 20, 30), (0.4, 0.7, 1.1))
+    )
+    for each in planned:
+        run_up_m = each.notes["speed_m_s"] ** 2 / 12
+        assert each.start_m + run_up_m <= 0.301
+        assert max(move.position_m for leg in each.legs for move in leg) - run_up_m > 1.175 + 0.06
+
+
+def test_a_plan_says_which_faults_it_leaves_out_and_must_test_supervision(tmp_path):
+    path = tmp_path / "plan.toml"
+    path.write_text(PLAN.replace('fixture = "three.toml"', 'faults = ["check_dead"]'), encoding="utf-8")
+    left_out = " ".join(each.measurement or each.what for each in load_plan(str(path)).not_tested)
+    assert all(
+        words in left_out for words in ("cable break 4", "Gaps other than 20", "block_check_in_scatter_ms")
+    )
+    assert "check dead" not in left_out
+    path.write_text(PLAN.replace('fixture = "three.toml"', 'faults = ["transmitter_dead"]'), encoding="utf-8")
+    with pytest.raises(InputError, match=r"faults.*Add one of cable_break"):
+        load_plan(str(path))
 
 
 def test_a_millisecond_of_clear_under_the_vehicle_fails(three_blocks):
