@@ -9,54 +9,57 @@ from procedures.decoders.fsk import read_frames
 from procedures.diagnosis.crossed_line import DEAF_RECEIVER, LOST_DB, is_everywhere
 from procedures.framework.diagnosis import Cause, Evidence
 from procedures.systems.block.decoding import cable_emf_v, decode_cable
+from reports.phrases import say
 
 WRONG_NUMBER = Cause(
-    "a ground transmitter set to the wrong number",
-    "that transmitter's number setting",
-    "compare the setting with the drawing",
+    say("a ground transmitter set to the wrong number"),
+    say("that transmitter's number setting"),
+    say("compare the setting with the drawing"),
 )
 GROUND_LEVEL = Cause(
-    "a ground transmitter that is dead or at the wrong level",
-    "that transmitter and its feed to the cable",
-    "measure its output at the cable",
+    say("a ground transmitter that is dead or at the wrong level"),
+    say("that transmitter and its feed to the cable"),
+    say("measure its output at the cable"),
 )
 CHECK_SIGNAL = Cause(
-    "a check signal that is lost or at the wrong level",
-    "the check oscillator at the cable's far end, and the cable",
-    "measure the check signal at both ends of the cable",
+    say("a check signal that is lost or at the wrong level"),
+    say("the check oscillator at the cable's far end, and the cable"),
+    say("measure the check signal at both ends of the cable"),
 )
 ECHO_LEVEL = Cause(
-    "a vehicle's transmitter at the wrong level",
-    "the vehicle's transmitter and front antenna",
-    "measure the front antenna's current and height",
+    say("a vehicle's transmitter at the wrong level"),
+    say("the vehicle's transmitter and front antenna"),
+    say("measure the front antenna's current and height"),
 )
 STUCK_SWITCH = Cause(
-    "a check signal that does not switch off",
-    "the switch of that block's check signal",
-    "stand the vehicle in the block, and look for the check signal at the far end",
+    say("a check signal that does not switch off"),
+    say("the switch of that block's check signal"),
+    say("stand the vehicle in the block, and look for the check signal at the far end"),
 )
 SHORT_CABLE = Cause(
-    "a cable that starts late", "the start of that cable", "measure from the boundary to the cable's end"
+    say("a cable that starts late"),
+    say("the start of that cable"),
+    say("measure from the boundary to the cable's end"),
 )
 SLOW_CONTROLLER = Cause(
-    "a controller whose outputs lag",
-    "the controller's output stage and its filters",
-    "remove a check signal, and time the output on a scope",
+    say("a controller whose outputs lag"),
+    say("the controller's output stage and its filters"),
+    say("remove a check signal, and time the output on a scope"),
 )
 EARLY_RELEASE = Cause(
-    "a controller that clears a block before check-out",
-    "the controller's release logic",
-    "stand the vehicle across a boundary: both blocks must show occupied",
+    say("a controller that clears a block before check-out"),
+    say("the controller's release logic"),
+    say("stand the vehicle across a boundary: both blocks must show occupied"),
 )
 NO_SUPERVISION = Cause(
-    "a controller that takes a silent cable for a clear one",
-    "the controller's supervision of the check signal",
-    "unplug an empty block's cable: the block must show occupied",
+    say("a controller that takes a silent cable for a clear one"),
+    say("the controller's supervision of the check signal"),
+    say("unplug an empty block's cable: the block must show occupied"),
 )
 POWER_UP = Cause(
-    "outputs that show clear while the controller is off or starting",
-    "the controller's reset circuit, and the outputs' pull-downs",
-    "watch an output on a scope while switching the power off and on",
+    say("outputs that show clear while the controller is off or starting"),
+    say("the controller's reset circuit, and the outputs' pull-downs"),
+    say("watch an output on a scope while switching the power off and on"),
 )
 
 _DELAY, _LEAD, _LAG = "block_output_delay_max_ms", "block_check_in_lead_min_mm", "block_check_out_lag_min_mm"
@@ -72,7 +75,7 @@ def diagnose(seen: Evidence) -> Iterator[Cause]:
 
 
 def _block(seen: Evidence, block: int) -> tuple[str, float]:
-    return f"block {block + 1}", float(seen.drawing.boundaries_m[block : block + 2].mean())
+    return say("block {block}", block=block + 1), float(seen.drawing.boundaries_m[block : block + 2].mean())
 
 
 def _db(volts: np.ndarray, drawn_v: float) -> float:
@@ -92,17 +95,19 @@ def _sent(seen: Evidence) -> Iterator[Cause]:
         )
         if seen.failed(name := "block_ground_level_error_db") and abs(sent_db) > seen.limit(name):
             lost |= sent_db < -LOST_DB
-            yield GROUND_LEVEL.at(*place, f"its level is {sent_db:+.1f} dB from the drawing")
+            yield GROUND_LEVEL.at(*place, say("its level is {db:+.1f} dB from the drawing", db=sent_db))
         elif len(numbers) == 1 and numbers != {number}:
-            yield WRONG_NUMBER.at(*place, f"the cable carries {numbers.pop()}, not {number}")
+            yield WRONG_NUMBER.at(
+                *place, say("the cable carries {heard}, not {number}", heard=numbers.pop(), number=number)
+            )
             return  # the controller then switches the wrong check signals
         elif seen.failed(name := "block_check_level_error_db") and abs(check_db) > seen.limit(name):
-            yield CHECK_SIGNAL.at(*place, f"its level is {check_db:+.1f} dB from the drawing")
+            yield CHECK_SIGNAL.at(*place, say("its level is {db:+.1f} dB from the drawing", db=check_db))
         drawn_v = drawing.echo_v(block, float(here.carriage_m.mean()), here.notes["gap_mm"] / 1e3)
         echoes_db.append(_db(cable_emf_v(here, drawing, block), drawn_v))
     if seen.failed(_ECHO) and is_everywhere(echoes_db) and not lost:
         yield ECHO_LEVEL.whole(
-            f"the echo is {np.median(echoes_db):+.1f} dB from the drawing in every block", _ECHO
+            say("the echo is {db:+.1f} dB from the drawing in every block", db=np.median(echoes_db)), _ECHO
         )
 
 
@@ -118,33 +123,36 @@ def _received(seen: Evidence) -> Iterator[Cause]:
         deaf += [block] * (checked and not any(each.line(output)[-1] for each in empty))
     if len(deaf) == 1:
         yield DEAF_RECEIVER.at(
-            *_block(seen, deaf[0]), "it shows occupied while empty, with a good check signal"
+            *_block(seen, deaf[0]), say("it shows occupied while empty, with a good check signal")
         )
         return
     for block, here in enumerate(rests if seen.failed("block_switch_errors") else ()):
         size_v = np.abs(cable_emf_v(here, drawing, block))
         if size_v.std() > 0.35 * min(drawing.ground.check_mv / 1e3, size_v.mean()):
             yield STUCK_SWITCH.at(
-                *_block(seen, block), "the check signal beats with the echo under the vehicle"
+                *_block(seen, block), say("the check signal beats with the echo under the vehicle")
             )
 
 
 def _controller(seen: Evidence) -> Iterator[Cause]:
     """The outputs on the move, through a power cut and under the injected faults."""
     if seen.failed(_DELAY) and seen.value(_RESPONSE) > seen.limit(_RESPONSE):
-        signs = (
-            f"the outputs are up to {seen.value(_DELAY):.0f} ms behind the cables, on the move and at a fault"
+        signs = say(
+            "the outputs are up to {ms:.0f} ms behind the cables, on the move and at a fault",
+            ms=seen.value(_DELAY),
         )
         yield SLOW_CONTROLLER.whole(signs, _DELAY, _RESPONSE, _LEAD)
         return
     if seen.failed(power := "block_power_false_clears"):
         yield POWER_UP.whole(seen.results[power].where, power)
     if seen.failed(_LAG) and seen.failed(_EXTRA, _MISSED) and seen.passed(_LEAD):
-        yield EARLY_RELEASE.whole("a block shows clear before its successor's own number comes back", _LAG)
+        yield EARLY_RELEASE.whole(
+            say("a block shows clear before its successor's own number comes back"), _LAG
+        )
     elif seen.failed(_LEAD) and seen.passed(_DELAY, _MISSED):
         if (at_m := seen.results[_LEAD].position_m) is not None:
-            signs = "check-in comes late there, on the cable as well as at the output"
-            yield SHORT_CABLE.at(f"the boundary at {at_m * 1e3:g} mm", at_m, signs)
+            signs = say("check-in comes late there, on the cable as well as at the output")
+            yield SHORT_CABLE.at(say("the boundary at {x_mm:g} mm", x_mm=at_m * 1e3), at_m, signs)
     elif seen.failed(_RESPONSE) and seen.passed(_MISSED, _EXTRA) and np.isnan(seen.value(_RESPONSE)):
-        signs = f"normal passes are right, but not {seen.results[_RESPONSE].where}"
+        signs = say("normal passes are right, but not {fault}", fault=seen.results[_RESPONSE].where)
         yield NO_SUPERVISION.whole(signs, _RESPONSE)

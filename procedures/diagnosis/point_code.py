@@ -10,29 +10,36 @@ from procedures.framework.diagnosis import Cause, Evidence
 from procedures.systems.point_code import motion
 from procedures.systems.point_code.decoding import DecodedPass, decode_pass
 from procedures.systems.point_code.dut_outputs import compare_line, words
+from reports.phrases import say
 
 NOISY_LINK = Cause(
-    "noise around the data carrier",
-    "the receiving amplifier, its supply and its screening",
-    "switch the carriers off, and look at the amplifier's output near f1",
+    say("noise around the data carrier"),
+    say("the receiving amplifier, its supply and its screening"),
+    say("switch the carriers off, and look at the amplifier's output near f1"),
 )
 MISTRIMMED = Cause(
-    "a receiver whose phase trim is wrong, or whose detector is dead",
-    "the receiver's phase trimmer and discriminator",
-    "stand between two crossings, and turn the trimmer for the largest output of the discriminator",
+    say("a receiver whose phase trim is wrong, or whose detector is dead"),
+    say("the receiver's phase trimmer and discriminator"),
+    say("stand between two crossings, and turn the trimmer for the largest output of the discriminator"),
 )
 THRESHOLD = Cause(
-    "a wrong threshold between short and long intervals",
-    "the receiver's interval comparator",
-    "feed it pulses, and find the ratio of intervals at which a 0 becomes a 1: 1.5, or 0.75 after a long one",
+    say("a wrong threshold between short and long intervals"),
+    say("the receiver's interval comparator"),
+    say(
+        "feed it pulses, and find the ratio of intervals at which a 0 becomes a 1: 1.5, or 0.75 after a long one"
+    ),
 )
 STUCK_BIT = Cause(
-    "a stuck bit in the code output",
-    "that stage of the receiver's output register",
-    "read out a code with a 0 there, and one with a 1",
+    say("a stuck bit in the code output"),
+    say("that stage of the receiver's output register"),
+    say("read out a code with a 0 there, and one with a 1"),
 )
 
 _LEVELS = {"data": "data_level_error_db", "code": "code_level_error_db"}
+_LOST = {
+    "data": say("the data line's carrier is lost, and only that"),
+    "code": say("the code line's carrier is lost, and only that"),
+}
 _REVERSALS, _POSITION = "code_reversal_errors", "code_position_error_max_mm"
 _SHAPE = (
     "code_envelope_low",
@@ -49,9 +56,9 @@ def diagnose(seen: Evidence) -> Iterator[Cause]:
     drawing = seen.drawing
     lost = [name for name, level in _LEVELS.items() if seen.failed(level) and seen.value(level) > LOST_DB]
     if len(lost) == len(_LEVELS):
-        yield line.DEAD_ANTENNA.whole("both carriers are lost", *_LEVELS.values())
+        yield line.DEAD_ANTENNA.whole(say("both carriers are lost"), *_LEVELS.values())
     elif lost:
-        yield line.BROKEN_LINE.whole(f"the {lost[0]} line's carrier is lost, and only that", _LEVELS[lost[0]])
+        yield line.BROKEN_LINE.whole(_LOST[lost[0]], _LEVELS[lost[0]])
     if lost:
         return
     passes = [decode_pass(drawing, each) for each in seen.data.captures.values()]
@@ -60,9 +67,9 @@ def diagnose(seen: Evidence) -> Iterator[Cause]:
     # The error rate's bound also fails if a pass carried too few bits, and then no error has a place.
     erred = any(seen.failed(name) and seen.results[name].position_m is not None for name in _DATA[1:])
     if (erred or seen.value(_DATA[0]) > seen.limit(_DATA[0])) and seen.passed(_LEVELS["code"]):
-        yield NOISY_LINK.whole("bits are misread, though the carrier is there", *_DATA)
+        yield NOISY_LINK.whole(say("bits are misread, though the carrier is there"), *_DATA)
     elif all(map(seen.failed, _LEVELS.values())) and not faults:
-        yield line.ANTENNA_LEVEL.whole("the levels of both carriers are wrong")
+        yield line.ANTENNA_LEVEL.whole(say("the levels of both carriers are wrong"))
     elif not faults and seen.passed(_REVERSALS, "code_read_errors"):
         yield from _receiver(seen, passes)
 
@@ -90,14 +97,20 @@ def _receiver(seen: Evidence, passes: Sequence[DecodedPass]) -> Iterator[Cause]:
     """The reference decoder read every code, so the fault is in the unit's own receiver."""
     missed, extra, delay_ms = map(seen.value, (_MISSED, _EXTRA, _DELAY))
     if seen.failed(_MISSED) and missed > 2 * extra and not delay_ms > 2 * seen.limit(_DELAY):
-        yield MISTRIMMED.whole(f"{missed:.0f} reversal pulses are missed, on good signals", _MISSED)
+        yield MISTRIMMED.whole(
+            say("{count:.0f} reversal pulses are missed, on good signals", count=missed), _MISSED
+        )
     elif seen.failed(_EXTRA) and extra > 2 * missed:
-        yield line.NOISY_RECEIVER.whole(f"{extra:.0f} extra reversal pulses, on clean signals", _EXTRA)
+        yield line.NOISY_RECEIVER.whole(
+            say("{count:.0f} extra reversal pulses, on clean signals", count=extra), _EXTRA
+        )
     elif seen.failed(_DELAY) and _typical_delay_ms(passes) < delay_ms / 2:
         # A slow filter delays every pulse alike. A weak discriminator is late only where its reference wanders.
-        yield MISTRIMMED.whole(f"most pulses are prompt, but some are {delay_ms:.1f} ms late", _DELAY)
+        yield MISTRIMMED.whole(
+            say("most pulses are prompt, but some are {ms:.1f} ms late", ms=delay_ms), _DELAY
+        )
     elif seen.failed(_DELAY):
-        signs = f"its pulses are up to {delay_ms:.1f} ms late"
+        signs = say("its pulses are up to {ms:.1f} ms late", ms=delay_ms)
         yield line.SLOW_RECEIVER.whole(signs, _DELAY, "code_output_delay_max_ms")
     elif seen.failed("code_outputs_missed", "code_outputs_extra") and seen.passed(_MISSED, _EXTRA):
         given = [([word for _, word in words(each.capture)], each.expected) for each in passes]
@@ -106,8 +119,16 @@ def _receiver(seen: Evidence, passes: Sequence[DecodedPass]) -> Iterator[Cause]:
             wrong = {(at, bit) for got, due in given for at, bit in enumerate(got[0]) if bit != due[at]}
             if len(wrong) == 1:
                 at, bit = wrong.pop()
-                yield STUCK_BIT.at(f"bit {at + 1}", None, f"it is always {bit}, and every other bit is right")
+                yield STUCK_BIT.at(
+                    say("bit {place}", place=at + 1),
+                    None,
+                    say("it is always {bit}, and every other bit is right", bit=bit),
+                )
                 return
         if any(got for got, _ in given) and right < len(given):
-            signs = f"the pulses are right, but the code is right on only {right} of {len(given)} passes"
+            signs = say(
+                "the pulses are right, but the code is right on only {right} of {passes} passes",
+                right=right,
+                passes=len(given),
+            )
             yield THRESHOLD.whole(signs)
