@@ -12,7 +12,7 @@ Cell = str | dict[str, Any]  # text, or what `styled`, `badge` or a page's numbe
 Fact = tuple[str, Cell]
 Tone = Literal["", "good", "bad", "doubt", "plain", "note", "quiet"]
 
-NEW_PAGE: Block = {"kind": "new page"}
+END_OF_PAGE_ONE: Block = {"kind": "end of page one"}  # a new page, unless the first has already run over
 NOT_STATED = say("not stated")
 VERDICTS = {
     "PASS": say("PASS"),

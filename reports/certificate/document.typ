@@ -142,7 +142,7 @@
   block(breakable: b.rows.len() > 4, table(
     columns: b.widths.map(share => if share == 0 { auto } else { share * 1fr }),
     align: (x, _) => if x in b.right { right } else { left },
-    stroke: (bottom: hairline),
+    stroke: (_, _) => (bottom: hairline),
     inset: (left: 4pt, right: if b.widths.sum() == 0 and b.size > 7 { 10pt } else { 4pt }, y: b.size * 0.4pt),
     fill: (_, y) => if y == 0 { pale } else if b.tints.at(y - 1) != "" { tones.at(b.tints.at(y - 1)).lighten(91%) },
     table.header(..b.columns.map(name => text(calc.min(7.5, b.size) * 1pt, weight: "bold", name))),
@@ -164,8 +164,8 @@
   })))
 } else if b.kind == "together" {
   block(breakable: false, above: 1.4em, for each in b.blocks { show-block(each) })
-} else if b.kind == "new page" {
-  pagebreak(weak: true)
+} else if b.kind == "end of page one" {
+  context if here().page() == 1 { pagebreak(weak: true) }
 } else { panic(b.kind) }
 
 #for b in d.blocks { show-block(b) }

@@ -68,7 +68,7 @@ def content(record: Record, record_json: bytes, manifest: Manifest, signer: str)
         *_summary(record, sections),
         *subject.decision_rule(record.decision_rule),
         _authorisation(record, manifest, signer),
-        *([] if len(sections) > 1 or traced else [blocks.NEW_PAGE]),
+        blocks.END_OF_PAGE_ONE,
         *trace.table(traced, left_out, judged=_is_judged(record)),
         *(_recording(record) or _equipment(record)),
         *_procedures(record, sections),
