@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -18,6 +18,7 @@ from instruments.roles import FULL_SCALE, Acquisition, Block, Move
 from procedures.acquisition.bench import Bench
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.events import RunObserver, Trace
+from procedures.acquisition.resolution import rounded
 from procedures.acquisition.tdms_writer import RawWriter
 
 RANGES_V = (1.0, 2.0, 5.0, 10.0)
@@ -231,8 +232,16 @@ class Recorder:
 
     def finish(self, notes: Mapping[str, Any]) -> None:
         self._session.motion_s += self.time_s
+        heard = self.so_far(notes)
+        # A step of this size adds as much noise to a phasor as the converter's own steps have already.
+        code_v = np.abs(self._volts_per_code[..., 0]) * math.sqrt(
+            2 * heard.noise_bandwidth_hz / self._rate_hz
+        )
+        kept = replace(
+            heard, phasors=rounded(heard.phasors, code_v), carriage_m=heard.carriage_m.round(9) + 0.0
+        )
         # Judging what would be read back from the store makes a replay exact.
-        self.capture = Capture.from_stored(*self.so_far(notes).stored())
+        self.capture = Capture.from_stored(*kept.stored())
 
     def so_far(self, notes: Mapping[str, Any] | None = None) -> Capture:
         """The capture up to now, for a step that waits until the DUT has settled."""

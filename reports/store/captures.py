@@ -1,13 +1,15 @@
 """The capture file: a NumPy `.npz` with no pickles.
 
 Its member `header` holds UTF-8 JSON: `format`, the capture's `name`, its `meta`, and `arrays`, the names
-of the members `a0`, `a1` and so on.
+of the members `a0`, `a1` and so on. From format 2 it also has `coded`: by an array's name, the recipe with
+which `differences.decode` makes that array from its member's bytes.
 """
 
 import hashlib
 import io
 import json
 import zipfile
+import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -17,9 +19,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from reports.errors import NotUsable
+from reports.store import differences
 from reports.store.folders import CaptureFile, run_folder
 
-CAPTURE_FORMAT = 1
+CAPTURE_FORMAT = 2
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -31,10 +34,20 @@ def _plain(value: object) -> Any:
 
 
 def pack(name: str, meta: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]) -> bytes:
-    header = {"format": CAPTURE_FORMAT, "name": name, "meta": dict(meta), "arrays": list(arrays)}
+    coded: dict[str, differences.Recipe] = {}
+    header = {
+        "format": CAPTURE_FORMAT,
+        "name": name,
+        "meta": dict(meta),
+        "arrays": list(arrays),
+        "coded": coded,
+    }
     buffer = io.BytesIO()
     try:
         members = {f"a{index}": np.asarray(array) for index, array in enumerate(arrays.values())}
+        for key, member_name in zip(arrays, members, strict=True):
+            if found := differences.encode(members[member_name]):
+                coded[key], members[member_name] = found[0], np.frombuffer(found[1], np.uint8)
         members["header"] = np.frombuffer(json.dumps(header, default=_plain).encode("utf-8"), np.uint8)
         with zipfile.ZipFile(buffer, "w") as archive:
             for key, array in members.items():
@@ -50,11 +63,13 @@ def unpack(data: bytes) -> tuple[str, dict[str, Any], Arrays]:
     try:
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
             header = json.loads(archive["header"].tobytes())
-            if header["format"] != CAPTURE_FORMAT:
+            if header["format"] not in (1, CAPTURE_FORMAT):
                 raise ValueError(f"it has format {header['format']}, which needs a newer looprig")
             arrays = {key: archive[f"a{index}"] for index, key in enumerate(header["arrays"])}
+            for key, recipe in header.get("coded", {}).items():
+                arrays[key] = differences.decode(recipe, arrays[key].tobytes())
             return header["name"], header["meta"], arrays
-    except (zipfile.BadZipFile, EOFError, KeyError, OSError) as error:
+    except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, OSError) as error:
         raise ValueError("it is not a whole capture file") from error
 
 

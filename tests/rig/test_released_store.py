@@ -1,4 +1,4 @@
-"""Data folders written by release 0.1. They must never be regenerated.
+"""Data folders written by releases 0.1 and 0.2. They must never be regenerated.
 
 `six-0.1` was written by commit ff8bd8b: a shortened plan of each system, one failed retest, and the accounts.
 """
@@ -62,3 +62,17 @@ def test_its_accounts_still_sign_in(kept):
     assert set(accounts.check_password("engineer1", "kept-password-1").roles) == {"operator", "engineer"}
     assert accounts.check_password("approver1", "kept-password-2").roles == ("approver",)
     assert [token.name for token in accounts.tokens()] == ["mes"]
+
+
+def test_a_run_from_release_0_2_lists_verifies_and_replays(looprig, tmp_path):
+    data = shutil.copytree(Path(__file__).with_name("run-0.2"), tmp_path / "data")
+    (run,) = json.loads(looprig("runs", "--json")[1])
+    assert (run["serial"], run["outcome"]) == ("KEPT/02", "PASS")
+    assert looprig("verify", next(data.rglob("*.pdf")))[0] == 0
+    assert looprig("store", "check")[0] == 0
+    with Store(data) as store:
+        then, now = store.record(run["run_id"]), replay(store, run["run_id"])
+    assert (now.outcome, len(now.measurements)) == ("PASS", 10)
+    assert {m.name: m.value for m in now.measurements} == pytest.approx(
+        {m.name: m.value for m in then.measurements}, rel=1e-6
+    )

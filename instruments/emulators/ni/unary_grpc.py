@@ -25,6 +25,7 @@ _END_STREAM = _ACK = 1
 _END_HEADERS, _PADDED, _PRIORITY = 4, 8, 32
 _INITIAL_WINDOW_SIZE, _MAX_FRAME_SIZE = 4, 5  # settings
 _FIRST_WINDOW, _FIRST_FRAME_SIZE = 65535, 16384
+_INDEXED = 0x80  # marks a header that is given by its place in the table
 _REQUEST_MAX = 4 << 20  # bytes, as in grpcio
 _FRAME_HEAD = struct.Struct(">BHBBI")  # the length's high byte and the rest of it, type, flags, stream
 
@@ -71,6 +72,7 @@ class _Connection:
     def __init__(self, client: socket.socket, answer: Answer) -> None:
         self._client, self._answer = client, answer
         self._decoder, self._header_block = hpack.Decoder(), b""
+        self._paths: dict[bytes, str] = {}
         self._calls: dict[int, _Call] = {}
         self._window = self._call_window = _FIRST_WINDOW
         self._frame_size = _FIRST_FRAME_SIZE
@@ -146,10 +148,21 @@ class _Connection:
         if len(call.request) + len(self._header_block) > _REQUEST_MAX:
             raise Disconnected
         if flags & _END_HEADERS:
-            call.path = dict(self._decoder.decode(self._header_block, raw=True))[b":path"].decode()  # type: ignore[index, attr-defined]
+            call.path = self._path(self._header_block)
         call.complete |= bool(flags & _END_STREAM)
         if call.complete and call.path:
             self._respond(stream, call)
+
+    def _path(self, block: bytes) -> str:
+        """Most blocks only refer to the decoder's table, and mean the same until another block changes that."""
+        if block in self._paths:
+            return self._paths[block]
+        path = str(dict(self._decoder.decode(block))[":path"])
+        if min(block) & _INDEXED:
+            self._paths[block] = path
+        else:
+            self._paths.clear()
+        return path
 
     def _respond(self, stream: int, call: _Call) -> None:
         try:
