@@ -239,12 +239,13 @@ class SourceRecording(Part):
 
 
 class PlanControl(Part):
-    """How the plan stood when the run began. `reports.control.plans.digest` identifies it."""
+    """How the plan stood when the run began. `reports.control.plans.Resolved` gives its digest."""
 
     released_by: str = ""
     released: datetime | None = None
     changed: bool = False  # its revision had already been used, or released, with other content
     changes: list[str] = []  # the first few differences, where they are known
+    code: list[str] = []  # the entries of `Record.code` that belong to the plan
 
 
 class Retest(Part):

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from reports import omissions
-from reports.certificate import blocks, budgets, subject, trace
+from reports.certificate import blocks, budgets, disclosures, subject, trace
 from reports.certificate.blocks import NOT_STATED, Block, Cell, Fact, heading, moment, notice, paragraph
+from reports.control.plans import Resolved
 from reports.phrases import joined, say
 from reports.record import Instrument, Measurement, Record, ReportItem, Section, Table
 from reports.rounding import sentence, shown
@@ -37,9 +38,11 @@ SURVEY_CONCLUSIONS = {
 }
 
 
-def title(record: Record) -> str:
+def title(record: Record, manifest: Manifest | None = None) -> str:
     """Only a real unit's own passed test is called a certificate of conformity."""
     assert record.outcome is not None
+    if manifest and manifest.concession:
+        return disclosures.CONCESSION_TITLE
     if record.recording:
         return say("Line survey report")
     if record.outcome == "PASS":
@@ -57,8 +60,10 @@ def content(record: Record, record_json: bytes, manifest: Manifest, signer: str)
     assert record.outcome is not None
     sections, left_out = _sections(record), omissions.left_out(record)
     traced = trace.requirements(record.plan, record.measurements)
+    conceded = manifest.concession is not None
     printed = [
-        blocks.banner(record.job.serial, _conclusion(record)),
+        blocks.banner(record.job.serial, disclosures.conceded(record) if conceded else _conclusion(record)),
+        *disclosures.notices(record, manifest),
         *notices(record, manifest),
         *trace.gaps(traced),
         *_findings(record),
@@ -71,18 +76,19 @@ def content(record: Record, record_json: bytes, manifest: Manifest, signer: str)
         blocks.END_OF_PAGE_ONE,
         *trace.table(traced, left_out, judged=_is_judged(record)),
         *(_recording(record) or _equipment(record)),
+        *disclosures.answers(record),
         *_procedures(record, sections),
         *budgets.annex(record),
         _provenance(record, record_json, manifest),
     ]
     return blocks.document(
-        title(record),
+        title(record, manifest),
         manifest.number,
         record.site,
         printed,
         subject=record.job.serial,
-        status=blocks.VERDICTS[record.outcome],
-        tone=blocks.tone_of(record.outcome),
+        status=disclosures.CONCESSION if conceded else blocks.VERDICTS[record.outcome],
+        tone="doubt" if conceded else blocks.tone_of(record.outcome),
         simulated=record.is_simulated,
     )
 
@@ -197,6 +203,7 @@ def _unit_and_test(record: Record, manifest: Manifest) -> list[Block]:
     ]
     test: list[Fact] = [
         (say("Plan"), subject.revised(record.plan_name, record.plan_revision)),
+        *disclosures.plan_facts(record),
         (say("Operator"), job.operator or NOT_STATED),
         (say("Station"), ", ".join(filter(None, (site.station, site.location)))),
         (say("Started"), moment(record.started, site)),
@@ -226,10 +233,6 @@ def _summary(record: Record, sections: Sequence[Section]) -> list[Block]:
 
 
 def _authorisation(record: Record, manifest: Manifest, signer: str) -> Block:
-    approval = say("Not countersigned")
-    if manifest.approver:
-        when = moment(manifest.issued, record.site)
-        approval = say("Countersigned by {name}, {when}", name=manifest.approver, when=when)
     small_print = say(
         "The results relate only to the item tested, as it was at the time. Its serial number, part number, lot, "
         "customer, order and conditions are given as entered at the station. This document makes no claim of "
@@ -238,7 +241,8 @@ def _authorisation(record: Record, manifest: Manifest, signer: str) -> Block:
     )
     return blocks.together(
         heading(say("Authorisation")),
-        blocks.facts([(say("Digital signature"), signer), (say("Approver"), approval)]),
+        blocks.facts([(say("Digital signature"), signer)]),
+        disclosures.signature_boxes(record, manifest),
         paragraph(small_print, small=True),
     )
 
@@ -294,6 +298,7 @@ def _provenance(record: Record, record_json: bytes, manifest: Manifest) -> Block
         (say("Run"), record.run_id),
         (say("Software"), f"looprig {record.software_version}"),
         *((say("Code SHA-256"), f"{sha256} ({source})") for source, sha256 in record.code.items()),
+        (say("Plan SHA-256"), Resolved.of(record).digest),
         (say("Record SHA-256"), hashlib.sha256(record_json).hexdigest()),
         *([(say("Simulation"), _in_words(record.emulation))] if record.emulation else []),
     ]
@@ -330,7 +335,12 @@ def _results(results: Sequence[Measurement], record: Record) -> Block:
         figures = shown(each)
         rows.append(
             [
-                blocks.styled(each.title, under=joined(filter(None, (each.name, _where(each))), " · ")),
+                blocks.styled(
+                    each.title,
+                    under=joined(
+                        filter(None, (each.name, _where(each), disclosures.origin(each, record))), " · "
+                    ),
+                ),
                 blocks.styled(figures.value or "–", strong=True),
                 f"± {figures.uncertainty}" if figures.uncertainty else "–",
                 budgets.coverage(each),

@@ -8,7 +8,7 @@ import hashlib
 import logging
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -27,11 +27,18 @@ from reports.glyphs import printable
 
 LARGEST_KEY_MB = 1
 OWN_KEY_YEARS = 30
+PASSWORD_VARIABLE = "LOOPRIG_STATION_KEY_PASSWORD"
+SHORTEST_PASSWORD = 8
+_UNLOCKED: dict[Path, str] = {}  # passwords by data folder, for the life of this process
 _UNREADABLE = (ValueError, TypeError, UnsupportedAlgorithm, x509.InvalidVersion)
 
 
 class PasswordNeeded(NotUsable):
     """The key file is protected, and the password is absent or wrong."""
+
+
+class Locked(StoreError):
+    """The station's key has a password, and this process has not been given it."""
 
 
 @dataclass(frozen=True)
@@ -73,25 +80,99 @@ def station_key(folder: Path, station: str) -> SigningKey:
         with _changing(folder):
             if not path.exists():
                 _install(folder, _new_key(station), "made, and signs from now on")
+    protected = is_protected(folder)
     try:
-        data = path.read_bytes()
-        return SigningKey(
-            serialization.load_pem_private_key(data, None), x509.load_pem_x509_certificates(data)
-        )
+        return _station_key(path, _password(folder) if protected else "")
     except (OSError, *_UNREADABLE) as error:
+        if protected:
+            raise Locked(
+                "The station's signing key is locked. Unlock it on the station's Control page, or give its "
+                f"password in the variable {PASSWORD_VARIABLE}."
+            ) from error
         raise StoreError(
             f"Can't read the signing key {path}. Check its permissions, restore it from a backup, "
             "or install another with `looprig certificate key import`."
         ) from error
 
 
+def _station_key(path: Path, password: str) -> SigningKey:
+    data, secret = path.read_bytes(), password.encode("utf-8", "surrogateescape") or None
+    return SigningKey(serialization.load_pem_private_key(data, secret), x509.load_pem_x509_certificates(data))
+
+
+def _password(folder: Path) -> str:
+    return _UNLOCKED.get(folder.absolute()) or os.environ.get(PASSWORD_VARIABLE, "")
+
+
+def is_protected(folder: Path) -> bool:
+    with suppress(OSError):
+        return b"ENCRYPTED PRIVATE KEY" in (folder / "keys" / "station.pem").read_bytes()
+    return False
+
+
+def is_locked(folder: Path) -> bool:
+    try:
+        return is_protected(folder) and not station_key(folder, "")
+    except Locked:
+        return True
+
+
+def unlock(folder: Path, password: str) -> None:
+    """Let this process sign. The password is never written anywhere."""
+    try:
+        _station_key(folder / "keys" / "station.pem", password)
+    except (OSError, *_UNREADABLE):
+        raise PasswordNeeded("That is not the password of the station's signing key.") from None
+    _UNLOCKED[folder.absolute()] = password
+
+
+def protect(folder: Path, station: str, password: str, *, by: str = "") -> None:
+    """Give the station's key a password, or with an empty one, take it off. The key must be unlocked."""
+    if password and not SHORTEST_PASSWORD <= len(password) <= 200:
+        raise NotUsable(f"Give the key a password of {SHORTEST_PASSWORD} to 200 characters.")
+    key = station_key(folder, station)
+    with _changing(folder):
+        changes.note(
+            folder, "key", key.fingerprint, "password set" if password else "password removed", by=by
+        )
+        _write_key(folder, key, password)
+    _UNLOCKED[folder.absolute()] = password
+
+
+def station_certificate(folder: Path, station: str) -> x509.Certificate:
+    """The public half, which needs no password."""
+    if is_protected(folder):
+        with suppress(OSError, *_UNREADABLE):
+            return x509.load_pem_x509_certificate((folder / "keys" / "station.pem").read_bytes())
+    return station_key(folder, station).chain[0]
+
+
 def import_key(folder: Path, files: Sequence[Path], password: str | None = None) -> SigningKey:
-    """Sign from now on with the factory's key: PKCS #12, or a key and certificates in PEM or DER."""
-    names = " and ".join(map(str, files))
+    """Sign from now on with the factory's key: PKCS #12, or a key and certificates in PEM or DER.
+
+    It keeps the password of the key that it replaces, or else takes the one in `PASSWORD_VARIABLE`.
+    """
+    key = read_key(files, password)
+    if is_protected(folder) and not _password(folder):
+        station_key(folder, "")  # raises Locked, rather than leave the new key bare
+    with _changing(folder):
+        _install(folder, key, "imported, and signs from now on")
+    return key
+
+
+def read_key(files: Sequence[Path], password: str | None = None) -> SigningKey:
+    return key_from(
+        {str(path): disk.read_given(path, "key file", LARGEST_KEY_MB) for path in files}, password
+    )
+
+
+def key_from(files: Mapping[str, bytes], password: str | None = None) -> SigningKey:
+    """`files` gives each file's content by its name."""
+    names = " and ".join(files)
     secret = password.encode("utf-8") if password else None
     keys, certificates = [], []
-    for path in files:
-        private, found = _read_private(path, secret)
+    for name, data in files.items():
+        private, found = _read_private(name, _tidied(data), secret)
         keys += [private] if private else []
         certificates += found
     if len(keys) != 1:
@@ -109,10 +190,7 @@ def import_key(folder: Path, files: Sequence[Path], password: str | None = None)
             f"The certificate in {names} is valid only from {own[0].not_valid_before_utc:%Y-%m-%d} "
             f"to {own[0].not_valid_after_utc:%Y-%m-%d}. Use a current one."
         )
-    key = SigningKey(private, list(dict.fromkeys([own[0], *certificates])))
-    with _changing(folder):
-        _install(folder, key, "imported, and signs from now on")
-    return key
+    return SigningKey(private, list(dict.fromkeys([own[0], *certificates])))
 
 
 def trust(folder: Path, file: Path) -> str:
@@ -146,11 +224,10 @@ def damaged_files(folder: Path) -> Iterator[Path]:
             yield path
     if os.access(path := folder / "keys" / "station.pem", os.R_OK):
         try:
-            key = station_key(folder, "")
-            own = key.chain[0]
+            own = station_certificate(folder, "")
             if own.issuer == own.subject:
                 own.verify_directly_issued_by(own)
-            if own.public_key() != key.private.public_key():
+            if not is_locked(folder) and own.public_key() != station_key(folder, "").private.public_key():
                 yield path
         except (StoreError, InvalidSignature, *_UNREADABLE):
             yield path
@@ -158,7 +235,7 @@ def damaged_files(folder: Path) -> Iterator[Path]:
 
 def read_public(path: Path) -> PublicKeyTypes:
     """Read an X.509 certificate or a bare public key, in PEM or DER. Of a chain, the first counts."""
-    data = _read(path)
+    data = _tidied(disk.read_given(path, "key file", LARGEST_KEY_MB))
     for load_certificate in (x509.load_pem_x509_certificate, x509.load_der_x509_certificate):
         with suppress(*_UNREADABLE):
             return load_certificate(data).public_key()
@@ -171,9 +248,8 @@ def read_public(path: Path) -> PublicKeyTypes:
     )
 
 
-def _read(path: Path) -> bytes:
-    data = disk.read_given(path, "key file", LARGEST_KEY_MB)
-    # PEM as Windows editors and mail programs leave it.
+def _tidied(data: bytes) -> bytes:
+    """Mend PEM as Windows editors and mail programs leave it."""
     for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"):
         with suppress(UnicodeError):
             if "-----BEGIN" in (text := data.decode(encoding)):
@@ -181,8 +257,9 @@ def _read(path: Path) -> bytes:
     return data
 
 
-def _read_private(path: Path, secret: bytes | None) -> tuple[PrivateKeyTypes | None, list[x509.Certificate]]:
-    data = _read(path)
+def _read_private(
+    path: str, data: bytes, secret: bytes | None
+) -> tuple[PrivateKeyTypes | None, list[x509.Certificate]]:
     locked = PasswordNeeded(f"Can't open the key in {path}: the password is wrong or missing.")
     if b"-----BEGIN" in data:
         private, certificates = None, []
@@ -245,7 +322,12 @@ def _add_trusted(folder: Path, key: PublicKeyTypes) -> None:
 def _install(folder: Path, key: SigningKey, action: str) -> None:
     changes.note(folder, "key", key.fingerprint, f"{action} as {key.name}")
     _add_trusted(folder, key.private.public_key())
-    plain = serialization.NoEncryption()
-    pem = key.private.private_bytes(Encoding.PEM, serialization.PrivateFormat.PKCS8, plain)
+    _write_key(folder, key, _password(folder))
+
+
+def _write_key(folder: Path, key: SigningKey, password: str) -> None:
+    secret = password.encode("utf-8", "surrogateescape")
+    locking = serialization.BestAvailableEncryption(secret) if secret else serialization.NoEncryption()
+    pem = key.private.private_bytes(Encoding.PEM, serialization.PrivateFormat.PKCS8, locking)
     with disk.replacing(folder / "keys" / "station.pem", mode=0o600) as scratch:
         scratch.write_bytes(pem + b"".join(each.public_bytes(Encoding.PEM) for each in key.chain))

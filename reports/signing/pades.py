@@ -20,6 +20,8 @@ with warnings.catch_warnings():
     from pyhanko.sign.signers import PdfSignatureMetadata, PdfSigner, SimpleSigner
     from pyhanko_certvalidator.registry import SimpleCertificateStore
 
+OWN_KEY_FIELD = "Signer"  # for a person's own key
+
 
 def envelope(own: Any, chain: Iterable[Any], signer_info: Any) -> Any:
     """The one CMS structure that looprig wraps around a signature.

@@ -8,16 +8,19 @@ from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cryptography import x509
 
 from reports import disk
 from reports.record import Record
-from reports.signing import keys
+from reports.signing import keys, personal
 from reports.signing.manifest import MANIFEST_FILE, RECORD_FILE, Manifest
-from reports.signing.pades import envelope
+from reports.signing.pades import OWN_KEY_FIELD, envelope
 from reports.store import rows
+
+if TYPE_CHECKING:
+    from reports.signing.timestamps import Timestamp
 
 LARGEST_PDF_MB = 200
 _CHANGED = "The file was changed after it was signed."
@@ -32,31 +35,76 @@ class Rejected(Exception):
 
 
 @dataclass(frozen=True)
+class Signed:
+    """A document of any kind, exactly as a trusted key signed it."""
+
+    attached: dict[str, bytes]  # by name
+    signer: str
+    fingerprint: str
+    timestamp: "Timestamp | None"
+    chains: list[
+        list[str]
+    ]  # for each of the station's signatures, the SHA-256 of the certificates sent with it
+    guest: str  # the fingerprint of a person's own key that signed before the station, if one did
+
+    def require_chain(self, chain: Collection[str]) -> None:
+        """A signature does not cover the certificates sent with it, so a document lists them itself."""
+        if any(sorted(sent) != sorted(chain) for sent in self.chains):
+            raise Rejected(_CHANGED)
+
+
+@dataclass(frozen=True)
 class Verified:
     manifest: Manifest
     record: Record
     signer: str
     fingerprint: str
     record_json: bytes  # exactly as embedded
+    timestamp: "Timestamp | None" = None
 
 
 def verify(path: Path, trusted: Collection[str]) -> Verified:
-    """Return what the signed file says, or raise `Rejected`. `trusted` holds key fingerprints."""
+    """Return what the signed certificate says, or raise `Rejected`. `trusted` holds key fingerprints."""
+    return as_certificate(signed_document(path, trusted))
+
+
+def signed_document(path: Path, trusted: Collection[str]) -> Signed:
+    """Check every signature, or raise `Rejected`. The caller then gives the document's own list to `require_chain`."""
     pdf = disk.read_given(path, "certificate", LARGEST_PDF_MB)
     with ThreadPoolExecutor(1) as thread:  # pyHanko needs a thread with no event loop
         try:
-            return thread.submit(_verify, pdf, trusted).result()
+            return thread.submit(_signed, pdf, trusted).result()
         except Rejected:
             raise
         except Exception as error:  # a damaged PDF can make its parsers raise nearly anything
             raise Rejected("The file is damaged, or is not a PDF.") from error
 
 
-def _verify(pdf: bytes, trusted: Collection[str]) -> Verified:
+def as_certificate(signed: Signed) -> Verified:
+    try:
+        manifest = Manifest.model_validate(json.loads(signed.attached[MANIFEST_FILE]))
+        record = rows.from_json(record_json := signed.attached[RECORD_FILE])
+        certificates = list(filter(None, map(personal.certificate_of, manifest.signatures)))
+    except KeyError as error:
+        raise Rejected("The file is signed, but holds no looprig record.") from error
+    except ValueError as error:
+        raise Rejected("The file is signed, but its record needs a newer looprig to read it.") from error
+    signed.require_chain(manifest.chain)
+    if manifest.approver and len(signed.chains) < 2:
+        raise Rejected("The file names an approver, but the countersignature is missing.")
+    if signed.guest not in ("", *(keys.fingerprint(each.public_key()) for each in certificates)):
+        raise Rejected("The file is signed with a key that it does not name.")
+    for each in manifest.signatures:
+        if not personal.is_genuine(each, record_json, manifest.concession):
+            raise Rejected(f"The signature of the {each.role} was not made with that key, for this record.")
+    return Verified(manifest, record, signed.signer, signed.fingerprint, record_json, signed.timestamp)
+
+
+def _signed(pdf: bytes, trusted: Collection[str]) -> Signed:
     from pyhanko.pdf_utils.reader import PdfFileReader
 
     reader = PdfFileReader(io.BytesIO(pdf))
-    signatures = reader.embedded_signatures
+    signatures = reader.embedded_regular_signatures
     if not signatures:
         raise Rejected("The file is not signed. A scan or a printed copy can't be checked: get the original.")
     for signature in signatures:
@@ -65,23 +113,40 @@ def _verify(pdf: bytes, trusted: Collection[str]) -> Verified:
     if sum(list(signatures[-1].byte_range)[2:]) != len(pdf):
         raise Rejected("Something was added to the file after it was signed.")
     signers = [x509.load_der_x509_certificate(each.signer_cert.dump()) for each in signatures]
-    for signer, signature in zip(signers, signatures, strict=True):
-        if (key := keys.fingerprint(signer.public_key())) not in trusted:
+    fingerprints = [keys.fingerprint(each.public_key()) for each in signers]
+    # A person's own key needs no trust here, since the station signs over it.
+    first = int(len(signatures) > 1 and signatures[0].field_name == OWN_KEY_FIELD)
+    for key in fingerprints[first:]:
+        if key not in trusted:
             raise Rejected(
                 f"The signer is unknown (key {key[:16]}). Get the public key from the issuer, "
                 "and give it with --key."
             )
+    for signer, signature in zip(signers, signatures, strict=True):
         if not keys.valid_at(signer, signature.self_reported_timestamp):
             raise Rejected("The signer's certificate was not valid at the time of signing.")
-    manifest, record, record_json = _attachments(reader)
-    for signature in signatures:
-        sent = [hashlib.sha256(each.dump()).hexdigest() for each in _chain(signature)]
-        if sorted(sent) != sorted(manifest.chain):
-            raise Rejected(_CHANGED)
-    if manifest.approver and len(signatures) < 2:
-        raise Rejected("The file names an approver, but the countersignature is missing.")
-    signer = signers[0]
-    return Verified(manifest, record, keys.holder(signer), keys.fingerprint(signer.public_key()), record_json)
+    specifications = [each.get_object() for each in (reader.root["/AF"] if "/AF" in reader.root else ())]  # noqa: SIM401
+    return Signed(
+        attached={str(each["/UF"]): each["/EF"]["/F"].data for each in specifications},
+        signer=keys.holder(signers[first]),
+        fingerprint=fingerprints[first],
+        timestamp=_timestamp(reader),
+        chains=[
+            [hashlib.sha256(sent.dump()).hexdigest() for sent in _chain(each)] for each in signatures[first:]
+        ],
+        guest=fingerprints[0] if first else "",
+    )
+
+
+def _timestamp(reader: Any) -> "Timestamp | None":
+    if not (stamps := reader.embedded_timestamp_signatures):
+        return None
+    from reports.signing import timestamps
+
+    try:
+        return timestamps.read(stamps[-1])
+    except ValueError as error:
+        raise Rejected(f"The timestamp is not sound: {error}.") from error
 
 
 def _chain(signature: Any) -> list[Any]:
@@ -105,15 +170,3 @@ def _check_intact(signature: Any, pdf: bytes) -> None:
         raise Rejected(_CHANGED) from error
     if not (intact and valid):
         raise Rejected(_CHANGED)
-
-
-def _attachments(reader: Any) -> tuple[Manifest, Record, bytes]:
-    try:
-        specifications = [each.get_object() for each in reader.root["/AF"]]
-        files = {str(each["/UF"]): each["/EF"]["/F"].data for each in specifications}
-        manifest, record_json = Manifest.model_validate(json.loads(files[MANIFEST_FILE])), files[RECORD_FILE]
-        return manifest, rows.from_json(record_json), record_json
-    except KeyError as error:
-        raise Rejected("The file is signed, but holds no looprig record.") from error
-    except ValueError as error:
-        raise Rejected("The file is signed, but its record needs a newer looprig to read it.") from error

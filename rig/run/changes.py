@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from reports import changes
+from reports.control.plans import differences
 from reports.errors import NotUsable, StoreError
 from reports.record import Record
 from reports.store import Store
@@ -51,12 +52,9 @@ def _in_force(record: Record) -> dict[tuple[changes.Kind, str], Any]:
     return found
 
 
-def _differences(was: Any, now: Any, path: str = "") -> Iterator[str]:
-    if isinstance(was, dict) and isinstance(now, dict):
-        for key in was | now:
-            yield from _differences(was.get(key), now.get(key), f"{path}.{key}".lstrip("."))
-    elif was != now:
-        old, new = ("none" if each is None else json.dumps(each, ensure_ascii=False) for each in (was, now))
+def _differences(was: Any, now: Any) -> Iterator[str]:
+    for path, *values in differences(was, now):
+        old, new = ("none" if each is None else json.dumps(each, ensure_ascii=False) for each in values)
         yield f"{path} from {old} to {new}"
 
 
