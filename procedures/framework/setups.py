@@ -3,7 +3,9 @@
 import numpy as np
 
 from fixtures.files.fixture import Fixture
-from procedures.framework.plan import Plan
+from procedures.framework.plan import Plan, PlannedStep
+from procedures.framework.self_test import SelfTest
+from reports.certificate.written import WrittenPlan, WrittenStep
 from reports.phrases import say
 from reports.record import Chart, Mark, Series, Setup
 
@@ -40,3 +42,32 @@ def _sketch(fixture: Fixture) -> Chart | None:
         series=[Series(label=label, x=mm[:, 0].tolist(), y=mm[:, 1].tolist()) for label, mm in wires.items()],
         marks=[Mark(axis="x", at=round(x_m * 1e3, 2), label=label) for label, x_m in outline.marks_m.items()],
     )
+
+
+def written(plan: Plan) -> WrittenPlan:
+    """The plan as its written procedure needs it."""
+    steps = [
+        WrittenStep(
+            procedure=each.procedure,
+            title=each.step.title,
+            description=_description(each),
+            roles=each.step.requires,
+            limits=[plan.apply_limits(m.name, None) for m in each.step.measures if m.name in plan.required],
+            stops=each.step.stop_on_fail,
+        )
+        for each in plan.steps
+    ]
+    methods = {each.name: each.system.method for each in plan.procedures}
+    return WrittenPlan(plan.data, plan.code, setups(plan), methods, steps, plan.not_tested)
+
+
+def _description(planned: PlannedStep) -> str:
+    """A system's method covers its own steps. A step that a plan adds is described by its docstring."""
+    if isinstance(planned.step, SelfTest):
+        return say(
+            "The rig proves itself through a loop-back: its gain, phase, clock, noise and distortion, and then its "
+            "relays and its encoder. The limits come from the bench's stated accuracy."
+        )
+    if planned.step.is_plain_phase:
+        return say("An OpenHTF phase of the plan's own. Its code may hold results to further limits.")
+    return " ".join((type(planned.step).__doc__ or "").split()) if planned.added else ""

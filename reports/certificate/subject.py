@@ -7,7 +7,7 @@ from reports import omissions
 from reports.certificate import blocks
 from reports.certificate.blocks import NOT_STATED, Block, Fact
 from reports.phrases import joined, say
-from reports.record import OPERATOR_CHECKS, Chart, DecisionRule, Omission, Setup
+from reports.record import OPERATOR_CHECKS, Chart, DecisionRule, Omission, Section, Setup
 
 _MOST_MARKS = 24
 
@@ -47,12 +47,17 @@ def group_title(name: str) -> str:
     return known.get(name, name.capitalize())
 
 
-def product(plan: Mapping[str, Any], titles: Sequence[str], part: str = "") -> list[Fact]:
-    """A plan that names no product is for whatever its procedures test, which `titles` names."""
+def product_name(plan: Mapping[str, Any], tested: Sequence[Setup | Section]) -> str:
+    """A plan that names no product is for whatever its procedures test."""
+    titles = dict.fromkeys(each.title for each in tested if each.fixture)
+    return plan.get("product", {}).get("name") or joined(titles, "; ") or NOT_STATED
+
+
+def product(plan: Mapping[str, Any], tested: Sequence[Setup | Section], part: str = "") -> list[Fact]:
     stated = plan.get("product") or {}
     part = revised(part or stated.get("part_number", ""), stated.get("revision", ""))
     return [
-        (say("Product"), stated.get("name") or joined(dict.fromkeys(titles), "; ") or NOT_STATED),
+        (say("Product"), product_name(plan, tested)),
         (say("Part number"), part or NOT_STATED),
     ]
 

@@ -192,9 +192,8 @@ def _findings(record: Record) -> list[Block]:
 
 def _unit_and_test(record: Record, manifest: Manifest) -> list[Block]:
     job, site = record.job, record.site
-    titles = [each.title for each in record.setups or record.sections if each.fixture]
     unit: list[Fact] = [
-        *subject.product(record.plan, titles, job.part),
+        *subject.product(record.plan, record.setups or record.sections, job.part),
         (say("Serial number"), job.serial),
         (say("Lot"), job.lot or NOT_STATED),
         (say("Customer"), job.customer or NOT_STATED),
@@ -263,7 +262,7 @@ def _recording(record: Record) -> list[Block]:
 
 
 def _equipment(record: Record) -> list[Block]:
-    rows = [_instrument(each, record) for each in record.instruments]
+    rows = [instrument_row(each, record) for each in record.instruments]
     named = say("Role"), say("Instrument"), say("Serial number"), say("Firmware")
     columns = *named, say("Calibration certificate"), say("Calibration due")
     listed = blocks.table(columns, rows, (0, 2, 1.1, 1.1, 1.3, 1.2), size=7.5)
@@ -277,13 +276,13 @@ def _equipment(record: Record) -> list[Block]:
     ]
 
 
-def _instrument(instrument: Instrument, record: Record) -> list[Cell]:
+def instrument_row(instrument: Instrument, record: Record) -> list[str]:
     name = " ".join(dict.fromkeys((instrument.maker, instrument.model))).strip()
     number = instrument.calibration_certificate or NOT_STATED
-    return [instrument.role, name, instrument.serial, instrument.firmware, number, due(instrument, record)]
+    return [instrument.role, name, instrument.serial, instrument.firmware, number, _due(instrument, record)]
 
 
-def due(instrument: Instrument, record: Record) -> str:
+def _due(instrument: Instrument, record: Record) -> str:
     """When the instrument's calibration runs out, and whether it had by the time of the run."""
     day = instrument.calibration_due
     if day is None:

@@ -17,6 +17,7 @@ from reports.record import Record
 from reports.signing import keys, personal
 from reports.signing.manifest import MANIFEST_FILE, RECORD_FILE, Manifest
 from reports.signing.pades import OWN_KEY_FIELD, envelope
+from reports.signing.statement import STATEMENT_FILE, Statement
 from reports.store import rows
 
 if TYPE_CHECKING:
@@ -98,6 +99,20 @@ def as_certificate(signed: Signed) -> Verified:
         if not personal.is_genuine(each, record_json, manifest.concession):
             raise Rejected(f"The signature of the {each.role} was not made with that key, for this record.")
     return Verified(manifest, record, signed.signer, signed.fingerprint, record_json, signed.timestamp)
+
+
+def as_statement(signed: Signed) -> Statement | None:
+    """What a procedure or a dossier is about. None for any other document."""
+    if STATEMENT_FILE not in signed.attached:
+        return None
+    try:
+        statement = Statement.model_validate_json(signed.attached[STATEMENT_FILE])
+    except ValueError as error:
+        raise Rejected("The file is signed, but needs a newer looprig to read it.") from error
+    signed.require_chain(statement.chain)
+    if signed.guest:
+        raise Rejected("The file is signed with a key that it does not name.")
+    return statement
 
 
 def _signed(pdf: bytes, trusted: Collection[str]) -> Signed:

@@ -22,6 +22,7 @@ _COMMANDS = (
     "qualify",
     "verify",
     "certificate",
+    "documents",
     "export",
     "sync",
     "store",

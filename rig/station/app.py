@@ -22,6 +22,7 @@ from rig.station.routes import (
     history,
     operate,
     overlay,
+    paperwork,
     people,
     quality,
     sign_in,
@@ -38,7 +39,18 @@ def create_app(station: Station, names: Collection[str] = ()) -> FastAPI:
     app = FastAPI(title="looprig station", version=API_VERSION, docs_url=None, redoc_url=None)
     app.state.station = station
     app.include_router(api.router)
-    for screens in (sign_in, operate, history, overlay, attachments, quality, bench, people, survey):
+    for screens in (
+        sign_in,
+        operate,
+        history,
+        overlay,
+        attachments,
+        quality,
+        bench,
+        people,
+        survey,
+        paperwork,
+    ):
         app.include_router(screens.router, include_in_schema=False)
     mimetypes.add_type("text/javascript", ".js")  # Windows's registry often says otherwise
     app.mount("/static", StaticFiles(directory=Path(__file__).parent / "static"))

@@ -50,13 +50,13 @@ def run(arguments: argparse.Namespace) -> int:
         # Named runs are all looked up before anything is written.
         named = [Query(run_id=store.whole_id(start)) for start in arguments.run_ids]
         listed = [run for each in named or [query] for run in reversed(store.runs(each))]
-        _write(
+        write_file(
             export.stream(export.stored_runs(store, listed, left_out), kind, store.load_attachment), output
         )
     return report_damage(listed) or (2 if damaged else 0)
 
 
-def _write(pieces: Iterable[bytes], output: Path | None) -> None:
+def write_file(pieces: Iterable[bytes], output: Path | None) -> None:
     from reports.disk import replacing
 
     if output is None:

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from rig.cli.commands.documents import show_statement
 from rig.cli.options import Commands, add_data, add_json, print_json
 
 if TYPE_CHECKING:
@@ -33,14 +34,17 @@ def register(commands: Commands) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from reports.glyphs import one_line
     from reports.signing import keys
-    from reports.signing.verification import Rejected, verify
+    from reports.signing.verification import Rejected, as_certificate, as_statement, signed_document
 
     if arguments.key:
         trusted = {keys.fingerprint(keys.read_public(path)) for path in arguments.key}
     else:
         trusted = keys.trusted(arguments.data)
     try:
-        verified = verify(arguments.pdf, trusted)
+        signed = signed_document(arguments.pdf, trusted)
+        if statement := as_statement(signed):
+            return show_statement(statement, signed, as_json=arguments.json)
+        verified = as_certificate(signed)
     except Rejected as rejection:
         if arguments.json:
             print_json({"valid": False, "reason": str(rejection)})
