@@ -46,8 +46,9 @@ def diagnose(seen: Evidence) -> Iterator[Cause]:
         return
     drawing = seen.drawing
     coupling, per_henry = drawing.antenna.coupling(drawing.line), transfer_per_henry(seen.settings, drawing)
+    delay_s = drawing.antenna.delay_s(seen.settings.carrier_hz)
     sweeps = [
-        decode_pass(each, per_henry, coupling, drawing.nulls_m(each.notes["gap_mm"] / 1e3))
+        decode_pass(each, per_henry, coupling, drawing.nulls_m(each.notes["gap_mm"] / 1e3), delay_s)
         for each in seen.data.named("sweep")
     ]
     first = sweeps[0]

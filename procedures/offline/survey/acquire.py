@@ -48,7 +48,7 @@ class Pass:
         self._unit_m = setup.step / 1e3 if setup.step else _METRES.get(self._wheel[0].unit, 0.0)
         if not self._unit_m:
             raise InputError(f"--step: give the millimetres for each unit of channel {setup.distance!r}.")
-        self._width_m = LineModel(drawing, setup.gap / 1e3).width_m
+        self._width_m = LineModel(drawing.at_carrier(setup.carrier), setup.gap / 1e3).width_m
         self._bins = _Bins(drawing, self._width_m / BINS_IN_A_WIDTH)
         self._core = self._downconverter()
         self._check_marks(drawing)

@@ -57,7 +57,7 @@ class _Survey:
     def __init__(self, capture: Capture, drawing: Drawing) -> None:
         self._setup = setup = Setup.model_validate(capture.notes["setup"])
         self._line, self._drawn_m = drawing.line, drawing.line.crossings_m
-        self._model = LineModel(drawing, setup.gap / 1e3)
+        self._model = LineModel(drawing.at_carrier(setup.carrier), setup.gap / 1e3)
         self._ahead_m = ahead_m = drawing.antenna.ahead_mm / 1e3
         self._resolution_m: float = capture.notes["resolution_m"]
         self._trace = Trace(

@@ -42,6 +42,11 @@ class LineModel:
         self._antenna = drawing.antenna.model_copy(update={"ahead_mm": 0.0})
         if gap_m + self._antenna.path()[:, 2].min() < 1e-3:
             raise InputError("--gap: the antenna, pitched as drawn, would touch the wires. Check both.")
+        if self._antenna.tuning_nf:
+            raise InputError(
+                "--fixture: antenna.tuning_nf: a tuned antenna's delay would read as misplaced crossings, and a "
+                "survey does not allow for it. Record with an untuned antenna."
+            )
         self._stated = self._antenna.long_line(self._line, gap_m)
         self._wider = self._antenna.long_line(self._line, gap_m * _WIDER_GAP)
         self._slope, self._wider_slope = (

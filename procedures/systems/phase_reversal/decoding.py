@@ -61,16 +61,25 @@ class DecodedPass:
         return f"gap {self.gap_mm:g} mm, {self.direction}"
 
 
-def decode_pass(capture: Capture, per_henry: complex, coupling: Coupling, drawn_m: Floats) -> DecodedPass:
-    gap_mm, position_m = capture.notes["gap_mm"], capture.position_m
+def decode_pass(
+    capture: Capture, per_henry: complex, coupling: Coupling, drawn_m: Floats, delay_s: float = 0.0
+) -> DecodedPass:
+    """`delay_s` is the antenna's own, as drawn."""
+    gap_mm, position_m = capture.notes["gap_mm"], capture.position_at(capture.time_s - delay_s)
     line = capture.phasor("line_current")
     line_v = max(float(np.abs(line).mean()), 1e-9)
     coupling_h = referenced(capture.phasor("antenna"), line) / (line_v * per_henry)
+    over_plate_h = coupling.phasor(position_m, gap_mm / 1e3, capture.tones_hz[0])
+    if over_plate_h.imag.any():
+        # A lossy plate adds a part in quadrature, which is not the unit's doing. It scales with the unit's gain.
+        coupling_h -= (
+            1j * over_plate_h.imag * np.vdot(over_plate_h, coupling_h) / np.vdot(over_plate_h, over_plate_h)
+        )
     seen = (gap_mm, capture.notes["direction"], position_m, coupling_h)
     found_m = np.empty(0)
     try:
         reversals = find_reversals(capture.time_s, coupling_h)
-        found_m = capture.position_at(reversals.times_s)
+        found_m = capture.position_at(reversals.times_s - delay_s)
         fits = fit_nulls(position_m, coupling_h, lambda x: coupling(x, gap_mm / 1e3), drawn_m, found_m)
     except NoSignal as error:
         return DecodedPass(*seen, found_m, {}, str(error))

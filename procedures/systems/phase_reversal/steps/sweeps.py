@@ -98,8 +98,10 @@ class Sweeps(SystemStep[Settings, Drawing]):
             drawing.antenna.coupling(drawing.line),
             transfer_per_henry(self.settings, drawing),
         )
+        delay_s = drawing.antenna.delay_s(self.settings.carrier_hz)
         sweeps = [
-            decode_pass(c, per_henry, coupling, drawing.nulls_m(c.notes["gap_mm"] / 1e3)) for c in captures
+            decode_pass(c, per_henry, coupling, drawing.nulls_m(c.notes["gap_mm"] / 1e3), delay_s)
+            for c in captures
         ]
         placements = [place(drawing, *pair) for pair in zip(sweeps[::2], sweeps[1::2], strict=True)]
         crossings = [
