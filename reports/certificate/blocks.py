@@ -12,7 +12,8 @@ Cell = str | dict[str, Any]  # text, or what `styled`, `badge` or a page's numbe
 Fact = tuple[str, Cell]
 Tone = Literal["", "good", "bad", "doubt", "plain", "note", "quiet"]
 
-END_OF_PAGE_ONE: Block = {"kind": "end of page one"}  # a new page, unless the first has already run over
+# It follows the first `together`: a new page, unless that has already run over.
+END_OF_PAGE_ONE: Block = {"kind": "end of page one"}
 NOT_STATED = say("not stated")
 VERDICTS = {
     "PASS": say("PASS"),

@@ -101,9 +101,9 @@
 
 #let show-block(b) = if b.kind == "masthead" {
   grid(
-    columns: (3fr, 2fr, auto),
+    columns: (auto, 1fr, auto),
     column-gutter: (1em, if b.logo == "" { 0em } else { 1em }),
-    [#text(17pt, weight: "bold", d.title) #v(-0.7em) #d.numbered],
+    [#text(if d.title.clusters().len() > 26 { 14pt } else { 17pt }, weight: "bold", d.title) #v(-0.7em) #d.numbered],
     align(right)[#strong(wrapped(d.author)) \ #wrapped(b.address)],
     if b.logo != "" { image(b.logo, width: b.logo_mm * 1mm) },
   )
@@ -154,18 +154,23 @@
 } else if b.kind == "sketch" {
   block(breakable: false, sketch(b))
 } else if b.kind == "boxes" {
-  block(breakable: false, grid(columns: (1fr,) * b.boxes.len(), column-gutter: 0.8em, ..b.boxes.map(((capacity, lines)) => {
-    block(width: 100%, stroke: hairline, inset: 5pt, {
+  block(breakable: false, grid(
+    columns: (1fr,) * b.boxes.len(),
+    column-gutter: 0.8em,
+    inset: 5pt,
+    stroke: hairline,
+    ..b.boxes.map(((capacity, lines)) => {
       text(7.5pt, weight: "bold", capacity)
       for words in lines { block(above: 0.6em, text(7pt, wrapped(words))) }
-      v(7mm)
-      block(width: 100%, stroke: (top: hairline), inset: (top: 3pt), text(6.5pt, fill: grey, b.caption))
-    })
-  })))
+      block(height: 5mm, spacing: 0.6em)
+    }),
+    ..(text(6.5pt, fill: grey, b.caption),) * b.boxes.len(),
+  ))
 } else if b.kind == "together" {
-  block(breakable: false, above: 1.4em, for each in b.blocks { show-block(each) })
+  block(breakable: false, above: 1.4em, [#metadata(none)<together>] + b.blocks.map(show-block).join())
 } else if b.kind == "end of page one" {
-  context if here().page() == 1 { pagebreak(weak: true) }
+  // The break must not depend on its own place, or the layout would never settle.
+  context if query(<together>).first().location().page() == 1 { pagebreak(weak: true) }
 } else { panic(b.kind) }
 
 #for b in d.blocks { show-block(b) }

@@ -204,7 +204,7 @@ def _remarks(entry: Entry, order: Order) -> str:
     last = standing.runs[-1] if standing.runs else run
     if last.run_id != run.run_id and last.outcome in ("ERROR", "ABORTED", "RUNNING"):
         found.append(say("A later run gave no verdict"))
-    return joined(found, "; ")
+    return joined(found, "\n")
 
 
 def _units(order: Order, site: Site, pages: dict[str, int]) -> list[Block]:
@@ -241,7 +241,7 @@ def _units(order: Order, site: Site, pages: dict[str, int]) -> list[Block]:
     )
     return [
         heading(say("Units")),
-        blocks.table(columns, rows, (2, 3.2, 2.4, 0, 2.2, 0), right=(5,), tints=tints, size=7.5),
+        blocks.table(columns, rows, (2.2, 3.6, 2.4, 0, 2.3, 0), right=(5,), tints=tints, size=7.5),
     ]
 
 

@@ -170,7 +170,7 @@ def _step(number: int, step: WrittenStep, citations: Mapping[str, Sequence[str]]
     lines = [
         say("The operator answers PASS or FAIL.") if is_check else step.description,
         say("Equipment: {roles}.", roles=_named(step.roles)) if step.roles else "",
-        say("If this step fails, the steps that follow it here are not run.") if step.stops else "",
+        say("If this step fails, the later steps under this heading are not run.") if step.stops else "",
     ]
     rows: list[list[Cell]] = [
         [
