@@ -196,6 +196,8 @@ class Calls:
 
     def _words(self, task: Task, count: int) -> NDArray[np.uint32]:
         """[samples, channels], each line at its place in its port."""
+        if task.asked_hz and [channel.numbers for channel in task.channels] == [tuple(range(8))]:
+            return self._cards.read_port(task, count)[:, None].astype(np.uint32)
         levels = iter(self._cards.read_lines(task, count).T.astype(np.uint32))
         words = np.zeros((count, len(task.channels)), np.uint32)
         for index, channel in enumerate(task.channels):

@@ -188,12 +188,17 @@ class Cards:
         travel_m: NDArray[np.float64] = channel.initial_m + counts * (sense * channel.pulse_m / per_pulse)
         return travel_m
 
+    def read_port(self, task: Task, count: int) -> NDArray[np.uint8]:
+        """The clocked port, a byte for each sample."""
+        self._require_alive(task, Kind.DI)
+        return self._read_clocked(task, count)
+
     def read_lines(self, task: Task, count: int) -> NDArray[np.uint8]:
         """[samples, lines], with the lines of all the task's channels in turn."""
         self._require_alive(task, Kind.DI, Kind.DO)
         numbers = [n for channel in task.channels for n in channel.numbers]
         if task.asked_hz:
-            bits = np.unpackbits(self._read_clocked(task, count)[:, None], axis=1, bitorder="little")
+            bits = np.unpackbits(self.read_port(task, count)[:, None], axis=1, bitorder="little")
             return bits[:, numbers]
         card = task.channels[0].card
         levels = np.empty((count, len(numbers)), np.uint8)

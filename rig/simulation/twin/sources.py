@@ -1,9 +1,11 @@
 """A generator's waveforms as the narrow-band tones that unit models take."""
 
-from collections.abc import Callable
+import cmath
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fixtures.dut_models.model import Phasors, Tone
 from fixtures.physics.field import Floats
@@ -29,101 +31,110 @@ class Distortion:
     third: complex
 
 
+@dataclass(frozen=True)
+class _Band:
+    """A tone's envelope, and where the generator's reconstruction leaves images of it."""
+
+    frequency_hz: float
+    envelope: Callable[[Floats], Phasors]
+    images: Sequence[tuple[float, complex, bool]] = ()  # frequency, gain, and whether it is mirrored
+
+
 class Source:
     def __init__(self, playing: Playing, distortion: Distortion) -> None:
         self._since_s, self._distortion = playing.since_s, distortion
         waveform = playing.waveform
-        self._parts = (
-            _sine(waveform) if isinstance(waveform, Sine) else _split(waveform, playing.reconstruction)
-        )
-        self._peak_v = (
-            waveform.amplitude_v if isinstance(waveform, Sine) else float(np.abs(waveform.volts).max())
-        )
+        if isinstance(waveform, Sine):
+            self._peak_v, self._bands = waveform.amplitude_v, [_sine(waveform)]
+        else:
+            self._peak_v = float(max(waveform.volts.max(), -waveform.volts.min()))
+            self._bands = _split(waveform, self._peak_v, playing.reconstruction)
 
     def tones(self, time_s: Floats) -> list[Tone]:
+        """The bands, strongest first, then their images, then the strongest one's harmonics."""
         stage = self._distortion
-        tones = [
-            Tone(
-                hz, envelope(time_s - self._since_s) * (stage.gain * np.exp(-2j * np.pi * hz * self._since_s))
-            )
-            for hz, envelope in self._parts
-        ]
+
+        def tone(hz: float, envelope: Phasors, gain: complex = 1.0) -> Tone:
+            return Tone(hz, envelope * (gain * stage.gain * cmath.exp(-2j * np.pi * hz * self._since_s)))
+
+        envelopes = [(band, band.envelope(time_s - self._since_s)) for band in self._bands]
+        tones = [tone(band.frequency_hz, envelope) for band, envelope in envelopes]
+        for band, envelope in envelopes:
+            tones += [
+                tone(hz, envelope.conj() if mirrored else envelope, gain)
+                for hz, gain, mirrored in band.images
+            ]
         if tones and self._peak_v:
             hz, strongest = tones[0].frequency_hz, tones[0].phasor
-            squared = strongest * strongest / self._peak_v
+            squared = strongest * strongest * (1 / self._peak_v)
             tones.append(Tone(2 * hz, stage.second * squared))
             tones.append(Tone(3 * hz, stage.third / self._peak_v * squared * strongest))
         return tones
 
 
-_Part = tuple[float, Callable[[Floats], Phasors]]
-
-
-def _sine(sine: Sine) -> list[_Part]:
+def _sine(sine: Sine) -> _Band:
     phasor = sine.amplitude_v * np.exp(1j * (sine.phase_rad - np.pi / 2))
-    return [(sine.frequency_hz, lambda time_s: np.full(time_s.size, phasor))]
+    return _Band(sine.frequency_hz, lambda time_s: np.full(time_s.size, phasor))
 
 
-def _split(waveform: Arbitrary, reconstruction: Reconstruction) -> list[_Part]:
-    """Cut the spectrum of a looped waveform into bands, strongest first, each with its own envelope.
-
-    Each band passes through the generator's reconstruction filter, and the images of all come last.
-    """
+def _split(waveform: Arbitrary, peak_v: float, reconstruction: Reconstruction) -> list[_Band]:
+    """Cut the spectrum of a looped waveform into bands, strongest first, each through the reconstruction filter."""
     period_s = waveform.volts.size / waveform.rate_hz
-    spectrum = np.fft.rfft(waveform.volts) * (2 / waveform.volts.size)
+    spectrum = np.fft.rfft(waveform.volts)
     spectrum[0] /= 2
-    power = np.abs(spectrum) ** 2
-    floor = _NEGLIGIBLE * power.sum()
+    power = spectrum.real**2 + spectrum.imag**2
+    left = power.sum()
+    floor = _NEGLIGIBLE * left
     reach = int(_HALF_WIDTH_HZ * period_s)
-    parts: list[_Part] = []
-    images: list[_Part] = []
-    while power.sum() > floor and len(parts) < _TONES_MAX:
+    bands: list[_Band] = []
+    while left > floor and len(bands) < _TONES_MAX:
         bins = _around(int(np.argmax(power)), reach, power.size)
         centre = round(float(np.average(bins, weights=power[bins])))
         bins = _around(centre, reach, power.size)
         points = 2 ** int(
             np.ceil(np.log2(max(4 * bins.size, min(period_s * _TABLE_RATE_HZ, _TABLE_POINTS_MAX))))
         )
-        shifted = np.zeros(points, dtype=np.complex128)
-        shifted[bins - centre] = spectrum[bins] * reconstruction.response(bins / waveform.volts.size)
+        lines = (
+            spectrum[bins] * (2 / waveform.volts.size) * reconstruction.response(bins / waveform.volts.size)
+        )
+        left -= power[bins].sum()
         spectrum[bins] = power[bins] = 0
         if centre:  # a steady voltage induces nothing
-            table = np.fft.ifft(shifted, norm="forward")
-            parts.append((centre / period_s, _looped(table, period_s)))
-            share = float(np.abs(table).max() / np.abs(waveform.volts).max())
-            images += _images(parts[-1], share, waveform.rate_hz, reconstruction)
-    return parts + images
+            table = np.zeros(points, dtype=np.complex128)
+            table[bins - centre] = lines
+            np.fft.ifft(table, norm="forward", out=table)
+            share = float(np.abs(table[:: max(1, points // (4 * bins.size))]).max()) / peak_v
+            images = _images(centre / period_s, share, waveform.rate_hz, reconstruction)
+            bands.append(_Band(centre / period_s, _looped(table.astype(np.complex64), period_s), images))
+    return bands
 
 
-def _images(band: _Part, share: float, rate_hz: float, reconstruction: Reconstruction) -> list[_Part]:
+def _images(
+    band_hz: float, share: float, rate_hz: float, reconstruction: Reconstruction
+) -> list[tuple[float, complex, bool]]:
     """A band's copies on each side of each multiple of the sample rate. Those on the lower side are mirrored.
 
     `share` is the band's peak over the waveform's. The filter is taken as flat across each copy.
     """
-    band_hz, envelope = band
-
-    def image(gain: complex, mirrored: bool) -> Callable[[Floats], Phasors]:
-        return lambda time_s: gain * (envelope(time_s).conj() if mirrored else envelope(time_s))
-
-    images: list[_Part] = []
-    for multiple in range(1, _IMAGES_MAX + 1):
-        for side in (-1, 1):
-            hz = multiple * rate_hz + side * band_hz
-            there, here = reconstruction.response(np.array([hz, side * band_hz]) / rate_hz)
-            if hz <= _IMAGE_MAX_HZ and share * abs(there / here) >= _IMAGE_MIN:
-                images.append((hz, image(there / here, side < 0)))
-    return images
+    sides_hz = np.tile([-band_hz, band_hz], _IMAGES_MAX)
+    images_hz = np.repeat(np.arange(1, _IMAGES_MAX + 1), 2) * rate_hz + sides_hz
+    gains = reconstruction.response(images_hz / rate_hz) / reconstruction.response(sides_hz / rate_hz)
+    heard = (images_hz <= _IMAGE_MAX_HZ) & (share * np.abs(gains) >= _IMAGE_MIN)
+    return list(zip(*(each[heard].tolist() for each in (images_hz, gains, sides_hz < 0)), strict=True))
 
 
-def _around(centre: int, reach: int, size: int) -> np.typing.NDArray[np.intp]:
+def _around(centre: int, reach: int, size: int) -> NDArray[np.intp]:
     return np.arange(max(0, centre - reach), min(size, centre + reach + 1))
 
 
-def _looped(table: Phasors, period_s: float) -> Callable[[Floats], Phasors]:
+def _looped(table: NDArray[np.complex64], period_s: float) -> Callable[[Floats], Phasors]:
+    last = table.size - 1  # a mask, since the size is a power of two
+
     def envelope(time_s: Floats) -> Phasors:
         place = time_s * (table.size / period_s)
-        index = np.floor(place).astype(np.intp)
-        before = table[index % table.size]
-        return np.asarray(before + (table[(index + 1) % table.size] - before) * (place - index))
+        whole = np.floor(place)
+        index = whole.astype(np.intp)
+        before = table[index & last]
+        return np.asarray(before + (table[(index + 1) & last] - before) * (place - whole))
 
     return envelope
