@@ -67,6 +67,8 @@ class VisaLink:
     def drop(self) -> None:
         resource, self._resource = self._resource, None
         if resource is not None:
+            if "socket://127.0.0.1:" in self.address:
+                _hang_up(resource)
             with contextlib.suppress(pyvisa.Error, OSError):
                 resource.close()
 
@@ -122,6 +124,14 @@ class VisaLink:
             if isinstance(error, TimeoutError) or getattr(error, "error_code", 0) == StatusCode.error_timeout:
                 raise LinkSilent(f"gave no reply within {waited_s:.2g} s") from error
             raise LinkLost(f"cannot be reached ({error})") from error
+
+
+def _hang_up(resource: MessageBasedResource) -> None:
+    """pyserial sleeps for 0.3 s after closing a socket, to let a serial bridge recover. An emulator needs no time."""
+    with contextlib.suppress(AttributeError, KeyError, pyvisa.Error, OSError):
+        port = resource.visalib.sessions[resource.session].interface  # type: ignore[attr-defined]
+        port._socket.close()
+        port.is_open = False
 
 
 def _byte_arrives(port: SerialInstrument, timeout_s: float) -> bool:
