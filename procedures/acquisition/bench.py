@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self, cast
 
 from fixtures.files.fixture import Fixture
+from fixtures.physics.pose import Pose
 from instruments.errors import RigError
 from instruments.roles import Carriage, Daq, Digitizer, Encoder, Generator, Meter, Switchboard
 from procedures.metrology.accuracy import BenchAccuracy
@@ -18,6 +19,10 @@ class Changer(Protocol):
     def mount(self, fixture: Fixture) -> None: ...
 
     def connect_meter(self, across: str) -> None: ...
+
+    def set_pose(self, pose: Pose) -> None: ...
+
+    def slide(self, to_m: float, within_m: float) -> None: ...
 
     def wait(self, seconds: float) -> None:
         """Let time pass on the emulated bench's own clock."""

@@ -5,12 +5,14 @@ import threading
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from fixtures.files.fixture import Fixture, Wiring
+from fixtures.physics.pose import CENTRED, Pose
 from instruments.errors import Cancelled, RigError
-from instruments.roles import ROLES, CarriageLimits, MeterRequest, Move, Waveform
+from instruments.roles import ROLES, CarriageLimits, MeterRequest, Move, SidewaysCarriage, Waveform
 from procedures.acquisition.bench import LOOPBACK_RELAY, Bench
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.events import Operator, RunObserver
@@ -18,6 +20,7 @@ from procedures.acquisition.motion import duration_s, fastest
 from procedures.acquisition.recorder import Listen, Recorder
 from procedures.metrology import readings
 from procedures.metrology.measurement import MeasurementSpec
+from reports.phrases import joined, say
 
 SETTLE_S = 0.05  # for the carriage to stop ringing
 _CHECK_EVERY_S = 1.0  # while the carriage is waited for
@@ -57,6 +60,10 @@ class Session:
         self.motion_s = 0.0  # spent moving, settling and listening, on the bench's own clock
         self.waiting_s = 0.0  # spent waiting for the operator
         self._energised: dict[str, bool] = {}
+        self._prefix = ""  # of the names of captures and readings
+        self._shifted_mm = 0.0  # by the carriage's sideways axis
+        self._by_hand = CENTRED  # what the operator has set
+        self._slid_m = 0.0  # the drawing's position that lies at the track's zero, as the operator was told
 
     @property
     def limits(self) -> CarriageLimits:
@@ -93,11 +100,21 @@ class Session:
 
     def keep(self, name: str, value: Any) -> None:
         """Store a single reading, for `evaluate` to find in `data.readings`: a number, text, or lists of them."""
+        name = self._prefix + name
         if name in self.readings:
             raise ValueError(f"two readings are named `{name}`")
         self.readings[name] = json.loads(
             json.dumps(value, allow_nan=False, default=lambda each: each.tolist())
         )
+
+    @contextmanager
+    def naming(self, prefix: str) -> Iterator[None]:
+        """Put `prefix` before the name of each capture and reading that the block takes."""
+        self._prefix = prefix
+        try:
+            yield
+        finally:
+            self._prefix = ""
 
     def measure(
         self, spec: MeasurementSpec, across: str, *, frequency_hz: float = 1e3, ask: bool = True
@@ -162,6 +179,88 @@ class Session:
             self.ask(f"Mount and connect “{fixture.name}”, then stand clear of the carriage.", ("Ready",))
         self.fixture = fixture
         self.observer.mounted(fixture)
+
+    def set_pose(self, pose: Pose) -> None:
+        """Set the antennas' offset, by the carriage if it can, and have the operator set the rest."""
+        self.check_abort()
+        carriage, before = cast(SidewaysCarriage, self._whole.carriage), self._by_hand
+        has_axis = carriage.limits.offset_m is not None
+        by_hand = replace(pose, offset_mm=0.0) if has_axis else pose
+        if by_hand != before:
+            self._clear_for_hands()
+            if self._whole.changer is not None:
+                self._whole.changer.set_pose(by_hand)
+            else:
+                self.ask(self._setting_request(by_hand, before), ("Ready",))
+            self._by_hand = by_hand
+        if has_axis and pose.offset_mm != self._shifted_mm:
+            if not self.homed:
+                with self._whole_bench():
+                    self.home()
+            carriage.shift(pose.offset_mm / 1e3)
+            self._shifted_mm = pose.offset_mm
+            self.dwell(SETTLE_S)
+
+    def _setting_request(self, pose: Pose, before: Pose) -> str:
+        allowed = self._whole.tolerances
+        offset = say(
+            "Set the antennas {offset_mm:+g} mm sideways from their drawn place, to within {within:g} mm.",
+            offset_mm=pose.offset_mm,
+            within=allowed.set_offset_mm,
+        )
+        tilt = say(
+            "Tilt each antenna {tilt_deg:+g}° from its drawn angle, about its centre, to within {within:g}°.",
+            tilt_deg=pose.tilt_deg,
+            within=allowed.set_tilt_deg,
+        )
+        parts = [offset if pose.offset_mm else say("Centre the antennas again.")] * (
+            pose.offset_mm != before.offset_mm
+        )
+        parts += [tilt if pose.tilt_deg else say("Level the antennas again.")] * (
+            pose.tilt_deg != before.tilt_deg
+        )
+        return joined([*parts, say("Then stand clear of the carriage.")], " ")
+
+    def slide(self, to_m: float, within_m: float = 0.0) -> None:
+        """Have the line slid along until this position of its drawing is near the track's zero.
+
+        Positions are then those of the drawing, but for the operator's error. Slide it back to 0 afterwards.
+        """
+        if to_m == self._slid_m:
+            return
+        self._clear_for_hands()
+        if self._whole.changer is not None:
+            self._whole.changer.slide(to_m, within_m)
+        elif to_m:
+            request = say(
+                "Slide the line {by_mm:.0f} mm towards its fed end, to {to_mm:.0f} ± {within_mm:.0f} mm from its "
+                "datum. Keep it connected, flat and centred. Then stand clear of the carriage.",
+                by_mm=(to_m - self._slid_m) * 1e3,
+                to_mm=to_m * 1e3,
+                within_mm=within_m * 1e3,
+            )
+            self.ask(request, ("Ready",))
+        else:
+            self.ask(say("Slide the line back to its datum. Then stand clear of the carriage."), ("Ready",))
+        self.position_m += to_m - self._slid_m
+        self.zero_m += to_m - self._slid_m
+        self._slid_m = to_m
+
+    def _clear_for_hands(self) -> None:
+        """Outputs off, and the antennas lifted."""
+        self.rest()
+        if self.homed:
+            with self._whole_bench():
+                self.goto(self.position_m, self.limits.gap_m[1])
+
+    @contextmanager
+    def _whole_bench(self) -> Iterator[None]:
+        """A pose may have to be set for a step that does not itself require the carriage."""
+        narrowed, self.bench = self.bench, self._whole
+        try:
+            yield
+        finally:
+            self.bench = narrowed
 
     def play(self, first: Waveform | None, second: Waveform | None = None, *, summed: bool = False) -> None:
         self.check_abort()
@@ -273,7 +372,9 @@ class Session:
 
     def start(self, moves: Sequence[Move]) -> float:
         """Set the carriage going. Returns about how long it will take."""
-        self.bench.carriage.start(moves)
+        self.bench.carriage.start(
+            [replace(m, position_m=m.position_m - self._slid_m) for m in moves] if self._slid_m else moves
+        )
         self._hands_near = False
         return duration_s((self.position_m, self.gap_m), moves, self.limits)
 
@@ -301,7 +402,7 @@ class Session:
         self.check_abort()
         self._return_meter_leads()
         with ExitStack() as stack:
-            recorder = Recorder(self, name, listen, stack)
+            recorder = Recorder(self, self._prefix + name, listen, stack)
             yield recorder
             recorder.finish(notes)
         self._confirm_generator()  # or a tripped output or a turned knob would be blamed on the unit

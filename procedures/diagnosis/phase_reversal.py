@@ -1,14 +1,13 @@
 """Causes of a FAIL in `phase-reversal`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from procedures.diagnosis import crossed_line as line
 from procedures.diagnosis.crossed_line import LOST_DB, is_everywhere
 from procedures.framework.diagnosis import Cause, Evidence
-from procedures.systems.phase_reversal.decoding import DecodedPass, decode_pass, place
-from procedures.systems.phase_reversal.settings import transfer_per_henry
+from procedures.systems.phase_reversal.whole_line import WholeLine, read_line
 
 OPEN_SCREEN = Cause(
     "an open screen, which lets the line's voltage leak into the antenna",
@@ -45,24 +44,22 @@ def diagnose(seen: Evidence) -> Iterator[Cause]:
             yield cause.whole(f"the line's current is {error_db:+.1f} dB from the drawing")
         return
     drawing = seen.drawing
-    coupling, per_henry = drawing.antenna.coupling(drawing.line), transfer_per_henry(seen.settings, drawing)
-    delay_s = drawing.antenna.delay_s(seen.settings.carrier_hz)
-    sweeps = [
-        decode_pass(each, per_henry, coupling, drawing.nulls_m(each.notes["gap_mm"] / 1e3), delay_s)
-        for each in seen.data.named("sweep")
-    ]
+    read = read_line(seen.settings, drawing, seen.data.named("sweep"))
+    coupling, sweeps = read.coupling, read.sweeps
     first = sweeps[0]
     share = np.abs(first.coupling_h).mean() / np.abs(coupling(first.position_m, first.gap_mm / 1e3)).mean()
     if (level_db := 20 * float(np.log10(share + 1e-9))) < -LOST_DB:
         yield line.antenna_fault("antenna", level_db, 0.0, _COUNT, _ERROR, *_GAIN)
     elif seen.failed(_COUNT):
-        found_m = [each.found_m + drawing.antenna.ahead_mm / 1e3 for each in sweeps]
+        unswept_m = np.delete(drawing.line.crossings_m, read.crossings)  # taken to be as drawn
+        found_m = [np.append(each.found_m + drawing.antenna.ahead_mm / 1e3, unswept_m) for each in sweeps]
         yield from line.miscounted(found_m, drawing.line.crossings_m)
     elif any(each.nulls for each in sweeps):
-        yield from _from_nulls(seen, sweeps)
+        yield from _from_nulls(seen, read)
 
 
-def _from_nulls(seen: Evidence, sweeps: Sequence[DecodedPass]) -> Iterator[Cause]:
+def _from_nulls(seen: Evidence, read: WholeLine) -> Iterator[Cause]:
+    sweeps, placed = read.sweeps, read.placements
     nulls = [null for sweep in sweeps for null in sweep.nulls.values()]
     gains = np.array([null.gain for null in nulls])
     levels_db, phases_deg = 20 * np.log10(np.abs(gains)), np.abs(np.angle(gains, deg=True))
@@ -80,11 +77,7 @@ def _from_nulls(seen: Evidence, sweeps: Sequence[DecodedPass]) -> Iterator[Cause
         signs = "every null is filled by a signal in quadrature"
         yield OPEN_SCREEN.whole(signs, *_LEAKAGE, _DRIFT, _ERROR)
         return
-    placed = sorted(
-        (place(seen.drawing, *pair) for pair in zip(sweeps[::2], sweeps[1::2], strict=True)),
-        key=lambda each: each.gap_mm,
-    )
-    lags_mm = np.mean([each.hysteresis for each in placed], axis=0) * 1e3
+    lags_mm = placed[0].hysteresis * 1e3
     if seen.failed(_HYSTERESIS) and is_everywhere(lags_mm):
         signs = f"every null differs by {abs(np.nanmedian(lags_mm)):.2f} mm between the two directions"
         yield LOOSE_ANTENNA.whole(signs, _HYSTERESIS)

@@ -1,14 +1,17 @@
 """A plan ready to run: its steps in order, the fixtures that they need, and a limit for every measurement."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 from fixtures.files.datafile import InputError, Spec, parse, suggest
 from fixtures.files.fixture import Fixture
 from fixtures.physics.parts import beyond_a_bench
+from fixtures.physics.pose import CENTRED, Pose
 from procedures.framework import self_test
 from procedures.framework.catalog import (
     SURVEY,
@@ -19,8 +22,10 @@ from procedures.framework.catalog import (
     system_code,
     system_named,
 )
+from procedures.framework.envelope import Envelope, label, require_judgeable
 from procedures.framework.own_steps import OperatorCheck, check_declarations, load_step
 from procedures.framework.plan_file import Placed, PlanFile, load_systems, read_plan
+from procedures.framework.posed_steps import posed_steps
 from procedures.framework.step import Step
 from procedures.framework.system import BenchRequirements, System
 from procedures.framework.user_code import Code, UserFiles
@@ -45,6 +50,7 @@ class Procedure:
     steps: Sequence[Step]
     requirements: BenchRequirements
     code: Code | None
+    envelope: Envelope
 
     @property
     def not_tested(self) -> list[Omission]:
@@ -165,7 +171,11 @@ def plan_from(
     ]
     for one in procedures:
         fixture, settings = one.fixture.model_dump(mode="json"), one.settings.model_dump(mode="json")
-        resolved["procedures"][one.name] = {"fixture": fixture, **settings}
+        resolved["procedures"][one.name] = {
+            "fixture": fixture,
+            **settings,
+            **one.envelope.model_dump(mode="json"),
+        }
     steps = _steps(spec, procedures, source, files)
 
     declared = [(planned.procedure, each) for planned in steps for each in planned.step.measures]
@@ -190,6 +200,8 @@ def plan_from(
             required.append((procedure, each))
             if each.name in limits and (unwatched := unwatched_end(each, limits[each.name])):
                 not_tested.append(omission(procedure, *unwatched))
+    unasked = {each.name for one in procedures for each in one.system.measures if each.optional} - set(limits)
+    not_tested = [each for each in not_tested if each.measurement not in unasked]
     if only is None:
         _check_limits(spec, steps, required, limits, source)
     return Plan(
@@ -289,21 +301,51 @@ def _procedure(
             f"{source}: {within}.fixture: `{fixture.name}` is too large for a bench: {too_large}. "
             "Draw a scale model, or judge the installed line with `looprig survey`."
         )
-    settings = parse(system.settings, {k: v for k, v in table.items() if k != "fixture"}, source, within)
+    posing = {
+        k: v for k, v in table.items() if k in Envelope.model_fields.keys() - system.settings.model_fields
+    }
+    settings = parse(
+        system.settings, {k: v for k, v in table.items() if k not in ("fixture", *posing)}, source, within
+    )
+    envelope = settings if isinstance(settings, Envelope) else parse(Envelope, posing, source, within)
     if isinstance(carrier_hz := getattr(settings, "carrier_hz", None), float):
         fixture = fixture.at_carrier(carrier_hz)
     code = own[name][1] if name in own else system_code(name)
     try:
-        steps, requirements = system.steps(settings, fixture), system.requirements(settings, fixture)
-        if forecast and system.forecast is not None:
-            system.forecast(settings, fixture)
+        steps, requirements = _prepared(system, settings, fixture, envelope, forecast=forecast)
     except ValueError as error:
         raise InputError(f"{source}: {within}.{str(error).rstrip('.')}.") from None
     except Exception as error:
         if code is None:
             raise
         raise InputError(f"{source}: {within}: {code.locate(error)}. Mend it.") from None
-    return Procedure(name, system, settings, fixture, steps, requirements, code)
+    return Procedure(name, system, settings, fixture, steps, requirements, code, envelope)
+
+
+def _prepared(
+    system: System[Any, Any], settings: Spec, fixture: Fixture, envelope: Envelope, *, forecast: bool
+) -> tuple[Sequence[Step], BenchRequirements]:
+    """A system's steps over its whole envelope. Raises ValueError if they could not judge the unit in some pose."""
+
+    @cache
+    def steps_in(pose: Pose) -> Sequence[Step]:
+        return system.steps(settings, pose.applied(fixture))
+
+    steps, requirements = steps_in(CENTRED), system.requirements(settings, fixture)
+    require_judgeable(envelope, fixture, requirements.gap_m[0] * 1e3 or math.inf)
+    repeated = len(envelope.poses) > 1 and envelope is not settings
+    for pose in reversed(envelope.poses):
+        try:
+            if repeated:
+                steps_in(pose)
+            if forecast and system.forecast is not None:
+                system.forecast(settings, pose.applied(fixture))
+        except ValueError as error:
+            if pose == CENTRED:
+                raise
+            key = "tilts_deg" if pose.tilt_deg else "offsets_mm"
+            raise ValueError(f"{key}: at {label(pose)}, {error}, or list smaller values") from None
+    return posed_steps(steps_in, envelope) if repeated else steps, requirements
 
 
 def _steps(

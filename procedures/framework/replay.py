@@ -136,7 +136,7 @@ def _require_same_captures(plan: Plan, own: Plan, record: Record) -> None:
             raise InputError(
                 f"{plan.source}: procedures.{name}: run {record.run_id} did not include it. Leave it out."
             )
-        if changed := [key for key in table if table[key] != taken.get(key)]:
+        if changed := [key for key in table | taken if table.get(key) != taken.get(key)]:
             raise InputError(f"{plan.source}: procedures.{name}.{changed[0]}: {advice}")
     for number, entry in enumerate(plan.data.get("steps", []), 1):
         same = [each["settings"] for each in record.plan.get("steps", []) if each["step"] == entry["step"]]

@@ -30,6 +30,14 @@ def check_requirements(plan: Plan, bench: Bench) -> None:
         raise InputError("\n".join([*problems, "Or use a bench that can do this."]))
 
 
+def _why_not_in_sections(planned: Procedure, reach_m: tuple[float, float]) -> str | None:
+    """A clause for the refusal of a line that is out of reach, or None if it can be tested in sections."""
+    if planned.requirements.in_sections is None:
+        return ", and this system cannot be tested in sections: it is judged on unbroken passes"
+    why = planned.requirements.in_sections(reach_m)
+    return f", and the line cannot be tested in sections: {why}" if why else None
+
+
 def _shortfalls(planned: Procedure, bench: Bench) -> Iterator[str]:
     needs = planned.requirements
 
@@ -47,9 +55,20 @@ def _shortfalls(planned: Procedure, bench: Bench) -> Iterator[str]:
             ("gap_m", "gaps", needs.gap_m, reach.gap_m),
         ):
             if any(wanted) and (wanted[0] < there[0] - 1e-9 or wanted[1] > there[1] + 1e-9):
+                why = _why_not_in_sections(planned, there) if need == "position_m" else ""
+                if why is None:
+                    continue
                 yield (
                     f"{what} from {wanted[0] * 1e3:g} to {wanted[1] * 1e3:g} mm, but the carriage is held to "
-                    f"{there[0] * 1e3:g} to {there[1] * 1e3:g} mm{change(need)}"
+                    f"{there[0] * 1e3:g} to {there[1] * 1e3:g} mm{why}{change(need)}"
+                )
+        offsets_mm = planned.envelope.offsets_mm
+        if offsets_mm and reach.offset_m:
+            low_mm, high_mm = (end * 1e3 for end in reach.offset_m)
+            if min(offsets_mm) < low_mm - 1e-6 or max(offsets_mm) > high_mm + 1e-6:
+                yield (
+                    f"offsets from {min(offsets_mm):g} to {max(offsets_mm):g} mm, but the carriage is held to "
+                    f"{low_mm:g} to {high_mm:g} mm. Change offsets_mm"
                 )
         yield from beyond("speed_m_s", "a speed", needs.speed_m_s, "the carriage", reach.speed_max_m_s, "m/s")
     if "digitizer" in bench:

@@ -9,6 +9,7 @@ from typing import Any
 from instruments.errors import Cancelled, RigError
 from procedures.acquisition.capture import Capture
 from procedures.framework.diagnosis import Evidence, diagnosed, marked
+from procedures.framework.envelope import in_failing_pose
 from procedures.framework.plan import OWN_STEPS, Plan, PlannedStep, Procedure, omission
 from procedures.framework.step import StepData, StepResult
 from procedures.framework.step_state import require_unchanged
@@ -99,6 +100,7 @@ class Results:
         if not (self.needs_diagnosis(procedure) and procedure.system.diagnose and self._seen):
             return []
         evidence = Evidence(procedure.settings, procedure.fixture, self._seen, self._measured(procedure))
+        evidence = in_failing_pose(evidence, procedure.envelope)
         found, reworded = diagnosed(procedure.name, procedure.system.diagnose, evidence)
         self.by_name.update({each.name: each for each in reworded})
         self.diagnoses += found

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 
 from instruments.errors import RigError
 from procedures.framework.plan import PlannedStep
+from procedures.framework.posed_steps import PosedStep
 from procedures.framework.step import Step
 
 _FIRST_SEEN: WeakKeyDictionary[PlannedStep, dict[str, str]] = WeakKeyDictionary()
@@ -27,7 +28,7 @@ def _attributes(step: Step) -> dict[str, str]:
 
 def require_unchanged(planned: PlannedStep) -> None:
     """Raise RigError if the step is no longer as it was when this was first called for it."""
-    now = _attributes(planned.step)
+    now = _attributes(planned.step.step if isinstance(planned.step, PosedStep) else planned.step)
     first = _FIRST_SEEN.setdefault(planned, now)
     if changed := sorted(name for name in {*first, *now} if first.get(name) != now.get(name)):
         raise RigError(

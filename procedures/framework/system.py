@@ -35,6 +35,8 @@ class BenchRequirements:
     arbitrary_points: int = 0
     # Given the generator's memory in points, the least peak volts that will make up for its filter.
     equalised_v: Callable[[int], float] | None = field(default=None, compare=False)
+    # For a line that can be tested in sections: given the carriage's reach, why not there, or "" if it can.
+    in_sections: Callable[[tuple[float, float]], str] | None = field(default=None, compare=False)
     # For each field above that a bench may fall short of, the keys of the plan or the fixture that decide it.
     set_by: Mapping[str, str] = field(default_factory=dict, compare=False)
 

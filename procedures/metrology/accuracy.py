@@ -4,7 +4,7 @@ import math
 
 from pydantic import Field
 
-from fixtures.files.datafile import Spec
+from fixtures.files.datafile import Spec, added_key
 
 # A bench of real instruments must state these itself: their defaults describe the emulated one.
 CALIBRATED = {  # each with the role that it describes
@@ -34,6 +34,9 @@ class BenchAccuracy(Spec):
     gain_db: float = Field(0.03, gt=0, le=3)  # each DAQ channel
     phase_deg: float = Field(0.1, gt=0, le=10)  # each DAQ channel
     generator_db: float = Field(0.1, gt=0, le=3)
+    # A plan's offsets and tilts, as the carriage or the operator sets them.
+    set_offset_mm: float = added_key(0.2, gt=0, le=5)
+    set_tilt_deg: float = added_key(0.1, gt=0, le=2)
     # The self-test and every move hold the rig to these.
     following_mm: float = Field(0.2, gt=0, le=10)  # encoder against motor steps
     noise_uv_rthz: float = Field(10.0, gt=0, le=1e4)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from fixtures.physics.field import Floats
 from procedures.metrology.measurement import MeasuredValue
+from reports.phrases import say
 
 
 @dataclass(frozen=True)
@@ -22,9 +23,9 @@ def count_discrepancies(found: Iterable[Discrepancy | str], checked: str = "") -
     """The number of discrepancies, described by the first. For none, `checked` says how much was examined."""
     listed = [Discrepancy(each) if isinstance(each, str) else each for each in found]
     if not listed:
-        return MeasuredValue(0, where=checked and f"in {checked}")
-    more = f" (and {len(listed) - 1} more)" if len(listed) > 1 else ""
-    return MeasuredValue(len(listed), where=listed[0].where + more, position_m=listed[0].position_m)
+        return MeasuredValue(0, where=checked and say("in {checked}", checked=checked))
+    more = say("{where} (and {count} more)", where=listed[0].where, count=len(listed) - 1)
+    return MeasuredValue(len(listed), {}, more if len(listed) > 1 else listed[0].where, listed[0].position_m)
 
 
 def reversals_per_crossing(found_m: ArrayLike, drawn_m: Floats) -> list[int]:
@@ -33,12 +34,22 @@ def reversals_per_crossing(found_m: ArrayLike, drawn_m: Floats) -> list[int]:
     return [int(count) for count in np.bincount(nearest, minlength=drawn_m.size)]
 
 
-def reversal_errors(tally: list[int], crossings_m: Floats, label: str) -> MeasuredValue:
+def reversal_errors(
+    tally: list[int], crossings_m: Floats, label: str, first_number: int = 1
+) -> MeasuredValue:
     """Count the errors in `reversals_per_crossing`. A missing reversal and an extra one are two, not none."""
-    counts = f"{sum(tally)} reversals for {len(tally)} crossings, {label}"
+    counts = say(
+        "{found} reversals for {drawn} crossings, {label}", found=sum(tally), drawn=len(tally), label=label
+    )
     first = next((index for index, count in enumerate(tally) if count != 1), None)
     if first is None:
         return MeasuredValue(0, where=counts)
     at_m = float(crossings_m[first])
-    where = f"crossing {first + 1} at {at_m * 1e3:g} mm, {tally[first] or 'none'} there: {counts}"
+    where = say(
+        "crossing {number} at {x_mm:g} mm, {count} there: {counts}",
+        number=first + first_number,
+        x_mm=at_m * 1e3,
+        count=tally[first] or say("none"),
+        counts=counts,
+    )
     return MeasuredValue(sum(abs(count - 1) for count in tally), {}, where, at_m)

@@ -54,6 +54,8 @@ class MeasurementSpec:
 
     `is_size` says that the value is never negative, as an error given without its sign. `worst` says which
     of many readings is reported. A plan's limits are checked against both.
+
+    An `optional` one is no part of the standard test. It is listed as not tested only if the plan limits it.
     """
 
     name: str
@@ -63,6 +65,7 @@ class MeasurementSpec:
     since: int = 1
     is_size: bool = False
     worst: Literal["largest", "smallest"] | None = None
+    optional: bool = False
 
 
 # The kinds of measurement that the built-in systems make.

@@ -8,6 +8,7 @@ import socket
 from dataclasses import dataclass
 
 from fixtures.files.fixture import Fixture
+from fixtures.physics.pose import Pose
 from instruments.errors import RigError
 
 TIMEOUT_S = 30.0
@@ -22,6 +23,12 @@ class Changer:
 
     def connect_meter(self, across: str) -> None:
         self._ask(json.dumps({"meter_across": across}), "connect the meter")
+
+    def set_pose(self, pose: Pose) -> None:
+        self._ask(json.dumps({"pose": [pose.offset_mm, pose.tilt_deg]}), "set the antennas")
+
+    def slide(self, to_m: float, within_m: float) -> None:
+        self._ask(json.dumps({"slide_m": [to_m, within_m]}), "slide the line")
 
     def wait(self, seconds: float) -> None:
         self._ask(json.dumps({"wait_s": seconds}), "wait", seconds)

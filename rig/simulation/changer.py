@@ -5,6 +5,7 @@ import socketserver
 import threading
 
 from fixtures.files.datafile import FILE_BYTES_MAX, InputError
+from fixtures.physics.pose import Pose
 from procedures.framework.catalog import Systems, fixture_from
 from rig.bench.changer import TIMEOUT_S
 from rig.simulation.twin.world import World
@@ -22,6 +23,10 @@ class ChangerServer:
                     data = dict(json.loads(self.rfile.readline(FILE_BYTES_MAX)))
                     if list(data) == ["meter_across"]:
                         world.connect_meter(str(data["meter_across"]))
+                    elif list(data) == ["pose"]:
+                        world.handling.by_hand = Pose(*map(float, data["pose"]))
+                    elif list(data) == ["slide_m"]:
+                        world.handling.slide(*map(float, data["slide_m"]))
                     elif list(data) == ["wait_s"]:
                         world.advance(min(float(data["wait_s"]), _WAIT_MAX_S))
                     else:

@@ -11,6 +11,7 @@ from instruments.emulators.generators.keysight import KeysightEmulator
 from instruments.emulators.generators.rigol import RigolEmulator
 from instruments.emulators.generators.siglent import SiglentEmulator
 from instruments.emulators.grbl.controller import GrblEmulator
+from instruments.emulators.grbl.mechanics import CENTRE_Y_MM
 from instruments.emulators.grbl.settings import Settings
 from instruments.emulators.lcr_meter import LcrMeterEmulator
 from instruments.emulators.ni.server import DaqEmulator
@@ -99,6 +100,7 @@ class EmulatedBench:
                 "address": self.stage.address,
                 "home_position_mm": _HOME_MM[0],
                 "home_gap_mm": _HOME_MM[1],
+                "home_offset_mm": -CENTRE_Y_MM,
             },
             "meter": {
                 "address": self.meter.address,

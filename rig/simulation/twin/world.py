@@ -15,8 +15,10 @@ import numpy as np
 from fixtures.dut_models.model import DutModel, Response, Stimulus, Tone
 from fixtures.files.fixture import Fixture, Wiring
 from fixtures.physics.field import Floats
+from fixtures.physics.pose import CENTRED, slid
 from instruments.emulators.world import Axes, Outputs, Playing, Samples
 from rig.simulation.lab import Lab, mounting_in
+from rig.simulation.twin.handling import Handling
 from rig.simulation.twin.noise import Noise
 from rig.simulation.twin.room import Room
 from rig.simulation.twin.sampler import FrontEnd, Sampler
@@ -108,6 +110,9 @@ class World:
         self._leads_on: Callable[[float], complex] | None = None
         self._sources: list[list[tuple[Playing, Source]]] = [[], []]
         self._unit: DutModel | None = None
+        self.handling = Handling(seed, flawless=built.flawless)
+        self._drawing: Fixture | None = None  # as the laboratory holds it, centred and at its datum
+        self._built_in = CENTRED, 0.0  # the pose and the slide for which `_unit` was built
         self._wiring = Wiring(analog={})
         self._sampler: Sampler | None = None
         self._contacts: dict[int, bool] = {}
@@ -115,10 +120,20 @@ class World:
         self._static: dict[int, bool] = {}
 
     def mount(self, drawing: Fixture) -> None:
-        unit = self._build(drawing.mounted(mounting_in(self._built.lab)))
+        drawing = drawing.mounted(mounting_in(self._built.lab))
+        unit = self._build(drawing)
         with self.lock:
+            self._drawing, self._built_in = drawing, (CENTRED, 0.0)
+            self.handling.by_hand, self.handling.slid_m = CENTRED, 0.0
             self._unit, self._wiring, self._static = unit, drawing.wiring, {}
             self._leads_on, self._amplified = None, frozenset(drawing.amplified)
+
+    def _follow_pose(self) -> None:
+        """Build the same unit afresh once its antennas are at rest in another pose, or its line has been slid."""
+        if self._drawing is not None and (axis_mm := self.stage.offset_mm()) is not None:
+            pose, slid_m = now = self.handling.pose(axis_mm), self.handling.slid_m
+            if now != self._built_in:
+                self._unit, self._built_in = self._build(slid(pose.applied(self._drawing), slid_m)), now
 
     def connect_meter(self, across: str) -> None:
         points = getattr(self._unit, "meter_points", {})
@@ -152,6 +167,7 @@ class World:
                 time.sleep(max(0.0, self._due - time.monotonic()))
 
     def _simulate(self, seconds: float) -> None:
+        self._follow_pose()
         sampler = self._sampler
         if sampler is not None:
             step_s = sampler.step_s
@@ -173,7 +189,7 @@ class World:
             relays = {name: self._contacts.get(number, False) for name, number in self._wiring.relays.items()}
             fed = ([], []) if looped else drive
             response = self._unit.respond(
-                Stimulus(time_s, step_s, position_m, gap_m, fed, relays, bool(sampler))
+                Stimulus(time_s, step_s, position_m + self.handling.slid_m, gap_m, fed, relays, bool(sampler))
             )
         levels = {name: 2.0 * x - 1 if x.dtype == bool else x for name, x in response.digital.items()}
         self._static = {

@@ -15,8 +15,9 @@ from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
 from procedures.systems.phase_reversal.settings import Settings, line_volts
+from reports.phrases import say
 
-LINE_CURRENT = MeasurementSpec("line_current_error_db", "Line current against the drawing", "dB")
+LINE_CURRENT = MeasurementSpec("line_current_error_db", say("Line current against the drawing"), "dB")
 
 
 class LineContinuity(SystemStep[Settings, Drawing]):
@@ -42,6 +43,9 @@ class LineContinuity(SystemStep[Settings, Drawing]):
         volts, drawn_v = max(math.sqrt(power), 1e-9), line_volts(self.settings, self.drawing)
         noise = terms.noise_db(np.abs(phasors), volts, terms.independent_samples(phasors.size, capture))
         budget = noise | terms.absolute_level_db(accuracy)
-        where = f"{volts:.3g} V across the termination, {drawn_v:.3g} V expected"
-        where += ": the line is open or shorted" if volts < drawn_v / 10 else ""
+        where = say(
+            "{volts:.3g} V across the termination, {drawn_v:.3g} V expected", volts=volts, drawn_v=drawn_v
+        )
+        if volts < drawn_v / 10:
+            where = say("{levels}: the line is open or shorted", levels=where)
         return MeasuredValue(20 * math.log10(volts / drawn_v), budget, where)
