@@ -98,7 +98,11 @@ def test_every_limit_is_either_applied_or_named_with_its_own_reason(system, chan
 def test_a_measurement_that_a_procedure_forgets_to_list_is_still_named():
     planned = changed("phase-reversal", setting(gaps_mm=[10])).procedures[0]
     silent = replace(planned, system=replace(planned.system, omissions=lambda *_: ()))
-    assert [each.measurement for each in silent.not_tested] == ["null_drift_max_mm"]
+    assert [each.measurement for each in silent.not_tested] == [
+        "null_drift_max_mm",
+        "sway_loss_max_db",
+        "immunity_min_db",
+    ]
 
 
 def test_a_run_and_its_replay_say_what_was_not_tested(looprig, tmp_path):
