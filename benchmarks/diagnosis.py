@@ -26,6 +26,7 @@ def right_causes():
         "unscreened-coil": (phase_reversal.OPEN_SCREEN, "whole unit"),
         "loose-antenna": (phase_reversal.LOOSE_ANTENNA, "whole unit"),
         "bad-contact": (phase_reversal.DROPOUT, " mm"),
+        "faulty-crossing": (line.MISPLACED_CROSSING, "crossing 1 "),
         "speed-distance": (line.MISPLACED_CROSSING, "crossing 2"),
         "speed-missing-crossing": (line.MISSING_CROSSING, "crossing 2"),
         "speed-open-uncrossed": (line.BROKEN_LINE, "uncrossed"),
