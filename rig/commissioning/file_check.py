@@ -75,6 +75,10 @@ def _listed(what: str, positions_mm: list[float]) -> str:
 
 def _fixture_facts(fixture: Fixture) -> list[str]:
     facts = [f"{fixture.name} (system {fixture.system})"]
+    if plate := fixture.mounting.plate:
+        facts.append(
+            f"plate: {plate.thickness_mm:g} mm of {plate.metal or 'metal'}, {plate.depth_mm:g} mm under the wires"
+        )
     for name, table in fixture.model_dump().items():
         if isinstance(table, dict) and table.get("crossings_mm"):
             facts.append(f"{name}: {_listed('crossings', table['crossings_mm'])}")

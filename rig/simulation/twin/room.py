@@ -70,7 +70,7 @@ class Room:
                     for t in tones
                 ]
             if speed_m_s is not None and (spur_mv := self._lab.get("stepper-spur")):
-                tones.append(Tone(SPUR_HZ, (speed_m_s > 0) * complex(spur_mv / 1e3)))
+                tones.append(Tone(SPUR_HZ, np.where(speed_m_s > 0, complex(spur_mv / 1e3), 0j)))
             heard[name] = tones
         return heard
 
