@@ -16,7 +16,11 @@ _PORT_FIELDS = {"port", "from_port", "to_port"}
 
 def with_plain_names(record: Record, plan: Plan) -> Record:
     """The record with its results, diagnoses and exhibits reworded. No figure and no verdict changes."""
-    names = {each.name: each.fixture.names for each in plan.procedures if each.fixture.names}
+    names = {
+        each.name: {str(port): str(port) for port in each.fixture.ports} | each.fixture.names
+        for each in plan.procedures
+        if each.fixture.names
+    }
     reworded = {
         key: [
             _renamed(one, names[one.procedure]) if one.procedure in names else one
@@ -49,11 +53,13 @@ def _text(text: str, names: Mapping[str, str]) -> str:
     path = rf"(?<![\w.−-])({ports}) to ({ports})(?=$|[,;:)]|\.(?!\d)| at )"
     if text in names and not text.isdecimal():
         return names[text]
-    done = "|".join(map(re.escape, names.values()))  # a retest or a replay may bring text that has its names
+    done = "|".join(
+        re.escape(name) for key, name in names.items() if name != key
+    )  # a retest or a replay may bring text that has its names
     return re.sub(
         rf"{path}|(?<!\w)(?:{done})(?!\w)|{_outputs(names)}",
         lambda found: (
-            f"{names[found[1]]} to {names[found[2]]}" if found[1] else names.get(found[0], found[0])
+            " to ".join(names[end] for end in found.groups()) if found[1] else names.get(found[0], found[0])
         ),
         text,
     )

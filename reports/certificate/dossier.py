@@ -48,7 +48,7 @@ def dossier(order: Order, folder: Path, site: Site) -> Issued:
             first = len(writer.pages)
             for page in reader.pages:
                 writer.add_page(page, excluded_keys=("/Annots",))  # a signature holds only in its own file
-            writer.add_outline_item(f"{one_line(serials[number])}: {number}", first)
+            writer.add_outline_item(title=f"{one_line(serials[number])}: {number}", page_number=first)
         whole = io.BytesIO()
         writer.write(whole)
         return whole.getvalue()

@@ -138,7 +138,7 @@ def _value(setting: Any) -> str:
         return separator.join(map(_value, setting)) or say("none")
     if isinstance(setting, float):
         return f"{setting:.12g}"
-    return setting if isinstance(setting, str) else "–" if setting is None else json.dumps(setting)
+    return setting if isinstance(setting, str) else say("not set") if setting is None else json.dumps(setting)
 
 
 def _settings(settings: Mapping[str, Any]) -> list[Block]:
@@ -184,6 +184,6 @@ def _step(number: int, step: WrittenStep, citations: Mapping[str, Sequence[str]]
     columns = [say("Measurement"), say("Limits"), say("Unit"), *([say("Requirement")] if citations else [])]
     return [
         heading(say("Step {number}: {title}", number=number, title=step.title)),
-        paragraph(joined(filter(None, lines), " "), sticky=bool(rows)),
+        *([paragraph(joined(filter(None, lines), " "), sticky=bool(rows))] if any(lines) else []),
         *([blocks.table(columns, rows, (6, 2, 1, 2)[: len(columns)])] if rows else []),
     ]

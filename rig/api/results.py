@@ -202,6 +202,9 @@ def find_runs(
     population: str | None = None,
     since: date | None = None,
     until: date | None = None,
+    order: str | None = None,
+    part: str | None = None,
+    lot: str | None = None,
     limit: int | None = None,
 ) -> list["RunSummary"]:
     """The stored runs that match, newest first, as `looprig runs` lists them. `open_run` reads one in full."""
@@ -217,6 +220,9 @@ def find_runs(
             population=population,
             since=since,
             until=until,
+            order=order,
+            part=part,
+            lot=lot,
             limit=limit,
         )
         return store.runs(query)
