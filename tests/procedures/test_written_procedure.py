@@ -49,7 +49,8 @@ def written(tmp_path):
 
 def test_citing_a_requirement_leaves_a_limit_as_it_was_and_is_inherited(written):
     written(ORDER, "base.toml")
-    child = 'format = 1\nname = "c"\nextends = "base.toml"\nproduct.revision = "B"\nlimits.crossing_error_max_mm.high = 0.5'
+    child = 'format = 1\nname = "c"\nextends = "base.toml"\nproduct.revision = "B"\n'
+    child += "limits.crossing_error_max_mm.high = 0.5"
     base, plan = load_plan(written(ORDER)), load_plan(written(child))
     assert [each.limits["crossing_error_max_mm"].high for each in (base, plan)] == [1.0, 0.5]
     assert plan.data["citations"] == base.data["citations"] and plan.data["citations"]["label"] == ["4.2"]
@@ -141,7 +142,7 @@ def test_plain_names_replace_ports_and_outputs_but_no_figure(named):
     plan = named('3 = "sender"\n6 = "coil"\nD41 = "lamp D41 {x}"\nlink = "bridge"')
     texts = {
         "3 to 6 at 3 mm, D41 and D411": "sender to coil at 3 mm, lamp D41 {x} and D411",
-        "3 to 6 mm; 13 to 6, 0.3 to 6.5; the link": "3 to 6 mm; 13 to 6, 0.3 to 6.5; the link",
+        "3 to 6 mm; 23 to 6, 0.3 to 6.5; the link": "3 to 6 mm; 23 to 6, 0.3 to 6.5; the link",
         "3 to 4, open": "sender to 4, open",
         "3": "3",
     }
@@ -153,5 +154,5 @@ def test_plain_names_replace_ports_and_outputs_but_no_figure(named):
     assert renamed.sections[0].exhibits[0].rows == [list(texts.values())]
     assert renamed.measurements[0].where == "sender to coil, 3 times, with D41 (D41 = lamp D41 {x})"
     assert with_plain_names(renamed, plan).sections == renamed.sections
-    with pytest.raises(InputError, match="names.D42: is no port"):
+    with pytest.raises(InputError, match=r"names\.D42: is no port"):
         named('D42 = "lamp"')
