@@ -37,6 +37,7 @@ def right_causes():
         "speed-deaf-receiver": (line.DEAF_RECEIVER, ""),
         "speed-noisy-receiver": (line.NOISY_RECEIVER, ""),
         "speed-clock-error": (speed.ALARM_THRESHOLD, ""),
+        "speed-clock-mistrimmed": (speed.ALARM_THRESHOLD, ""),
         "speed-slow-receiver": (line.SLOW_RECEIVER, ""),
         "speed-long-pulse": (speed.LONG_PULSE, ""),
         "swapped-outer-wires": (three_wire.SWAPPED_WIRES, ""),

@@ -9,6 +9,7 @@ from fixtures.files.datafile import InputError
 from instruments.drivers.generators.scpi_generator import ScpiGenerator
 from instruments.drivers.grbl.carriage import GrblCarriage
 from instruments.roles import Arbitrary
+from procedures.acquisition.session import Session
 from procedures.framework.catalog import load_fixture, system_named
 from procedures.framework.plan import load_plan
 from procedures.framework.replay import replay
@@ -55,12 +56,24 @@ def test_every_pass_reads_the_distance_as_built_and_a_replay_agrees(run_plan, st
     chart = exhibit(record, "Speed error")
     assert len(chart.series) == 5
     for setup in chart.series:
-        assert sorted(setup.x) == [10, 10, 20, 20, 30, 30]
+        assert set(setup.x) == {10, 20, 30}
         true = [
             100 * (np.ptp(drawing.nulls_m(gap / 1e3)) / np.ptp(built.nulls_m(gap / 1e3)) - 1)
             for gap in setup.x
         ]
         assert setup.y == pytest.approx(true, abs=0.01)
+
+    moved = [
+        store.load_capture(record.run_id, name)[0]
+        for name in store.capture_names(record.run_id)
+        if "moved speed" in name
+    ]
+    made = {
+        (str(c["notes"]["setup"]), c["notes"]["to_m"][1], c["notes"]["speed_m_s"], c["name"].split()[-1])
+        for c in moved
+    }
+    assert len({each[1:] for each in made}) == 3 * 3 * 2  # every gap at every speed, both ways
+    assert [len({(each[0], each[n]) for each in made}) for n in (1, 2, 3)] == [5 * 3, 5 * 3, 5 * 2]
 
     flags = [row[-1] for row in exhibit(record, "Overspeed").rows]
     assert flags == ["clear", "clear", "overspeed", "overspeed"]
@@ -107,6 +120,29 @@ def test_a_slow_clock_raises_a_false_alarm(run_plan):
     assert "false alarm" in next(m.where for m in record.measurements if m.verdict == "FAIL")
 
 
+@pytest.mark.parametrize(("pct", "wrong"), [(0.9, "missed alarm"), (-0.9, "false alarm"), (0.4, None)])
+def test_a_plan_from_release_0_1_catches_a_clock_that_is_0_9_percent_out(run_plan, pct, wrong):
+    plan = short(played_km_h="[]", overspeed_trials_pct="[0, 20]").replace('extends = "speed"\n', "")
+    limits = load_plan("speed").limits.items()
+    plan += "[limits]\n" + "".join(f"{n} = {{ high = {x.high} }}\n" for n, x in limits if "scatter" not in n)
+    record = run_plan(plan, f"speed-clock-mistrimmed={pct}")
+    assert failed(record) == ({"speed_alarm_errors"} if wrong else set())
+    assert all(wrong in m.where for m in record.measurements if m.verdict == "FAIL")
+
+
+def test_a_slow_loop_that_is_caught_too_late_is_recorded_again(run_plan, store, monkeypatch):
+    play = Session.play
+
+    def and_stall(bench, *waveforms):
+        play(bench, *waveforms)
+        bench.dwell(0.4)
+
+    monkeypatch.setattr(Session, "play", and_stall)
+    record = run_plan(short(played_km_h="[6, 300]"))
+    assert record.outcome == "PASS", record.message
+    assert {"speed/played 1 once", "speed/played 1"} <= set(store.capture_names(record.run_id))
+
+
 def test_an_inverted_alarm_fails_although_its_edges_come_on_time(run_plan):
     record = run_plan(short(), "speed-inverted-alarm")
     assert failed(record) == {"speed_alarm_errors", "full_speed_alarm_errors"}
@@ -120,11 +156,14 @@ def test_a_transmitter_far_too_strong_or_dead_fails_and_is_not_the_rigs_error(ru
     assert "speed_antenna_current_error_db" in failed(record)
 
 
-def test_a_noisy_receivers_jitter_is_in_the_uncertainty_of_its_edges(run_plan):
-    record = run_plan(short(gaps_mm="[30]", played_km_h="[]"), "speed-noisy-receiver=90")
-    late = next(m for m in record.measurements if m.name == "speed_outputs_late_mm")
-    assert late.budget["noise"] > 2 * late.budget["line sampling"]
-    assert "full_speed_missed" in [each.measurement for each in record.not_tested]
+def test_a_noisy_receivers_jitter_is_its_own_and_not_the_rigs_uncertainty(run_plan):
+    plan = short(played_gap_mm="30")
+    quiet, noisy = (run_plan(plan, f"speed-noisy-receiver={size}") for size in (0.5, 120))
+    assert value(noisy, "full_speed_scatter_mm") > 2 * max(value(quiet, "full_speed_scatter_mm"), 0.05)
+    doubts = [
+        next(m.uncertainty for m in r.measurements if m.name == "full_speed_late_mm") for r in (quiet, noisy)
+    ]
+    assert doubts[1] < 1.2 * doubts[0]
 
 
 def test_the_drift_of_a_free_carrier_is_its_offset(run_plan):

@@ -15,6 +15,7 @@ from procedures.systems.speed.steps.overspeed import FLAG_ERRORS, Overspeed
 from procedures.systems.speed.steps.own_outputs import OwnOutputs
 from procedures.systems.speed.steps.simulated_passes import SimulatedPasses, simulations
 from procedures.systems.speed.steps.static import StaticSignals
+from reports.phrases import say
 
 
 def _steps(settings: Settings, drawing: Drawing) -> list[Step]:
@@ -33,9 +34,9 @@ def _steps(settings: Settings, drawing: Drawing) -> list[Step]:
 
 SYSTEM = System(
     name="speed",
-    version=1,
-    title="Speed",
-    method=(
+    version=2,
+    title=say("Speed"),
+    method=say(
         "The vehicle's transmitter, excited by the generator, drives its antenna over a line with two "
         "crossings. The reference decoder times the two phase reversals of f2 and divides the distance between "
         "the nulls that the drawing predicts by that time. Arrangement (a) takes both carriers from the crossed "
@@ -58,6 +59,7 @@ SYSTEM = System(
         *(carriage_passes.ERROR, carriage_passes.BIT_ERRORS, FLAG_ERRORS, changing_gap.ERROR),
         *dut_outputs.CARRIAGE,
         *dut_outputs.SIMULATED,
+        dut_outputs.SCATTER,
     ),
     steps=_steps,
     requirements=preflight.requirements,

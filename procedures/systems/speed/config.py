@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from fixtures.physics.field import Coupling
 from fixtures.systems.speed import Drawing
 from fixtures.systems.speed.drawing import ARRANGEMENT_RELAYS, M_RELAYS
 from instruments.roles import Move
@@ -15,8 +17,10 @@ from procedures.acquisition.session import Session
 from procedures.systems.speed.settings import Settings, Setup
 
 SETTLE_S = 0.03  # at the start of a capture, in which the DUT's outputs are not evaluated
-BANDWIDTH_HZ = 1e3
-_SLOW_RATE_HZ = 5e3
+BANDWIDTH_HZ = 1e3  # the most that a moved pass needs, which is for PSK
+_LEAST_BANDWIDTH_HZ = 250.0
+_HZ_PER_M_S = 500.0  # gives a phasor every 0.4 mm
+_SAMPLES_A_GATE = 3000  # of the encoder and the clocked lines, between the two crossings
 _SAMPLES_A_PULSE = 4
 
 
@@ -28,6 +32,7 @@ class Nulls:
     second_m: float
     stretch: float  # the change in their distance over a change in gap
     width_m: float  # the level beside a null over its slope
+    fade: float  # the relative change in the slope at a null over a change in gap
 
     @property
     def distance_m(self) -> float:
@@ -57,6 +62,11 @@ class Config:
         simulated = [settings.played_gap_mm] if settings.played_km_h else []
         return [*settings.gaps_mm, *(settings.changing_gap_mm or ()), *simulated]
 
+    @cached_property
+    def coupling(self) -> Coupling:
+        """One turn's coupling to the crossed line, as drawn."""
+        return self.drawing.antenna.coupling(self.drawing.crossed)
+
     def nulls(self, gap_m: float) -> Nulls:
         if gap_m not in self._nulls:
             first_m, second_m = self.drawing.nulls_m(gap_m).tolist()
@@ -64,8 +74,20 @@ class Config:
             level, beside = self.drawing.coupling_h(
                 "crossed", np.array([self.static_m, first_m - 1e-4]), gap_m
             )
-            self._nulls[gap_m] = Nulls(first_m, second_m, stretch, float(abs(level / beside)) * 1e-4)
+            width_m = float(abs(level / beside)) * 1e-4
+            fade = (
+                self.slope_ohm_m(self.drawing, gap_m + 1e-4) / self.slope_ohm_m(self.drawing, gap_m) - 1
+            ) / 1e-4
+            self._nulls[gap_m] = Nulls(first_m, second_m, stretch, width_m, fade)
         return self._nulls[gap_m]
+
+    def slope_ohm_m(self, drawing: Drawing, gap_m: float) -> float:
+        """How steeply f2 on the crossed line, over the antenna current, passes through the first crossing."""
+        before, after = (
+            drawing.transfer_ohm("crossed", drawing.transmitter.f2_hz, self.first_m + x, gap_m)
+            for x in (-1e-3, 1e-3)
+        )
+        return abs(after - before) / 2e-3
 
     def tones_hz(self, setup: Setup) -> tuple[float, ...]:
         """f2 is always tone 0."""
@@ -93,13 +115,15 @@ class Config:
         return next(filter(self.receives, self.settings.setups), self.settings.setups[0])
 
     def listen(
-        self,
-        setup: Setup,
-        signals: Iterable[str],
-        bandwidth_hz: float = BANDWIDTH_HZ,
-        slow_rate_hz: float = 0.0,
+        self, setup: Setup, signals: Iterable[str], speed_m_s: float, bandwidth_hz: float | None = None
     ) -> Listen:
+        """What to capture of a pass at this speed. The bandwidth is by default the least that a moved pass needs."""
         ranges = {signal: self._range_v(signal) for signal in ("exciter", *signals)}
+        if bandwidth_hz is None:
+            for_f1_hz = {"none": 0.0, "am": 1.25 * self.settings.am_hz, "psk": BANDWIDTH_HZ}[setup.modulation]
+            for_nulls_hz = _HZ_PER_M_S * speed_m_s * max(1.0, 10 / min(self.gaps_mm))
+            bandwidth_hz = min(BANDWIDTH_HZ, max(_LEAST_BANDWIDTH_HZ, for_f1_hz, round(for_nulls_hz, -1)))
+        for_gate_hz = _SAMPLES_A_GATE * speed_m_s / (self.second_m - self.first_m)
         for_pulses_hz = _SAMPLES_A_PULSE * 1e3 / self.drawing.receiver.pulse_ms
         rate_hz = self.settings.rate_hz
         return Listen(
@@ -108,7 +132,7 @@ class Config:
             bandwidth_hz,
             rate_hz,
             lines=bool(self.drawing.wiring.clocked),
-            slow_rate_hz=min(max(slow_rate_hz, _SLOW_RATE_HZ, for_pulses_hz), rate_hz / 4),
+            slow_rate_hz=min(max(for_gate_hz, for_pulses_hz, BANDWIDTH_HZ), rate_hz / 4),
             reference="exciter",
         )
 
@@ -147,12 +171,18 @@ class Config:
             recorder.travel(move)
         return recorder.capture
 
-    def both_ways(self, bench: Session, name: str, setup: Setup, gap_m: float, speed_m_s: float) -> None:
-        start_m, end_m = self.ends_m(bench, speed_m_s)
+    def is_before(self, bench: Session) -> bool:
+        """Whether the carriage is nearer to the start of a forward pass than to its end."""
+        return bench.position_m < (self.first_m + self.second_m) / 2
+
+    def cross(self, bench: Session, name: str, setup: Setup, gap_m: float, speed_m_s: float) -> Capture:
+        """Capture one pass from the nearer end of the section. Its direction is added to its name."""
+        forward = self.is_before(bench)
+        start_m, end_m = self.ends_m(bench, speed_m_s)[:: 1 if forward else -1]
         bench.goto(start_m, gap_m)
-        for way, position_m in (("forward", end_m), ("back", start_m)):
-            move = Move(position_m, gap_m, speed_m_s)
-            self.move(bench, f"{name} {way}", setup, self.listen(setup, setup.lines), move)
+        name += " forward" if forward else " back"
+        listen = self.listen(setup, setup.lines, speed_m_s)
+        return self.move(bench, name, setup, listen, Move(end_m, gap_m, speed_m_s))
 
 
 def setup_of(capture: Capture) -> Setup:

@@ -7,6 +7,7 @@ import numpy as np
 from fixtures.physics.field import Floats
 from procedures.acquisition.capture import Capture
 from procedures.systems.speed.config import Config
+from procedures.systems.speed.decoding import is_forward
 from procedures.systems.speed.stimulus import Phasors
 
 POINTS = 2048
@@ -49,7 +50,9 @@ def coupling_map(config: Config, capture: Capture) -> CouplingMap:
     ratio = capture.phasor("crossed", 0) * current.conj() / (np.abs(current) ** 2 + 1e-18)
     span_m = length_m(config)
     along_m = np.arange(POINTS) * span_m / POINTS
-    values = np.interp(config.static_m + along_m, np.maximum.accumulate(capture.position_m), ratio)
+    onward = slice(None, None, 1 if is_forward(capture) else -1)
+    position_m = np.maximum.accumulate(capture.position_m[onward])
+    values = np.interp(config.static_m + along_m, position_m, ratio[onward])
     # Well clear of the nulls, both ends are eased to one level, so that the loop has no seam.
     inward = np.minimum(along_m, span_m - along_m) / (_BLEND * config.margin_m)
     seam = (values[0] + values[-1]) / 2

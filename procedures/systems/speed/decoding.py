@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from procedures.acquisition.capture import Capture
 from procedures.decoders.errors import NoSignal
 from procedures.decoders.noise import noise_density
+from procedures.decoders.null_fit import NOISE_DOF, fit_nulls
 from procedures.decoders.reversals import referenced
 from procedures.decoders.speed import Speed, measure_speed
 from procedures.decoders.two_carrier import discriminate
@@ -17,14 +19,22 @@ from procedures.framework.carriage_speed import mean_speed_m_s, require_mean_spe
 from procedures.framework.step import StepData
 from procedures.framework.track import fitted_position_at
 from procedures.metrology import terms
+from procedures.metrology.budget import Budget, scaled, type_a, type_b
 from procedures.metrology.measurement import MeasuredValue, no_value
 from procedures.systems.speed import stimulus
 from procedures.systems.speed.config import SETTLE_S, Config, setup_of
 from procedures.systems.speed.settings import Setup
+from reports.phrases import joined, say
 
 _PARTS = 64  # of a pass, in each of which the uncrossed line's phase is averaged
 # A twist reverses the whole signal. The field beyond a line's end is reversed too, but far weaker than this.
 _REVERSED_SHARE = 0.25
+_FITTED_SINCE = 2  # the version from which nulls are placed by the drawing's curve, and not only timed
+_ENCODER_DOF = 42  # of two parabolas through 24 readings each
+
+_HARMONIC = say("the measured second harmonic of f1, added to f2 in any phase")
+_STEPS = say("the scatter of the encoder's readings at the two nulls")
+_UNFITTED = say("the difference from a fit of the drawing's curve")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +47,10 @@ class DecodedPass:
     reference: Speed | None
     problem: str  # why there is no reference, if there is none
     budget_pct: Mapping[str, float]  # the rig's terms, for any speed that is compared with the true one
+    gap_m: float  # the wider of those at the two crossings
+    timing_pct: Mapping[str, float] = field(
+        default_factory=dict
+    )  # further terms of the reference's own speed
 
     @property
     def setup(self) -> Setup:
@@ -53,12 +67,20 @@ class DecodedPass:
     def error(self) -> MeasuredValue:
         """The size of the reference decoder's error."""
         if self.reference is None:
-            return no_value(f"{self.label}: {self.problem}")
+            return no_value(self.about(self.problem))
         error_pct = self.error_pct(self.reference.speed_m_s)
-        apart_mm = (self.reference.second_s - self.reference.first_s) * self.speed_m_s * 1e3
-        where = f"{self.label}: nulls {apart_mm:.2f} mm apart, drawn {self.distance_m * 1e3:.2f} mm"
-        budget = {**self.budget_pct, "noise": 100 * self.reference.uncertainty_m_s / self.speed_m_s}
-        return MeasuredValue(abs(error_pct), budget, where)
+        nulls = say(
+            "nulls {apart_mm:.2f} mm apart, drawn {drawn_mm:.2f} mm",
+            apart_mm=(self.reference.second_s - self.reference.first_s) * self.speed_m_s * 1e3,
+            drawn_mm=self.distance_m * 1e3,
+        )
+        noise = terms.noise(100 * self.reference.uncertainty_m_s / self.speed_m_s, NOISE_DOF)
+        return MeasuredValue(
+            abs(error_pct), {**self.budget_pct, **self.timing_pct, **noise}, self.about(nulls)
+        )
+
+    def about(self, text: str) -> str:
+        return joined([self.label, text], ": ")
 
 
 def discriminated(capture: Capture, part: slice = slice(None)) -> stimulus.Phasors:
@@ -76,14 +98,15 @@ def decode(capture: Capture, distance_m: float, part: slice = slice(None)) -> tu
         return None, str(error)
 
 
-def line_budget_pct(config: Config, data: StepData, setup: Setup, gap_m: float) -> dict[str, float]:
+def line_budget_pct(config: Config, data: StepData, setup: Setup, gap_m: float) -> Budget:
     """The terms, in percent, for how far the rig may have changed the distance between the nulls."""
     nulls = config.nulls(gap_m)
     budget_m = terms.encoder(data.accuracy, nulls.distance_m) | terms.gap(data.accuracy, nulls.stretch / 1e3)
     if setup.m == 2 and setup.arrangement != "c":
         # At worst f1's whole second harmonic adds to f2 as an offset, which moves the two nulls in opposite directions.
-        budget_m["second harmonic"] = 2 * harmonic(data, "crossed")[0] * nulls.width_m / math.sqrt(2)
-    return {source: 100 * metres / nulls.distance_m for source, metres in budget_m.items()}
+        shift_m = 2 * harmonic(data, "crossed")[0] * nulls.width_m
+        budget_m[say("second harmonic")] = type_b(shift_m / math.sqrt(2), _HARMONIC)
+    return scaled(budget_m, 100 / nulls.distance_m)
 
 
 class CarriagePasses:
@@ -91,7 +114,7 @@ class CarriagePasses:
 
     def __init__(self, config: Config) -> None:
         self._section = config
-        self._decoded: WeakKeyDictionary[Capture, tuple[Speed | None, str]] = WeakKeyDictionary()
+        self._decoded: WeakKeyDictionary[Capture, tuple[Speed | None, str, Budget]] = WeakKeyDictionary()
 
     def named(self, data: StepData, prefix: str) -> list[DecodedPass]:
         return [self._read(data, capture) for capture in data.named(prefix)]
@@ -102,24 +125,76 @@ class CarriagePasses:
         distance_m = config.nulls(second_gap_m).second_m - config.nulls(first_gap_m).first_m
         if capture not in self._decoded:
             stimulus.confirm(config, capture)
-            self._decoded[capture] = (
-                (None, twist) if (twist := _twist(capture)) else decode(capture, distance_m)
-            )
-        reference, problem = self._decoded[capture]
+            self._decoded[capture] = _reference(config, capture, distance_m, data.version)
+        reference, problem, timing_pct = self._decoded[capture]
+        gap_m = max(first_gap_m, second_gap_m)
         speed_m_s = _delivered_m_s(config, capture)
-        budget = line_budget_pct(config, data, setup, max(first_gap_m, second_gap_m))
+        budget = line_budget_pct(config, data, setup, gap_m)
         if reference:
             (from_m, rough), (to_m, rougher) = (
                 fitted_position_at(capture, t) for t in (reference.first_s, reference.second_s)
             )
             speed_m_s = abs(to_m - from_m) / (reference.second_s - reference.first_s)
-            budget["encoder steps"] = 100 * math.hypot(rough, rougher) / distance_m
-        gaps = dict.fromkeys(f"{capture.notes[end][1] * 1e3:g}" for end in ("from_m", "to_m"))
-        way = "forward" if is_forward(capture) else "back"
-        label = f"{setup.label}, gap {' to '.join(gaps)} mm, {capture.notes['speed_m_s']:.3g} m/s {way}"
+            steps_pct = 100 * math.hypot(rough, rougher) / distance_m
+            budget[say("encoder steps")] = type_a(steps_pct, _ENCODER_DOF, _STEPS)
+        window_s = SETTLE_S, math.inf
         return DecodedPass(
-            capture, label, (SETTLE_S, math.inf), speed_m_s, distance_m, reference, problem, budget
+            capture,
+            _label(capture),
+            window_s,
+            speed_m_s,
+            distance_m,
+            reference,
+            problem,
+            budget,
+            gap_m,
+            timing_pct,
         )
+
+
+def _label(capture: Capture) -> str:
+    from_mm, to_mm = (capture.notes[end][1] * 1e3 for end in ("from_m", "to_m"))
+    gap = say("gap {gap_mm:g} mm", gap_mm=to_mm)
+    if f"{from_mm:g}" != f"{to_mm:g}":
+        gap = say("gap {from_mm:g} to {to_mm:g} mm", from_mm=from_mm, to_mm=to_mm)
+    motion = say("{speed:.3g} m/s {way}", speed=capture.notes["speed_m_s"], way=way(is_forward(capture)))
+    return joined([setup_of(capture).label, gap, motion])
+
+
+def way(forward: bool) -> str:
+    return say("forward") if forward else say("back")
+
+
+def _reference(
+    config: Config, capture: Capture, distance_m: float, version: int
+) -> tuple[Speed | None, str, Budget]:
+    """A moved pass's speed or the reason why there is none, and any terms in percent beyond its noise."""
+    timed, problem = (None, twist) if (twist := _twist(capture)) else decode(capture, distance_m)
+    if timed is None:
+        return None, problem, {}
+    try:
+        fitted = _fitted(config, capture, timed, distance_m)
+    except NoSignal as error:
+        return (None, str(error), {}) if version >= _FITTED_SINCE else (timed, "", {})
+    if version >= _FITTED_SINCE:
+        return fitted, "", {}
+    return timed, "", {say("null timing"): type_b(100 * (timed.speed_m_s / fitted.speed_m_s - 1), _UNFITTED)}
+
+
+def _fitted(config: Config, capture: Capture, timed: Speed, distance_m: float) -> Speed:
+    """The speed again, with each null placed by the drawing's curve. Timing alone is biased by a lopsided null."""
+    signal, times_s, doubts_s = discriminated(capture), [], []
+    velocity_m_s = timed.speed_m_s if is_forward(capture) else -timed.speed_m_s
+    for time_s in (timed.first_s, timed.second_s):
+        found_m = fitted_position_at(capture, time_s)[0]
+        gap_m = gap_at(capture, min(config.first_m, config.second_m, key=lambda x: abs(x - found_m)))
+        drawn = config.nulls(gap_m)
+        template = partial(config.coupling, gap_m=gap_m)
+        (fit,) = fit_nulls(capture.position_m, signal, template, [drawn.first_m, drawn.second_m], [found_m])
+        times_s.append(time_s + (fit.position_m - found_m) / velocity_m_s)
+        doubts_s.append(fit.uncertainty_m / timed.speed_m_s)
+    elapsed_s = times_s[1] - times_s[0]
+    return Speed(distance_m / elapsed_s, distance_m * math.hypot(*doubts_s) / elapsed_s**2, *times_s)
 
 
 def is_forward(capture: Capture) -> bool:
@@ -151,7 +226,7 @@ def _twist(capture: Capture) -> str:
     if shares.min() > -_REVERSED_SHARE:
         return ""
     at = (np.argmax(shares * shares[0] < 0) * product.size) // means.size
-    return f"the uncrossed line reverses near {capture.position_m[at] * 1e3:.0f} mm"
+    return say("the uncrossed line reverses near {x_mm:.0f} mm", x_mm=capture.position_m[at] * 1e3)
 
 
 def harmonic(data: StepData, signal: str) -> tuple[float, float]:

@@ -6,24 +6,31 @@ from typing import NamedTuple
 
 import numpy as np
 
+from procedures.decoders.null_fit import NOISE_DOF
 from procedures.decoders.speed import Speed
 from procedures.framework.plotting import cell
 from procedures.framework.track import edges_between
 from procedures.metrology import terms
-from procedures.metrology.accuracy import BenchAccuracy
+from procedures.metrology.accuracy import BenchAccuracy, rectangular
+from procedures.metrology.budget import Budget, scaled, type_a, type_b
 from procedures.metrology.discrepancies import Discrepancy, count_discrepancies
 from procedures.metrology.dut_outputs import Comparison, OutputTally, compare
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, count_spec, no_value, size_spec
 from procedures.metrology.worst_case import largest
 from procedures.systems.speed.config import Config
 from procedures.systems.speed.decoding import DecodedPass
+from reports.phrases import say
 
 # A pass this close to the overspeed threshold may rightly be flagged either way.
 ALARM_DEAD_BAND = 0.005
 # How far before and after a crossing an edge still counts as its answer, as shares of the crossings' spacing.
 _EARLY, _LATE = 0.05, 0.2
 
-COLUMNS = ("Missed", "Extra", "Late by (mm)", "Reading error (%)", "Wrong alarms")
+COLUMNS = (say("Missed"), say("Extra"), say("Late by (mm)"), say("Reading error (%)"), say("Wrong alarms"))
+_LINES = {"reversal": say("reversal"), "gate": say("gate"), "overspeed": say("overspeed")}
+_PULSE, _OPENING, _CLOSING = say("reversal pulse"), say("gate opening"), say("gate closing")
+_QUANTISED = say("half a sample of the digital input at each of the gate's edges, anew on every pass")
+_REPEATS = say("the number of repeats")
 
 
 class OutputMeasures(NamedTuple):
@@ -44,31 +51,32 @@ class OutputMeasures(NamedTuple):
 
 def _measures(edges: str, meter: str, passes: str) -> OutputMeasures:
     """`edges` and `meter` begin the measurements' names, and `passes` ends their titles."""
+    missed = say("Reversal pulses and gate edges missed, {passes}", passes=passes)
+    extra = say("Extra reversal pulses and gate edges, {passes}", passes=passes)
+    late = say("Travel between a reversal and the unit's edge, {passes}", passes=passes)
+    reading = say("Error of the speed from the unit's gate, {passes}", passes=passes)
+    alarm = say("Overspeed alarms missed or false, {passes}", passes=passes)
     return OutputMeasures(
-        count_spec(f"{edges}_missed", f"Reversal pulses and gate edges missed, {passes}"),
-        count_spec(f"{edges}_extra", f"Extra reversal pulses and gate edges, {passes}"),
-        size_spec(f"{edges}_late_mm", f"Travel between a reversal and the unit's edge, {passes}", "mm"),
-        size_spec(
-            f"{meter}_reading_error_max_pct", f"Error of the speed from the unit's gate, {passes}", "%"
-        ),
-        count_spec(f"{meter}_alarm_errors", f"Overspeed alarms missed or false, {passes}"),
+        count_spec(f"{edges}_missed", missed),
+        count_spec(f"{edges}_extra", extra),
+        size_spec(f"{edges}_late_mm", late, "mm"),
+        size_spec(f"{meter}_reading_error_max_pct", reading, "%"),
+        count_spec(f"{meter}_alarm_errors", alarm),
     )
 
 
-CARRIAGE = _measures("speed_outputs", "speed", "moved passes")
-SIMULATED = _measures("full_speed", "full_speed", "played passes")
+CARRIAGE = _measures("speed_outputs", "speed", say("moved passes"))
+SIMULATED = _measures("full_speed", "full_speed", say("played passes"))
+SCATTER = size_spec(
+    "full_speed_scatter_mm", say("Scatter of the unit's edges at the highest played speed"), "mm", since=2
+)
 
 
 def evaluate_passes(
     config: Config, passes: Sequence[DecodedPass], measures: OutputMeasures, accuracy: BenchAccuracy
 ) -> list[dict[MeasurementSpec, MeasuredValue]]:
     """For each pass, a value for each measurement that the fixture's wiring allows."""
-    answers = {each: _answers(each, each.reference) for each in passes if each.reference}
-    jitters_s = _jitters_s(answers)
-    return [
-        _evaluate_pass(config, each, measures, answers.get(each, {}), jitters_s.get(each, 0.0), accuracy)
-        for each in passes
-    ]
+    return [_evaluate_pass(config, each, measures, accuracy) for each in passes]
 
 
 def _windows_s(reference: Speed) -> dict[str, float]:
@@ -86,76 +94,89 @@ def _answers(each: DecodedPass, reference: Speed) -> dict[str, Comparison]:
             **_windows_s(reference),
         )
         for label, line, rising, events_s in (
-            ("reversal pulse", "reversal", True, [first_s, second_s]),
-            ("gate opening", "gate", True, [first_s]),
-            ("gate closing", "gate", False, [second_s]),
+            (_PULSE, "reversal", True, [first_s, second_s]),
+            (_OPENING, "gate", True, [first_s]),
+            (_CLOSING, "gate", False, [second_s]),
         )
         if line in each.capture.line_numbers
     }
 
 
-def _jitters_s(answers: Mapping[DecodedPass, Mapping[str, Comparison]]) -> dict[DecodedPass, float]:
-    """The scatter of an edge's delay among passes made alike: a pair both ways, or the loops of one capture."""
-    alike: dict[str, list[DecodedPass]] = {}
-    for each in answers:
-        alike.setdefault(each.capture.name.removesuffix(" forward").removesuffix(" back"), []).append(each)
-    jitters_s: dict[DecodedPass, float] = {}
-    for group in alike.values():
-        delays_s = np.array([[d for each in answers[each].values() for d in each.delays_s] for each in group])
-        delays_s = delays_s[:, ~np.isnan(delays_s).any(axis=0)]
-        if len(group) > 1 and delays_s.size:
-            jitters_s |= dict.fromkeys(group, math.sqrt(delays_s.var(axis=0, ddof=1).mean()))
-    # One pair may agree by luck, so none counts for less than all of them together.
-    pooled_s = math.sqrt(sum(each**2 for each in jitters_s.values()) / max(1, len(jitters_s)))
-    return {each: max(jitters_s.get(each, 0.0), pooled_s) for each in answers}
+def scatter(repeats: Sequence[Sequence[DecodedPass]]) -> MeasuredValue:
+    """The standard deviation of an edge's lateness in mm, pooled over groups of passes that were made alike.
+
+    The variance that the digital input's sampling adds is taken out.
+    """
+    squares, dof, sampling = 0.0, 0, 0.0
+    for group in repeats:
+        answers = [_answers(each, each.reference) for each in group if each.reference]
+        # The reversal pulse is made from the gate, so its edges are no further evidence.
+        edges = [
+            [one[name] for name in (_OPENING, _CLOSING) if name in one] or [one[_PULSE]] for one in answers
+        ]
+        for delays_s in np.array([np.concatenate([edge.delays_s for edge in each]) for each in edges]).T:
+            late_mm = delays_s[~np.isnan(delays_s)] * group[0].speed_m_s * 1e3
+            if late_mm.size > 1:
+                squares, dof = squares + float(late_mm.var()) * late_mm.size, dof + late_mm.size - 1
+                sampling = rectangular(group[0].speed_m_s * 1e3 / 2 / group[0].capture.slow_rate_hz) ** 2
+    if not dof:
+        return no_value(say("no edge was given twice"))
+    variance = max(squares / dof - sampling, 0.0)
+    # A variance has a relative uncertainty of √(2/ν). Its root is far from linear near zero, so two of those are
+    # carried through it and halved.
+    doubt = (variance + sampling) * math.sqrt(2 / dof)
+    standard = (math.sqrt(variance + 2 * doubt) - math.sqrt(variance)) / 2
+    where = say("with {dof} degrees of freedom", dof=dof)
+    return MeasuredValue(math.sqrt(variance), {say("repeats"): type_a(standard, dof, _REPEATS)}, where)
 
 
 def _evaluate_pass(
-    config: Config,
-    each: DecodedPass,
-    measures: OutputMeasures,
-    answers: Mapping[str, Comparison],
-    jitter_s: float,
-    accuracy: BenchAccuracy,
+    config: Config, each: DecodedPass, measures: OutputMeasures, accuracy: BenchAccuracy
 ) -> dict[MeasurementSpec, MeasuredValue]:
     wired, lines = measures.wired(config), config.drawing.wiring.clocked
     if each.reference is None:
-        return dict.fromkeys(wired, no_value(f"{each.label}: {each.problem}"))
+        return dict.fromkeys(wired, no_value(each.about(each.problem)))
     first_s, second_s, windows_s = each.reference.first_s, each.reference.second_s, _windows_s(each.reference)
-    mm_per_s = each.speed_m_s * 1e3
-    decoder_s = each.reference.uncertainty_m_s / each.reference.speed_m_s * (second_s - first_s)
-    budget = terms.line_sampling(each.capture.slow_rate_hz, mm_per_s)
-    budget["noise"] = math.hypot(decoder_s, jitter_s) * mm_per_s
+    answers, mm_per_s = _answers(each, each.reference), each.speed_m_s * 1e3
+    decoder_s = (
+        each.reference.uncertainty_m_s / each.reference.speed_m_s * (second_s - first_s) / math.sqrt(2)
+    )
+    budget = terms.line_sampling(each.capture.slow_rate_hz, mm_per_s) | terms.noise(
+        decoder_s * mm_per_s, NOISE_DOF
+    )
+    slope = _slope_terms(config, each, accuracy)
 
     def delay(label: str, event_s: float, delay_s: float) -> MeasuredValue:
-        # An edge that waits for a threshold comes later in proportion as the generator's level is low.
-        late_mm, where = abs(delay_s) * mm_per_s, f"{each.label}: {label} {delay_s * 1e3:+.2f} ms"
-        return MeasuredValue(late_mm, budget | terms.generator(accuracy, late_mm), where)
+        late_mm, where = abs(delay_s) * mm_per_s, say("{edge} {ms:+.2f} ms", edge=label, ms=delay_s * 1e3)
+        return MeasuredValue(late_mm, budget | scaled(slope, late_mm), each.about(where))
 
     tally = OutputTally()
     for label, answer in answers.items():
-        tally.add(label, answer, lambda text, _: Discrepancy(f"{each.label}: {text}"), delay)
+        tally.add(label, answer, lambda text, _: Discrepancy(each.about(text)), delay)
     # Edges alone would pass an inverted output, whose pulses end with a rising one.
     # On a long section the window for an early edge can cover the whole lead-in, so half of that always counts.
     plain_until_s = max(first_s - windows_s["early_s"], (each.window_s[0] + first_s) / 2)
     first, last = np.searchsorted(each.capture.slow_time_s, [each.window_s[0], plain_until_s])
     before = slice(first, max(last, first + 1))
     held = {
-        line: Discrepancy(f"{each.label}: {line} high on plain track")
+        line: Discrepancy(each.about(say("{line} high on plain track", line=_LINES[line])))
         for line in lines
         if each.capture.line(line)[before].all()
     }
     tally.extra += [found for line, found in held.items() if line != "overspeed"]
     results = tally.values((measures.missed, measures.extra, measures.late))
     if "gate" in lines:
-        stretch_s = answers["gate closing"].delays_s[0] - answers["gate opening"].delays_s[0]
-        results[measures.reading] = _reading(config, each, second_s - first_s + float(stretch_s), jitter_s)
+        stretch_s = answers[_CLOSING].delays_s[0] - answers[_OPENING].delays_s[0]
+        results[measures.reading] = _reading(config, each, second_s - first_s + float(stretch_s))
     if "overspeed" in lines:
         due = [second_s] if each.speed_m_s > config.overspeed_m_s else []
         alarm = compare(due, edges_between(each.capture, "overspeed", *each.window_s), **windows_s)
-        wrong = ["missed alarm"] * alarm.missed_s.size + ["false alarm"] * alarm.extra_s.size
+        wrong = [say("missed alarm")] * alarm.missed_s.size + [say("false alarm")] * alarm.extra_s.size
+        over_pct = 100 * (each.speed_m_s / config.overspeed_m_s - 1)
         found = [
-            Discrepancy(f"{each.label}: {text}")
+            Discrepancy(
+                each.about(say("{alarm} at {pct:+.2f} % from its threshold", alarm=text, pct=over_pct))
+            )
             for text in wrong
             if is_clear_of_threshold(config, each.speed_m_s)
         ]
@@ -163,6 +184,11 @@ def _evaluate_pass(
             found + ([held["overspeed"]] if "overspeed" in held else [])
         )
     return {spec: results[spec] for spec in wired}
+
+
+def _slope_terms(config: Config, each: DecodedPass, accuracy: BenchAccuracy) -> Budget:
+    """Relative terms of a delay. An edge that waits for a threshold is later as the signal's slope is less."""
+    return terms.generator(accuracy, 1.0) | terms.gap(accuracy, config.nulls(each.gap_m).fade / 1e3)
 
 
 def is_clear_of_threshold(config: Config, speed_m_s: float) -> bool:
@@ -179,9 +205,8 @@ def overall(
         worst = largest(each)
         if not spec.unit and worst.value is not None:
             total = sum(result.value or 0 for result in each)
-            worst = MeasuredValue(
-                total, where=f"most in {worst.where}" if total else f"in {len(each)} passes"
-            )
+            most = say("most in {where}", where=worst.where)
+            worst = MeasuredValue(total, where=most if total else say("in {count} passes", count=len(each)))
         results[spec] = worst
     return results
 
@@ -189,17 +214,16 @@ def overall(
 def cells(results: Mapping[MeasurementSpec, MeasuredValue], measures: OutputMeasures) -> list[str]:
     """A table's cells under COLUMNS."""
     styles = zip(measures, (".0f", ".0f", ".2f", ".3f", ".0f"), strict=True)
-    return [cell(results[spec], style) if spec in results else "not wired" for spec, style in styles]
+    return [cell(results[spec], style) if spec in results else say("not wired") for spec, style in styles]
 
 
-def _reading(config: Config, each: DecodedPass, gate_s: float, jitter_s: float) -> MeasuredValue:
+def _reading(config: Config, each: DecodedPass, gate_s: float) -> MeasuredValue:
     """The error of the speed that the DUT's gate time gives, in percent."""
     if math.isnan(gate_s):
-        return no_value(f"{each.label}: the gate did not open and close at the crossings")
+        return no_value(each.about(say("the gate did not open and close at the crossings")))
     speed_m_s, km_h = each.distance_m / gate_s, config.drawing.km_h
-    pct_per_s = 100 * math.sqrt(2) / gate_s  # of each of its two edges
-    budget = {**each.budget_pct, "noise": pct_per_s * jitter_s} | terms.line_sampling(
-        each.capture.slow_rate_hz, pct_per_s
-    )
-    where = f"{each.label}: read {km_h(speed_m_s):.2f} km/h at {km_h(each.speed_m_s):.2f} km/h"
-    return MeasuredValue(abs(each.error_pct(speed_m_s)), budget, where)
+    # Sampling is this reading's noise: of many passes, the worst is the one that it wronged most.
+    sampling_pct = 100 * math.sqrt(2) * rectangular(0.5 / each.capture.slow_rate_hz) / gate_s
+    budget = {**each.budget_pct, say("noise"): type_b(sampling_pct, _QUANTISED)}
+    where = say("read {read:.2f} km/h at {true:.2f} km/h", read=km_h(speed_m_s), true=km_h(each.speed_m_s))
+    return MeasuredValue(abs(each.error_pct(speed_m_s)), budget, each.about(where))

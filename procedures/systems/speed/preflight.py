@@ -18,6 +18,7 @@ from procedures.systems.speed.settings import Settings
 from procedures.systems.speed.steps import carriage_passes, changing_gap, simulated_passes, static
 from procedures.systems.speed.steps.overspeed import FLAG_ERRORS, trial_speeds_m_s
 from procedures.systems.speed.steps.simulated_passes import FEWEST_OUTPUTS_A_NULL, bandwidth_hz, null_s
+from reports.phrases import say
 
 # A change of gap that alters the level by less than this is lost among the differences between good DUTs.
 _LEAST_FADE_DB = 1.0
@@ -27,7 +28,7 @@ def omissions(settings: Settings, drawing: Drawing) -> Iterator[LeftOut]:
     config = Config(settings, drawing)
     yield from _of_setups(settings)
     if not settings.overspeed_trials_pct:
-        yield FLAG_ERRORS, "the plan has no overspeed trials"
+        yield FLAG_ERRORS, say("the plan has no overspeed trials")
     yield from _of_changing_gap(config)
     yield from _of_outputs(config)
     yield from _of_simulated_alarm(config)
@@ -36,14 +37,14 @@ def omissions(settings: Settings, drawing: Drawing) -> Iterator[LeftOut]:
 def _of_setups(settings: Settings) -> Iterator[LeftOut]:
     for arrangement in get_args(Arrangement):
         if all(setup.arrangement != arrangement for setup in settings.setups):
-            yield f"Arrangement ({arrangement})", BY_PLAN
+            yield say("Arrangement ({arrangement})", arrangement=arrangement), BY_PLAN
     ms = {setup.m for setup in settings.setups if setup.arrangement != "c"}
     if not ms:
-        yield static.DRIFT, "no setup sends f1"
+        yield static.DRIFT, say("no setup sends f1")
     if 2 not in ms:
-        yield static.HARMONIC, "no setup sends f1 with m = 2"
+        yield static.HARMONIC, say("no setup sends f1 with m = 2")
     if not any(setup.carries_data for setup in settings.setups):
-        yield carriage_passes.BIT_ERRORS, "no setup sends PSK in arrangement (b)"
+        yield carriage_passes.BIT_ERRORS, say("no setup sends PSK in arrangement (b)")
 
 
 def _of_changing_gap(config: Config) -> Iterator[LeftOut]:
@@ -56,22 +57,33 @@ def _of_changing_gap(config: Config) -> Iterator[LeftOut]:
         for gap_mm in gaps_mm
     )
     if abs(20 * math.log10(first / last)) < _LEAST_FADE_DB:
-        why = f"from {gaps_mm[0]:g} to {gaps_mm[1]:g} mm the level changes by under {_LEAST_FADE_DB:g} dB"
-        yield "The effect of a changing gap", why
+        why = say(
+            "from {first:g} to {last:g} mm the level changes by under {db:g} dB",
+            first=gaps_mm[0],
+            last=gaps_mm[1],
+            db=_LEAST_FADE_DB,
+        )
+        yield say("The effect of a changing gap"), why
 
 
 def _of_outputs(config: Config) -> Iterator[LeftOut]:
     wired = config.drawing.wiring.clocked
     for line in config.drawing.optional["clocked"]:
         if line not in wired:
-            yield f"The unit's {line} output", UNWIRED
+            yield say("The unit's {line} output", line=line), UNWIRED
     for measures in (CARRIAGE, SIMULATED):
         yield from ((spec, UNWIRED) for spec in measures if spec not in measures.wired(config))
+    if SIMULATED.late not in SIMULATED.wired(config):
+        yield dut_outputs.SCATTER, UNWIRED
     if wired and not config.settings.played_km_h:
-        yield from ((spec, "the plan has no played_km_h") for spec in SIMULATED.wired(config))
+        for spec in (*SIMULATED.wired(config), dut_outputs.SCATTER):
+            yield spec, say("the plan has no played_km_h")
     for setup in config.settings.setups:
         if wired and not config.receives(setup):
-            yield f"The unit's outputs in {setup.label}", "the fixture cannot set the receiver to it"
+            yield (
+                say("The unit's outputs in {setup}", setup=setup.label),
+                say("the fixture cannot set the receiver to it"),
+            )
 
 
 def _of_simulated_alarm(config: Config) -> Iterator[LeftOut]:
@@ -84,11 +96,17 @@ def _of_simulated_alarm(config: Config) -> Iterator[LeftOut]:
         for simulation in simulations
         if dut_outputs.is_clear_of_threshold(config, simulation.speed_m_s)
     ]
-    threshold = f"the threshold of {config.drawing.km_h(config.overspeed_m_s):g} km/h"
+    km_h = config.drawing.km_h(config.overspeed_m_s)
     if not any(speed > config.overspeed_m_s for speed in clear):
-        yield "A missed overspeed alarm in played passes", f"no played speed is clearly above {threshold}"
+        yield (
+            say("A missed overspeed alarm in played passes"),
+            say("no played speed is clearly above the threshold of {km_h:g} km/h", km_h=km_h),
+        )
     if not any(speed < config.overspeed_m_s for speed in clear):
-        yield "A false overspeed alarm in played passes", f"no played speed is clearly below {threshold}"
+        yield (
+            say("A false overspeed alarm in played passes"),
+            say("no played speed is clearly below the threshold of {km_h:g} km/h", km_h=km_h),
+        )
 
 
 def requirements(settings: Settings, drawing: Drawing) -> BenchRequirements:

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from fixtures.files.datafile import Spec
 from fixtures.systems.speed.drawing import Arrangement
 from procedures.decoders.two_carrier import check_pair
+from reports.phrases import say
 
 Gap = Annotated[float, Field(ge=2, le=200)]
 
@@ -34,9 +35,13 @@ class Setup(Spec):
     @property
     def label(self) -> str:
         if self.arrangement == "c":
-            return "(c) f2 alone"
-        carried = {"none": "", "am": ", AM", "psk": f", {self.phases}-PSK"}[self.modulation]
-        return f"({self.arrangement}) m = {self.m}{carried}"
+            return say("(c) f2 alone")
+        fields = {"arrangement": self.arrangement, "m": self.m}
+        if self.modulation == "psk":
+            return say("({arrangement}) m = {m}, {phases}-PSK", phases=self.phases, **fields)
+        if self.modulation == "am":
+            return say("({arrangement}) m = {m}, AM", **fields)
+        return say("({arrangement}) m = {m}", **fields)
 
     @property
     def lines(self) -> tuple[str, ...]:
@@ -56,6 +61,7 @@ class Settings(Spec):
     setups: tuple[Setup, ...] = Field(min_length=1, max_length=20)
     gaps_mm: tuple[Gap, ...] = Field(min_length=1, max_length=20)
     speeds_m_s: tuple[Annotated[float, Field(ge=0.02, le=3)], ...] = Field(min_length=1, max_length=20)
+    each_setup_both_ways: bool = True  # if not, setups that share a gap and a speed take one way each
     drive_v: float = Field(4.0, ge=0.05, le=5)
     rate_hz: float = Field(200e3, ge=50e3, le=2e6)
     am_hz: float = Field(400.0, ge=200, le=800)

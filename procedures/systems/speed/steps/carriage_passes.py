@@ -11,26 +11,30 @@ from procedures.systems.speed import plots, stimulus
 from procedures.systems.speed.decoding import by_setup
 from procedures.systems.speed.settings import Settings
 from procedures.systems.speed.steps import SpeedStep
+from reports.phrases import joined, say
 
-ERROR = size_spec("speed_error_max_pct", "Speed against the encoder, worst moved pass", "%")
-BIT_ERRORS = count_spec("speed_data_bit_errors", "Data bits on f1 received wrongly during the passes")
+ERROR = size_spec("speed_error_max_pct", say("Speed against the encoder, worst moved pass"), "%")
+BIT_ERRORS = count_spec("speed_data_bit_errors", say("Data bits on f1 received wrongly during the passes"))
 
 _FEWEST_BITS = 32  # a pass that carries fewer shows nothing about the errors
 
 
 class SpeedAgainstEncoder(SpeedStep):
-    title = "Speed against the encoder"
+    title = say("Speed against the encoder")
 
     def __post_init__(self) -> None:
         self.measures = (ERROR,) + (BIT_ERRORS,) * any(setup.carries_data for setup in self.settings.setups)
-        self.captures = 2 * len(self.settings.setups) * len(_conditions(self.settings, 0))
+        self.captures = sum(passes for each in _schedule(self.settings) for _, _, passes in each)
 
     def acquire(self, bench: Session) -> None:
         config = self.config
-        for turn, setup in enumerate(config.settings.setups):
+        for turn, (setup, runs) in enumerate(
+            zip(self.settings.setups, _schedule(self.settings), strict=True), 1
+        ):
             self.transmit(bench, setup)
-            for index, (gap_mm, speed_m_s) in enumerate(_conditions(config.settings, turn), 1):
-                config.both_ways(bench, f"moved speed {turn + 1}.{index}", setup, gap_mm / 1e3, speed_m_s)
+            for index, (gap_mm, speed_m_s, passes) in enumerate(runs, 1):
+                for _ in range(passes):
+                    config.cross(bench, f"moved speed {turn}.{index}", setup, gap_mm / 1e3, speed_m_s)
 
     def evaluate(self, data: StepData) -> StepResult:
         config = self.config
@@ -49,33 +53,57 @@ class SpeedAgainstEncoder(SpeedStep):
             wrong, count = (
                 sum(int(measure(bits)) for bits in errors.values()) for measure in (np.sum, np.size)
             )
-            where = f"in {count} bits" + (f"; most in {worst.label}" if wrong else "")
+            where = say("in {count} bits", count=count)
+            if wrong:
+                where = say("in {count} bits; most in {label}", count=count, label=worst.label)
             results[BIT_ERRORS.name] = MeasuredValue(wrong, where=where)
             if errors[fewest].size < _FEWEST_BITS:
-                results[BIT_ERRORS.name] = no_value(f"{fewest.label}: no data")
-        rows = Rows(["Arrangement", "Passes", "Worst speed error (%)", "Bit errors"])
+                results[BIT_ERRORS.name] = no_value(fewest.about(say("no data")))
+        rows = Rows([say("Arrangement"), say("Passes"), say("Worst speed error (%)"), say("Bit errors")])
         for label, group in by_setup(passes).items():
             error = largest(each.error() for each in group)
             bits = np.concatenate([errors.get(each, np.empty(0, np.bool_)) for each in group])
             flagged = data.flags({ERROR: error}) or bool(bits.any())
-            shown = "no reading" if error.value is None else f"{error.value:.4f} ± {error.uncertainty:.4f}"
+            shown = (
+                say("no reading") if error.value is None else f"{error.value:.4f} ± {error.uncertainty:.4f}"
+            )
             rows.add(
                 label,
                 len(group),
                 shown,
-                f"{bits.sum()} in {bits.size}" if bits.size else "–",
+                say("{wrong} in {count}", wrong=bits.sum(), count=bits.size) if bits.size else "–",
                 flagged=flagged,
             )
-        speeds = ", ".join(
-            f"{v:g} m/s ({config.drawing.km_h(v):.3g} km/h)" for v in config.settings.speeds_m_s
-        )
+        speeds = joined(f"{v:g} m/s ({config.drawing.km_h(v):.3g} km/h)" for v in config.settings.speeds_m_s)
         table = rows.table(
-            "Moved passes", f"The carriage moved both ways at {speeds}. Speeds in km/h are at full scale."
+            say("Moved passes"),
+            say("The carriage moved both ways at {speeds}. Speeds in km/h are at full scale.", speeds=speeds),
         )
         charts = plots.discriminated_signal(config, passes) + plots.speed_errors(
             passes, data.limits[ERROR.name][1]
         )
         return StepResult(results, [*charts, table])
+
+
+def _schedule(settings: Settings) -> list[list[tuple[float, float, int]]]:
+    """For each setup, its gaps and speeds, each with its number of passes: one way, or there and back.
+
+    Passes alternate in direction. Without `each_setup_both_ways`, the way back is left to another setup that has
+    the same gap and speed, if one has made it or is yet to come.
+    """
+    wanted = [_conditions(settings, turn) for turn in range(len(settings.setups))]
+    made: set[tuple[tuple[float, float], bool]] = set()
+    schedule, forward = [], True
+    for turn, conditions in enumerate(wanted):
+        runs = []
+        for each in conditions:
+            is_shared = (each, not forward) in made or any(each in later for later in wanted[turn + 1 :])
+            one_way = is_shared and len(conditions) > 1 and not settings.each_setup_both_ways
+            runs.append((*each, 1 if one_way else 2))
+            made |= {(each, forward)} if one_way else {(each, True), (each, False)}
+            forward ^= one_way
+        schedule.append(runs)
+    return schedule
 
 
 def _conditions(settings: Settings, turn: int) -> list[tuple[float, float]]:

@@ -16,12 +16,14 @@ from procedures.systems.speed import plots
 from procedures.systems.speed.config import Config
 from procedures.systems.speed.decoding import DecodedPass, is_forward
 from procedures.systems.speed.steps import SpeedStep
+from reports.phrases import say
 from reports.record import ReportItem
 
-ERROR = size_spec("speed_changing_gap_error_pct", "Speed against the encoder while the gap changes", "%")
+ERROR = size_spec("speed_changing_gap_error_pct", say("Speed against the encoder while the gap changes"), "%")
 
 
 class ChangingGap(SpeedStep):
+    title = say("Changing gap")
     measures = (ERROR,)
     captures = 3  # widening, narrowing, and at a steady gap for comparison
 
@@ -31,8 +33,10 @@ class ChangingGap(SpeedStep):
         start_m, end_m = round(config.first_m - config.reach_m, 3), round(config.second_m + config.reach_m, 3)
         low_m, high_m = (gap_mm / 1e3 for gap_mm in self.settings.changing_gap_mm or ())
         listen = config.listen(
-            setup, [*setup.lines, *(loop for loop in LOOPS if loop in config.drawing.lines)]
+            setup, [*setup.lines, *(loop for loop in LOOPS if loop in config.drawing.lines)], speed_m_s
         )
+        if not config.is_before(bench):
+            start_m, end_m = end_m, start_m
         self.transmit(bench, setup)
         bench.goto(start_m, low_m)
         for index, (position_m, gap_m) in enumerate([(end_m, high_m), (start_m, low_m), (end_m, low_m)], 1):
@@ -54,15 +58,17 @@ def _comparison(config: Config, passes: Sequence[DecodedPass], max_gap_m: float)
     threshold_v = (
         amps * abs(drawing.transfer_ohm(LOOPS[0], drawing.transmitter.f2_hz, middle_m, max_gap_m)) / 2
     )
-    rows = Rows(["Moved pass", "Phase method error (%)", "Level method error (%)"])
+    rows = Rows([say("Moved pass"), say("Phase method error (%)"), say("Level method error (%)")])
     for each in passes:
         phase, level = each.signed_error_pct, _level_method_pct(config, each.capture, threshold_v)
-        rows.add(each.label, *(cell(pct, "+z.3f", "no reading") for pct in (phase, level)))
-    note = "The level method times the entries to two plain loops, at half the level that the widest "
-    note += "gap gives. It is shown for comparison, and is not judged."
+        rows.add(each.label, *(cell(pct, "+z.3f", say("no reading")) for pct in (phase, level)))
+    note = say(
+        "The level method times the entries to two plain loops, at half the level that the widest "
+        "gap gives. It is shown for comparison, and is not judged."
+    )
     return [
         plots.changing_levels(passes[0], threshold_v),
-        rows.table("Phase timing beside the level method", note),
+        rows.table(say("Phase timing beside the level method"), note),
     ]
 
 

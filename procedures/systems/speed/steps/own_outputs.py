@@ -6,10 +6,11 @@ from procedures.framework.step import StepData, StepResult
 from procedures.systems.speed import dut_outputs
 from procedures.systems.speed.decoding import by_setup
 from procedures.systems.speed.steps import SpeedStep
+from reports.phrases import say
 
 
 class OwnOutputs(SpeedStep):
-    title = "The unit's own outputs"
+    title = say("The unit's own outputs")
     captures = 0
 
     def __post_init__(self) -> None:
@@ -19,10 +20,10 @@ class OwnOutputs(SpeedStep):
         """The clocked lines are already in the earlier steps' captures."""
 
     def evaluate(self, data: StepData) -> StepResult:
-        everything, rows = [], Rows(["Arrangement", "Passes", *dut_outputs.COLUMNS])
+        everything, rows = [], Rows([say("Arrangement"), say("Passes"), *dut_outputs.COLUMNS])
         for label, group in by_setup(self.passes.named(data, "moved")).items():
             if not self.config.receives(group[0].setup):
-                rows.add(label, "not judged", *["–"] * len(dut_outputs.COLUMNS))
+                rows.add(label, say("not judged"), *["–"] * len(dut_outputs.COLUMNS))
                 continue
             evaluated = dut_outputs.evaluate_passes(self.config, group, dut_outputs.CARRIAGE, data.accuracy)
             everything += evaluated
@@ -34,8 +35,10 @@ class OwnOutputs(SpeedStep):
                 flagged=data.flags(values),
             )
         table = rows.table(
-            "The unit's outputs against the reference decoder: moved passes",
-            "The reading is the distance over the time for which the unit's gate was open. "
-            "An arrangement is not judged if the fixture cannot set the receiver to it.",
+            say("The unit's outputs against the reference decoder: moved passes"),
+            say(
+                "The reading is the distance over the time for which the unit's gate was open. "
+                "An arrangement is not judged if the fixture cannot set the receiver to it."
+            ),
         )
         return StepResult(dut_outputs.overall(everything), [table])

@@ -17,24 +17,27 @@ from procedures.metrology import terms
 from procedures.systems.speed import dut_outputs, plots, stimulus
 from procedures.systems.speed.config import SETTLE_S, Config
 from procedures.systems.speed.coupling_map import POINTS, CouplingMap, coupling_map, length_m, strongest_m
-from procedures.systems.speed.decoding import DecodedPass, decode, line_budget_pct
-from procedures.systems.speed.dut_outputs import SIMULATED
+from procedures.systems.speed.decoding import DecodedPass, decode, line_budget_pct, way
+from procedures.systems.speed.dut_outputs import SCATTER, SIMULATED
 from procedures.systems.speed.settings import Setup
 from procedures.systems.speed.steps import SpeedStep
+from reports.phrases import say
 
-_LEAST_S = 0.45  # the shortest capture, so that a fast pass is recorded several times
 _RECOVERY_S = 0.1  # the least time that the DUT is given between one simulated section and the next
 _OUTPUTS_A_NULL = 30  # phasors wanted across a null
 FEWEST_OUTPUTS_A_NULL = 10  # with fewer, a null cannot be timed
-_SAMPLES_A_GATE = 2000  # of the clocked lines, between the two crossings
+_REPEATS = 3  # whole passes at the highest speed, from which the scatter of the DUT's edges is found
+# A loop whose lead-in lasts this long is usually caught in it, by a capture that starts as soon as it is played.
+_LONG_LEAD_IN_S = 0.4
 _MISFIT = 0.02  # the greatest RMS difference between the waveform sent and that seen on `exciter`, as a share
 
 
 class SimulatedPasses(SpeedStep):
-    title = "Played passes"
+    title = say("Played passes")
 
     def __post_init__(self) -> None:
         self.measures = SIMULATED.wired(self.config)
+        self.measures += (SCATTER,) * (SIMULATED.late in self.measures)
         self.captures = 1 + len(simulations(self.config))
 
     def acquire(self, bench: Session) -> None:
@@ -42,51 +45,80 @@ class SimulatedPasses(SpeedStep):
         planned, gap_m = simulations(config), config.settings.played_gap_mm / 1e3
         setup = planned[0].setup
         stimulus.play(config, bench, setup)
-        bench.goto(config.static_m, gap_m)
-        move = Move(config.static_m + length_m(config), gap_m, config.settings.mapping_speed_m_s)
-        mapped = config.move(bench, "map", setup, config.listen(setup, ["antenna_current", "crossed"]), move)
+        ends_m = config.static_m, config.static_m + length_m(config)
+        start_m, end_m = ends_m if config.is_before(bench) else ends_m[::-1]
+        bench.goto(start_m, gap_m)
+        move = Move(end_m, gap_m, config.settings.mapping_speed_m_s)
+        listen = config.listen(setup, ["antenna_current", "crossed"], move.speed_m_s)
+        mapped = config.move(bench, "map", setup, listen, move)
         measured = coupling_map(config, mapped)
         bench.goto(strongest_m(config, measured), gap_m)
         for index, sim in enumerate(planned, 1):
             # Just under 1, as the waveform may overshoot between the map's points.
-            second = 0.999 * measured.run(sim.forward, sim.plain_points).values
+            shape = measured.run(sim.forward, sim.plain_points)
+            second = 0.999 * shape.values
             first = second if sim.setup.arrangement == "a" else stimulus.STEADY
             self.transmit(bench, sim.setup, stimulus.loop(config, sim.setup, sim.beats, first, second))
-            slow_rate_hz = _SAMPLES_A_GATE * sim.speed_m_s / (config.second_m - config.first_m)
-            listen = config.listen(sim.setup, sim.setup.lines, bandwidth_hz(config, sim), slow_rate_hz)
-            with bench.capture(f"played {index}", listen, setup=sim.setup.model_dump()) as recorder:
-                # The loop is already running, so it takes two to be sure of a whole one.
-                recorder.wait(2 * SETTLE_S + max(2 * sim.loop_s, _LEAST_S))
+            self._record(bench, f"played {index}", sim, shape)
+
+    def _record(self, bench: Session, name: str, sim: "Simulation", shape: CouplingMap) -> None:
+        """The loop is already running, so it takes one more than is wanted to be sure of whole ones."""
+        config, notes = self.config, {"setup": sim.setup.model_dump()}
+        listen = config.listen(sim.setup, sim.setup.lines, sim.speed_m_s, bandwidth_hz(config, sim))
+        if sim.repeats == 1 and config.margin_m / sim.speed_m_s > _LONG_LEAD_IN_S:
+            with bench.capture(f"{name} once", listen, once=True, **notes) as recorder:
+                recorder.wait(SETTLE_S + sim.loop_s)
+            if _windows_s(config, sim, recorder.capture, shape):
+                return
+        with bench.capture(name, listen, **notes) as recorder:
+            recorder.wait(2 * SETTLE_S + (sim.repeats + 1) * sim.loop_s)
 
     def evaluate(self, data: StepData) -> StepResult:
         config = self.config
         stimulus.confirm(config, data.captures["map"])
         measured, km_h = coupling_map(config, data.captures["map"]), config.drawing.km_h
-        everything = []
-        rows = Rows(["Arrangement", "Played (km/h)", "Reference (km/h)", "Passes", *dut_outputs.COLUMNS])
+        everything, repeated = [], []
+        rows = Rows(
+            [
+                say("Arrangement"),
+                say("Played (km/h)"),
+                say("Reference (km/h)"),
+                say("Passes"),
+                *dut_outputs.COLUMNS,
+            ]
+        )
         late: dict[str, list[tuple[float, float | None]]] = {}
-        for sim, capture in zip(simulations(config), data.named("played"), strict=True):
+        for index, sim in enumerate(simulations(config), 1):
+            capture = data.captures.get(f"played {index}") or data.captures[f"played {index} once"]
             passes = _passes(config, data, sim, capture, measured.run(sim.forward, sim.plain_points))
             evaluated = dut_outputs.evaluate_passes(config, passes, SIMULATED, data.accuracy)
             everything += evaluated
+            repeated += [passes] * (sim.repeats > 1)
             results = dut_outputs.overall(evaluated)
             if SIMULATED.late in results:
                 late.setdefault(sim.setup.label, []).append(
                     (km_h(sim.speed_m_s), results[SIMULATED.late].value)
                 )
             read = [km_h(each.reference.speed_m_s) for each in passes if each.reference]
-            speed = f"{km_h(sim.speed_m_s):.2f} {'forward' if sim.forward else 'back'}"
-            reference = f"{np.mean(read):.2f}" if read else "none"
+            speed = say("{km_h:.2f} {way}", km_h=km_h(sim.speed_m_s), way=way(sim.forward))
+            reference = f"{np.mean(read):.2f}" if read else say("none")
             cells = dut_outputs.cells(results, SIMULATED)
             rows.add(sim.setup.label, speed, reference, len(passes), *cells, flagged=data.flags(results))
         table = rows.table(
-            "The unit's outputs against the reference decoder: played passes",
-            f"The carriage stood still. The coupling measured at {config.settings.mapping_speed_m_s:g} m/s "
-            f"and a gap of {config.settings.played_gap_mm:g} mm was played through the antenna on unmodulated "
-            "carriers. Speeds are at full scale; millimetres are on the test track.",
+            say("The unit's outputs against the reference decoder: played passes"),
+            say(
+                "The carriage stood still. The coupling measured at {speed:g} m/s and a gap of {gap_mm:g} mm was "
+                "played through the antenna on unmodulated carriers. Speeds are at full scale; millimetres are on "
+                "the test track.",
+                speed=config.settings.mapping_speed_m_s,
+                gap_mm=config.settings.played_gap_mm,
+            ),
         )
         charts = [plots.lateness(late, data.limits[SIMULATED.late.name][1])] if late else []
-        return StepResult(dut_outputs.overall(everything), [table, *charts])
+        values = dut_outputs.overall(everything)
+        if SCATTER in self.measures and data.version >= SCATTER.since:
+            values[SCATTER] = dut_outputs.scatter(repeated)
+        return StepResult(values, [table, *charts])
 
 
 @dataclass(frozen=True)
@@ -99,6 +131,7 @@ class Simulation:
     beats: int
     loop_s: float
     speed_m_s: float
+    repeats: int  # the fewest whole passes to record
 
 
 def simulations(config: Config) -> list[Simulation]:
@@ -120,9 +153,10 @@ def simulations(config: Config) -> list[Simulation]:
         plain_points = math.ceil(POINTS * _plain_m(config, speed_m_s) / length_m(config))
         loop_m = length_m(config) * (1 + plain_points / POINTS)
         beats = math.floor(beat_hz * loop_m / speed_m_s + 1e-6)
-        planned.append(
-            Simulation(setup, forward, plain_points, beats, beats / beat_hz, loop_m * beat_hz / beats)
-        )
+        played = beats / beat_hz, loop_m * beat_hz / beats
+        # With one setup the passes both ways give 8 degrees of freedom; more setups share the repeats.
+        repeats = (_REPEATS if len(setups) < 3 else 2) if km_h == top else 1
+        planned.append(Simulation(setup, forward, plain_points, beats, *played, repeats))
     return planned
 
 
@@ -156,21 +190,35 @@ def _passes(
     gap_m = config.settings.played_gap_mm / 1e3
     distance_m = config.nulls(gap_m).distance_m
     budget = line_budget_pct(config, data, sim.setup, gap_m) | terms.timebase(data.accuracy, 100)
-    label = f"{sim.setup.label}, played at {config.drawing.km_h(sim.speed_m_s):.0f} km/h"
-    label += " forward" if sim.forward else " back"
-    start_s = SETTLE_S + (_loop_start_s(config, sim, capture, shape) - SETTLE_S) % sim.loop_s
+    label = say(
+        "{setup}, played at {km_h:.0f} km/h {way}",
+        setup=sim.setup.label,
+        km_h=config.drawing.km_h(sim.speed_m_s),
+        way=way(sim.forward),
+    )
     passes = []
-    while (end_s := start_s + sim.loop_s) <= capture.time_s[-1]:
-        reference, problem = decode(
-            capture, distance_m, slice(*np.searchsorted(capture.time_s, [start_s, end_s]))
-        )
+    for window_s in _windows_s(config, sim, capture, shape):
+        reference, problem = decode(capture, distance_m, slice(*np.searchsorted(capture.time_s, window_s)))
         passes.append(
             DecodedPass(
-                capture, label, (start_s, end_s), sim.speed_m_s, distance_m, reference, problem, budget
+                capture, label, window_s, sim.speed_m_s, distance_m, reference, problem, budget, gap_m
             )
         )
-        start_s = end_s
     return passes
+
+
+def _windows_s(
+    config: Config, sim: Simulation, capture: Capture, shape: CouplingMap
+) -> list[tuple[float, float]]:
+    """When each whole loop begins and ends. In a capture of one loop, half of the lead-in may be missing."""
+    lost_s = config.margin_m / sim.speed_m_s / 2 if capture.notes.get("once") else 0.0
+    earliest_s = SETTLE_S - lost_s
+    start_s = earliest_s + (_loop_start_s(config, sim, capture, shape) - earliest_s) % sim.loop_s
+    windows_s = []
+    while (end_s := start_s + sim.loop_s) <= capture.time_s[-1]:
+        windows_s.append((max(start_s, SETTLE_S), end_s))
+        start_s = end_s
+    return windows_s
 
 
 def _loop_start_s(config: Config, sim: Simulation, capture: Capture, shape: CouplingMap) -> float:

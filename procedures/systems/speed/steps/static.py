@@ -15,26 +15,32 @@ from procedures.framework.step import StepData, StepResult
 from procedures.framework.track import require_run_up
 from procedures.metrology import terms
 from procedures.metrology.accuracy import DB_PER_NEPER, BenchAccuracy
+from procedures.metrology.budget import type_a, type_b
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value, size_spec
 from procedures.metrology.worst_case import largest
 from procedures.systems.speed import stimulus
 from procedures.systems.speed.config import Config, setup_of
 from procedures.systems.speed.decoding import carrier_level, harmonic
+from procedures.systems.speed.plots import LINE_NAMES
 from procedures.systems.speed.settings import Setup
 from procedures.systems.speed.steps import SpeedStep
+from reports.phrases import joined, say
 
-CURRENT = size_spec("speed_antenna_current_error_db", "Antenna current against the drawing", "dB")
-LEVEL = size_spec("speed_line_level_error_db", "Line level at rest against the drawing", "dB")
-DRIFT = size_spec("carrier_drift_hz", "Drift of f2 from its lock to f1", "Hz")
-HARMONIC = MeasurementSpec("speed_harmonic_dbc", "Second harmonic of f1 on f2, with m = 2", "dBc")
+CURRENT = size_spec("speed_antenna_current_error_db", say("Antenna current against the drawing"), "dB")
+LEVEL = size_spec("speed_line_level_error_db", say("Line level at rest against the drawing"), "dB")
+DRIFT = size_spec("carrier_drift_hz", say("Drift of f2 from its lock to f1"), "Hz")
+HARMONIC = MeasurementSpec("speed_harmonic_dbc", say("Second harmonic of f1 on f2, with m = 2"), "dBc")
 MEASURES = (CURRENT, LEVEL, DRIFT, HARMONIC)
 
 _DWELL_S = 0.3
 _EXCITER_DRIFT_HZ = 1e-3  # the most by which the generator's own carriers may drift apart
+_LOCK_DOF = 45  # of a straight line through the blocks that `measure_lock` fits
+_OWN_HARMONIC = say("the harmonic measured at the exciter, added in any phase")
+_OWN_DRIFT = say("the drift measured at the exciter")
 
 
 class StaticSignals(SpeedStep):
-    title = "Transmitter and lines at rest"
+    title = say("Transmitter and lines at rest")
     stop_on_fail = True
 
     def __post_init__(self) -> None:
@@ -51,7 +57,7 @@ class StaticSignals(SpeedStep):
         signals = ["antenna_current", *_lines(config)]
         for setup in self._setups:
             # On the widest range a DUT with too much gain fails here, before it can clip and spoil the run.
-            listen = config.listen(setup, signals, 200.0)
+            listen = config.listen(setup, signals, 0.0, 200.0)
             listen = replace(listen, signals={**listen.signals, **dict.fromkeys(signals, RANGES_V[-1])})
             waveforms = {f"rest {setup.m}": stimulus.waveform(config, setup)}
             if setup == Setup(arrangement="a", m=2):
@@ -71,7 +77,7 @@ class StaticSignals(SpeedStep):
             stimulus.confirm(config, capture)
         levels = [level for capture in captures for level in _levels(config, capture, data.accuracy)]
         results = {q.name: largest(result for of, result, _ in levels if of == q) for q in (CURRENT, LEVEL)}
-        rows = Rows(["Signal", "Measured"])
+        rows = Rows([say("Signal"), say("Measured")])
         for spec, level, text in levels:
             rows.add(level.where, text, flagged=data.flags({spec: level}))
         if drifts := [_drift(capture) for capture in captures if len(capture.tones_hz) == 2]:
@@ -89,20 +95,28 @@ class StaticSignals(SpeedStep):
                 )
             # The rig's harmonic adds to the DUT's in an unknown phase, so it may hide as much as its own size.
             budget = {
-                "rig's own harmonic": DB_PER_NEPER * math.log1p(own / share / math.sqrt(2)),
-                "noise": DB_PER_NEPER * math.log1p(noise),
+                say("rig's own harmonic"): type_b(
+                    DB_PER_NEPER * math.log1p(own / share / math.sqrt(2)), _OWN_HARMONIC
+                )
             }
+            dof = terms.independent_samples(alone.time_s.size, alone) - 1
+            budget |= terms.noise(DB_PER_NEPER * math.log1p(noise), dof)
+            budget |= terms.generator(data.accuracy, DB_PER_NEPER)  # it grows in proportion to the drive
             value = results[HARMONIC.name] = MeasuredValue(
-                dbc, budget, "on the crossed line", config.static_m
+                dbc, budget, say("on the crossed line"), config.static_m
             )
-            rows.add("second harmonic of f1 at the exciter: the rig's own", f"{own_dbc:.1f} dBc")
+            rows.add(say("second harmonic of f1 at the exciter: the rig's own"), f"{own_dbc:.1f} dBc")
             rows.add(
-                "second harmonic of f1 on the crossed line",
+                say("second harmonic of f1 on the crossed line"),
                 f"{dbc:.1f} dBc",
                 flagged=data.flags({HARMONIC: value}),
             )
-        note = f"With the carriage at {config.static_m * 1e3:.0f} mm and a gap of {self.settings.gaps_mm[0]:g} mm."
-        return StepResult(results, [rows.table("At rest", note)])
+        note = say(
+            "With the carriage at {x_mm:.0f} mm and a gap of {gap_mm:g} mm.",
+            x_mm=config.static_m * 1e3,
+            gap_mm=self.settings.gaps_mm[0],
+        )
+        return StepResult(results, [rows.table(say("At rest"), note)])
 
 
 def _lines(config: Config) -> list[str]:
@@ -124,8 +138,8 @@ def _levels(
         off_db = DB_PER_NEPER * math.log(
             amps / (carrier_level(capture, "exciter", tone)[0] * drawing.transmitter.amps_per_volt)
         )
-        result = MeasuredValue(abs(off_db), gains | noise, f"antenna current, {carrier}")
-        yield CURRENT, result, f"{amps * 1e3:.1f} mA peak ({off_db:+.2f} dB)"
+        result = MeasuredValue(abs(off_db), gains | noise, joined([say("antenna current"), carrier]))
+        yield CURRENT, result, say("{ma:.1f} mA peak ({db:+.2f} dB)", ma=amps * 1e3, db=off_db)
         for line in _lines(config):
             volts, noise = carrier_level(capture, line, tone)
             ohm, raised_ohm = (
@@ -134,13 +148,19 @@ def _levels(
             )
             off_db = DB_PER_NEPER * math.log(volts / (amps * ohm))
             budget = gains | terms.gap_db(ohm, raised_ohm) | noise
-            result = MeasuredValue(abs(off_db), budget, f"{line} line, {carrier}", config.static_m)
-            yield LEVEL, result, f"{volts * 1e3:.1f} mV peak ({off_db:+.2f} dB)"
+            result = MeasuredValue(
+                abs(off_db),
+                budget,
+                say("{line} line, {carrier}", line=LINE_NAMES[line], carrier=carrier),
+                config.static_m,
+            )
+            yield LEVEL, result, say("{mv:.1f} mV peak ({db:+.2f} dB)", mv=volts * 1e3, db=off_db)
 
 
 def _drift(capture: Capture) -> MeasuredValue:
     """How fast f2 drifts from its lock to f1 in the antenna. Raises RigError if the generator's carriers drift."""
     m = setup_of(capture).m
+    where = say("antenna current, m = {m}", m=m)
     try:
         own = measure_lock(capture.time_s, capture.phasor("exciter", 1), capture.phasor("exciter", 0), m)
     except NoSignal as error:
@@ -152,10 +172,10 @@ def _drift(capture: Capture) -> MeasuredValue:
             capture.time_s, capture.phasor("antenna_current", 1), capture.phasor("antenna_current", 0), m
         )
     except NoSignal as error:
-        return no_value(f"antenna current, m = {m}: {error}")
+        return no_value(joined([where, str(error)], ": "))
     # The lock compares (m − 1) times f2's phase with m times f1's, so f2's own drift is m − 1 times smaller.
-    budget = {
-        "noise": lock.uncertainty_hz / (m - 1),
-        "exciter": math.hypot(own.drift_hz, own.uncertainty_hz) / (m - 1),
-    }
-    return MeasuredValue(abs(lock.drift_hz) / (m - 1), budget, f"antenna current, m = {m}")
+    budget = terms.noise(lock.uncertainty_hz / (m - 1), _LOCK_DOF)
+    budget[say("exciter")] = type_a(
+        math.hypot(own.drift_hz, own.uncertainty_hz) / (m - 1), _LOCK_DOF, _OWN_DRIFT
+    )
+    return MeasuredValue(abs(lock.drift_hz) / (m - 1), budget, where)
