@@ -31,7 +31,8 @@ class Crossing:
     """The reference antenna was over a crossing at `time_s`; the bit was taken from `opens_s` to `closes_s`.
 
     `margin` is the comparison antenna's least distance from giving the other bit. It is 1 at best, and 0 or
-    less if that antenna reached a null of its own: then the bit cannot be trusted.
+    less if that antenna reached a null of its own: then the bit cannot be trusted. `margin_step` is
+    how much it changes from one output to the next.
     """
 
     time_s: float
@@ -41,6 +42,7 @@ class Crossing:
     closes_s: float
     margin: float
     margin_uncertainty: float
+    margin_step: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ def read_crossings(
         plateau_v = np.abs(compared[before : after + 1]).max()
         if level_only:
             scale_v = _NULL_SHARE * plateau_v
-            lean = np.abs(compared[at : at + 1]) / scale_v - 1
+            first, lean = at, np.abs(compared[at : at + 1]) / scale_v - 1
         else:
             first, last = np.searchsorted(times, [window.opens_s, window.closes_s])
             scale_v = plateau_v
@@ -95,8 +97,10 @@ def read_crossings(
         bit = bool(lean.mean() < 0)
         margin = float(np.min(-lean if bit else lean))
         timing = (window.time_s, window.uncertainty_s)
+        least = first + int(np.argmin(-lean if bit else lean))
+        step = float(np.abs(np.diff(compared[max(least - 1, 0) : least + 2])).max() / scale_v)
         crossings.append(
-            Crossing(*timing, int(bit), window.opens_s, window.closes_s, margin, float(noise / scale_v))
+            Crossing(*timing, int(bit), window.opens_s, window.closes_s, margin, float(noise / scale_v), step)
         )
     return crossings
 

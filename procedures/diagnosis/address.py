@@ -10,7 +10,7 @@ from procedures.diagnosis import crossed_line as line
 from procedures.diagnosis.crossed_line import LOST_DB
 from procedures.framework.diagnosis import Cause, Evidence
 from procedures.systems.address.decoding import DecodedPass, decode_pass
-from procedures.systems.address.settings import drawn_volts
+from procedures.systems.address.prediction import Prediction
 
 MISPLACED_ANTENNA = Cause(
     "an antenna at the wrong spacing",
@@ -40,10 +40,10 @@ _OUTPUTS = "address_outputs_missed", "address_outputs_extra"
 
 def diagnose(seen: Evidence) -> Iterator[Cause]:
     drawing = seen.drawing
-    passes = [
-        decode_pass(drawing, each, drawing.readings_m(each.notes["gap_mm"] / 1e3))
-        for each in seen.data.named("pass")
-    ]
+    drawn = {
+        gap_mm: Prediction(drawing, seen.settings.drive_v, gap_mm / 1e3) for gap_mm in seen.settings.gaps_mm
+    }
+    passes = [decode_pass(drawn[each.notes["gap_mm"]], each) for each in seen.data.named("pass")]
     crossings_m = drawing.line.crossings_m
     if signals := list(_signals(seen, passes[0])):
         yield from signals
@@ -62,8 +62,8 @@ def diagnose(seen: Evidence) -> Iterator[Cause]:
 
 def _signals(seen: Evidence, shown: DecodedPass) -> Iterator[Cause]:
     """The line's current, and each antenna's level and phase over the whole pass."""
-    drawing, capture = seen.drawing, shown.capture
-    x, drawn = drawn_volts(seen.settings, drawing, shown.gap_mm / 1e3)
+    capture = shown.capture
+    x, drawn = shown.drawn.x, shown.drawn.volts
     along_m, current = np.maximum.accumulate(capture.position_m), capture.phasor("line_current")
     current_db = 20 * float(np.log10(np.abs(current).mean() / drawn["line_current"][0] + 1e-9))
     if seen.failed(_LEVEL) and abs(current_db) > seen.limit(_LEVEL):
@@ -73,7 +73,7 @@ def _signals(seen: Evidence, shown: DecodedPass) -> Iterator[Cause]:
     for name in NAMES:
         # An induced voltage is in quadrature with the current that makes it.
         volts = np.interp(x, along_m, referenced(capture.phasor(name), current) / 1j)
-        shape = drawing.antennas.placed()[name].coupling(drawing.line)(x, shown.gap_mm / 1e3)
+        shape = shown.drawn.signal_v(name, x).real
         strong = drawn[name] > drawn[name].max() / 2
         gains = volts[strong] / (np.sign(shape) * drawn[name])[strong]
         level_db = 20 * float(np.log10(np.median(np.abs(gains)) + 1e-9))

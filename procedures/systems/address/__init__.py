@@ -7,14 +7,16 @@ from procedures.framework.system import System
 from procedures.systems.address import dut_outputs, preflight
 from procedures.systems.address.settings import Settings
 from procedures.systems.address.steps import passes
+from reports.phrases import say
 
 SYSTEM = System(
     name="address",
-    version=1,
-    title="Address code",
-    method=(
+    version=2,
+    title=say("Address code"),
+    method=say(
         "The carriage takes the three antennas forward over plain track and the address section, once at each "
-        "gap and speed. The reference decoder compares the antennas with each other, takes one bit at each "
+        "gap and speed. A slow pass is slow at every crossing, and hurries between them. "
+        "The reference decoder compares the antennas with each other, takes one bit at each "
         "crossing and shifts it into a register. Each reading is placed by the encoder and set against the "
         "drawing. Where the unit's receiver is wired, its register is cleared before each pass, and its count "
         "pulses and address outputs are set against the decoder's. Travel in reverse is not certified. "

@@ -8,9 +8,11 @@ from fixtures.systems.address.antennas import NAMES
 from procedures.decoders.reversals import referenced
 from procedures.framework.plotting import Rows, as_drawn, cell, chart, position_marks, series
 from procedures.systems.address.decoding import DecodedPass
+from procedures.systems.address.readings import SIGNALS
+from reports.phrases import say
 from reports.record import Chart, Mark, ReportItem, Series, Table
 
-_POSITION = "Position of the reference antenna (mm)"
+_POSITION = say("Position of the reference antenna (mm)")
 _MARKS_MAX = 24
 
 
@@ -33,17 +35,16 @@ def _signals(drawing: Drawing, shown: DecodedPass, marks: list[Mark]) -> Chart:
     line = capture.phasor("line_current")
     # An induced voltage is in quadrature with the current that makes it.
     traces = [
-        series(n, x * 1e3, np.interp(x, along_m, referenced(capture.phasor(n), line).imag)) for n in NAMES
+        series(SIGNALS[n], x * 1e3, np.interp(x, along_m, referenced(capture.phasor(n), line).imag))
+        for n in NAMES
     ]
-    amps, coils = np.abs(line).mean() / drawing.line.termination_ohm, drawing.antennas.placed()
-    for coil in (coils[name] for name in NAMES):
-        per_henry = (
-            2 * np.pi * drawing.carrier_hz * amps * coil.turns * abs(coil.response(drawing.carrier_hz))
-        )
-        traces.append(as_drawn(x * 1e3, per_henry * coil.coupling(drawing.line)(x, shown.gap_mm / 1e3)))
-    title = f"The three antennas ({drawing.antennas.variant}): {shown.label}"
-    note = "Labelled lines are the crossings as drawn. Those with a number have no address."
-    return chart(title, _POSITION, "Signal (V peak, signed)", traces, marks, note)
+    scale = np.abs(line).mean() / shown.drawn.volts["line_current"][0]
+    traces += [as_drawn(x * 1e3, scale * shown.drawn.signal_v(name, x).real) for name in NAMES]
+    title = say(
+        "The three antennas ({variant}): {label}", variant=drawing.antennas.variant, label=shown.label
+    )
+    note = say("Labelled lines are the crossings as drawn. Those with a number have no address.")
+    return chart(title, _POSITION, say("Signal (V peak, signed)"), traces, marks, note)
 
 
 def _timing(drawing: Drawing, shown: DecodedPass, marks: list[Mark]) -> Chart:
@@ -52,12 +53,18 @@ def _timing(drawing: Drawing, shown: DecodedPass, marks: list[Mark]) -> Chart:
     ones = [window for window, read in zip(windows, shown.reads, strict=True) if read.crossing.bit]
     rows = [
         (name, False, capture.position_at(np.array(times_s, dtype=np.float64).ravel()))
-        for name, times_s in (("Decoder: crossing", windows), ("Decoder: bit is 1", ones))
+        for name, times_s in ((say("Decoder: crossing"), windows), (say("Decoder: bit is 1"), ones))
     ]
-    lines = {"count": "count"} if "count" in drawing.wiring.clocked else {}
+    lines = {say("count"): "count"} if "count" in drawing.wiring.clocked else {}
     for name, line in (*lines.items(), *drawing.outputs.items()):
         toggles_s = np.sort(np.concatenate([capture.edges_s(line), capture.edges_s(line, rising=False)]))
-        rows.append((f"Unit: {name}", bool(capture.line(line)[0]), capture.position_at(toggles_s[:600])))
+        rows.append(
+            (
+                say("Unit: {name}", name=name),
+                bool(capture.line(line)[0]),
+                capture.position_at(toggles_s[:600]),
+            )
+        )
     rows.reverse()
 
     def trace(row: int, high: bool, toggles_m: Floats) -> Series:
@@ -66,7 +73,7 @@ def _timing(drawing: Drawing, shown: DecodedPass, marks: list[Mark]) -> Chart:
         return series("", x, row - 0.3 + 0.6 * np.append(levels, levels[-1]), "steps")
 
     return Chart(
-        title=f"Bits and outputs: {shown.label}",
+        title=say("Bits and outputs: {label}", label=shown.label),
         x_label=_POSITION,
         y_label="",
         series=[trace(row, high, toggles_m) for row, (_, high, toggles_m) in enumerate(rows)],
@@ -76,7 +83,18 @@ def _timing(drawing: Drawing, shown: DecodedPass, marks: list[Mark]) -> Chart:
 
 
 def _crossings(drawing: Drawing, passes: list[DecodedPass]) -> Table:
-    rows = Rows(["Crossing", "At (mm)", "Drawn", "Read", "Right", "Error (mm)", "Margin", "Unit's output"])
+    rows = Rows(
+        [
+            say("Crossing"),
+            say("At (mm)"),
+            say("Drawn"),
+            say("Read"),
+            say("Right"),
+            say("Error (mm)"),
+            say("Margin"),
+            say("Unit's output"),
+        ]
+    )
     placed, held = [each.placed for each in passes], drawing.registers()
     for index, (label, x_mm) in enumerate(zip(drawing.labels(), drawing.line.crossings_mm, strict=True)):
         reads = [each[index] for each in placed if index in each]
@@ -85,30 +103,43 @@ def _crossings(drawing: Drawing, passes: list[DecodedPass]) -> Table:
             label,
             f"{x_mm:g}",
             held[index],
-            ", ".join(sorted({read.register for read in reads})[:3]) or "nothing",
-            f"{right} of {len(passes)}",
+            ", ".join(sorted({read.register for read in reads})[:3]) or say("nothing"),
+            say("{right} of {count}", right=right, count=len(passes)),
             cell(max((read.error_m * 1e3 for read in reads), key=abs, default=None), "+z.2f", ""),
             cell(min((read.margin(held[index][0]) for read in reads), default=None), ".2f", ""),
-            "" if label not in drawing.addresses else "wired" if label in drawing.outputs else "not wired",
+            ""
+            if label not in drawing.addresses
+            else say("wired")
+            if label in drawing.outputs
+            else say("not wired"),
             flagged=right < len(passes),
         )
-    note = "Error and margin are the worst of all the passes. A negative margin is a wrong bit."
-    return rows.table("The register at each crossing, newest bit first", note)
+    note = say("Error and margin are the worst of all the passes. A negative margin is a wrong bit.")
+    return rows.table(say("The register at each crossing, newest bit first"), note)
 
 
 def _passes(drawing: Drawing, passes: list[DecodedPass], counts: list[int]) -> Table:
-    rows = Rows(["Gap (mm)", "Asked (m/s)", "At crossings (m/s)", "Count", "Bits, oldest first", "Faults"])
+    rows = Rows(
+        [
+            say("Gap (mm)"),
+            say("Asked (m/s)"),
+            say("At crossings (m/s)"),
+            say("Count"),
+            say("Bits, oldest first"),
+            say("Faults"),
+        ]
+    )
     for each, count in zip(passes, counts, strict=True):
         speeds = [read.speed_m_s for read in each.reads]
         bits = "".join(str(read.crossing.bit) for read in each.reads)
         rows.add(
             f"{each.gap_mm:g}",
             f"{each.capture.notes['speed_m_s']:g}",
-            f"{min(speeds):.2f} to {max(speeds):.2f}" if speeds else "",
-            f"{len(each.reads)} ({len(drawing.line.crossings_mm)} drawn)",
+            say("{low:.2f} to {high:.2f}", low=min(speeds), high=max(speeds)) if speeds else "",
+            say("{count} ({drawn} drawn)", count=len(each.reads), drawn=len(drawing.line.crossings_mm)),
             each.problem or (bits if len(bits) <= 32 else f"{bits[:31]}…"),
             count,
             flagged=count > 0,
         )
-    unwired = "The unit's count output is not wired, so it is not certified."
-    return rows.table("Passes", "" if "count" in drawing.wiring.clocked else unwired)
+    unwired = say("The unit's count output is not wired, so it is not certified.")
+    return rows.table(say("Passes"), "" if "count" in drawing.wiring.clocked else unwired)

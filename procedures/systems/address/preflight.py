@@ -17,6 +17,7 @@ from procedures.framework.track import require_short_pass, track_requirements
 from procedures.systems.address.decoding import matched, place
 from procedures.systems.address.dut_outputs import GATES, PULSES
 from procedures.systems.address.settings import Settings
+from reports.phrases import joined, say
 
 _MOST_NAMED = 12  # addresses listed as having no output, so that page one of a certificate holds them
 _STEPS = 200  # samples of the predicted signal in a short interval
@@ -84,9 +85,13 @@ def requirements(settings: Settings, drawing: Drawing) -> BenchRequirements:
 
 def omissions(settings: Settings, drawing: Drawing) -> Iterator[LeftOut]:
     if "count" not in drawing.wiring.clocked:
-        yield from ((spec, f"the receiver's count output is {UNWIRED}") for spec in PULSES)
+        yield from ((spec, say("the receiver's count output is not wired in the fixture")) for spec in PULSES)
     if not drawing.outputs:
-        yield from ((spec, f"the receiver's address outputs are {UNWIRED}") for spec in GATES)
+        yield from (
+            (spec, say("the receiver's address outputs are not wired in the fixture")) for spec in GATES
+        )
     elif unwired := [name for name in drawing.addresses if name not in drawing.outputs]:
-        more = f" and {len(unwired) - _MOST_NAMED} more" * (len(unwired) > _MOST_NAMED)
-        yield f"The receiver's output for address {', '.join(unwired[:_MOST_NAMED])}{more}", UNWIRED
+        names: str = joined(unwired[:_MOST_NAMED])
+        if len(unwired) > _MOST_NAMED:
+            names = say("{names} and {count} more", names=names, count=len(unwired) - _MOST_NAMED)
+        yield say("The receiver's output for address {names}", names=names), UNWIRED
