@@ -8,7 +8,6 @@ import numpy as np
 
 from fixtures.physics.field import Coupling
 from fixtures.systems.speed import Drawing
-from fixtures.systems.speed.drawing import ARRANGEMENT_RELAYS, M_RELAYS
 from instruments.roles import Move
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.motion import run_up_m
@@ -97,13 +96,7 @@ class Config:
 
     def relays(self, setup: Setup) -> dict[str, bool] | None:
         """The relays that set the receiver to this setup, or None if it cannot be so set."""
-        receiver, wired = self.drawing.receiver, self.drawing.wiring.relays
-        wanted = []
-        if setup.arrangement != receiver.arrangement:
-            wanted += [name for name, letter in ARRANGEMENT_RELAYS.items() if letter == setup.arrangement]
-        if setup.m != receiver.m and setup.arrangement != "c":
-            wanted += [name for name, m in M_RELAYS.items() if m == setup.m]
-        return {name: name in wanted for name in wired} if set(wanted) <= set(wired) else None
+        return self.drawing.relays_for(setup.arrangement, setup.m)
 
     def receives(self, setup: Setup) -> bool:
         """Whether the DUT's own outputs can be evaluated in this setup."""
