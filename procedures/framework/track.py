@@ -1,7 +1,7 @@
 """The parts shared by systems that are tested by moving an antenna along a fixture's track."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Generic
 
@@ -15,7 +15,8 @@ from procedures.acquisition.capture import Capture
 from procedures.acquisition.motion import run_up_m
 from procedures.framework.carriage_speed import STRETCH_M
 from procedures.framework.step import Step
-from procedures.framework.system import BenchRequirements, DrawingT, SettingsT
+from procedures.framework.system import BY_PLAN, BenchRequirements, DrawingT, LeftOut, SettingsT
+from reports.phrases import say
 
 # A level or a phase can be trusted only once the self-test has proved the inputs. It does so through the loop-back
 # relay, so the first step of each system requires these roles even if its own `acquire` does not use them all.
@@ -76,6 +77,14 @@ def track_requirements(
             "arbitrary_points": arbitrary_points[1],
         },
     )
+
+
+def single_sweeps(gaps_mm: Collection[float], speeds_m_s: Collection[float]) -> Iterator[LeftOut]:
+    """What a plan leaves out by moving at only one gap, or at only one speed."""
+    if len(set(gaps_mm)) == 1:
+        yield say("Gaps other than {gap_mm:g} mm", gap_mm=min(gaps_mm)), BY_PLAN
+    if len(set(speeds_m_s)) == 1:
+        yield say("Speeds other than {speed:g} m/s", speed=min(speeds_m_s)), BY_PLAN
 
 
 def require_run_up(

@@ -114,6 +114,16 @@ def test_a_carrier_that_turns_far_during_a_played_null_is_not_the_rigs_error(run
     assert record.outcome == "FAIL", record.message
 
 
+def test_each_setup_can_be_run_both_ways_at_every_gap(run_plan):
+    setups = '[{ arrangement = "a" }, { arrangement = "c" }]'
+    plan = short(
+        setups=setups, gaps_mm="[10, 20]", played_km_h="[]", changing_gap_mm="[]", each_setup_both_ways="true"
+    )
+    record = run_plan(plan)
+    assert [sorted(each.x) for each in exhibit(record, "Speed error").series] == [[10, 10, 20, 20]] * 2
+    assert "speed_changing_gap_error_pct" in [each.measurement for each in record.not_tested]
+
+
 def test_a_slow_clock_raises_a_false_alarm(run_plan):
     record = run_plan(short(), "speed-clock-error=-3")
     assert failed(record) == {"speed_alarm_errors"}

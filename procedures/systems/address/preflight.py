@@ -13,7 +13,7 @@ from procedures.decoders.address import read_crossings
 from procedures.decoders.errors import NoSignal
 from procedures.framework.forecast import require_readable
 from procedures.framework.system import UNWIRED, BenchRequirements, LeftOut
-from procedures.framework.track import require_short_pass, track_requirements
+from procedures.framework.track import require_short_pass, single_sweeps, track_requirements
 from procedures.systems.address.decoding import matched, place
 from procedures.systems.address.dut_outputs import GATES, PULSES
 from procedures.systems.address.settings import Settings
@@ -84,6 +84,7 @@ def requirements(settings: Settings, drawing: Drawing) -> BenchRequirements:
 
 
 def omissions(settings: Settings, drawing: Drawing) -> Iterator[LeftOut]:
+    yield from single_sweeps(settings.gaps_mm, settings.speeds_m_s)
     if "count" not in drawing.wiring.clocked:
         yield from ((spec, say("the receiver's count output is not wired in the fixture")) for spec in PULSES)
     if not drawing.outputs:

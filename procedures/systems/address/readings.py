@@ -135,7 +135,7 @@ class Readings:
         error_mm, dof = float(ahead_mm.mean()), max(ahead_mm.size - 1, 1)
         budget = terms.noise(float(ahead_mm.std()) / math.sqrt(dof), dof)
         budget |= _unfitted(float(np.mean([read.unfitted_m for read in each.reads])) - nulls.unfitted_m)
-        budget |= terms.encoder(self._accuracy, each.drawing.antennas.placed()[name].ahead_mm)
+        budget |= terms.encoder(self._accuracy, each.drawing.antennas.comparison_mm)
         budget |= self._bench(
             each.gap_mm, lambda drawn: 1e3 * np.mean(drawn.readings_m - drawn.nulls_m[name])
         )

@@ -10,7 +10,7 @@ from fixtures.systems.speed import Drawing
 from fixtures.systems.speed.drawing import Arrangement
 from procedures.framework.forecast import lost_reversal, require_readable
 from procedures.framework.system import BY_PLAN, UNWIRED, BenchRequirements, LeftOut
-from procedures.framework.track import track_requirements
+from procedures.framework.track import single_sweeps, track_requirements
 from procedures.systems.speed import dut_outputs, stimulus
 from procedures.systems.speed.config import BANDWIDTH_HZ, Config
 from procedures.systems.speed.dut_outputs import CARRIAGE, SIMULATED
@@ -27,6 +27,7 @@ _LEAST_FADE_DB = 1.0
 def omissions(settings: Settings, drawing: Drawing) -> Iterator[LeftOut]:
     config = Config(settings, drawing)
     yield from _of_setups(settings)
+    yield from single_sweeps(settings.gaps_mm, settings.speeds_m_s)
     if not settings.overspeed_trials_pct:
         yield FLAG_ERRORS, say("the plan has no overspeed trials")
     yield from _of_changing_gap(config)
@@ -41,6 +42,10 @@ def _of_setups(settings: Settings) -> Iterator[LeftOut]:
     ms = {setup.m for setup in settings.setups if setup.arrangement != "c"}
     if not ms:
         yield static.DRIFT, say("no setup sends f1")
+    if len(ms) == 1:
+        yield say("Carriers with m other than {m}", m=min(ms)), BY_PLAN
+    if ms and all(setup.modulation != "am" for setup in settings.setups):
+        yield say("Speech as AM on f1"), BY_PLAN
     if 2 not in ms:
         yield static.HARMONIC, say("no setup sends f1 with m = 2")
     if not any(setup.carries_data for setup in settings.setups):

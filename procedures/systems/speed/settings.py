@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from fixtures.files.datafile import Spec
 from fixtures.systems.speed.drawing import Arrangement
@@ -61,7 +61,7 @@ class Settings(Spec):
     setups: tuple[Setup, ...] = Field(min_length=1, max_length=20)
     gaps_mm: tuple[Gap, ...] = Field(min_length=1, max_length=20)
     speeds_m_s: tuple[Annotated[float, Field(ge=0.02, le=3)], ...] = Field(min_length=1, max_length=20)
-    each_setup_both_ways: bool = True  # if not, setups that share a gap and a speed take one way each
+    each_setup_both_ways: bool = False  # if not, setups that share a gap and a speed take one way each
     drive_v: float = Field(4.0, ge=0.05, le=5)
     rate_hz: float = Field(200e3, ge=50e3, le=2e6)
     am_hz: float = Field(400.0, ge=200, le=800)
@@ -73,6 +73,11 @@ class Settings(Spec):
     played_km_h: tuple[Annotated[float, Field(ge=1, le=600)], ...] = Field((), max_length=20)
     played_gap_mm: Gap = 20.0
     mapping_speed_m_s: float = Field(0.25, ge=0.02, le=1)
+
+    @field_validator("changing_gap_mm", mode="before")
+    @classmethod
+    def _empty_leaves_it_out(cls, gaps_mm: object) -> object:
+        return tuple(gaps_mm) or None if isinstance(gaps_mm, list) else gaps_mm
 
     @model_validator(mode="after")
     def _gap_changes(self) -> Self:
