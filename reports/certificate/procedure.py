@@ -66,7 +66,7 @@ def content(
         *subject.not_tested(plan.not_tested),
         heading(say("Scope")),
         blocks.facts(about),
-        *subject.conditions(plan.setups),
+        *subject.conditions(plan.setups, plan.resolved),
         *subject.decision_rule(plan.resolved["decision_rule"]),
         blocks.together(
             heading(say("Approval")),

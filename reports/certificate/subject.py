@@ -82,13 +82,23 @@ def _span(low: float, high: float) -> str:
     return say("{low:g} to {high:g}", low=low, high=high)
 
 
-def conditions(setups: Sequence[Setup]) -> list[Block]:
+def _poses(settings: Mapping[str, Any]) -> str:
+    """The antenna's sideways offsets and its tilts, if the plan lists any."""
+    offsets, tilts = (
+        ", ".join(f"{x:g}" for x in sorted({0, *settings.get(key, ())}))
+        for key in ("offsets_mm", "tilts_deg")
+    )
+    parts = [say("offsets {offsets} mm", offsets=offsets)] * (offsets != "0")
+    return joined(parts + [say("tilts {tilts}°", tilts=tilts)] * (tilts != "0"), "; ")
+
+
+def conditions(setups: Sequence[Setup], plan: Mapping[str, Any]) -> list[Block]:
     if not setups:
         return []
     columns = say("Procedure"), say("Drawing"), say("Carriers\n(kHz)"), say("Gap\n(mm)")
     rows = [
         [
-            each.title,
+            blocks.styled(each.title, under=_poses(plan.get("procedures", {}).get(each.procedure, {}))),
             drawing(each),
             ", ".join(f"{hz / 1e3:g}" for hz in each.carriers_hz) or "–",
             _span(each.gap_m[0] * 1e3, each.gap_m[1] * 1e3),

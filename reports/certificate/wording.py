@@ -69,7 +69,7 @@ def content(record: Record, record_json: bytes, manifest: Manifest, signer: str)
         *_findings(record),
         *subject.not_tested(left_out),
         *_unit_and_test(record, manifest),
-        *subject.conditions(record.setups),
+        *subject.conditions(record.setups, record.plan),
         *_summary(record, sections),
         *subject.decision_rule(record.decision_rule),
         _authorisation(record, manifest, signer),

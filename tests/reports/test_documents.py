@@ -43,6 +43,7 @@ def test_page_one_says_what_was_tested_where_and_when(store, tmp_path):
     )
     daq = finished().instruments[0].model_copy(update={"calibration_certificate": "CAL-0042"})
     plan = {"name": "p", "product": {"name": "Crossed line", "revision": "C"}}
+    plan["procedures"] = {"phase-reversal": {"offsets_mm": [8, -8]}}
     job = Job(serial="A", part="IRL-200", lot="L-52")
     path = issue(store, keep(store, job=job, site=site, plan=plan, setups=[setup], instruments=[daq]).run_id)
     first, second = pages(path)
@@ -50,7 +51,7 @@ def test_page_one_says_what_was_tested_where_and_when(store, tmp_path):
         "Crossed line",
         "IRL-200, revision C",
         "L-52",
-        "DWG-17, revision D 30 10 to 30 0.5",
+        "offsets -8, 0, 8 mm DWG-17, revision D 30 10 to 30 0.5",
         "Page 1 of 2",
     )
     assert [words for words in expected if words not in first] == []
