@@ -59,9 +59,12 @@
 }
 
 // A long unbroken word, such as a scanned serial, may wrap anywhere rather than run off the page.
+// A measurement's name stays whole, so that it can be searched for.
 #let long-word = regex("\S{27,}")
 #let wrapped(words) = if words.contains(long-word) {
-  show long-word: it => it.text.clusters().chunks(4).map(part => box(part.join())).join()
+  show long-word: it => if it.text.contains(regex("^[a-z0-9(]+(_[a-z0-9]+)+[);,]*$")) and it.text.len() < 45 { it } else {
+    it.text.clusters().chunks(4).map(part => box(part.join())).join()
+  }
   words
 } else { words }
 

@@ -14,16 +14,6 @@ from reports.phrases import joined, say
 from reports.record import OPERATOR_CHECKS, PlanControl, Site
 from reports.rounding import shown
 
-_ROLES = {
-    "generator": say("signal generator"),
-    "digitizer": say("digitizer"),
-    "encoder": say("position encoder"),
-    "digital_inputs": say("digital inputs"),
-    "switchboard": say("relay board"),
-    "carriage": say("carriage"),
-    "meter": say("LCR meter"),
-}
-
 
 @dataclass(frozen=True)
 class Equipment:
@@ -105,7 +95,7 @@ def _standing(control: PlanControl, site: Site) -> tuple[str, blocks.Tone, Block
 
 
 def _named(roles: Sequence[str]) -> str:
-    return joined(_ROLES.get(each, each) for each in roles) or say("none")
+    return joined(map(subject.role, roles)) or say("none")
 
 
 def _equipment(plan: WrittenPlan, bench: Sequence[Equipment]) -> list[Block]:

@@ -67,8 +67,8 @@ def content(record: Record, record_json: bytes, manifest: Manifest, signer: str)
         *notices(record, manifest),
         *trace.gaps(traced),
         *_findings(record),
-        *subject.not_tested(left_out),
         *_unit_and_test(record, manifest),
+        *subject.not_tested(left_out),
         *subject.conditions(record.setups, record.plan),
         *_summary(record, sections),
         *subject.decision_rule(record.decision_rule),
@@ -279,7 +279,14 @@ def _equipment(record: Record) -> list[Block]:
 def instrument_row(instrument: Instrument, record: Record) -> list[str]:
     name = " ".join(dict.fromkeys((instrument.maker, instrument.model))).strip()
     number = instrument.calibration_certificate or NOT_STATED
-    return [instrument.role, name, instrument.serial, instrument.firmware, number, _due(instrument, record)]
+    return [
+        subject.role(instrument.role),
+        name,
+        instrument.serial,
+        instrument.firmware,
+        number,
+        _due(instrument, record),
+    ]
 
 
 def _due(instrument: Instrument, record: Record) -> str:
