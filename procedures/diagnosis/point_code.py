@@ -61,7 +61,7 @@ def diagnose(seen: Evidence) -> Iterator[Cause]:
         yield line.BROKEN_LINE.whole(_LOST[lost[0]], _LEVELS[lost[0]])
     if lost:
         return
-    passes = [decode_pass(drawing, each) for each in seen.data.captures.values()]
+    passes = [decode_pass(drawing, each, seen.data.version) for each in seen.data.captures.values()]
     faults = list(_crossings(seen, passes))
     yield from faults
     # The error rate's bound also fails if a pass carried too few bits, and then no error has a place.

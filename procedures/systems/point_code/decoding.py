@@ -1,14 +1,16 @@
 """The reference decoder's reading of one pass: its reversals, its codes and each interval's margin."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fixtures.physics.field import Floats
+from fixtures.physics.field import Complexes, Floats
 from fixtures.systems.point_code import Drawing
 from instruments.errors import RigError
 from procedures.acquisition.capture import Capture
 from procedures.decoders.errors import NoSignal
+from procedures.decoders.null_fit import fit_nulls
 from procedures.decoders.point_code import GUARD, Decision, PointCode, find_codes
 from procedures.decoders.reversals import find_reversals
 from procedures.decoders.two_carrier import discriminate
@@ -16,13 +18,10 @@ from procedures.framework.carriage_speed import require_mean_speed
 from procedures.framework.track import position_at, times_at
 from procedures.metrology.discrepancies import Discrepancy, reversals_per_crossing
 from procedures.systems.point_code import motion
+from procedures.systems.point_code.nulls import nulls_m, off_the_bench_m
+from reports.phrases import say
 
 _FOLLOWING = 0.02  # the share by which the carriage's change of speed may differ from the plan's
-# Both were found by comparing decoded reversals with the field's own nulls. Without noise, a reversal strays by
-# _METHOD_M. Where the speed steps at a crossing, the decoder's smoothing spans the step, which adds an error of
-# STEP_OVER_NOISE times the noise.
-_METHOD_M = 8e-6
-STEP_OVER_NOISE = 1.2
 
 
 @dataclass(frozen=True)
@@ -32,16 +31,9 @@ class Interval:
     bit: int
     decision: Decision
     length_ratio: float  # to the interval before, by the encoder
-    time_noise: float  # relative, of the ratio of times
-    length_noise: float
-    method: float  # relative, of either ratio
-    stepped: bool
+    noise: float  # relative, of that ratio and of the decision's
     position_m: float
-
-    def budget(self, scale: float, noise: float) -> dict[str, float]:
-        """The budget of a value that changes by `scale` times the relative error of a ratio with this `noise`."""
-        step = {"speed step": scale * noise * STEP_OVER_NOISE} if self.stepped else {}
-        return {"noise": scale * noise, "method": scale * self.method, **step}
+    crossings: list[int]  # the three that bound the two intervals, as met, by their index along the track
 
     @property
     def margin(self) -> float:
@@ -66,6 +58,7 @@ class DecodedPass:
     in_phase_v: Floats
     reversals_s: Floats
     uncertainties_s: Floats
+    places_m: Floats  # of the reversals, as they would be off the bench
     tally: list[int]  # reversals nearest to each crossing, along the track
     codes: list[PointCode]
     intervals: list[Interval]  # empty unless every crossing gave one reversal
@@ -87,7 +80,9 @@ class DecodedPass:
 
     def discrepancy(self, text: str, time_s: float) -> Discrepancy:
         at_m = position_at(self.capture, time_s)
-        return Discrepancy(f"{text} at {at_m * 1e3:.0f} mm, {self.label}", at_m)
+        return Discrepancy(
+            say("{what} at {x_mm:.0f} mm, {run}", what=text, x_mm=at_m * 1e3, run=self.label), at_m
+        )
 
 
 def read_codes(drawing: Drawing, reversals_s: Floats) -> list[PointCode]:
@@ -100,7 +95,8 @@ def _as_distances_m(capture: Capture, times_s: Floats, spans_s: Floats) -> Float
     return spans_s * np.abs(capture.position_at(times_s + reach_s) - capture.position_at(times_s)) / reach_s
 
 
-def decode_pass(drawing: Drawing, capture: Capture) -> DecodedPass:
+def decode_pass(drawing: Drawing, capture: Capture, version: int = 2) -> DecodedPass:
+    """The codes are read with no help from the drawing. Only then is each reversal placed by its drawn curve."""
     notes, direction = capture.notes, capture.notes["direction"]
     if "means_m_s" in notes:
         _check_motion(drawing, capture)
@@ -115,39 +111,75 @@ def decode_pass(drawing: Drawing, capture: Capture) -> DecodedPass:
     except NoSignal as error:
         problem = str(error)
     tally = reversals_per_crossing(capture.position_at(times_s), motion.crossings_m(drawing, "forward"))
-    return DecodedPass(
+    codes, whole = read_codes(drawing, times_s), set(tally) == {1}
+    if whole:
+        with suppress(NoSignal):  # a null unlike any that is drawn keeps the decoder's time and uncertainty
+            fitted_s, uncertainties_s = _fitted_s(drawing, capture, compared, times_s)
+            if version > 1:
+                times_s = fitted_s
+            uncertainties_s = np.hypot(uncertainties_s, times_s - fitted_s)
+    places_m = capture.position_at(times_s)
+    decoded = DecodedPass(
         capture=capture,
-        label=f"{capture.name}, {direction}, gap {notes['gap_mm']:g} mm",
+        label=_label(capture),
         expected=motion.as_met(drawing.code, direction),
         in_phase_v=in_phase_v,
         reversals_s=times_s,
         uncertainties_s=uncertainties_s,
+        places_m=off_the_bench_m(drawing, places_m, notes["gap_mm"]) if whole else places_m,
         tally=tally,
-        codes=read_codes(drawing, times_s),
-        intervals=_intervals(drawing, capture, times_s, uncertainties_s) if set(tally) == {1} else [],
+        codes=codes,
+        intervals=[],
         problem=problem,
     )
+    return replace(decoded, intervals=_intervals(drawing, decoded, version)) if whole else decoded
 
 
-def _intervals(
-    drawing: Drawing, capture: Capture, times_s: Floats, uncertainties_s: Floats
-) -> list[Interval]:
-    pattern, code = (
-        motion.as_met(bits, capture.notes["direction"]) for bits in (drawing.pattern, drawing.code)
+def _label(capture: Capture) -> str:
+    notes = capture.notes
+    name = say("data {phases}-phase", phases=notes["phases"])
+    if "means_m_s" in notes:
+        name = say("stepped {number}", number=capture.name.split()[-1])
+    way = say("forward") if notes["direction"] == "forward" else say("back")
+    return say("{name}, {direction}, gap {gap_mm:g} mm", name=name, direction=way, gap_mm=notes["gap_mm"])
+
+
+def _fitted_s(
+    drawing: Drawing, capture: Capture, compared: Complexes, near_s: Floats
+) -> tuple[Floats, Floats]:
+    """Each reversal's time and its noise, from a fit against position, which a change of speed cannot bend."""
+    gap_mm, coupling = capture.notes["gap_mm"], drawing.antenna.coupling(drawing.line)
+    fits = fit_nulls(
+        capture.position_m,
+        compared,
+        lambda x: coupling(x, gap_mm / 1e3),
+        nulls_m(drawing, gap_mm),
+        capture.position_at(near_s),
     )
-    places_m = capture.position_at(times_s)
-    uncertainties_m = _as_distances_m(capture, times_s, uncertainties_s)
-    first, intervals = pattern.index(code), []
-    for index in range(first - GUARD + 1, first + len(code) + GUARD):
+    times_s = times_at(capture, np.array([fit.position_m for fit in fits]))
+    speeds_m_s = _as_distances_m(capture, times_s, np.full(times_s.size, 1e-3)) / 1e-3
+    return times_s, np.array([fit.uncertainty_m for fit in fits]) / speeds_m_s
+
+
+def _intervals(drawing: Drawing, decoded: DecodedPass, version: int) -> list[Interval]:
+    """Each is read at exactly the plan's change of speed, so that the carriage's own error is not in its margin.
+
+    Version 1 read the times as they came.
+    """
+    notes, times_s, places_m = decoded.capture.notes, decoded.reversals_s, decoded.places_m
+    pattern, uncertainties_m = motion.as_met(drawing.pattern, notes["direction"]), decoded.uncertainties_m
+    speeds, order = notes.get("means_m_s", [1.0] * len(pattern)), np.argsort(np.argsort(places_m))
+    first, intervals = pattern.index(decoded.expected), []
+    for index in range(first - GUARD + 1, first + len(drawing.code) + GUARD):
         edges = slice(index - 1, index + 2)
-        ratio, time_noise = _ratio(times_s[edges], uncertainties_s[edges])
-        length_ratio, length_noise = _ratio(places_m[edges], uncertainties_m[edges])
+        length_ratio, noise = _ratio(places_m[edges], uncertainties_m[edges])
+        ratio = length_ratio * speeds[index - 1] / speeds[index]
+        if version == 1:
+            ratio = _ratio(times_s[edges], decoded.uncertainties_s[edges])[0]
         decision = Decision(float(times_s[index]), float(times_s[index + 1]), int(pattern[index - 1]), ratio)
         middle_m = float(places_m[index : index + 2].mean())
-        method, stepped = _ratio(places_m[edges], np.full(3, _METHOD_M))[1], "means_m_s" in capture.notes
-        bit = int(pattern[index])
         intervals.append(
-            Interval(bit, decision, length_ratio, time_noise, length_noise, method, stepped, middle_m)
+            Interval(int(pattern[index]), decision, length_ratio, noise, middle_m, order[edges].tolist())
         )
     return intervals
 

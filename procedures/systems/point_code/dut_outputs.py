@@ -7,22 +7,24 @@ import numpy as np
 
 from fixtures.systems.point_code import Drawing
 from procedures.acquisition.capture import Capture
+from procedures.decoders.null_fit import NOISE_DOF
 from procedures.framework.track import edges_between
 from procedures.metrology import terms
 from procedures.metrology.dut_outputs import Comparison, OutputTally, compare
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, count_spec, no_value, size_spec
-from procedures.systems.point_code.decoding import STEP_OVER_NOISE, DecodedPass
+from procedures.systems.point_code.decoding import DecodedPass
+from reports.phrases import say
 
 BY_LINE = {
     "reversal": (
-        count_spec("code_pulses_missed", "Unit's reversal pulses missed"),
-        count_spec("code_pulses_extra", "Unit's reversal pulses extra or stuck"),
-        size_spec("code_pulse_delay_max_ms", "Unit's reversal pulse, late or early by", "ms"),
+        count_spec("code_pulses_missed", say("Unit's reversal pulses missed")),
+        count_spec("code_pulses_extra", say("Unit's reversal pulses extra or stuck")),
+        size_spec("code_pulse_delay_max_ms", say("Unit's reversal pulse, late or early by"), "ms"),
     ),
     "code_valid": (
-        count_spec("code_outputs_missed", "Unit's code outputs missed"),
-        count_spec("code_outputs_extra", "Unit's code outputs extra, wrong or stuck"),
-        size_spec("code_output_delay_max_ms", "Unit's code output, late or early by", "ms"),
+        count_spec("code_outputs_missed", say("Unit's code outputs missed")),
+        count_spec("code_outputs_extra", say("Unit's code outputs extra, wrong or stuck")),
+        size_spec("code_output_delay_max_ms", say("Unit's code output, late or early by"), "ms"),
     ),
 }
 _WINDOW = 0.45  # of the shortest time between reversals: an edge further than this from an event is extra
@@ -53,7 +55,9 @@ def compare_line(decoded: DecodedPass, line: str) -> Comparison:
         return compare(decoded.reversals_s, edges_s, early_s=window_s, late_s=window_s)
     given, true = words(decoded.capture), {code.bits for code in decoded.codes}
     right_s, wrong_s = ([at for at, word in given if (word in true) == wanted] for wanted in (True, False))
-    found = compare([code.end_s for code in decoded.codes], right_s, early_s=window_s, late_s=window_s)
+    times_s = decoded.reversals_s
+    ends_s = [times_s[np.abs(times_s - code.end_s).argmin()] for code in decoded.codes]
+    found = compare(ends_s, right_s, early_s=window_s, late_s=window_s)
     return Comparison(found.events_s, found.delays_s, np.sort(np.concatenate([found.extra_s, wrong_s])))
 
 
@@ -65,19 +69,22 @@ def output_values(drawing: Drawing, passes: Sequence[DecodedPass]) -> dict[Measu
         tally, empty = OutputTally(), {}
         for each in passes:
             found = compare_line(each, line)
-            tally.add(f"{line} edge", found, each.discrepancy, partial(_delay, each))
-            tally.extra += [each.discrepancy(f"{line} stuck high", at) for at in _stuck_s(each.capture, line)]
+            tally.add(say("{line} edge", line=line), found, each.discrepancy, partial(_delay, each))
+            tally.extra += [
+                each.discrepancy(say("{line} stuck high", line=line), at)
+                for at in _stuck_s(each.capture, line)
+            ]
             if not found.events_s.size:
-                why = f"the reference decoder found nothing to compare with, {each.label}"
+                why = say("the reference decoder found nothing to compare with, {run}", run=each.label)
                 empty[specs[0]] = no_value(why)
         values |= tally.values(specs) | empty
     return values
 
 
 def _delay(decoded: DecodedPass, name: str, event_s: float, delay_s: float) -> MeasuredValue:
-    budget = {"noise": 1e3 * float(np.interp(event_s, decoded.reversals_s, decoded.uncertainties_s))}
+    budget = terms.noise(
+        1e3 * float(np.interp(event_s, decoded.reversals_s, decoded.uncertainties_s)), NOISE_DOF
+    )
     budget |= terms.line_sampling(decoded.capture.slow_rate_hz, 1e3)
-    if "means_m_s" in decoded.capture.notes:
-        budget["speed step"] = STEP_OVER_NOISE * budget["noise"]
-    at = decoded.discrepancy("late" if delay_s >= 0 else "early", event_s)
+    at = decoded.discrepancy(say("late") if delay_s >= 0 else say("early"), event_s)
     return MeasuredValue(1e3 * abs(delay_s), budget, at.where, at.position_m)

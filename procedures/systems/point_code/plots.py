@@ -9,6 +9,7 @@ from procedures.decoders import dpsk
 from procedures.framework.plotting import POSITION_AXIS, Rows, chart, limit_marks, scaled_to, scatter, series
 from procedures.systems.point_code.decoding import DecodedPass
 from procedures.systems.point_code.dut_outputs import words
+from reports.phrases import joined, say
 from reports.record import Chart, Mark, ReportItem, Series
 
 _POINTS = 500
@@ -22,9 +23,13 @@ def phase_steps(received: Sequence[tuple[int, dpsk.Phasors]]) -> Chart:
     traces = []
     for phases, steps in reversed(received):
         degrees = (np.angle(steps[:: max(1, steps.size // _SYMBOLS_SHOWN)], deg=True) + 22.5) % 360 - 22.5
-        traces.append(series(f"{phases}-phase", np.linspace(0, 100, degrees.size), degrees, "points"))
-    note = "A sample of the symbols. A step is misread when it strays halfway to the next level."
-    return chart("Phase step of each symbol", "Share of the pass (%)", "Step (°)", traces, note=note)
+        traces.append(
+            series(say("{phases}-phase", phases=phases), np.linspace(0, 100, degrees.size), degrees, "points")
+        )
+    note = say("A sample of the symbols. A step is misread when it strays halfway to the next level.")
+    return chart(
+        say("Phase step of each symbol"), say("Share of the pass (%)"), say("Step (°)"), traces, note=note
+    )
 
 
 def code_items(drawing: Drawing, passes: Sequence[DecodedPass]) -> list[ReportItem]:
@@ -33,12 +38,15 @@ def code_items(drawing: Drawing, passes: Sequence[DecodedPass]) -> list[ReportIt
     edges_mm = (
         np.array(drawing.line.crossings_mm[first : first + len(drawing.code) + 1]) - drawing.antenna.ahead_mm
     )
-    frame = [Mark(axis="x", at=edges_mm[0], label="code"), Mark(axis="x", at=edges_mm[-1], label="end")]
+    frame = [
+        Mark(axis="x", at=edges_mm[0], label=say("code")),
+        Mark(axis="x", at=edges_mm[-1], label=say("end")),
+    ]
     intervals = [interval for each in passes for interval in each.intervals]
     kinds = {
-        "Accelerating": [each for each in intervals if each.speed_factor > 1 + _STEADY],
-        "Steady": [each for each in intervals if abs(each.speed_factor - 1) <= _STEADY],
-        "Braking": [each for each in intervals if each.speed_factor < 1 - _STEADY],
+        say("Accelerating"): [each for each in intervals if each.speed_factor > 1 + _STEADY],
+        say("Steady"): [each for each in intervals if abs(each.speed_factor - 1) <= _STEADY],
+        say("Braking"): [each for each in intervals if each.speed_factor < 1 - _STEADY],
     }
     crossings = [
         Mark(axis="x", at=mm - drawing.antenna.ahead_mm, label=str(number))
@@ -51,30 +59,47 @@ def code_items(drawing: Drawing, passes: Sequence[DecodedPass]) -> list[ReportIt
     ]
     charts = [
         chart(
-            "Second carrier against its reference",
+            say("Second carrier against its reference"),
             POSITION_AXIS,
-            "In-phase level (V)",
+            say("In-phase level (V)"),
             levels,
             crossings if len(crossings) <= _MARKS_MAX else frame,
-            f"Vertical lines are crossings as drawn. The code {drawing.code} lies between crossings "
-            f"{first + 1} and {first + len(drawing.code) + 1}: a long interval is a 1.",
+            say(
+                "Vertical lines are crossings as drawn. The code {code} lies between crossings "
+                "{first} and {last}: a long interval is a 1.",
+                code=drawing.code,
+                first=first + 1,
+                last=first + len(drawing.code) + 1,
+            ),
         ),
-        chart("Speed through the code", POSITION_AXIS, "Speed (m/s)", map(_speed, stepped[:4]), frame),
         chart(
-            "Each interval's margin to its threshold",
+            say("Speed through the code"), POSITION_AXIS, say("Speed (m/s)"), map(_speed, stepped[:4]), frame
+        ),
+        chart(
+            say("Each interval's margin to its threshold"),
             POSITION_AXIS,
-            "Margin (%)",
+            say("Margin (%)"),
             margins,
-            frame + limit_marks(0, label="misread"),
-            "Every pass in which each crossing gave one reversal. Below zero, the bit was read wrongly.",
+            frame + limit_marks(0, label=say("misread")),
+            say("Every pass in which each crossing gave one reversal. Below zero, the bit was read wrongly."),
         ),
     ]
-    rows = Rows(["Pass", "Due", "Reference", "Unit", "Speed changes", "To 1.5 (%)", "To 0.75 (%)"])
+    rows = Rows(
+        [
+            say("Pass"),
+            say("Due"),
+            say("Reference"),
+            say("Unit"),
+            say("Speed changes"),
+            say("To 1.5 (%)"),
+            say("To 0.75 (%)"),
+        ]
+    )
     for each in passes:
-        wrong = not each.right or _given(drawing, each) not in (each.expected, "not wired")
+        wrong = not each.right or _given(drawing, each) not in (each.expected, say("not wired"))
         rows.add(*_row(drawing, each), flagged=wrong)
-    unwired = "The unit's reversal output is not wired, so it is not certified."
-    table = rows.table("The code in each pass", "" if "reversal" in drawing.wiring.clocked else unwired)
+    unwired = say("The unit's reversal output is not wired, so it is not certified.")
+    table = rows.table(say("The code in each pass"), "" if "reversal" in drawing.wiring.clocked else unwired)
     return [*(each for each in charts if each.series), table]
 
 
@@ -83,7 +108,7 @@ def _level(drawing: Drawing, decoded: DecodedPass) -> tuple[Series, Series]:
     capture = decoded.capture
     even_m = np.linspace(capture.position_m.min(), capture.position_m.max(), _POINTS)
     level_v = np.interp(even_m, np.maximum.accumulate(capture.position_m), decoded.in_phase_v)
-    measured = series(f"{capture.notes['gap_mm']:g} mm gap", even_m * 1e3, level_v)
+    measured = series(say("{gap_mm:g} mm gap", gap_mm=capture.notes["gap_mm"]), even_m * 1e3, level_v)
     drawn_h = drawing.antenna.coupling(drawing.line)(even_m, capture.notes["gap_mm"] / 1e3)
     return measured, scaled_to(measured, drawn_h)
 
@@ -97,13 +122,13 @@ def _speed(decoded: DecodedPass) -> Series:
 def _given(drawing: Drawing, decoded: DecodedPass) -> str:
     """The codes that the DUT's own outputs gave on a pass, for a table's cell."""
     if "code_valid" not in drawing.wiring.clocked:
-        return "not wired"
-    given = [word[:64] or "empty" for _, word in words(decoded.capture)]
-    return ", ".join(given[:3] + ["…"] * (len(given) > 3)) or "none"
+        return say("not wired")
+    given = [word[:64] or say("empty") for _, word in words(decoded.capture)]
+    return joined(given[:3] + ["…"] * (len(given) > 3)) or say("none")
 
 
 def _row(drawing: Drawing, decoded: DecodedPass) -> list[str]:
-    read = ", ".join(code.bits for code in decoded.codes) or "none"
+    read = ", ".join(code.bits for code in decoded.codes) or say("none")
     cells = [decoded.label, decoded.expected, read, _given(drawing, decoded)]
     if not decoded.intervals:
         return [*cells, "", "", ""]
@@ -111,6 +136,6 @@ def _row(drawing: Drawing, decoded: DecodedPass) -> list[str]:
     margins = [min(i.margin for i in decoded.intervals if i.decision.previous == bit) for bit in (0, 1)]
     return [
         *cells,
-        f"{min(factors):.2f} to {max(factors):.2f}",
+        say("{least:.2f} to {most:.2f}", least=min(factors), most=max(factors)),
         *(f"{100 * margin:.1f}" for margin in margins),
     ]

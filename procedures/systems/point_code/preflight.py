@@ -8,7 +8,7 @@ import numpy as np
 from fixtures.physics.field import Floats
 from fixtures.systems.point_code import Drawing
 from procedures.framework.forecast import lost_reversal, require_readable
-from procedures.framework.system import UNWIRED, BenchRequirements, LeftOut
+from procedures.framework.system import BY_PLAN, BenchRequirements, LeftOut
 from procedures.framework.track import require_short_pass, track_requirements
 from procedures.systems.point_code import motion, stimulus
 from procedures.systems.point_code.decoding import read_codes
@@ -19,8 +19,11 @@ from procedures.systems.point_code.settings import (
     planned_speeds_m_s,
     rounds,
     sample_rate_hz,
+    schedule,
+    tested_phases,
 )
 from procedures.systems.point_code.steps.data_link import BOUNDS
+from reports.phrases import say
 
 _PASS_S_MAX = 120.0
 
@@ -32,7 +35,7 @@ def requirements(settings: Settings, drawing: Drawing) -> BenchRequirements:
     for turn in range(motion.turns(drawing)):
         times_s = np.diff(drawing.line.crossings_m) / planned_speeds_m_s(settings, drawing, "forward", turn)
         require_short_pass("top_speed_m_s", times_s.sum(), _PASS_S_MAX, fix)
-    points = stimulus.points(drawing, min(drawing.phases))
+    points = stimulus.points(drawing, min(tested_phases(settings, drawing)))
     return track_requirements(
         position_m=((start_m, end_m), "the fixture's line.start_mm, line.end_mm and line.crossings_mm"),
         gaps_mm=(settings.gaps_mm, "gaps_mm"),
@@ -47,10 +50,26 @@ def requirements(settings: Settings, drawing: Drawing) -> BenchRequirements:
 def omissions(settings: Settings, drawing: Drawing) -> Iterator[LeftOut]:
     for phases, bound in BOUNDS.items():
         if phases not in drawing.phases:
-            yield bound, "not among the fixture's phases"
+            yield bound, say("not among the fixture's phases")
+        elif phases not in tested_phases(settings, drawing):
+            yield bound, BY_PLAN
+    passes = schedule(settings, drawing)
+    stepped = [each for each in passes if each.turn is not None]
+    if len(stepped) < 2 * rounds(settings, drawing):
+        what = say(
+            "Each interval both faster and slower, both ways: {made} of {all} stepped passes were made",
+            made=len(stepped),
+            all=2 * rounds(settings, drawing),
+        )
+        yield what, BY_PLAN
+    for gap_mm in sorted(set(settings.gaps_mm) - {each.gap_mm for each in passes}):
+        yield say("The code at a gap of {gap_mm:g} mm", gap_mm=gap_mm), BY_PLAN
     for line, specs in BY_LINE.items():
         if line not in drawing.wiring.clocked:
-            yield from ((spec, f"the unit's {line} output is {UNWIRED}") for spec in specs)
+            yield from (
+                (spec, say("the unit's {line} output is not wired in the fixture", line=line))
+                for spec in specs
+            )
 
 
 def forecast(settings: Settings, drawing: Drawing) -> None:

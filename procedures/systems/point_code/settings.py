@@ -1,5 +1,8 @@
 """The plan's settings for `point-code`, and the passes that follow from them and the drawing."""
 
+from dataclasses import dataclass
+from typing import Literal
+
 from pydantic import Field
 
 from fixtures.files.datafile import Spec
@@ -19,6 +22,61 @@ class Settings(Spec):
     # certificate would still describe as accelerating and braking.
     accelerating: float = Field(1.28, ge=1.1, le=1.5)
     braking: float = Field(0.70, ge=0.5, le=0.9)
+    # For a shorter test. Left out, they are all of the fixture's phases, and every pass that `rounds` calls for.
+    phases: tuple[Literal[2, 4, 8], ...] | None = Field(None, min_length=1, max_length=3)
+    stepped_passes: int | None = Field(None, ge=1, le=100)
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One run along the line, in whichever direction is next."""
+
+    name: str
+    gap_mm: float
+    phases: int
+    turn: int | None = None  # which steps of speed it makes; None is a steady pass
+    judges_data: bool = False
+
+
+def tested_phases(settings: Settings, drawing: Drawing) -> list[int]:
+    return sorted(each for each in drawing.phases if each in (settings.phases or drawing.phases))
+
+
+def schedule(settings: Settings, drawing: Drawing) -> list[Pass]:
+    """Every pass in order. Those on which the data is judged come first, at the widest gap.
+
+    The fewest phases get a steady pass. The others ride on the first stepped passes, if those last at least as long
+    as a steady one, and so show as low an error rate. All later passes send the most phases, which disturb the
+    reference most.
+    """
+    phases, widest_mm = tested_phases(settings, drawing), max(settings.gaps_mm)
+    gaps_mm = [settings.gaps_mm[turn % len(settings.gaps_mm)] for turn in range(rounds(settings, drawing))]
+    first = gaps_mm.index(widest_mm)
+    turns = sorted(2 * list(range(len(gaps_mm))), key=lambda turn: (turn != first, turn))[
+        : settings.stepped_passes
+    ]
+    start_m, end_m = ends_m(drawing)
+    lasts_s = min(stepped_s(settings, drawing, way, first) for way in ("forward", "back"))
+    room = min(2, len(turns)) if lasts_s >= (end_m - start_m) / settings.data_speed_m_s else 0
+    steady = max(1, len(phases) - room)
+    riding = dict(enumerate(phases[steady:]))
+    return [
+        *(Pass(f"data {each}-phase", widest_mm, each, judges_data=True) for each in phases[:steady]),
+        *(
+            Pass(f"stepped {n + 1}", gaps_mm[turn], riding.get(n, phases[-1]), turn, n in riding)
+            for n, turn in enumerate(turns)
+        ),
+    ]
+
+
+def stepped_s(settings: Settings, drawing: Drawing, direction: str, turn: int) -> float:
+    """How long a stepped pass takes, at the least."""
+    start_m, end_m = ends_m(drawing)
+    edges_m = motion.crossings_m(drawing, direction).copy()
+    edges_m[[0, -1]] = (start_m, end_m) if direction == "forward" else (end_m, start_m)
+    return float(
+        (abs(edges_m[1:] - edges_m[:-1]) / planned_speeds_m_s(settings, drawing, direction, turn)).sum()
+    )
 
 
 def rounds(settings: Settings, drawing: Drawing) -> int:

@@ -1,5 +1,6 @@
 """The steps of `point-code`, one to a module, and the way in which both make a pass."""
 
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,14 @@ from procedures.acquisition.session import Session
 from procedures.decoders import dpsk
 from procedures.framework.track import SystemStep, out_of_reach, require_top_speed, wired_roles
 from procedures.systems.point_code import motion, stimulus
-from procedures.systems.point_code.settings import Settings, ends_m, planned_speeds_m_s, sample_rate_hz
+from procedures.systems.point_code.settings import (
+    Pass,
+    Settings,
+    ends_m,
+    planned_speeds_m_s,
+    sample_rate_hz,
+    schedule,
+)
 
 _WARM_UP_S = 0.1  # for the DUT's receiver, before each pass
 _LINE_RATE_HZ = 10e3
@@ -23,10 +31,32 @@ class PointCodeStep(SystemStep[Settings, Drawing]):
     def __post_init__(self) -> None:
         self.requires = wired_roles(self.drawing)
 
-    def transmit(self, bench: Session, phases: int) -> None:
+    def passes(self, *, judging_data: bool) -> list[Pass]:
+        return [each for each in schedule(self.settings, self.drawing) if each.judges_data == judging_data]
+
+    def make(self, bench: Session, passes: list[Pass]) -> None:
+        """Make each pass from whichever end is nearer the carriage."""
         drawing = self.drawing
-        first, second = stimulus.waveforms(drawing, phases, self.settings.drive_v)
-        play_equalised(bench, first, second, (drawing.f1_hz, drawing.f2_hz), sample_rate_hz(drawing))
+        for phases, alike in groupby(passes, lambda each: each.phases):
+            first, second = stimulus.waveforms(drawing, phases, self.settings.drive_v)
+            play_equalised(bench, first, second, (drawing.f1_hz, drawing.f2_hz), sample_rate_hz(drawing))
+            for each in alike:
+                direction, (start_m, end_m), gap_m = "forward", ends_m(drawing), each.gap_mm / 1e3
+                if bench.position_m >= (start_m + end_m) / 2:
+                    direction, start_m, end_m = "back", end_m, start_m
+                notes: dict[str, Any] = {
+                    "direction": direction,
+                    "phases": phases,
+                    "judges_data": each.judges_data,
+                }
+                moves = [Move(end_m, gap_m, self.settings.data_speed_m_s)]
+                if each.turn is not None:
+                    cruising, means = self.speeds_m_s(direction, each.turn, bench.limits)
+                    stops_m = [*motion.crossings_m(drawing, direction)[1:-1].tolist(), end_m]
+                    changes = np.flatnonzero(np.diff(cruising, append=0))
+                    moves = [Move(stops_m[index], gap_m, float(cruising[index])) for index in changes]
+                    notes |= {"means_m_s": means.tolist(), "as_driven": True}
+                self._capture(bench, each.name, start_m, moves, **notes)
 
     def speeds_m_s(self, direction: str, turn: int, limits: CarriageLimits) -> tuple[Floats, Floats]:
         """For each interval of a stepped pass, the speed to ask for and the mean that this carriage will make."""
@@ -53,16 +83,7 @@ class PointCodeStep(SystemStep[Settings, Drawing]):
                 settings.top_speed_m_s, most_m_s, "within the code's intervals", "top_speed_m_s"
             )
 
-    def next_pass(self, bench: Session) -> tuple[str, float, float]:
-        """The direction, start and end of a pass that sets out from whichever end is nearer the carriage."""
-        start_m, end_m = ends_m(self.drawing)
-        return (
-            ("forward", start_m, end_m)
-            if bench.position_m < (start_m + end_m) / 2
-            else ("back", end_m, start_m)
-        )
-
-    def run_pass(self, bench: Session, name: str, start_m: float, moves: list[Move], **notes: Any) -> None:
+    def _capture(self, bench: Session, name: str, start_m: float, moves: list[Move], **notes: Any) -> None:
         """Reset the DUT's receiver, if its relay is wired, and capture the moves from `start_m`."""
         gap_m, resets = moves[0].gap_m, "reset" in self.drawing.wiring.relays
         bench.goto(start_m, gap_m)

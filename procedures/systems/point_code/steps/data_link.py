@@ -1,4 +1,4 @@
-"""A steady pass for each number of phases: the carriers' levels, bit errors and lost frames."""
+"""A pass for each number of phases: the carriers' levels, bit errors and lost frames."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from fixtures.systems.point_code import Drawing
-from instruments.roles import Move
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
 from procedures.decoders import dpsk
@@ -21,34 +20,38 @@ from procedures.metrology.measurement import MeasuredValue, count_spec, no_value
 from procedures.metrology.stretch_level import level_error_db
 from procedures.metrology.worst_case import largest
 from procedures.systems.point_code import motion, plots, stimulus
-from procedures.systems.point_code.settings import Settings, ends_m
+from procedures.systems.point_code.settings import Settings, ends_m, tested_phases
 from procedures.systems.point_code.steps import PointCodeStep
+from reports.phrases import say
 
-DATA_LEVEL = size_spec("data_level_error_db", "Data carrier's level against the drawing", "dB")
-CODE_LEVEL = size_spec("code_level_error_db", "Code carrier's level against the drawing", "dB")
+DATA_LEVEL = size_spec("data_level_error_db", say("Data carrier's level against the drawing"), "dB")
+CODE_LEVEL = size_spec("code_level_error_db", say("Code carrier's level against the drawing"), "dB")
 BOUNDS = {
     phases: count_spec(
-        f"data_error_bound_{phases}_phase", f"Bit error rate at 95 % confidence, {phases}-phase"
+        f"data_error_bound_{phases}_phase",
+        say("Bit error rate at 95 % confidence, {phases}-phase", phases=phases),
     )
     for phases in (2, 4, 8)
 }
-FRAMES = size_spec("data_frames_lost_pct", "Frames lost or wrong", "%")
+FRAMES = size_spec("data_frames_lost_pct", say("Frames lost or wrong"), "%")
 MEASURES = (DATA_LEVEL, CODE_LEVEL, *BOUNDS.values(), FRAMES)
+_LEVEL_DOF = 7  # an interval's noise is estimated from its eight parts
 
 
 class DataLink(PointCodeStep):
+    title = say("Data link")
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.measures = (DATA_LEVEL, CODE_LEVEL, *(BOUNDS[phases] for phases in self.drawing.phases), FRAMES)
-        self.captures = len(self.drawing.phases)
+        bounds = (BOUNDS[phases] for phases in tested_phases(self.settings, self.drawing))
+        self.measures, self.captures = (
+            (DATA_LEVEL, CODE_LEVEL, *bounds, FRAMES),
+            len(self.passes(judging_data=True)),
+        )
 
     def acquire(self, bench: Session) -> None:
         self.require_speeds(bench.limits)
-        for phases in self.drawing.phases:
-            direction, start_m, end_m = self.next_pass(bench)
-            self.transmit(bench, phases)
-            moves = [Move(end_m, max(self.settings.gaps_mm) / 1e3, self.settings.data_speed_m_s)]
-            self.run_pass(bench, f"data {phases}-phase", start_m, moves, direction=direction, phases=phases)
+        self.make(bench, self.passes(judging_data=True))
 
     def evaluate(self, data: StepData) -> StepResult:
         captures = data.named("data")
@@ -56,11 +59,22 @@ class DataLink(PointCodeStep):
             require_speed(
                 capture, [sum(ends_m(self.drawing)) / 2], self.settings.data_speed_m_s, "data_speed_m_s"
             )
-        receptions = [_receive(self.drawing, capture) for capture in captures]
+        ridden = [each for each in data.named("stepped") if each.notes.get("judges_data")]
+        receptions = [_receive(self.drawing, capture) for capture in (*captures, *ridden)]
         values = {FRAMES: largest(map(_frames_lost, receptions))}
         for tone, spec in enumerate((DATA_LEVEL, CODE_LEVEL)):
             values[spec] = largest(_levels(self.settings, self.drawing, captures, tone, data.accuracy))
-        rows = Rows(["Phases", "Bits", "Errors", "Error rate", "95 % bound", "Frames", "Lost or wrong"])
+        rows = Rows(
+            [
+                say("Phases"),
+                say("Bits"),
+                say("Errors"),
+                say("Error rate"),
+                say("95 % bound"),
+                say("Frames"),
+                say("Lost or wrong"),
+            ]
+        )
         for each in receptions:
             spec, errors = BOUNDS[each.phases], len(each.wrong_m)
             values[spec] = _bound(each, data)
@@ -68,7 +82,7 @@ class DataLink(PointCodeStep):
             flagged = data.flags({spec: values[spec], FRAMES: _frames_lost(each)})
             rows.add(each.phases, each.bits, errors, *rates, each.frames, each.frames_lost, flagged=flagged)
         steps = plots.phase_steps([(each.phases, each.steps) for each in receptions])
-        return StepResult(values, [rows.table("Data link while crossing"), steps])
+        return StepResult(values, [rows.table(say("Data link while crossing")), steps])
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,20 +120,27 @@ def _receive(drawing: Drawing, capture: Capture) -> _Reception:
 
 def _frames_lost(reception: _Reception) -> MeasuredValue:
     if not reception.frames:
-        return no_value("the pass was too short for a whole frame")
-    where = f"{reception.frames_lost} of {reception.frames}, {reception.phases}-phase"
+        return no_value(say("the pass was too short for a whole frame"))
+    where = say(
+        "{lost} of {frames}, {phases}-phase",
+        lost=reception.frames_lost,
+        frames=reception.frames,
+        phases=reception.phases,
+    )
     return MeasuredValue(100 * reception.frames_lost / reception.frames, where=where)
 
 
 def _bound(reception: _Reception, data: StepData) -> MeasuredValue:
-    where = f"{len(reception.wrong_m)} errors in {reception.bits} bits"
+    where = say("{errors} errors in {bits} bits", errors=len(reception.wrong_m), bits=reception.bits)
     if reception.wrong_m:
         first_m = reception.wrong_m[0]
         return MeasuredValue(
-            reception.bound, where=f"{where}, the first at {first_m * 1e3:.0f} mm", position_m=first_m
+            reception.bound,
+            where=say("{count}, the first at {x_mm:.0f} mm", count=where, x_mm=first_m * 1e3),
+            position_m=first_m,
         )
     if reception.bound > (data.limits[BOUNDS[reception.phases].name][1] or 1):
-        where += ", too few to show this rate: lower data_speed_m_s"
+        where = say("{count}, too few to show this rate: lower data_speed_m_s", count=where)
     return MeasuredValue(reception.bound, where=where)
 
 
@@ -130,17 +151,22 @@ def _levels(
     line, hz = ((drawing.data_line, drawing.f1_hz), (drawing.line, drawing.f2_hz))[tone]
     coupling, gap_m = drawing.antenna.coupling(line), captures[0].notes["gap_mm"] / 1e3
     edges_m = motion.crossings_m(drawing, "forward")
-    near, far = coupling.exact(edges_m[:2].mean(), [gap_m, gap_m + accuracy.gap_mm / 1e3])
+    near, far = coupling.exact_phasor(edges_m[:2].mean(), [gap_m, gap_m + accuracy.gap_mm / 1e3], hz)
     per_henry = stimulus.carrier_v(drawing, settings.drive_v) * abs(drawing.volts_per_henry(line, hz))
     budget = terms.absolute_level_db(accuracy) | terms.gap_db(near, far)
     for capture in captures:
         envelope = 1.0 if tone else stimulus.data_rms(capture.notes["phases"])
-        drawn = envelope * per_henry * coupling(capture.position_m, gap_m)
+        drawn = envelope * per_henry * np.abs(coupling.phasor(capture.position_m, gap_m, hz))
         volts = np.abs(capture.phasor(drawing.signals[tone], tone))
         interval = np.searchsorted(edges_m, capture.position_m)
         for index in range(1, edges_m.size):
             inside = interval == index
             error_db, noise_db = level_error_db(volts[inside], drawn[inside])
             middle_m = float(edges_m[index - 1 : index + 1].mean())
-            where = f"{error_db:+.2f} dB between crossings {index} and {index + 1}"
-            yield MeasuredValue(abs(error_db), {"noise": noise_db, **budget}, where, middle_m)
+            where = say(
+                "{db:+.2f} dB between crossings {first} and {second}",
+                db=error_db,
+                first=index,
+                second=index + 1,
+            )
+            yield MeasuredValue(abs(error_db), terms.noise(noise_db, _LEVEL_DOF) | budget, where, middle_m)
