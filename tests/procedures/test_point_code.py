@@ -15,6 +15,10 @@ from procedures.framework.plan import load_plan
 from procedures.metrology.error_rate import error_bound
 from procedures.systems.point_code import dut_outputs, motion, stimulus
 from procedures.systems.point_code.decoding import decode_pass
+from procedures.systems.point_code.nulls import nulls_m, off_the_bench_m
+from procedures.systems.point_code.settings import schedule
+from rig.simulation.lab import mounting_in
+from rig.simulation.models import dut_for
 
 SHORT = """
 format = 1
@@ -85,9 +89,14 @@ def test_the_patents_code_comes_through_the_bench_with_the_margins_that_the_spee
     # 2/1.28 against 1.5, and 1/1.28 against 0.75.
     assert got["code_margin_after_short_pct"] == pytest.approx(4.17, abs=0.5)
     assert got["code_margin_after_long_pct"] == pytest.approx(4.17, abs=0.5)
-    margin = next(m for m in record.measurements if m.name == "code_margin_after_short_pct")
-    assert margin.uncertainty > 0.02  # what 0.006 mm at each of three nulls makes of the ratio
-    assert "speed step" in margin.budget
+    loaded = load_plan(plan(gap_mm=10))
+    truth = dut_for(loaded.procedures[0].fixture, {}, 1).true_values(loaded.data["procedures"]["point-code"])
+    known = [each for each in record.measurements if each.name in truth]
+    assert len(known) == len(got) - 1 - sum(each.procedure == "self-test" for each in record.measurements)
+    for each in known:
+        low, high = np.broadcast_to(truth[each.name], 2)
+        assert low - 2 * each.uncertainty <= each.value <= high + 2 * each.uncertainty, each
+        assert set(each.basis) == set(each.budget)
 
     # Had the carriage kept a steady speed, the rig would be at fault.
     name = next(name for name in store.capture_names(record.run_id) if name.endswith("stepped 1"))
@@ -105,6 +114,37 @@ def test_the_patents_code_comes_through_the_bench_with_the_margins_that_the_spee
         for spec, value in dut_outputs.output_values(unit, [decode_pass(unit, stuck)]).items()
     }
     assert (found["code_outputs_missed"].value, found["code_outputs_extra"].value) == (0, 1)
+
+
+@pytest.mark.parametrize(
+    ("more", "judged"),
+    [
+        ("", ["data 2-phase", "stepped 1", "stepped 2"]),
+        ("gaps_mm = [10, 25]\ndata_speed_m_s = 0.5", ["data 2-phase", "stepped 1", "stepped 2"]),
+        ("data_speed_m_s = 0.1", ["data 2-phase", "data 4-phase", "data 8-phase"]),
+        ("stepped_passes = 1", ["data 2-phase", "data 4-phase", "stepped 1"]),
+    ],
+)
+def test_data_rides_on_a_stepped_pass_only_at_the_widest_gap_and_for_as_many_bits(tmp_path, more, judged):
+    path = tmp_path / "p.toml"
+    path.write_text(
+        f'format = 1\nname = "p"\nextends = "point-code"\n[procedures.point-code]\n{more}', encoding="utf-8"
+    )
+    loaded = load_plan(str(path))
+    passes = schedule(loaded.procedures[0].settings, loaded.procedures[0].fixture)
+    assert [(p.name, p.phases, p.gap_mm) for p in passes if p.judges_data] == list(
+        zip(judged, (2, 4, 8), [25] * 3, strict=True)
+    )
+    left_out = " ".join(each.what for each in loaded.not_tested)
+    assert ("1 of 4 stepped passes" in left_out and "gap of 10 mm" in left_out) == ("stepped" in more)
+
+
+def test_a_shifted_crossing_is_referred_back_from_a_pitched_mount_over_a_bed():
+    drawing, moved_m = load_fixture("point-code"), 0.008 * (np.arange(14) == 4)
+    mounted = drawing.mounted(mounting_in({"metal-bed": 20, "mount-pitch": 0.5}))
+    found_m, free_m = (nulls_m(each, 25, moved_m)[::-1] for each in (mounted, drawing))
+    assert np.abs(found_m - free_m).max() > 200e-6
+    assert off_the_bench_m(mounted, found_m, 25) == pytest.approx(free_m, abs=1e-6)
 
 
 def test_the_transmitter_on_the_vehicle_with_m_of_2(run_plan, plan):
@@ -177,6 +217,7 @@ def test_every_interval_is_met_both_faster_and_slower(plan, tmp_path, code):
         ({"without": ["code_clock"]}, "wire all of"),
         ({"without": ["reset"]}, "wiring.relays.reset: is missing"),
         ({"more": "accelerating = 1"}, r"accelerating: .*1\.1"),
+        ({"more": "phases = [2]"}, "phases: the fixture has no 2-phase"),
         ({"more": "braking = 1"}, r"braking: .*0\.9"),
         ({"more": "top_speed_m_s = 0.05\nbraking = 0.5"}, "top_speed_m_s: one pass would take over"),
     ],

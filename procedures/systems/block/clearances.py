@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from fixtures.physics.field import Floats
 from fixtures.systems.block import Drawing
+from fixtures.systems.block.drawing import ROOM_MM
 from procedures.framework.track import position_at, speed_at
 from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy
@@ -18,10 +20,42 @@ from reports.phrases import say
 _LEAST_DOF = 15  # with fewer, a standard deviation is uncertain by over 40 %
 
 
-def clearance(decoded: DecodedPass, block: int, accuracy: BenchAccuracy, *, clearing: bool) -> MeasuredValue:
+class Reach:
+    """Where a drawing says that a block is first heard, by the ground's receiver or by the vehicle's."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[object, ...], float] = {}
+
+    def __call__(self, drawing: Drawing, boundary: int, gap_mm: float, *, rear: bool) -> float:
+        """The antenna's distance beyond the boundary, in mm. It is 0 if the block is never heard there."""
+        key = drawing.mounting, boundary, gap_mm, rear
+        if key not in self._known:
+            beyond_mm = np.arange(-ROOM_MM, ROOM_MM + 1, 2.0)
+            antenna = drawing.vehicle.rear if rear else drawing.vehicle.front
+            along_m = drawing.boundaries_m[boundary] + (beyond_mm - antenna.ahead_mm) / 1e3
+            spare_v = _spare_v(drawing, boundary, along_m, gap_mm / 1e3, rear=rear)
+            at = int(np.argmax(spare_v > 0))
+            self._known[key] = (
+                float(np.interp(0, spare_v[at - 1 : at + 1], beyond_mm[at - 1 : at + 1])) if at else 0.0
+            )
+        return self._known[key]
+
+
+def _spare_v(drawing: Drawing, block: int, along_m: Floats, gap_m: float, *, rear: bool) -> Floats:
+    """How far the echo is above the ground's sensitivity, or the number above its rival and the vehicle's squelch."""
+    if not rear:
+        return drawing.echoes_v(block, along_m, gap_m) - drawing.ground.sensitivity_mv / 1e3
+    this_v, before_v = (drawing.numbers_v(each, along_m, gap_m) for each in (block, block - 1))
+    return this_v - before_v - drawing.vehicle.squelch_mv / 1e3
+
+
+def clearance(
+    decoded: DecodedPass, block: int, accuracy: BenchAccuracy, reach: Reach, *, clearing: bool
+) -> MeasuredValue:
     """How far the body was outside a block when its output first went occupied, or first went clear.
 
-    The budget is the rig's alone. How the unit varies from one crossing to the next is `scatter_ms`.
+    What the bench's bed and pitch do to that is taken out. The budget is the rig's alone: how the unit varies from
+    one crossing to the next is `scatter_ms`.
     """
     drawing, capture, vehicle = decoded.drawing, decoded.capture, decoded.drawing.vehicle
     edges_s = capture.edges_s(decoded.lines[block], rising=clearing)
@@ -36,6 +70,12 @@ def clearance(decoded: DecodedPass, block: int, accuracy: BenchAccuracy, *, clea
     beyond_mm = position_m * 1e3 + (vehicle.tail_mm if clearing else vehicle.nose_mm) - boundary_m * 1e3
     budget = terms.position_mm(accuracy, position_m - capture.zero_m)
     budget |= terms.line_sampling(capture.slow_rate_hz, speed_at(capture, edges_s[0]) * 1e3)
+
+    def predict(drawn: Drawing, wider_mm: float = 0.0) -> float:
+        return reach(drawn, block + clearing, capture.notes["gap_mm"] + wider_mm, rear=clearing)
+
+    beyond_mm += predict(drawing.as_drawn) - predict(drawing)
+    budget |= terms.gap(accuracy, (predict(drawing, 0.1) - predict(drawing)) / 0.1)
     where = say("block {block}, {journey}", **fields)
     return MeasuredValue(beyond_mm if clearing else -beyond_mm, budget, where, boundary_m)
 
@@ -68,5 +108,5 @@ def scatter_ms(
     dof = len(crossings) - int(rank)
     deviation_ms = float(np.linalg.norm(times_ms - model @ fitted)) / math.sqrt(dof)
     source = say("a standard deviation from this many crossings")
-    budget = {say("sample size"): type_a(deviation_ms / math.sqrt(2 * dof), dof, source)}
+    budget: terms.Budget = {say("sample size"): type_a(deviation_ms / math.sqrt(2 * dof), dof, source)}
     return MeasuredValue(deviation_ms, budget, say("over {count} crossings", count=len(crossings)))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from fixtures.systems.block import Drawing
 from procedures.acquisition.recorder import RANGES_V
 from procedures.framework.system import BY_PLAN, BenchRequirements, LeftOut
-from procedures.framework.track import track_requirements
+from procedures.framework.track import single_sweeps, track_requirements
 from procedures.systems.block.settings import Settings, injections, peak_v
 from procedures.systems.block.steps.passes import SCATTERS
 from reports.phrases import joined, say
@@ -39,9 +39,6 @@ def requirements(settings: Settings, drawing: Drawing) -> BenchRequirements:
 
 def omissions(settings: Settings, drawing: Drawing) -> Iterator[LeftOut]:
     yield from ((spec, say("the plan has too few passes to show a scatter")) for spec in SCATTERS)
-    if len(set(settings.gaps_mm)) == 1:
-        yield say("Gaps other than {gap_mm:g} mm", gap_mm=settings.gaps_mm[0]), BY_PLAN
-    if len(set(settings.speeds_m_s)) == 1:
-        yield say("Speeds other than {speed:g} m/s", speed=settings.speeds_m_s[0]), BY_PLAN
+    yield from single_sweeps(settings.gaps_mm, settings.speeds_m_s)
     if left := [each.label for each in injections(Settings(), drawing) if not settings.injects(each.kind)]:
         yield say("Injected faults: {faults}", faults=joined(left)), BY_PLAN

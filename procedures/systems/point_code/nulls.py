@@ -1,9 +1,13 @@
 """Where the drawing puts the code line's nulls, on the bench and off it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fixtures.physics.field import Floats
 from fixtures.systems.point_code import Drawing
+from procedures.metrology import terms
+from procedures.metrology.accuracy import BenchAccuracy
 from procedures.systems.point_code import motion
 
 
@@ -24,3 +28,21 @@ def off_the_bench_m(drawing: Drawing, found_m: Floats, gap_mm: float) -> Floats:
     moved_m = np.sort(found_m) - nulls_m(drawing, gap_mm)
     effect_m = nulls_m(drawing, gap_mm, moved_m) - nulls_m(drawing.as_drawn, gap_mm, moved_m)
     return found_m - effect_m[np.argsort(np.argsort(found_m))]
+
+
+class NullTerms:
+    """What the doubt about the bench's geometry does to a value that is made from the nulls."""
+
+    def __init__(self, drawing: Drawing, accuracy: BenchAccuracy) -> None:
+        self._drawing, self._accuracy = drawing, accuracy
+        self._known: dict[tuple[object, float], Floats] = {}
+
+    def __call__(self, gap_mm: float, value: Callable[[Floats], float]) -> terms.Budget:
+        def predict(drawing: Drawing, wider_mm: float = 0.0) -> float:
+            key = drawing.mounting, gap_mm + wider_mm
+            if key not in self._known:
+                self._known[key] = nulls_m(drawing, key[1])
+            return value(self._known[key])
+
+        per_mm = (predict(self._drawing, 0.1) - predict(self._drawing)) / 0.1
+        return terms.gap(self._accuracy, per_mm)

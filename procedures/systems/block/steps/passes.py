@@ -23,7 +23,7 @@ from procedures.metrology.measurement import (
 )
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.block import plots
-from procedures.systems.block.clearances import clearance, scatter_ms, shows_scatter
+from procedures.systems.block.clearances import Reach, clearance, scatter_ms, shows_scatter
 from procedures.systems.block.decoding import DecodedPass
 from procedures.systems.block.routes import journeys
 from procedures.systems.block.steps import SETTLE_FRAMES, BlockStep
@@ -89,9 +89,9 @@ class Passes(BlockStep):
         every = [DecodedPass(capture, drawing, self._label(capture.notes)) for capture in captures]
         passes = [each for each in every if "speed_m_s" in each.capture.notes]
         self._require_speeds(passes, captures[-1])
-        crossings = list(product(passes, blocks))
-        leads = [clearance(p, block + 1, data.accuracy, clearing=False) for p, block in crossings]
-        lags = [clearance(p, block, data.accuracy, clearing=True) for p, block in crossings]
+        crossings, reach = list(product(passes, blocks)), Reach()
+        leads = [clearance(p, block + 1, data.accuracy, reach, clearing=False) for p, block in crossings]
+        lags = [clearance(p, block, data.accuracy, reach, clearing=True) for p, block in crossings]
         disorder = [found for p in every[:-1] for found in _order(p, blocks)]
         disorder += _order(every[-1], sorted(2 * blocks))
         forward = say("{passes} passes", passes=len(passes))

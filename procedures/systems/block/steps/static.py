@@ -16,10 +16,9 @@ from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.framework.track import out_of_reach, require_run_up
 from procedures.metrology import terms
-from procedures.metrology.accuracy import rectangular
-from procedures.metrology.budget import type_b
 from procedures.metrology.deadlines import require_on_time
 from procedures.metrology.discrepancies import Discrepancy, count_discrepancies
+from procedures.metrology.flatness import FLATNESS_DB
 from procedures.metrology.measurement import MeasuredValue, count_spec, size_spec
 from procedures.metrology.worst_case import largest
 from procedures.systems.block.decoding import cable_emf_v, decode_cable
@@ -39,8 +38,6 @@ MEASURES = (
     size_spec("block_check_level_error_db", say("Check signal's level against the drawing"), "dB"),
     count_spec("block_power_false_clears", say("Blocks shown clear without power, or under the vehicle")),
 )
-# The demodulator's gain is exactly one at the tone, so only a keyed signal has this term.
-_KEYED = {say("filter"): type_b(rectangular(0.05), say("the demodulator's specified flatness, rectangular"))}
 _LISTEN_FRAMES, _CUT_FRAMES = 12, 16  # how long the cables are recorded, and how long the power is off
 
 
@@ -82,6 +79,7 @@ class StaticSignals(BlockStep):
         drawing = self.drawing
         ground, accuracy = drawing.ground, data.accuracy
         gain = terms.gain_db(accuracy)
+        keyed = gain | FLATNESS_DB
         discrepancies: dict[str, list[Discrepancy]] = {"number": [], "echo": [], "check": []}
         levels: dict[str, list[MeasuredValue]] = {"ground": [], "echo": [], "check": []}
         rows = Rows(
@@ -129,8 +127,8 @@ class StaticSignals(BlockStep):
                 drawing.echo_v(block, position_m, gap_m + d) for d in (0, accuracy.gap_mm / 1e3)
             )
             found = {
-                "ground": _level(sent_v, ground.transmitter_mv / 1e3, here, gain | _KEYED),
-                "echo": _level(echo_v, drawn_v, here, gain | _KEYED | terms.gap_db(drawn_v, wider_v)),
+                "ground": _level(sent_v, ground.transmitter_mv / 1e3, here, keyed),
+                "echo": _level(echo_v, drawn_v, here, keyed | terms.gap_db(drawn_v, wider_v)),
                 "check": _level(check_v, ground.check_mv / 1e3, away, gain),
             }
             texts = {

@@ -16,6 +16,7 @@ from procedures.framework.step import StepData, StepResult
 from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.error_rate import error_bound
+from procedures.metrology.flatness import FLATNESS_DB
 from procedures.metrology.measurement import MeasuredValue, count_spec, no_value, size_spec
 from procedures.metrology.stretch_level import level_error_db
 from procedures.metrology.worst_case import largest
@@ -63,7 +64,10 @@ class DataLink(PointCodeStep):
         receptions = [_receive(self.drawing, capture) for capture in (*captures, *ridden)]
         values = {FRAMES: largest(map(_frames_lost, receptions))}
         for tone, spec in enumerate((DATA_LEVEL, CODE_LEVEL)):
-            values[spec] = largest(_levels(self.settings, self.drawing, captures, tone, data.accuracy))
+            # Noise around the data carrier adds to its power. Version 1 left that in.
+            shares = [each.noise_share * (spec is DATA_LEVEL and data.version > 1) for each in receptions]
+            steady = list(zip(captures, shares, strict=False))
+            values[spec] = largest(_levels(self.settings, self.drawing, steady, tone, data.accuracy))
         rows = Rows(
             [
                 say("Phases"),
@@ -93,6 +97,7 @@ class _Reception:
     frames: int
     frames_lost: int
     steps: dpsk.Phasors
+    noise_share: float  # the captured noise power over the carrier's
 
     @property
     def bound(self) -> float:
@@ -113,8 +118,13 @@ def _receive(drawing: Drawing, capture: Capture) -> _Reception:
     start = first_rest(sent)
     due, came = ({}, {}) if start is None else (unframed(sent[start:]), unframed(received.bits[start:]))
     lost = sum(came.get(index) != byte for index, byte in due.items())
+    # A step's variance in radians is the noise in a band of one symbol rate, over the carrier's power.
+    strays_rad = np.angle(received.steps**phases) / phases
+    noise_share = (
+        float(strays_rad @ strays_rad) / max(strays_rad.size, 1) * capture.noise_bandwidth_hz / drawing.baud
+    )
     return _Reception(
-        phases, wrong.size, capture.position_at(wrong_s).tolist(), len(due), lost, received.steps
+        phases, wrong.size, capture.position_at(wrong_s).tolist(), len(due), lost, received.steps, noise_share
     )
 
 
@@ -145,16 +155,22 @@ def _bound(reception: _Reception, data: StepData) -> MeasuredValue:
 
 
 def _levels(
-    settings: Settings, drawing: Drawing, captures: list[Capture], tone: int, accuracy: BenchAccuracy
+    settings: Settings,
+    drawing: Drawing,
+    captures: list[tuple[Capture, float]],
+    tone: int,
+    accuracy: BenchAccuracy,
 ) -> Iterator[MeasuredValue]:
-    """One carrier's rms level in each interval, so that a local fade shows."""
+    """One carrier's rms level in each interval, so that a local fade shows. Each capture has its noise share."""
     line, hz = ((drawing.data_line, drawing.f1_hz), (drawing.line, drawing.f2_hz))[tone]
-    coupling, gap_m = drawing.antenna.coupling(line), captures[0].notes["gap_mm"] / 1e3
+    coupling, gap_m = drawing.antenna.coupling(line), captures[0][0].notes["gap_mm"] / 1e3
     edges_m = motion.crossings_m(drawing, "forward")
     near, far = coupling.exact_phasor(edges_m[:2].mean(), [gap_m, gap_m + accuracy.gap_mm / 1e3], hz)
     per_henry = stimulus.carrier_v(drawing, settings.drive_v) * abs(drawing.volts_per_henry(line, hz))
     budget = terms.absolute_level_db(accuracy) | terms.gap_db(near, far)
-    for capture in captures:
+    if not tone:
+        budget |= FLATNESS_DB
+    for capture, noise_share in captures:
         envelope = 1.0 if tone else stimulus.data_rms(capture.notes["phases"])
         drawn = envelope * per_henry * np.abs(coupling.phasor(capture.position_m, gap_m, hz))
         volts = np.abs(capture.phasor(drawing.signals[tone], tone))
@@ -162,6 +178,7 @@ def _levels(
         for index in range(1, edges_m.size):
             inside = interval == index
             error_db, noise_db = level_error_db(volts[inside], drawn[inside])
+            error_db -= 10 * float(np.log10(1 + noise_share))
             middle_m = float(edges_m[index - 1 : index + 1].mean())
             where = say(
                 "{db:+.2f} dB between crossings {first} and {second}",

@@ -1,15 +1,19 @@
 """Passes at changing speed: whether the code is read, its margins, and the changes of speed it can bear."""
 
 from collections.abc import Iterator, Sequence
+from operator import itemgetter
 
 import numpy as np
 
+from fixtures.physics.field import Floats
 from fixtures.systems.point_code import Drawing
 from procedures.acquisition.session import Session
 from procedures.decoders.null_fit import NOISE_DOF
 from procedures.decoders.point_code import ENVELOPE
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology import terms
+from procedures.metrology.accuracy import BenchAccuracy
+from procedures.metrology.budget import Budget, scaled
 from procedures.metrology.discrepancies import reversal_errors
 from procedures.metrology.measurement import (
     MeasuredValue,
@@ -23,7 +27,7 @@ from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.point_code import dut_outputs, plots
 from procedures.systems.point_code.decoding import DecodedPass, Interval, decode_pass
 from procedures.systems.point_code.dut_outputs import BY_LINE
-from procedures.systems.point_code.nulls import nulls_m
+from procedures.systems.point_code.nulls import NullTerms, nulls_m
 from procedures.systems.point_code.steps import PointCodeStep
 from reports.phrases import joined, say
 
@@ -57,18 +61,25 @@ class SteppedPasses(PointCodeStep):
         passes = [decode_pass(drawing, capture, data.version) for capture in data.captures.values()]
         mismatch = say("the reversals do not match the crossings")
         unread = [no_value(joined([p.label, p.problem or mismatch], ": ")) for p in passes if not p.intervals]
-        seen = [(each, interval) for each in passes for interval in each.intervals]
+        null_terms = NullTerms(drawing, data.accuracy)
+        seen = [
+            (each, interval, _relative(each, interval, null_terms))
+            for each in passes
+            for interval in each.intervals
+        ]
         results = {
             REVERSALS: largest(
                 reversal_errors(p.tally, drawing.line.crossings_m, _labelled(p)) for p in passes
             ),
             READ: _read(drawing, passes),
-            POSITION: largest([*unread, *_positions(drawing, passes, data)]),
-            LOW: largest(unread + [_breaking(each, i, ENVELOPE[0]) for each, i in seen]),
-            HIGH: smallest(unread + [_breaking(each, i, ENVELOPE[1]) for each, i in seen]),
+            POSITION: largest([*unread, *_positions(drawing, passes, data.accuracy, null_terms)]),
+            LOW: largest(unread + [_breaking(each, i, budget, ENVELOPE[0]) for each, i, budget in seen]),
+            HIGH: smallest(unread + [_breaking(each, i, budget, ENVELOPE[1]) for each, i, budget in seen]),
         }
         for previous, spec in enumerate(MARGINS):
-            margins = [_margin(each, i) for each, i in seen if i.decision.previous == previous]
+            margins = [
+                _margin(each, i, budget) for each, i, budget in seen if i.decision.previous == previous
+            ]
             results[spec] = smallest(unread + margins)
         items = plots.code_items(drawing, passes)
         values = results | dut_outputs.output_values(drawing, passes)
@@ -110,7 +121,9 @@ def _read(drawing: Drawing, passes: Sequence[DecodedPass]) -> MeasuredValue:
     )
 
 
-def _positions(drawing: Drawing, passes: Sequence[DecodedPass], data: StepData) -> Iterator[MeasuredValue]:
+def _positions(
+    drawing: Drawing, passes: Sequence[DecodedPass], accuracy: BenchAccuracy, null_terms: NullTerms
+) -> Iterator[MeasuredValue]:
     """Each reversal's distance from its predicted null, since ratios of intervals cannot show a shifted code.
 
     The passes are those on which the data is judged, at the widest gap.
@@ -124,8 +137,9 @@ def _positions(drawing: Drawing, passes: Sequence[DecodedPass], data: StepData) 
             at_m = float(drawn_m[crossing])
             error_mm = 1e3 * float(decoded.places_m[met] - at_m)
             budget = terms.noise(noises_m[met] * 1e3, NOISE_DOF) | terms.position_mm(
-                data.accuracy, at_m - capture.zero_m
+                accuracy, at_m - capture.zero_m
             )
+            budget |= scaled(null_terms(notes["gap_mm"], itemgetter(crossing)), 1e3)
             where = say(
                 "{error_mm:+.2f} mm at {x_mm:.0f} mm, {run}",
                 error_mm=error_mm,
@@ -142,24 +156,32 @@ def _where(decoded: DecodedPass, interval: Interval) -> str:
     return say("the short interval at {x_mm:.0f} mm, {run}", x_mm=x_mm, run=decoded.label)
 
 
-def _margin(decoded: DecodedPass, interval: Interval) -> MeasuredValue:
+def _relative(decoded: DecodedPass, interval: Interval, null_terms: NullTerms) -> Budget:
+    """The budget of an interval's ratio to the one before, as a share of it. An error of scale cancels."""
+
+    def log_ratio(places_m: Floats) -> float:
+        before, after = np.diff(places_m[interval.crossings])
+        return float(np.log(after / before))
+
+    return terms.noise(interval.noise, NOISE_DOF) | null_terms(decoded.capture.notes["gap_mm"], log_ratio)
+
+
+def _margin(decoded: DecodedPass, interval: Interval, relative: Budget) -> MeasuredValue:
     scale = 100 * interval.decision.ratio / interval.decision.threshold
     where = say(
         "speed × {factor:.2f} into {interval}",
         factor=interval.speed_factor,
         interval=_where(decoded, interval),
     )
-    return MeasuredValue(
-        100 * interval.margin, terms.noise(scale * interval.noise, NOISE_DOF), where, interval.position_m
-    )
+    return MeasuredValue(100 * interval.margin, scaled(relative, scale), where, interval.position_m)
 
 
-def _breaking(decoded: DecodedPass, interval: Interval, ideal: float) -> MeasuredValue:
+def _breaking(decoded: DecodedPass, interval: Interval, relative: Budget, ideal: float) -> MeasuredValue:
     """The change of speed at which this interval would be misread, or refused as no interval at all."""
     factor = ideal * interval.stretch
     return MeasuredValue(
         factor,
-        terms.noise(factor * interval.noise, NOISE_DOF),
+        scaled(relative, factor),
         _where(decoded, interval),
         interval.position_m,
     )
