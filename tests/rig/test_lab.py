@@ -89,7 +89,7 @@ def probed(monkeypatch, system, *lab, speed_mm_s=0.0):
     probe = Probe()
     monkeypatch.setattr("rig.simulation.emulated_bench.dut_for", lambda *_: probe)
     world = EmulatedBench(Emulation(flawless=True, lab=parse_lab(lab))).world
-    world.stage = SimpleNamespace(axes_mm=lambda t: (speed_mm_s * t, 0 * t), sideways_mm=lambda t: 0 * t)
+    world.stage = SimpleNamespace(axes_mm=lambda t: (speed_mm_s * t, 0 * t), offset_mm=lambda: None)
     drawing = load_fixture(system)
     world.mount(drawing)
     return world, probe, drawing.wiring
