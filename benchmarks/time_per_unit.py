@@ -1,106 +1,147 @@
-"""How long each plan takes: emulated from the command line, and on a bench that moves in real time.
+"""What each plan costs for one unit, as a whole command: time, memory and disk.
 
-With --real-time the emulated bench runs in another process, paced to the wall clock, so every wait is real
-and all the time that is not motion or settling is overhead: computing, and round trips to the instruments.
+With --real-time it is also run on an emulated bench in another process, paced to the wall clock, so that every
+wait is real. With --beside, another checkout takes turns with this one.
 """
 
 import argparse
 import json
+import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import psutil
 
-from procedures.framework.catalog import systems
 from reports.store import Store
 
 LOOPRIG = [sys.executable, "-m", "rig"]
+THIS = Path(__file__).resolve().parents[1]
+HEADINGS = "wall s", "CPU s", "peak MB", "+ plots MB", "captures MB", "motion s", "at real pace s"
 
 
-def measure(
-    plan: str, folder: Path, *arguments: object, checkout: Path | None = None
-) -> tuple[float, float, object]:
-    """Wall time, peak memory in MB, and the record."""
-    command = [*LOOPRIG, "run", plan, "--serial", "T", "--json", "--data", folder / "data", *arguments]
-    began, peak = time.monotonic(), 0
-    with (folder / "out.json").open("wb") as out:
-        process = psutil.Popen(command, stdout=out, stderr=subprocess.DEVNULL, cwd=checkout)
-        while process.poll() is None:
-            peak = max(peak, process.memory_info().rss)
-            time.sleep(0.02)
-    wall_s = time.monotonic() - began
-    result = json.loads((folder / "out.json").read_bytes())
-    if result["outcome"] != "PASS":
-        raise SystemExit(f"{plan}: {result['outcome']} {result['message']}")
-    with Store(folder / "data", create=False) as store:
-        return wall_s, peak / 1e6, store.record(result["run_id"])
+@dataclass(frozen=True)
+class Case:
+    checkout: Path
+    plan: str
+    bench: str  # "ideal", "ordinary" for that laboratory, or "real pace"
 
 
-def emulated(plans: list[str], folder: Path) -> None:
-    print(f"{'plan':16}{'emulated s':>12}{'peak MB':>9}{'real bench s':>14}{'motion s':>10}{'the rest':>10}")
-    for plan in plans:
-        wall_s, peak_mb, record = measure(plan, folder)
-        bench_s, motion_s = (
-            sum(getattr(s, name) for s in record.sections) for name in ("bench_s", "motion_s")
+class Cost(NamedTuple):
+    wall_s: float
+    cpu_s: float  # with the process that draws plots; zero on Windows
+    peak_mb: float
+    with_children_mb: float
+    captures_mb: float
+    motion_s: float  # moving, settling and listening, on the bench's clock
+    procedures_s: float  # the same with computing, from the record: no start-up, self-test or certificate
+
+
+def start(checkout: Path, *arguments: object, out: object) -> psutil.Popen:
+    environment = {**os.environ, "PYTHONPATH": str(checkout)}
+    command = [*LOOPRIG, *map(str, arguments)]
+    return psutil.Popen(command, stdout=out, stderr=subprocess.DEVNULL, cwd=checkout, env=environment)
+
+
+@contextmanager
+def paced_bench(checkout: Path, file: Path) -> Iterator[None]:
+    emulator = start(checkout, "emulate", "--bench", file, "--real-time", out=subprocess.DEVNULL)
+    try:
+        while not file.exists() and emulator.poll() is None:
+            time.sleep(0.1)
+        yield
+    finally:
+        emulator.terminate()
+        emulator.wait()
+
+
+def peak_memory_mb(process: psutil.Popen) -> tuple[float, float]:
+    """Wait for the process. Gives its own peak, and that of it and its children together."""
+    peak = together = looks = 0
+    children: list[psutil.Process] = []
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            peak = max(peak, own := process.memory_info().rss)
+            if looks % 25 == 0:  # finding them is slow
+                children = process.children(recursive=True)
+            together = max(together, own + sum(c.memory_info().rss for c in children if c.is_running()))
+        looks += 1
+        time.sleep(0.02)
+    return peak / 1e6, max(peak, together) / 1e6
+
+
+def measure(case: Case) -> Cost:
+    with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
+        data, report, bench = (Path(scratch, name) for name in ("data", "out.json", "bench.toml"))
+        options = {"ideal": (), "ordinary": ("--lab", "ordinary"), "real pace": ("--bench", bench)}[
+            case.bench
+        ]
+        if case.bench == "real pace":
+            stack.enter_context(paced_bench(case.checkout, bench))
+        began, cpu_before = time.monotonic(), sum(os.times()[2:4])
+        with report.open("wb") as out:
+            run = ("run", case.plan, "--serial", "T", "--json", "--data", data, *options)
+            memory_mb = peak_memory_mb(start(case.checkout, *run, out=out))
+        wall_s, cpu_s = time.monotonic() - began, sum(os.times()[2:4]) - cpu_before
+        result = json.loads(report.read_bytes() or b"{}")
+        # In an imperfect laboratory an uncalibrated rig may fail a good unit, and still runs every step.
+        if result.get("outcome") not in ("PASS", "FAIL" if case.bench == "ordinary" else "PASS"):
+            raise SystemExit(f"{case}: {result.get('outcome', 'it did not run')} {result.get('message', '')}")
+        with Store(data, create=False) as store:
+            record = store.record(result["run_id"])
+        if unmeasured := [m.name for m in record.measurements if m.verdict == "NOT_MEASURED"]:
+            raise SystemExit(f"{case}: the run stopped short of {unmeasured[0]}, so its time means nothing")
+        return Cost(
+            wall_s,
+            cpu_s,
+            *memory_mb,
+            sum(file.stat().st_size for file in data.rglob("*.npz")) / 1e6,
+            sum(section.motion_s for section in record.sections),
+            sum(section.bench_s for section in record.sections),
         )
-        print(
-            f"{plan:16}{wall_s:12.1f}{peak_mb:9.0f}{bench_s:14.1f}{motion_s:10.1f}{bench_s / motion_s - 1:10.1%}"
-        )
 
 
-def beside(plans: list[str], folder: Path, other: Path, rounds: int = 3) -> None:
-    """Take turns with another checkout, which `python -m` imports from its own folder, and give the medians."""
-    print(f"{'plan':16}{'checkout':10}{'emulated s':>12}{'peak MB':>9}{'real bench s':>14}   each run, s")
-    for plan in plans:
-        runs: dict[str, list[tuple[float, float, float]]] = {"other": [], "this": []}
-        for name, checkout in [("other", other), ("this", Path(__file__).parents[1])] * rounds:
-            (folder / name).mkdir(exist_ok=True)
-            wall_s, peak_mb, record = measure(plan, folder / name, checkout=checkout)
-            runs[name].append((wall_s, peak_mb, sum(section.bench_s for section in record.sections)))
-        for name, found in runs.items():
-            wall_s, peak_mb, bench_s = map(statistics.median, zip(*found, strict=True))
-            each = ", ".join(f"{one[0]:.1f}" for one in found)
-            print(f"{plan:16}{name:10}{wall_s:12.1f}{peak_mb:9.0f}{bench_s:14.1f}   {each}")
+def report(cases: list[Case], rounds: int) -> None:
+    """The cases take turns, so that a change in the machine's load falls on all. Figures are medians."""
+    costs: dict[Case, list[Cost]] = {case: [] for case in cases}
+    for case in cases * rounds:
+        costs[case].append(measure(case))
+    for case, found in costs.items():
+        medians = map(statistics.median, zip(*found, strict=True))
+        figures = "".join(f"{x:{len(title) + 2}.1f}" for x, title in zip(medians, HEADINGS, strict=True))
+        each = ", ".join(f"{cost.wall_s:.1f}" for cost in found)
+        name = "this" if case.checkout == THIS else "other"
+        print(f"{name:10}{case.plan:16}{case.bench:10}{figures}  {each}", flush=True)
 
 
-def real_time(plans: list[str], folder: Path) -> None:
-    bench = folder / "bench.toml"
-    with subprocess.Popen(
-        [*LOOPRIG, "emulate", "--bench", bench, "--real-time"], stdout=subprocess.DEVNULL
-    ) as emulator:
-        try:
-            while not bench.exists() and emulator.poll() is None:
-                time.sleep(0.1)
-            print(f"{'plan':16}{'procedure':16}{'wall s':>8}{'motion s':>10}{'overhead':>10}")
-            for plan in plans:
-                wall_s, _, record = measure(plan, folder, "--bench", bench)
-                for s in record.sections:
-                    print(
-                        f"{plan:16}{s.procedure:16}{s.bench_s:8.1f}{s.motion_s:10.1f}{s.bench_s / s.motion_s - 1:10.1%}"
-                    )
-                motion_s = sum(s.motion_s for s in record.sections) + record.self_test_motion_s
-                print(
-                    f"{plan:16}{'whole command':16}{wall_s:8.1f}{motion_s:10.1f}{wall_s / motion_s - 1:10.1%}"
-                )
-        finally:
-            emulator.terminate()
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("plans", nargs="*", metavar="PLAN", default=["acceptance", "routine"])
+    parser.add_argument(
+        "--real-time", action="store_true", help="one run of each; `acceptance` takes minutes"
+    )
+    parser.add_argument(
+        "--beside", type=Path, metavar="DIR", help="a checkout of another commit, for the first plan"
+    )
+    parser.add_argument("--rounds", type=int, default=3)
+    options = parser.parse_args()
+
+    def cases(*benches: str) -> list[Case]:
+        others = [Case(options.beside.resolve(), options.plans[0], benches[0])] if options.beside else []
+        return others + [Case(THIS, plan, bench) for plan in options.plans for bench in benches]
+
+    print(f"{'checkout':10}{'plan':16}{'bench':10}  {'  '.join(HEADINGS)}  each run's wall s", flush=True)
+    report(cases("ideal", "ordinary"), options.rounds)
+    if options.real_time:
+        report(cases("real pace"), 1)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("plans", nargs="*", metavar="PLAN")
-    parser.add_argument("--real-time", action="store_true")
-    parser.add_argument("--beside", type=Path, metavar="DIR", help="a checkout of another commit, to compare")
-    parser.add_argument("--rounds", type=int, default=3, help="with --beside")
-    options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch:
-        if options.real_time:
-            real_time(options.plans or ["acceptance"], Path(scratch))
-        elif options.beside:
-            beside(options.plans or ["acceptance"], Path(scratch), options.beside, options.rounds)
-        else:
-            emulated(options.plans or [*systems(), "acceptance"], Path(scratch))
+    main()
