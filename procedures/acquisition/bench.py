@@ -16,6 +16,10 @@ LOOPBACK_RELAY = 0  # connects every analog input to generator output 1, and the
 class Changer(Protocol):
     """Does on an emulated bench what the operator does on a real one."""
 
+    @property
+    def paced(self) -> bool:
+        """Whether the bench's time is held to the clock on the wall."""
+
     def mount(self, fixture: Fixture) -> None: ...
 
     def connect_meter(self, across: str) -> None: ...

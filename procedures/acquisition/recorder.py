@@ -23,6 +23,7 @@ from procedures.acquisition.tdms_writer import RawWriter
 
 RANGES_V = (1.0, 2.0, 5.0, 10.0)
 _BLOCK_S, _LIVE_BLOCK_S, _TAIL_S = 0.3, 0.06, 0.02
+_UNPACED_SAMPLES = 1e6  # in one read from an emulator that does not keep real time, up to a second's worth
 _BACKLOG_MIN_S = 0.002  # less is not worth a read
 
 
@@ -115,7 +116,7 @@ class Recorder:
 
     def wait(self, seconds: float) -> None:
         slow_samples = math.ceil(seconds * self._rate_hz / self._divisor - 1e-9)
-        blocks = math.ceil(seconds / (_LIVE_BLOCK_S if self._session.observer.live else _BLOCK_S))
+        blocks = math.ceil(seconds / self._block_s())
         for index in range(blocks):
             count = slow_samples * (index + 1) // blocks - slow_samples * index // blocks
             if count:
@@ -169,6 +170,15 @@ class Recorder:
     def inputs(self, label: str) -> None:
         """Note the fixture's static inputs in the capture."""
         self.mark(label, inputs=self._session.inputs())
+
+    def _block_s(self) -> float:
+        """How much to read at once. An abort is noticed between reads, so they are short if they take real time."""
+        if self._session.observer.live:
+            return _LIVE_BLOCK_S
+        changer = self._session.bench.changer
+        if changer is None or changer.paced:
+            return _BLOCK_S
+        return min(1.0, max(_BLOCK_S, _UNPACED_SAMPLES / self._rate_hz / len(self._listen.signals)))
 
     def _catch_up(self) -> None:
         behind_s = self._stream.backlog() // self._divisor * self._divisor / self._rate_hz

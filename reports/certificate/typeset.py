@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import typst
 
-from reports import disk
+from reports import disk, heap
 from reports.certificate import logo
 from reports.certificate.blocks import Block, paragraph
 from reports.certificate.drawing_ahead import svg
@@ -101,6 +101,7 @@ def _draw(printed: list[Block], folder: Path) -> dict[str, str]:
 
 
 def _compile(inputs: dict[str, str], issued: datetime, folder: Path) -> bytes:
+    heap.give_back()  # typesetting takes over 100 MB
     unusual = sorted(set(re.findall(r"[^\x00-\x7f]", "".join(inputs.values()))))
     fonts = typst.Fonts(include_system_fonts=False, font_paths=[folder])
     foreign = _missing(unusual, fonts)

@@ -17,6 +17,7 @@ TIMEOUT_S = 30.0
 @dataclass(frozen=True)
 class Changer:
     address: str
+    paced: bool = True
 
     def mount(self, fixture: Fixture) -> None:
         self._ask(fixture.model_dump_json(), "take the fixture")

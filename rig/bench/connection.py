@@ -103,7 +103,11 @@ class Connection:
                 mark.renew()
             # A real digitizer listens to a real unit, which only an operator can mount.
             is_real = "digitizer" in self._by_role and not self._by_role["digitizer"].identity.emulated
-            changer = Changer(config.emulator.changer) if config.emulator and not is_real else None
+            changer = (
+                Changer(emulator.changer, emulator.paced)
+                if (emulator := config.emulator) and not is_real
+                else None
+            )
             self._bench = Bench(self._by_role, config.tolerances, changer)
 
     @property

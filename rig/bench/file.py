@@ -37,6 +37,7 @@ class SiteTable(Spec):
 
 class EmulatorTable(Spec):
     changer: HostPort  # does what an operator's hands do on a real bench
+    paced: bool = True  # False if its time passes as fast as it can be computed
 
 
 class _Settings(Spec):

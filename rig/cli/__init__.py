@@ -9,6 +9,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from reports import heap
 from rig.status import BAD_INPUT, STATUS
 
 _COMMANDS = (
@@ -75,6 +76,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     gc.set_threshold(
         10_000
     )  # at the default, a second of each run goes on searching imported modules for garbage
+    heap.share_between_threads()
     _set_output_encoding()
     debug = bool(os.environ.get("LOOPRIG_DEBUG"))
     if debug:

@@ -48,7 +48,7 @@ class EmulatedBench:
     config: BenchFile
 
     def __init__(self, emulation: Emulation, own: Systems = NO_SYSTEMS) -> None:
-        self._own = own
+        self._own, self._paced = own, bool(emulation.pace)
         allowed = BenchAccuracy()
         built = Construction(
             home_position_m=_HOME_MM[0] / 1e3,
@@ -110,7 +110,8 @@ class EmulatedBench:
         }
         dated = {name: {**table, "calibration_due": due} for name, table in tables.items()}
         self.config = bench_from(
-            {"format": 1, **dated, "emulator": {"changer": changer.address}}, "the emulated bench"
+            {"format": 1, **dated, "emulator": {"changer": changer.address, "paced": self._paced}},
+            "the emulated bench",
         )
         return self
 

@@ -25,7 +25,7 @@ from rig.simulation.twin.sampler import FrontEnd, Sampler
 from rig.simulation.twin.sources import Distortion, Source
 
 _RELAY_S = 0.003
-_STRETCH_S = 0.4  # the most that is simulated at once
+_STRETCH_S = 1.05  # the most that is simulated at once
 _BARE_STEP_S = 2e-4  # with no unit on the track
 
 

@@ -1,0 +1,25 @@
+"""Keeping the process's peak memory down under glibc. Elsewhere these do nothing.
+
+glibc gives each thread a heap of its own and keeps what is freed there. A run has a thread for each step, so
+the room that one step's arrays took would be of no use to the next, nor to the typesetter.
+"""
+
+import ctypes
+import sys
+
+_M_ARENA_MAX = -8
+
+
+def _call(name: str, *arguments: int) -> None:
+    if sys.platform == "linux" and (function := getattr(ctypes.CDLL(None), name, None)):
+        function(*arguments)
+
+
+def share_between_threads() -> None:
+    """Call it before any thread starts. Python's threads take turns anyway, so they lose nothing."""
+    _call("mallopt", _M_ARENA_MAX, 1)
+
+
+def give_back() -> None:
+    """Return freed memory to the system."""
+    _call("malloc_trim", 0)
