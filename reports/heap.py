@@ -1,10 +1,11 @@
-"""Keeping the process's peak memory down under glibc. Elsewhere these do nothing.
+"""Keeping the process's peak memory down.
 
 glibc gives each thread a heap of its own and keeps what is freed there. A run has a thread for each step, so
 the room that one step's arrays took would be of no use to the next, nor to the typesetter.
 """
 
 import ctypes
+import gc
 import sys
 
 _M_ARENA_MAX = -8
@@ -21,5 +22,6 @@ def share_between_threads() -> None:
 
 
 def give_back() -> None:
-    """Return freed memory to the system."""
+    """Free what a finished run has left in cycles, and return free memory to the system."""
+    gc.collect()
     _call("malloc_trim", 0)
