@@ -103,6 +103,8 @@ class StepRecord(Part):
     readings: dict[str, Any] = {}  # single values, such as a meter's, by name
     # The earlier steps whose captures or readings it was judged from, as `procedure/name`. None if not known.
     uses: list[str] | None = added_field(None)
+    exhibits: int = added_field(0)  # how many of its section's are its own
+    not_tested: list[Omission] = added_field([])  # what it found that it had to leave out
 
 
 class Series(Part):
@@ -254,6 +256,7 @@ class Retest(Part):
     of: str  # the run that did not pass
     sha256: str  # of that run's record
     carried: dict[str, str]  # by measurement, the run that measured it
+    steps: list[StepRecord]  # those that were not repeated. Their captures are with those runs
 
 
 class Answer(Part):

@@ -107,6 +107,23 @@ def diagnosed(
     ]
 
 
+def unmarked(items: Sequence[ReportItem]) -> list[ReportItem]:
+    """The items as they were before `marked`."""
+    return [
+        item.model_copy(
+            update={
+                "marks": [mark for mark in item.marks if not mark.failure],
+                "note": item.note.partition("FAIL all along the line:")[0].strip()
+                if "FAIL all along the line:" in item.note
+                else item.note,
+            }
+        )
+        if isinstance(item, Chart)
+        else item
+        for item in items
+    ]
+
+
 def marked(
     items: Sequence[ReportItem], results: Iterable[Measurement], diagnoses: Iterable[Diagnosis]
 ) -> list[ReportItem]:

@@ -12,7 +12,7 @@ user's code, which need not look at the abort flag, is killed.
 import json
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from itertools import groupby
@@ -32,12 +32,15 @@ from procedures.framework.htf import htf, new_test
 from procedures.framework.htf_measurements import StepDiagnoser, cause_diagnoser, declared, htf_value
 from procedures.framework.plan import Plan, PlannedStep, Procedure, omission
 from procedures.framework.plugs import RigPlug, RunPlugs
-from procedures.framework.results import Results, blaming
+from procedures.framework.results import blaming
+from procedures.framework.retest import Carried, key_of
+from procedures.framework.run_results import RunResults
 from procedures.framework.self_test import SelfTest, refuse_failures
 from procedures.framework.step import StepResult
 from procedures.framework.user_phase import PlainPhase
 from procedures.metrology.measurement import Limit, MeasurementSpec
 from procedures.metrology.verdicts import apply_limits
+from reports.phrases import say
 from reports.record import Diagnosis, Measurement, StepRecord
 
 _NO_TIMEOUT_S = 30 * 86400  # every instrument call has its own deadline, and a prompt may wait
@@ -65,15 +68,21 @@ class Executor:
         raw_folder: Path | None,
         *,
         park: bool = False,
+        carried: Mapping[str, Carried] | None = None,
     ) -> None:
-        """With `park`, a run that reaches its end leaves the carriage near home."""
-        self._park = park
+        """With `park`, a run that reaches its end leaves the carriage near home. `carried` steps are not repeated."""
+        self._park, self._carried = park, carried or {}
         self._plan, self._observer, self._abort = plan, observer, abort
         self._save, self._raw_folder = save, raw_folder
         self._session = Session(bench, observer, operator, abort, self._captured)
         self._plugs = RunPlugs(self._session)
-        self.steps = [StepInfo(p.procedure, p.step.title, max(1, p.step.captures)) for p in plan.steps]
-        self.results = Results(plan, bench.tolerances)
+        self.steps = [
+            StepInfo(p.procedure, say("{step} (not repeated)", step=p.step.title), 1)
+            if key_of(p) in self._carried
+            else StepInfo(p.procedure, p.step.title, max(1, p.step.captures))
+            for p in plan.steps
+        ]
+        self.results = RunResults(plan, bench.tolerances)
         self.acquired: list[StepRecord] = []
         self.self_test: list[Measurement] = []
         self.times_s: dict[str, tuple[float, float]] = {}
@@ -99,6 +108,7 @@ class Executor:
             self._execute(test, serial)
         finally:
             wait(self._evaluations.values(), _PATIENCE_S)
+        self.acquired = [self.results.completed(each) for each in self.acquired]
         if self._abort.is_set():
             self.stopped = Cancelled() if self._in_user_code else self.stopped or Cancelled()
         elif self.stopped is None:
@@ -172,7 +182,11 @@ class Executor:
                 yield self._plain_phase(planned, planned.step)
                 waiting = []
             else:
-                yield self._acquire_phase(f"{name}: acquire", planned)
+                if carried := self._carried.get(key_of(planned)):
+                    name += " (from an earlier run)"
+                    yield self._carry_phase(f"{name}: take over", planned, carried)
+                else:
+                    yield self._acquire_phase(f"{name}: acquire", planned)
                 yield from waiting
                 evaluate, any_failed = self._evaluate_phase(name, planned)
                 waiting = [evaluate]
@@ -195,6 +209,16 @@ class Executor:
 
         return htf.plug(rig=self._plugs.bound(RigPlug))(_phase(name, acquire))
 
+    def _carry_phase(self, name: str, planned: PlannedStep, carried: Carried) -> Any:
+        def carry() -> None:
+            with self._noting_errors():
+                self._session.check_abort()
+                self._index = self._plan.steps.index(planned)
+                self._queue(planned, self.results.carrying(planned, carried))
+                self._observer.progress(self._index, 1)
+
+        return _phase(name, carry)
+
     def _start_evaluation(self, planned: PlannedStep) -> None:
         readings = dict(self._session.readings)
         self.acquired.append(
@@ -206,6 +230,9 @@ class Executor:
             )
         )
         evaluate = self.results.evaluation(planned, {c.name: c for c in self._captures.values()}, readings)
+        self._queue(planned, evaluate)
+
+    def _queue(self, planned: PlannedStep, evaluate: Callable[[], StepResult]) -> None:
         earlier = list(self._evaluations.values())[-1:]
 
         def work() -> StepResult:
@@ -319,9 +346,11 @@ class Executor:
         self._observer.progress(self._index, 0)
         if "carriage" in planned.step.requires and not session.homed:
             session.home()
-        if planned.within is not None and planned.within is not self._mounted:
-            self._mounted = planned.within
-            session.mount(planned.within.fixture, ask=len(self._plan.procedures) > 1)
+        # A step in no procedure finds the last one's fixture, even if a retest passed over that procedure.
+        within = next((p.within for p in reversed(self._plan.steps[: self._index + 1]) if p.within), None)
+        if within is not None and within is not self._mounted:
+            self._mounted = within
+            session.mount(within.fixture, ask=len(self._plan.procedures) > 1)
         keeps_raw = not isinstance(planned.step, SelfTest | PlainPhase)
         session.raw_folder = self._raw_folder / _folder(planned) if self._raw_folder and keeps_raw else None
         if not isinstance(planned.step, SelfTest):

@@ -41,7 +41,7 @@ class StepData:
 
     def named(self, prefix: str) -> list[Capture]:
         """The captures whose names begin with `prefix`, in the order taken."""
-        return [capture for name, capture in self.captures.items() if name.startswith(prefix)]
+        return [self.captures[name] for name in self.captures if name.startswith(prefix)]
 
     def flags(self, values: Mapping[MeasurementSpec, MeasuredValue]) -> bool:
         """Whether to flag a table's row: true if any of its values would not pass under the plan's rule."""

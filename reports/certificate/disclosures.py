@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from reports.certificate import blocks
 from reports.certificate.blocks import Block, Fact, heading, moment, notice
-from reports.control.plans import Resolved
+from reports.control.plans import Resolved, plan_changed
 from reports.phrases import joined, say
 from reports.record import Measurement, Record
 from reports.signing import keys, personal
@@ -18,27 +18,6 @@ ROLES: dict[Role, str] = {
     "approver": say("Approver"),
     "witness": say("Customer's witness"),
 }
-
-
-def plan_changed(record: Record) -> str:
-    """The warning, if the record's plan had changed under a used revision."""
-    if not (record.control and record.control.changed):
-        return ""
-    return changed_under(record.plan_name, record.plan_revision, record.control.changes)
-
-
-def changed_under(name: str, revision: str, changes: Sequence[str]) -> str:
-    text = say(
-        "PLAN CHANGED under a used revision. Revision {revision} of plan {name} had already been used or "
-        "released with other content.",
-        revision=revision,
-        name=name,
-    )
-    return (
-        joined((text, say("Changes include: {changes}.", changes=joined(changes, "; "))), " ")
-        if changes
-        else text
-    )
 
 
 def conceded(record: Record) -> str:

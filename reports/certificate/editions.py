@@ -9,6 +9,7 @@ from reports.certificate import wording
 from reports.certificate.typeset import typeset
 from reports.control import standing
 from reports.control.deciding import following, now, required, same_person
+from reports.control.plans import plan_changed
 from reports.control.standing import History
 from reports.errors import Damaged, NotUsable
 from reports.phrases import say
@@ -102,6 +103,11 @@ def sign(
         raise NotUsable(f"A certificate has room for {MOST_WITNESSES} witnesses. Others can sign in ink.")
     decision = following(decided, "signature", record.run_id, signature.name, signature=signature)
     return _add_edition(store, record, newest, _ADDED[role], [*decided, decision], present, key)
+
+
+def cautions(record: Record) -> list[str]:
+    """What an approver should know before signing."""
+    return [each for each in ("" if record.job.operator else NO_OPERATOR, plan_changed(record)) if each]
 
 
 def why_not_sign(store: Store, record: Record) -> str:

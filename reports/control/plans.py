@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -13,7 +13,7 @@ from sqlalchemy import select
 from reports import changes
 from reports.control.deciding import record_decision, required
 from reports.errors import Damaged, NotUsable
-from reports.phrases import say
+from reports.phrases import joined, say
 from reports.record import PlanControl, Record
 from reports.store import Store
 from reports.store.decisions import Decision
@@ -145,6 +145,27 @@ def withdraw(store: Store, name: str, revision: str, approver: str, reason: str)
     decision = record_decision(store, earlier, "withdrawal", name, approver, **named)
     changes.note(store.folder, "plan", name, f"revision {revision} withdrawn: {reason}", by=approver)
     return decision
+
+
+def plan_changed(record: Record) -> str:
+    """The warning, if the record's plan had changed under a used revision."""
+    if not (record.control and record.control.changed):
+        return ""
+    return changed_under(record.plan_name, record.plan_revision, record.control.changes)
+
+
+def changed_under(name: str, revision: str, changes: Sequence[str]) -> str:
+    text = say(
+        "PLAN CHANGED under a used revision. Revision {revision} of plan {name} had already been used or "
+        "released with other content.",
+        revision=revision,
+        name=name,
+    )
+    return (
+        joined((text, say("Changes include: {changes}.", changes=joined(changes, "; "))), " ")
+        if changes
+        else text
+    )
 
 
 def _about(store: Store, name: str) -> list[Decision]:

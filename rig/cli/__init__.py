@@ -18,6 +18,8 @@ _COMMANDS = (
     "access",
     "defects",
     "runs",
+    "plan",
+    "unit",
     "replay",
     "overlay",
     "qualify",

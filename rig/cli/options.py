@@ -4,6 +4,7 @@ import argparse
 import json
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -27,6 +28,16 @@ def add_data(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--data", type=Path, default=default, metavar="DIR", help="where runs are kept (default: %(default)s)"
     )
+
+
+def add_action(
+    group: Commands, name: str, summary: str, run: Callable[[argparse.Namespace], int]
+) -> argparse.ArgumentParser:
+    """One of a command's actions, which works on a data folder."""
+    action = group.add_parser(name, help=summary, description=summary)
+    add_data(action)
+    action.set_defaults(run=run)
+    return action
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:

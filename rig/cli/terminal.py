@@ -18,6 +18,7 @@ from instruments.errors import Cancelled, RigError
 from procedures.acquisition.events import RunObserver, StepInfo
 from procedures.framework.background import in_background
 from reports import omissions
+from reports.control.plans import Resolved, plan_changed
 from reports.glyphs import one_line
 from reports.record import Record
 from reports.rounding import sentence, shown
@@ -190,6 +191,9 @@ def summary(record: Record, certificate: Path | None) -> dict[str, Any]:
         "diagnoses": [each.model_dump() for each in record.diagnoses],
         "not_tested": omissions.names(record),
         "omissions": [each.model_dump() for each in omissions.left_out(record)],
+        "plan_digest": Resolved.of(record).digest,
+        "plan_changed": bool(plan_changed(record)),
+        "carried": record.retest.carried if record.retest else {},
         **_survey_keys(record),
     }
 
@@ -227,7 +231,9 @@ def _print_results(record: Record, certificate: Path | None) -> None:
             figures = shown(each)
             verdict = Text(each.verdict, _STYLES[each.verdict])
             table.add_row(
-                one_line(f"  {each.title}"),
+                one_line(
+                    f"{'*' if record.retest and each.name in record.retest.carried else ' '} {each.title}"
+                ),
                 one_line(figures.value or "none"),
                 figures.uncertainty,
                 one_line(figures.limits),
@@ -249,6 +255,13 @@ def _print_results(record: Record, certificate: Path | None) -> None:
     left_out = omissions.left_out(record)
     for line in omissions.sentences(left_out):
         out.print(Text("NOT TESTED: ", "yellow") + one_line(line), soft_wrap=True)
+    if warning := plan_changed(record):
+        out.print(Text(one_line(warning), "red"), soft_wrap=True)
+    if (retest := record.retest) and retest.carried:
+        runs = ", ".join(dict.fromkeys(retest.carried.values()))
+        out.print(
+            f"PARTIAL RETEST: {len(retest.carried)} results, marked *, are from run {runs}.", soft_wrap=True
+        )
     outcome = record.outcome or "ERROR"
     notes = [
         record.job.serial,

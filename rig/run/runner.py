@@ -24,14 +24,17 @@ from procedures.framework.self_test import omissions
 from procedures.framework.setups import setups
 from procedures.metrology.verdicts import outcome_of
 from reports.certificate.drawing_ahead import drawing_ahead
+from reports.control.plans import control_of
 from reports.disk import space_warning
 from reports.errors import NotUsable, StoreError
 from reports.record import Job, Outcome, Record, Section
 from reports.store import Store, new_run_id, run_folder
 from rig.bench.connection import Connection, taken
 from rig.bench.file import BenchFile
+from rig.run import control
 from rig.run.changes import note_changes
 from rig.run.clock import today
+from rig.run.control import PartialRetest, Retesting, Witnessed
 from rig.run.recovery import alive, recover
 from rig.run.site import site_of
 from rig.simulation.emulation import Emulation
@@ -47,6 +50,7 @@ class Request:
     keep_raw: bool | None = None  # None keeps the raw samples of procedures that did not pass
     certify: bool = True
     run_id: str | None = None
+    retest: Retesting | None = None
 
 
 @dataclass(frozen=True)
@@ -82,10 +86,17 @@ def run(
     part = request.plan.part_for(request.job.part)
     request = replace(request, job=request.job.model_copy(update={"part": part}))
     recover(store)
+    control.require_runnable(store, request.plan)
+    request, retest = _narrowed(request, store)
     if warning := space_warning(store.folder):
         _LOG.warning("%s", warning)
     attempt = _Attempt(
-        request, store, observer or RunObserver(), operator or Unattended(), abort or threading.Event()
+        request,
+        store,
+        observer or RunObserver(),
+        operator or Unattended(),
+        abort or threading.Event(),
+        retest,
     )
     has_plots = request.certify and request.plan.procedures
     with drawing_ahead(attempt.sections) if has_plots else nullcontext(), alive(store, attempt.run_id):
@@ -93,6 +104,22 @@ def run(
     if not request.certify or store.record(record.run_id).outcome is None:
         return RunResult(record)
     return certified(store, record)
+
+
+def _narrowed(request: Request, store: Store) -> tuple[Request, PartialRetest | None]:
+    """The request as a partial retest makes it, if it is one. An emulated unit is built again from the same seed."""
+    if request.retest is None:
+        return request, None
+    bench = request.bench
+    simulated = isinstance(bench, Emulation) or bench.emulator is not None
+    retest = control.partial_retest(
+        store, request.plan, request.job.serial, request.retest, simulated=simulated
+    )
+    if isinstance(bench, Emulation):
+        bench = replace(bench, seed=retest.earlier.emulation.get("seed", bench.seed))
+    job = retest.job(request.job)
+    control.require_repair_note(store, retest.earlier, request.retest)
+    return replace(request, job=job, bench=bench), retest
 
 
 def certified(store: Store, record: Record) -> RunResult:
@@ -119,9 +146,11 @@ class _Attempt:
         observer: RunObserver,
         operator: Operator,
         abort: threading.Event,
+        retest: PartialRetest | None,
     ) -> None:
-        self._request, self._store = request, store
-        self._observer, self._operator, self._abort = observer, operator, abort
+        self._request, self._store, self._retest = request, store, retest
+        self._observer, self._abort = observer, abort
+        self._operator = Witnessed(operator, request.job.operator)
         self.run_id = request.run_id or new_run_id()
         self._started = datetime.now(UTC)
         self._executor: Executor | None = None
@@ -165,6 +194,8 @@ class _Attempt:
                 stack.close()
                 return self._end(record, None, error, troubles)
             check_requirements(plan, connection.bench)
+            if self._retest:
+                self._retest.require_same_kind(simulated=_is_simulated(config, connection))
             record = self._begin(config, connection)
             raw = executor = None
             try:
@@ -178,6 +209,7 @@ class _Attempt:
                     partial(self._store.save_capture, self.run_id),
                     raw,
                     park=emulated is None,  # a bench emulated for one run is never homed again
+                    carried=self._retest.carried if self._retest else {},
                 )
                 self._observer.started(record, executor.steps)
                 if self._request.certify:
@@ -205,6 +237,7 @@ class _Attempt:
         request, plan = self._request, self._request.plan
         instruments = connection.instruments if connection else []
         config = config.for_roles(plan.roles)
+        simulated = _is_simulated(config, connection)
         record = Record(
             run_id=self.run_id,
             job=request.job,
@@ -215,12 +248,14 @@ class _Attempt:
             decision_rule=plan.decision_rule,
             software_version=version("looprig"),
             started=self._started,
-            simulated=config.emulator is not None or any(each.emulated for each in instruments),
+            simulated=simulated,
             emulation=asdict(request.bench) if isinstance(request.bench, Emulation) else {},
             bench=config.model_dump(mode="json"),
             instruments=instruments,
             measurements=[plan.apply_limits(name, None) for name in plan.required],
             not_tested=plan.not_tested,
+            control=control_of(self._store, control.resolved(plan), simulated=simulated),
+            retest=self._retest.recorded([]) if self._retest else None,
             setups=setups(plan),
             systems={name: system.version for name, system in plan.systems.items()},
             code=plan.code | config.code,
@@ -232,7 +267,7 @@ class _Attempt:
     def _end(
         self, record: Record, executor: Executor | None, stopped: BaseException | None, troubles: list[str]
     ) -> Record:
-        ending: dict[str, Any] = {"finished": datetime.now(UTC)}
+        ending: dict[str, Any] = {"finished": datetime.now(UTC), "answers": list(self._operator.answers)}
         measurements = record.measurements
         if executor is not None:
             measurements = list(executor.results.by_name.values())
@@ -240,6 +275,8 @@ class _Attempt:
             ending |= {"measurements": measurements, "self_test": executor.self_test, "sections": sections}
             ending |= {"not_tested": executor.results.not_tested, "diagnoses": executor.results.diagnoses}
             ending |= {"steps": executor.acquired, "openhtf": executor.openhtf}
+            if self._retest:
+                ending["retest"] = self._retest.recorded(executor.results.carried)
             ending["self_test_motion_s"] = executor.times_s.get(SELF_TEST, (0.0, 0.0))[1]
         outcome: Outcome = outcome_of(measurements)
         message = ""
@@ -258,6 +295,12 @@ class _Attempt:
             outcome = "ERROR"
         lines = dict.fromkeys(line for line in (message, *troubles) if line)
         return record.model_copy(update={**ending, "outcome": outcome, "message": "\n".join(lines)})
+
+
+def _is_simulated(config: BenchFile, connection: Connection | None) -> bool:
+    return config.emulator is not None or any(
+        each.emulated for each in (connection.instruments if connection else ())
+    )
 
 
 def _load_typesetting() -> None:

@@ -8,6 +8,7 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from reports.errors import NotUsable
 from rig.cli.options import Commands, add_data, add_emulation, add_json, emulation_from, text
 from rig.signals import stop_on_signals
 from rig.status import STATUS
@@ -44,6 +45,22 @@ def register(commands: Commands) -> None:
         "--bench", type=Path, metavar="FILE", help="the instruments (default: an emulated bench)"
     )
     parser.add_argument("--keep-raw", action="store_true", help="keep the raw samples as TDMS even on a pass")
+    retest = parser.add_argument_group("after a repair")
+    retest.add_argument(
+        "--retest",
+        action="store_true",
+        help="repeat only what the unit's latest run did not pass, and what hangs on it",
+    )
+    retest.add_argument(
+        "--repair", default="", type=text, metavar="TEXT", help="what was done, unless already noted"
+    )
+    retest.add_argument(
+        "--also",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a procedure, step or measurement to repeat too",
+    )
     add_data(parser)
     add_json(parser)
     add_emulation(parser.add_argument_group("without --bench"))
@@ -84,13 +101,25 @@ def _run(options: argparse.Namespace) -> int:
         plan.check_serial(options.serial)
         job = Job(**{name: getattr(options, name) for name in Job.model_fields})
 
+        from reports.changes import computer_account
+        from rig.cli.commands.certificate import unlock_key
+        from rig.run.control import Retesting
         from rig.run.recovery import safe_despite_store
         from rig.run.runner import Request, run
 
+        if (options.repair or options.also) and not options.retest:
+            raise NotUsable(
+                "--repair and --also go with --retest. Before a whole test, use `looprig unit repair`."
+            )
+        retest = Retesting(options.repair, job.operator or computer_account(), options.also)
+        request = Request(
+            plan, job, bench, options.keep_raw or None, retest=retest if options.retest else None
+        )
         with safe_despite_store(options.data):
+            unlock_key(options.data)
             store = Store(options.data)
         threading.Thread(target=_acknowledge, args=(abort,), daemon=True).start()
         with redirect_stdout(sys.stderr), store, terminal.Progress(abort) as progress:
-            ended = run(Request(plan, job, bench, options.keep_raw or None), store, progress, progress, abort)
+            ended = run(request, store, progress, progress, abort)
         terminal.show(ended.record, ended.certificate, as_json=options.json, trouble=ended.error)
     return STATUS["ERROR" if ended.error or not ended.record.outcome else ended.record.outcome]

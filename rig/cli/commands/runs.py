@@ -148,6 +148,8 @@ def _print_table(found: "list[RunSummary]", *, stations: bool) -> None:
     for each in found:
         notes = ["SIMULATED"] if each.simulated else []
         notes += [each.population] if each.population in ("reference", "replay", "survey") else []
+        notes += ["ON CONCESSION"] * each.concession + ["PLAN CHANGED"] * each.plan_changed
+        notes += ["partial retest"] * bool(each.retest_of)
         notes += [f"approved by {each.approver}"] if each.approver else []
         started = f"{each.started.astimezone():%Y-%m-%d %H:%M}"
         cells = (

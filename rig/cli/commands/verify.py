@@ -2,6 +2,8 @@
 
 import argparse
 import sys
+from collections.abc import Iterator
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +11,7 @@ from rig.cli.commands.documents import show_statement
 from rig.cli.options import Commands, add_data, add_json, print_json
 
 if TYPE_CHECKING:
+    from reports.signing.manifest import Signature
     from reports.signing.verification import Verified
 
 
@@ -58,6 +61,11 @@ def run(arguments: argparse.Namespace) -> int:
     print("Genuine: signed by a trusted key, and unchanged since.")
     if facts.pop("simulated"):
         print("SIMULATED: no real unit was tested.")
+    for line in _warnings(facts, verified):
+        print(one_line(line))
+    facts["signatures"] = "; ".join(map(_in_words, facts["signatures"]))
+    if stamp := facts["timestamp"]:
+        facts["timestamp"] = f"{stamp['time']}, by {stamp['authority']} (key {stamp['fingerprint'][:16]})"
     for name, value in facts.items():
         if value:
             label = name.replace("_", " ").capitalize()
@@ -65,12 +73,43 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _warnings(facts: dict[str, Any], verified: "Verified") -> Iterator[str]:
+    """Takes out of `facts` those that must not be overlooked."""
+    from reports.control.plans import plan_changed
+
+    if concession := facts.pop("concession"):
+        accepted = ", ".join(concession["deviations"])
+        yield f"CONCESSION: the unit did not pass. {concession['by']} accepted {accepted}: {concession['text']}"
+    if later := facts.pop("later_failures"):
+        yield f"LATER FAILURE: the unit has since not passed run {', '.join(later)}."
+    if earlier := facts.pop("earlier_failures"):
+        yield f"Earlier, the unit did not pass run {', '.join(earlier)}."
+    if facts.pop("plan_changed"):
+        yield plan_changed(verified.record)
+
+
+def _signature(signature: "Signature") -> dict[str, Any]:
+    from reports.signing import keys, personal
+
+    certificate = personal.certificate_of(signature)
+    said = signature.model_dump(mode="json", include={"role", "name", "capacity", "signed"})
+    return said | {"fingerprint": certificate and keys.fingerprint(certificate.public_key())}
+
+
+def _in_words(signature: dict[str, Any]) -> str:
+    key = signature["fingerprint"] and f"own key {signature['fingerprint'][:16]}"
+    return f"{signature['name']} ({', '.join(filter(None, (signature['role'], signature['capacity'], key)))})"
+
+
 def _facts(verified: "Verified", data: Path) -> dict[str, Any]:
     from reports.certificate.wording import title
+    from reports.control.plans import Resolved, plan_changed
 
     record, manifest = verified.record, verified.manifest
+    replacement, failed_since = _since(verified, data)
+    stamp = verified.timestamp
     return {
-        "document": title(record),
+        "document": title(record, manifest),
         "number": manifest.number,
         "run_id": record.run_id,
         "serial": record.job.serial,
@@ -85,25 +124,39 @@ def _facts(verified: "Verified", data: Path) -> dict[str, Any]:
         "issued": manifest.issued.isoformat(),
         "approver": manifest.approver or None,
         "replaces": manifest.replaces or None,
-        "replaced_by": _replacement(verified, data),
+        "replaced_by": replacement,
         "signer": verified.signer,
         "fingerprint": verified.fingerprint,
+        "plan_digest": Resolved.of(record).digest,
+        "plan_changed": bool(plan_changed(record)),
+        "retest_of": record.retest and record.retest.of,
+        "concession": manifest.concession and manifest.concession.model_dump(mode="json"),
+        "earlier_failures": [each.run_id for each in manifest.earlier_failures],
+        "later_failures": list(
+            dict.fromkeys([*(each.run_id for each in manifest.later_failures), *failed_since])
+        ),
+        "signatures": [_signature(each) for each in manifest.signatures],
+        "timestamp": stamp and asdict(stamp) | {"time": stamp.time.isoformat()},
     }
 
 
-def _replacement(verified: "Verified", data: Path) -> str | None:
-    """The later edition that replaces this certificate, if the data folder holds one."""
+def _since(verified: "Verified", data: Path) -> tuple[str | None, list[str]]:
+    """What the data folder knows that the file cannot: the edition that replaces it, and the unit's later failures."""
+    from reports.control.standing import History
     from reports.errors import NotUsable, StoreError
     from reports.store import Store
 
     if not Store.exists(data):
-        return None
+        return None, []
     try:
         with Store(data) as store:
             editions = store.editions(verified.manifest.run_id)
+            history = History.around(store, verified.record)
     except NotUsable:
-        return None
+        return None, []
     except StoreError as error:
         print(f"Whether a later edition replaces it is not known. {error}", file=sys.stderr)
-        return None
-    return editions[-1].number if editions and editions[-1].edition > verified.manifest.edition else None
+        return None, []
+    replaced = editions and editions[-1].edition > verified.manifest.edition
+    later = history.failures(history.after(verified.manifest.run_id))
+    return editions[-1].number if replaced else None, [each.run_id for each in later]
