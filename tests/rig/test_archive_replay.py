@@ -14,7 +14,7 @@ from procedures.framework.plan import load_plan
 from reports.errors import StoreError
 from reports.record import Job, Site
 from reports.store import Store, new_run_id
-from rig.replay import workers as replay_workers
+from rig import workers as replay_workers
 from rig.replay.archive import Replayer, ReplayResult
 from rig.run.recovery import alive
 from rig.run.runner import Request, run
@@ -184,7 +184,7 @@ def dies_on_c(run_id):
 
 def test_a_run_that_kills_its_process_is_reported_and_the_rest_go_on():
     findings = list(replay_workers.in_processes(dies_on_c, "cab", 2))
-    assert [each.outcome for each in findings] == [None, "a", "b"]
+    assert [each and each.outcome for each in findings] == [None, "a", "b"]
 
 
 def test_ctrl_c_while_a_worker_starts_is_left_to_the_parent(tmp_path):
@@ -192,7 +192,7 @@ def test_ctrl_c_while_a_worker_starts_is_left_to_the_parent(tmp_path):
     script.write_text(
         "import signal\n"
         "if __name__ == '__main__':\n"
-        "    from rig.replay.workers import in_processes\n"
+        "    from rig.workers import in_processes\n"
         "    print(*in_processes(str.upper, 'ab', 2))\n"
         "else:\n"
         "    signal.raise_signal(signal.SIGINT)\n",

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from reports.store import RunSummary, Store
     from rig.replay.report import Report
 
+_DIED = "Judging it ended the worker's process, perhaps for want of memory."
+
 
 def register(commands: Commands) -> None:
     parser = commands.add_parser(
@@ -92,7 +94,7 @@ def _replay_many(store: "Store", plan: "Plan | None", options: argparse.Namespac
     from rig.cli.terminal import console
     from rig.replay.archive import VERDICTS, Replayer, ReplayResult
     from rig.replay.report import Report
-    from rig.replay.workers import in_processes, on_cluster
+    from rig.workers import in_processes, on_cluster
 
     runs = store.runs(query_from(options))[::-1]
     if not runs:
@@ -109,10 +111,10 @@ def _replay_many(store: "Store", plan: "Plan | None", options: argparse.Namespac
     screen, done = console(stderr=True), 0
     try:
         with closing(results):
-            for result in track(
+            for judged in track(
                 results, "Judging", len(runs), console=screen, transient=True, disable=not screen.is_terminal
             ):
-                run = runs[done]
+                run, result = runs[done], judged or ReplayResult(None, reason=_DIED)
                 if result.outcome not in (None, run.outcome) and _retested(store, run):
                     report.retested.add(run.run_id)
                 report.add(run, result)

@@ -1,4 +1,4 @@
-"""Replaying many runs in local processes, or on a Dask cluster. The results come back in order."""
+"""Doing many jobs, such as replays, in local processes, or on a Dask cluster. The results come back in order."""
 
 import os
 import re
@@ -13,50 +13,49 @@ from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from contextlib import contextmanager, suppress
 from itertools import islice
 from multiprocessing import get_context, parent_process
-from typing import Any
+from typing import Any, TypeVar
 
 from reports.errors import NotUsable, StoreError
-from rig.replay.archive import ReplayResult
 
 CONNECT_WAIT_S = 10.0
 WORKER_WAIT_S = 60.0
 _QUEUED_ON_CLUSTER = 1000
 _MOST_PROCESSES = 61  # that Windows can wait for
-_DIED = ReplayResult(None, reason="Judging it ended the worker's process, perhaps for want of memory.")
 
-Replaying = Callable[[str], ReplayResult]
-ReplayResults = Generator[ReplayResult, None, None]
+Job = TypeVar("Job")
+Result = TypeVar("Result")
 
 
-def in_processes(replayer: Replaying, run_ids: Sequence[str], jobs: int | None) -> ReplayResults:
-    jobs = min(jobs or os.cpu_count() or 1, len(run_ids), _MOST_PROCESSES)
+def in_processes(work: Callable[[Job], Result], each: Sequence[Job], jobs: int | None) -> Generator[Result | None, None, None]:
+    """The result is None for a job that ended its worker's process."""
+    jobs = min(jobs or os.cpu_count() or 1, len(each), _MOST_PROCESSES)
     if jobs <= 1:
-        yield from map(replayer, run_ids)
+        yield from map(work, each)
         return
     done = 0
-    while done < len(run_ids):
+    while done < len(each):
         try:
-            for result in _pooled(replayer, run_ids[done:], jobs):
+            for result in _pooled(work, each[done:], jobs):
                 done += 1
                 yield result
         except BrokenExecutor:
-            # Any of the runs under way may have been the cause. Tried alone, the oldest is cleared or blamed.
+            # Any of the jobs under way may have been the cause. Tried alone, the oldest is cleared or blamed.
             try:
-                yield from _pooled(replayer, run_ids[done : done + 1], 1)
+                yield from _pooled(work, each[done : done + 1], 1)
             except BrokenExecutor:
-                yield _DIED
+                yield None
             done += 1
 
 
-def _pooled(replayer: Replaying, run_ids: Sequence[str], jobs: int) -> ReplayResults:
+def _pooled(work: Callable[[Job], Result], each: Sequence[Job], jobs: int) -> Generator[Result, None, None]:
     pool = ProcessPoolExecutor(jobs, get_context("spawn"), _follow_parent)
 
-    def submit(run_id: str) -> Future[ReplayResult]:
+    def submit(job: Job) -> Future[Result]:
         with _ctrl_c_held():
-            return pool.submit(replayer, run_id)
+            return pool.submit(work, job)
 
     try:
-        futures = (submit(run_id) for run_id in run_ids)
+        futures = (submit(job) for job in each)
         yield from _in_order(futures, 4 * jobs, Future.result)
     finally:
         pool.shutdown(cancel_futures=True)
@@ -88,8 +87,8 @@ def _follow_parent() -> None:
 
 
 def _in_order(
-    futures: Generator[Any, None, None], ahead: int, result: Callable[[Any], ReplayResult]
-) -> ReplayResults:
+    futures: Generator[Any, None, None], ahead: int, result: Callable[[Any], Result]
+) -> Generator[Result, None, None]:
     """Yield each future's result in turn. Only `ahead` are submitted at once, which bounds the memory."""
     queued = deque(islice(futures, ahead))
     while queued:
@@ -97,8 +96,8 @@ def _in_order(
         queued.extend(islice(futures, 1))
 
 
-def on_cluster(replayer: Replaying, run_ids: Sequence[str], address: str) -> ReplayResults:
-    """Dask gives a lost worker's runs to the others. Raises `StoreError` if the cluster as a whole fails."""
+def on_cluster(work: Callable[[Job], Result], each: Sequence[Job], address: str) -> Generator[Result | None, None, None]:
+    """Dask gives a lost worker's jobs to the others. Raises `StoreError` if the cluster as a whole fails."""
     # Dask takes some other texts as a request to start a cluster of its own.
     if not re.fullmatch(r"((tcp|tls)://)?([\w.-]+|\[[0-9A-Fa-f:]+\]):[0-9]{1,5}", address):
         raise NotUsable("Give the Dask scheduler's address as tcp://HOST:PORT.")
@@ -109,22 +108,22 @@ def on_cluster(replayer: Replaying, run_ids: Sequence[str], address: str) -> Rep
             'A cluster needs Dask. Install looprig with its `dask` extra: pip install ".[dask]" in its folder.'
         ) from None
 
-    def result(future: Any) -> ReplayResult:
+    def result(future: Any) -> Result | None:
         staffed_s = time.monotonic()
         while time.monotonic() - staffed_s < WORKER_WAIT_S:
             try:
                 with suppress(TimeoutError):
-                    replayed: ReplayResult = future.result(timeout=1)
-                    return replayed
+                    done: Result = future.result(timeout=1)
+                    return done
             except KilledWorker:
-                return _DIED
+                return None
             if client.sync(client.scheduler.ncores, callback_timeout=WORKER_WAIT_S):
                 staffed_s = time.monotonic()
         raise StoreError(f"The cluster at {address} has had no workers for {WORKER_WAIT_S:g} s. Start some.")
 
     try:
         with Client(address, timeout=CONNECT_WAIT_S, set_as_default=False) as client:
-            futures = (client.submit(replayer, run_id, pure=False) for run_id in run_ids)
+            futures = (client.submit(work, job, pure=False) for job in each)
             yield from _in_order(futures, _QUEUED_ON_CLUSTER, result)
     except StoreError:
         raise
