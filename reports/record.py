@@ -203,6 +203,39 @@ class Instrument(Part):
     calibration_certificate: str = added_field("")  # its number
 
 
+class Correction(Part):
+    """One thing that a calibration found about the rig."""
+
+    name: str
+    title: str
+    value: float
+    unit: str
+    uncertainty: float  # expanded, k = 2; 0 for something that is measured but not corrected
+
+
+class Calibration(Part):
+    """The rig as its reference standard showed it. A run keeps a copy, so that a replay needs nothing else."""
+
+    format: Literal[1] = 1
+    number: int  # in its data folder
+    rig: str
+    time: datetime
+    by: str
+    checked: datetime | None = None  # in a run: when it last passed its check
+    standard: dict[str, Any]  # its file's content
+    settings: dict[str, Any]  # the bench file's keys that the calibration rests on
+    corrections: list[Correction]
+    home_mm: float  # added to the carriage's position
+    gap_mm: float
+    mounting: dict[str, Any]  # the bed, the pitch, the cable and the relays, which predictions then include
+    accuracy: dict[str, float]  # in place of the bench file's [tolerances]
+    amplifiers: dict[
+        str, list[tuple[float, float, float]]
+    ]  # by input: hertz, and the complex gain over nominal
+    frequency_hz: float  # of the sweeps
+    span_mm: tuple[float, float]
+
+
 class Site(Part):
     """Who tested, and where."""
 
@@ -300,6 +333,7 @@ class Record(Part):
     openhtf: dict[str, Any] = added_field({})  # OpenHTF's own record: phases, times, attachments and logs
     recording: SourceRecording | None = added_field(None)  # set on a survey, which uses no bench
     setups: list[Setup] = added_field([])
+    calibration: Calibration | None = added_field(None)  # None if the rig had none
     control: PlanControl | None = added_field(None)
     retest: Retest | None = added_field(None)
     answers: list[Answer] = added_field([])

@@ -97,6 +97,14 @@ def shown(measurement: Measurement) -> Shown:
     return Shown(_text(near_value), _text(near_spread), _text(low), _text(high), measurement.expected)
 
 
+def with_uncertainty(value: float, uncertainty: float) -> tuple[str, str]:
+    """A value that has no limit, and its uncertainty to two digits. Without one, the value gets two."""
+    if not uncertainty:
+        return _text(_significant(Decimal(repr(value)), 2)), "–"
+    spread = _significant(Decimal(repr(uncertainty)), 2)
+    return _text(_at(Decimal(repr(value)), spread.adjusted() - 1)), _text(spread)
+
+
 def sentence(measurement: Measurement) -> str:
     """Such as `1.520 ± 0.024 mm, limit ≤ 1 mm`."""
     figures = shown(measurement)

@@ -26,7 +26,9 @@ Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 
-def in_processes(work: Callable[[Job], Result], each: Sequence[Job], jobs: int | None) -> Generator[Result | None, None, None]:
+def in_processes(
+    work: Callable[[Job], Result], each: Sequence[Job], jobs: int | None
+) -> Generator[Result | None, None, None]:
     """The result is None for a job that ended its worker's process."""
     jobs = min(jobs or os.cpu_count() or 1, len(each), _MOST_PROCESSES)
     if jobs <= 1:
@@ -96,7 +98,9 @@ def _in_order(
         queued.extend(islice(futures, 1))
 
 
-def on_cluster(work: Callable[[Job], Result], each: Sequence[Job], address: str) -> Generator[Result | None, None, None]:
+def on_cluster(
+    work: Callable[[Job], Result], each: Sequence[Job], address: str
+) -> Generator[Result | None, None, None]:
     """Dask gives a lost worker's jobs to the others. Raises `StoreError` if the cluster as a whole fails."""
     # Dask takes some other texts as a request to start a cluster of its own.
     if not re.fullmatch(r"((tcp|tls)://)?([\w.-]+|\[[0-9A-Fa-f:]+\]):[0-9]{1,5}", address):

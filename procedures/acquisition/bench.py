@@ -1,7 +1,7 @@
 """The instruments of a bench, connected and ready for procedures."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Self, cast
 
 from fixtures.files.fixture import Fixture
@@ -45,6 +45,8 @@ class Bench:
     tolerances: BenchAccuracy
     changer: Changer | None = None  # None on a real bench
     step: str | None = None  # the title of the step to whose roles `instruments` has been narrowed
+    # By input, the calibrated gain of its antenna amplifier over the nominal one: hertz, real and imaginary parts.
+    amplifiers: Mapping[int, Sequence[tuple[float, float, float]]] = field(default_factory=dict)
 
     def __contains__(self, role: str) -> bool:
         return role in self.instruments

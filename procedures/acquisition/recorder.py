@@ -72,6 +72,21 @@ class _Session(Protocol):
     def inputs(self) -> dict[str, bool]: ...
 
 
+def _undoing_amplifiers(session: _Session, listen: Listen) -> NDArray[np.complex64] | float:
+    """[signal, tone, 1]: what takes the calibrated response of the rig's amplifiers out of the phasors."""
+    if not session.bench.amplifiers:
+        return 1.0
+    loss = np.ones((len(listen.signals), len(listen.tones_hz), 1), dtype=np.complex64)
+    for index, signal in enumerate(listen.signals):
+        if signal in session.fixture.amplified:
+            hz, real, imaginary = np.transpose(
+                session.bench.amplifiers[session.fixture.wiring.analog[signal]]
+            )
+            # For an amplifier with one pole, the inverse of the gain is a straight line.
+            loss[index, :, 0] = np.interp(listen.tones_hz, hz, 1 / (real + 1j * imaginary))
+    return loss
+
+
 class Recorder:
     """A capture in progress.
 
@@ -98,6 +113,7 @@ class Recorder:
         self._core = Downconverter(self._rate_hz, listen.tones_hz, listen.bandwidth_hz)
         # The converters' departure from a straight line is parts per million, and no offset reaches a tone.
         self._volts_per_code = self._stream.scaling[:, 1, None, None].astype(np.float32)
+        self._scale = self._volts_per_code * _undoing_amplifiers(session, listen)
         self._raw = None
         if session.raw_folder is not None:
             writer = RawWriter(session.raw_folder, name, tuple(listen.signals), self._stream, self._divisor)
@@ -195,7 +211,7 @@ class Recorder:
         self._refuse_clipping(block)
         if self._squares is not None:
             self._squares.append(samples * block.codes.var(axis=1))
-        phasors = self._core.process(block.codes) * self._volts_per_code
+        phasors = self._core.process(block.codes) * self._scale
         self._phasors.append(phasors)
         self._carriage_m.append(carriage_m)
         self._lines.append(block.lines)

@@ -116,6 +116,16 @@ class Session:
         finally:
             self._prefix = ""
 
+    @contextmanager
+    def unrecorded(self) -> Iterator[None]:
+        """The block's captures are about the rig and not the unit, so they are neither shown nor kept."""
+        before = self.observer, self._save, self.raw_folder
+        self.observer, self._save, self.raw_folder = RunObserver(), lambda _: None, None
+        try:
+            yield
+        finally:
+            self.observer, self._save, self.raw_folder = before
+
     def measure(
         self, spec: MeasurementSpec, across: str, *, frequency_hz: float = 1e3, ask: bool = True
     ) -> None:
@@ -272,7 +282,9 @@ class Session:
 
         The capture says nothing about the unit, so it is neither shown nor kept.
         """
-        aside = Session(self.bench, RunObserver(), self._operator, self._abort, lambda _: None)
+        aside = Session(
+            replace(self.bench, amplifiers={}), RunObserver(), self._operator, self._abort, lambda _: None
+        )
         aside.fixture = self.fixture
         self.silence()
         self.bench.switchboard.switch({LOOPBACK_RELAY: True})

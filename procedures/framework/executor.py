@@ -30,6 +30,7 @@ from procedures.framework import htf_record
 from procedures.framework.background import in_background
 from procedures.framework.htf import htf, new_test
 from procedures.framework.htf_measurements import StepDiagnoser, cause_diagnoser, declared, htf_value
+from procedures.framework.interference import listen_while_moving, refuse_interference
 from procedures.framework.plan import Plan, PlannedStep, Procedure, omission
 from procedures.framework.plugs import RigPlug, RunPlugs
 from procedures.framework.results import blaming
@@ -351,10 +352,19 @@ class Executor:
         if within is not None and within is not self._mounted:
             self._mounted = within
             session.mount(within.fixture, ask=len(self._plan.procedures) > 1)
+            if heard := listen_while_moving(session, within.fixture, within.requirements):
+                self._keep_worst(heard)
+                refuse_interference(heard)
         keeps_raw = not isinstance(planned.step, SelfTest | PlainPhase)
         session.raw_folder = self._raw_folder / _folder(planned) if self._raw_folder and keeps_raw else None
         if not isinstance(planned.step, SelfTest):
             session.begin_step(planned.step.title, planned.step.requires)
+
+    def _keep_worst(self, check: Measurement) -> None:
+        """Of a check of the rig that is made again with each fixture."""
+        same = [each for each in self.self_test if each.name == check.name]
+        worst = max([*same, check], key=lambda each: each.number or 0.0)
+        self.self_test = [*(each for each in self.self_test if each not in same), worst]
 
     def _captured(self, capture: Capture) -> None:
         name = f"{_folder(self._plan.steps[self._index])}/{capture.name}"

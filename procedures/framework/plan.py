@@ -10,8 +10,10 @@ from typing import Any
 
 from fixtures.files.datafile import InputError, Spec, parse, suggest
 from fixtures.files.fixture import Fixture
+from fixtures.physics.mounting import Mounting
 from fixtures.physics.parts import beyond_a_bench
 from fixtures.physics.pose import CENTRED, Pose
+from instruments.errors import RigError
 from procedures.framework import self_test
 from procedures.framework.catalog import (
     SURVEY,
@@ -119,6 +121,30 @@ class Plan:
 
     def apply_limits(self, name: str, value: Value | None) -> Measurement:
         return apply_limits(*self.required[name], value, self.limits.get(name), self.decision_rule)
+
+    def mounted(self, mounting: Mounting) -> "Plan":
+        """The same plan, with its steps made from each drawing as the bench holds it."""
+        if mounting == Mounting():
+            return self
+        procedures: dict[Procedure | None, Procedure] = {}
+        remade: dict[int, Step] = {}
+        for each in self.procedures:
+            fixture = each.fixture.mounted(mounting)
+            try:
+                steps, _ = _prepared(each.system, each.settings, fixture, each.envelope, forecast=False)
+                if [step.measures for step in steps] != [step.measures for step in each.steps]:
+                    raise ValueError("it could not make the same measurements")
+            except ValueError as error:
+                raise RigError(
+                    f"Procedure {each.name} does not suit this rig's bed and mount: {str(error).rstrip('.')}."
+                ) from None
+            procedures[each] = replace(each, fixture=fixture, steps=steps)
+            remade |= {id(old): new for old, new in zip(each.steps, steps, strict=True)}
+        planned = [
+            replace(p, step=remade.get(id(p.step), p.step), within=procedures.get(p.within))
+            for p in self.steps
+        ]
+        return replace(self, procedures=tuple(procedures.values()), steps=tuple(planned))
 
     def part_for(self, given: str) -> str:
         """The part number to record. A plan that names one tests no other."""

@@ -4,16 +4,16 @@ from collections.abc import Iterator
 from importlib.metadata import version
 from itertools import groupby
 
-from fixtures.files.datafile import InputError, parse
+from fixtures.files.datafile import InputError
 from instruments.errors import RigError
 from procedures.acquisition.capture import Capture
+from procedures.acquisition.corrections import accuracy_of, mounting_of
 from procedures.framework.catalog import SURVEY, builtin_systems
 from procedures.framework.plain_names import with_plain_names
 from procedures.framework.plan import Plan, PlannedStep, plan_from
 from procedures.framework.results import Results
-from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.measurement import MeasuredValue
-from procedures.metrology.verdicts import outcome_of
+from procedures.metrology.verdicts import outcome_of, stored_budget
 from reports.record import Measurement, Record, StepRecord
 from reports.store import Store
 
@@ -33,9 +33,8 @@ def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
             procedures = plan.data["procedures"] | own.data["procedures"]
             plan = plan_from(plan.data | {"procedures": procedures}, plan.source, only=plan.required)
         _require_same_captures(plan, own, original)
-    used = plan or own
-    accuracy = parse(BenchAccuracy, original.bench.get("tolerances", {}), own.source)
-    results = Results(used, accuracy, original.systems)
+    used = (plan or own).mounted(mounting_of(original))
+    results = Results(used, accuracy_of(original), original.systems)
     outcome, message, evaluated, spoilt = original.outcome, original.message, set(), False
     try:
         for _, steps in groupby(_acquired(store, original, used), lambda each: each[0].procedure):
@@ -166,7 +165,7 @@ def _acquired(store: Store, record: Record, plan: Plan) -> Iterator[tuple[Planne
 def _under_limits(plan: Plan, old: Measurement) -> Measurement:
     """A stored value against the plan's limit. A phase's own validators cannot be run again, so theirs stands."""
     if old.name in plan.limits and not (old.expected and old.verdict == "FAIL"):
-        number = MeasuredValue(old.number, old.budget, old.where, old.position_m)
+        number = MeasuredValue(old.number, stored_budget(old), old.where, old.position_m)
         try:
             return plan.apply_limits(old.name, old.value if isinstance(old.value, str | bool) else number)
         except TypeError as error:  # keeping the stored verdict would pass it without the new limit

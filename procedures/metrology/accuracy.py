@@ -37,7 +37,17 @@ class BenchAccuracy(Spec):
     # A plan's offsets and tilts, as the carriage or the operator sets them.
     set_offset_mm: float = added_key(0.2, gt=0, le=5)
     set_tilt_deg: float = added_key(0.1, gt=0, le=2)
+    # What a calibration's corrections may leave. `looprig calibrate` gives these.
+    amplifier_db: float = added_key(0.0, ge=0, le=10)  # the rig's antenna amplifiers
+    amplifier_deg: float = added_key(0.0, ge=0, le=90)
+    pitch_deg: float = added_key(0.0, ge=0, le=10)  # of the antennas' mount
+    bed_per_m2: float = added_key(0.0, ge=0, le=1e5)  # of 1 / depth² of a metal bed
+    cable_pf: float = added_key(0.0, ge=0, le=1e4)
+    relay_ohm: float = added_key(0.0, ge=0, le=10)
     # The self-test and every move hold the rig to these.
     following_mm: float = Field(0.2, gt=0, le=10)  # encoder against motor steps
     noise_uv_rthz: float = Field(10.0, gt=0, le=1e4)
+    interference_mv: float = added_key(
+        2.0, gt=0, le=1e3
+    )  # peak, at an antenna input while the carriage moves
     distortion_dbc: float = Field(-60.0, ge=-140, le=-20)

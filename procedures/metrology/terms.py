@@ -6,17 +6,21 @@ its name answers in the unit of its argument.
 """
 
 import math
-from typing import Protocol
+from collections.abc import Callable, Mapping
+from typing import Protocol, TypeVar
 
 import numpy as np
 
+from fixtures.files.fixture import Fixture
 from fixtures.physics.field import Floats
+from fixtures.physics.plate import Plate
 from procedures.metrology import budget
 from procedures.metrology.accuracy import DB_PER_NEPER, BenchAccuracy, rectangular
 from procedures.metrology.budget import type_a, type_b
 from reports.phrases import say
 
 Budget = budget.Budget
+FixtureT = TypeVar("FixtureT", bound=Fixture)
 
 
 def _bench(name: str, half_width: float, key: str) -> Budget:
@@ -59,24 +63,70 @@ def position_mm(accuracy: BenchAccuracy, from_home_m: float) -> Budget:
     return _bench(say("home switch"), accuracy.home_mm, "home_mm") | encoder(accuracy, from_home_m * 1e3)
 
 
+def _calibrated(name: str, half_width: float) -> Budget:
+    """A term for what a correction may leave. An uncalibrated rig has none."""
+    source = say("the calibration of the rig, rectangular")
+    return {name: type_b(rectangular(half_width), source)} if half_width else {}
+
+
+def variations(accuracy: BenchAccuracy, drawing: FixtureT) -> dict[str, FixtureT]:
+    """By the name of its term, the drawing with each correction to its mounting out by its half-width."""
+    held, changes = drawing.mounting, dict[str, dict[str, object]]()
+    if accuracy.bed_per_m2:
+        bed = held.plate or Plate(metal="aluminium", depth_mm=1e4)
+        depth_mm = 1e3 / math.sqrt((1e3 / bed.depth_mm) ** 2 + accuracy.bed_per_m2)
+        changes[say("metal bed")] = {"plate": bed.model_copy(update={"depth_mm": depth_mm})}
+    for name, key in (
+        (say("mount's pitch"), "pitch_deg"),
+        (say("cable"), "cable_pf"),
+        (say("relay's resistance"), "relay_ohm"),
+    ):
+        if half_width := getattr(accuracy, key):
+            changes[name] = {key: getattr(held, key) + half_width}
+    return {name: drawing.mounted(held.model_copy(update=change)) for name, change in changes.items()}
+
+
+def from_variations(changes: Mapping[str, float]) -> Budget:
+    """The terms for a value that changes by this much in each of the `variations`."""
+    return {
+        name: term for each, change in changes.items() for name, term in _calibrated(each, change).items()
+    }
+
+
+def mounting(accuracy: BenchAccuracy, drawing: FixtureT, predict: Callable[[FixtureT], float]) -> Budget:
+    """The uncertainty of the corrections for the bed, pitch, cable and relays, in what `predict` gives."""
+    varied = variations(accuracy, drawing)
+    nominal = predict(drawing) if varied else 0.0
+    return from_variations({name: predict(each) - nominal for name, each in varied.items()})
+
+
+def _amplifier_db(accuracy: BenchAccuracy, factor: float = 1.0) -> Budget:
+    return _calibrated(say("amplifier"), factor * accuracy.amplifier_db)
+
+
 def gain_db(accuracy: BenchAccuracy) -> Budget:
     """A level read on one channel of the digitizer."""
-    return _bench(say("gain"), accuracy.gain_db, "gain_db")
+    return _bench(say("gain"), accuracy.gain_db, "gain_db") | _amplifier_db(accuracy)
 
 
 def gain(accuracy: BenchAccuracy, level: float) -> Budget:
     """As `gain_db`, for a level on a linear scale."""
-    return _bench(say("gain"), level * (10 ** (accuracy.gain_db / 20) - 1), "gain_db")
+    return _bench(say("gain"), level * (10 ** (accuracy.gain_db / 20) - 1), "gain_db") | _amplifier_db(
+        accuracy, level / DB_PER_NEPER
+    )
 
 
 def gain_ratio_db(accuracy: BenchAccuracy, ratios: int = 1) -> Budget:
     """A product of ratios of two channels each. The ratios may share channels, so their errors add in full."""
-    return _bench(say("gain"), ratios * math.sqrt(2) * accuracy.gain_db, "gain_db")
+    return _bench(say("gain"), ratios * math.sqrt(2) * accuracy.gain_db, "gain_db") | _amplifier_db(
+        accuracy, ratios
+    )
 
 
 def phase_deg(accuracy: BenchAccuracy, ratios: int = 1) -> Budget:
     """The phase of a product of ratios of two channels each, added up as in `gain_ratio_db`."""
-    return _bench(say("phase"), ratios * math.sqrt(2) * accuracy.phase_deg, "phase_deg")
+    channels = _bench(say("phase"), ratios * math.sqrt(2) * accuracy.phase_deg, "phase_deg")
+    return channels | _calibrated(say("amplifier"), ratios * accuracy.amplifier_deg)
 
 
 def generator(accuracy: BenchAccuracy, value: float) -> Budget:
@@ -84,9 +134,10 @@ def generator(accuracy: BenchAccuracy, value: float) -> Budget:
     return _bench(say("generator"), value * (10 ** (accuracy.generator_db / 20) - 1), "generator_db")
 
 
-def absolute_level_db(accuracy: BenchAccuracy) -> Budget:
+def absolute_level_db(accuracy: BenchAccuracy, *, amplified: bool = True) -> Budget:
     """A level read on one channel and compared with the generator's setting, so that neither error cancels."""
-    return _bench(say("generator"), accuracy.generator_db, "generator_db") | gain_db(accuracy)
+    channel = gain_db(accuracy) if amplified else _bench(say("gain"), accuracy.gain_db, "gain_db")
+    return _bench(say("generator"), accuracy.generator_db, "generator_db") | channel
 
 
 def gap(accuracy: BenchAccuracy, per_mm: float) -> Budget:

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from procedures.metrology.budget import Term, coverage_factor
+from procedures.metrology.budget import Budget, Term, coverage_factor
 from procedures.metrology.measurement import Limit, MeasuredValue, MeasurementSpec
 from reports.record import DecisionRule, Measurement, Outcome, TermBasis, Verdict
 
@@ -103,6 +103,14 @@ def _number(blank: Measurement, measured: MeasuredValue, limit: Limit, rule: Dec
     if (end := getattr(limit, measured.side)) is not None:
         results += [_number(blank, rival, Limit(**{measured.side: end}), rule) for rival in measured.rivals]
     return max(results, key=lambda result: _SEVERITY.index(result.verdict))
+
+
+def stored_budget(measurement: Measurement) -> Budget:
+    """A record's budget with its terms' degrees of freedom again, so that it gives the same uncertainty."""
+    return measurement.budget | {
+        name: Term(measurement.budget[name], basis.type, basis.source, basis.dof or math.inf)
+        for name, basis in measurement.basis.items()
+    }
 
 
 def is_flagged(

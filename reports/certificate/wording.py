@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from reports import omissions
-from reports.certificate import blocks, budgets, disclosures, subject, trace
+from reports.certificate import blocks, budgets, calibration, disclosures, subject, trace
 from reports.certificate.blocks import NOT_STATED, Block, Cell, Fact, heading, moment, notice, paragraph
 from reports.control.plans import Resolved
 from reports.phrases import joined, say
@@ -139,6 +139,7 @@ def notices(record: Record, manifest: Manifest) -> list[Block]:
             "of the unit, and are no evidence about any product."
         )
         found.append(notice(text))
+    found += calibration.notices(record)
     if record.replay_of:
         text = say(
             "The captures of run {run} were judged again; nothing was measured anew. "
@@ -269,6 +270,7 @@ def _equipment(record: Record) -> list[Block]:
     return [
         heading(say("Test equipment"), 1),
         listed if rows else paragraph(say("No instrument was identified.")),
+        *calibration.table(record),
         heading(say("Self-test of the rig")),
         _results(record.self_test, record)
         if record.self_test

@@ -11,8 +11,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import ConfigDict, Field, PrivateAttr
 
 from fixtures.files.datafile import InputError, Spec, check_format, parse, read_toml, suggest
+from fixtures.physics.plate import Plate
 from instruments.errors import Cancelled, RigError
 from instruments.roles import DAQ_ROLES, ROLES
+from procedures.calibration.table import CalibrationTable
 from procedures.framework.catalog import load_entry_point
 from procedures.framework.user_code import Code, UserFiles, installed_code
 from procedures.metrology.accuracy import BenchAccuracy
@@ -47,6 +49,8 @@ class _Settings(Spec):
     site: SiteTable = Field(default_factory=SiteTable)
     tolerances: BenchAccuracy = Field(default_factory=BenchAccuracy)
     emulator: EmulatorTable | None = None
+    plate: Plate | None = added_field(None)  # the bed under the track
+    calibration: CalibrationTable = added_field(CalibrationTable())
 
 
 class BenchFile(_Settings):
@@ -55,6 +59,12 @@ class BenchFile(_Settings):
     model_config = ConfigDict(extra="allow")
     _code: dict[str, Code] = PrivateAttr(default_factory=dict)  # of the drivers that are not ours, by table
     _logo: str = PrivateAttr("")
+    _standard: Path | None = PrivateAttr(None)
+
+    @property
+    def standard(self) -> Path | None:
+        """The file that `calibration.standard` names."""
+        return self._standard
 
     @property
     def logo(self) -> str:
@@ -140,6 +150,8 @@ def load_bench(path: Path) -> BenchFile:
     data = read_toml(path)
     check_format(data, path)
     config = bench_from(data, path, path.parent)
+    if config.calibration.standard:
+        config._standard = path.parent / config.calibration.standard.replace("\\", "/")
     if config.site.logo:
         try:
             config._logo = logo.read(path.parent / config.site.logo.replace("\\", "/"))

@@ -22,6 +22,7 @@ _COMMANDS = (
     "unit",
     "replay",
     "overlay",
+    "calibrate",
     "qualify",
     "verify",
     "certificate",

@@ -6,15 +6,20 @@ reproducibility is what the operators add.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from reports.record import Measurement
+from reports.record import Measurement, Record
+from rig.qualification.laboratory import Laboratory
+from rig.qualification.population import draw_defects
 from rig.qualification.repeatability import SHARE_MAX_PCT, share_of_tolerance_pct
+from rig.simulation.emulation import Emulation, known_defects
 
 _POOL_ABOVE = 0.05  # an interaction with a larger p-value is taken as absent, and pooled with repeatability
+_SMALL = 0.2  # of a random defect's size, in an emulated part
+_SEATING_MM = 0.01  # the play of a dowel pin
 
 
 @dataclass(frozen=True)
@@ -96,3 +101,23 @@ def study(runs: Sequence[Sequence[Measurement]], parts: int, operators: int) -> 
             )
         )
     return results
+
+
+def emulated_trial(laboratory: Laboratory, seed: int, place: tuple[int, int, int]) -> Record:
+    """One run of an emulated study. `place` is the repeat, the operator and the part.
+
+    Parts differ by small defects. Each mounting meets the rig's errors anew, and each operator has a habit of
+    seating the fixture a little along the track.
+    """
+    _, operator, part = place
+    plan, defects = laboratory.plan_of(*laboratory.systems), dict[str, float]()
+    for system in laboratory.systems:
+        drawn = draw_defects(system, np.random.default_rng([seed + part, 3]), plan.systems)
+        defects |= {name: _SMALL * size for name, size in drawn.items() if size is not None}
+    sizes = {name: defect.sizes for name, (_, defect) in known_defects(plan.systems, plan.systems).items()}
+    defects = {name: size for name, size in defects.items() if sizes[name][0] <= size <= sizes[name][1]}
+    habit_mm = np.random.default_rng([seed, operator, 4]).uniform(-_SEATING_MM, _SEATING_MM)
+    lab = {"home-shift": laboratory.lab.get("home-shift", 0.0) + habit_mm}
+    day = int(np.random.default_rng([seed, *place]).integers(10**9))
+    one_calibration = replace(laboratory, calibrations=laboratory.calibrations[:1])
+    return one_calibration.examine(plan, Emulation(day, defects, lab=lab, unit_seed=seed + part))

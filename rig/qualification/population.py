@@ -1,21 +1,17 @@
 """Random emulated units whose true values are known, and how the tester judged them."""
 
 import math
-import tempfile
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from procedures.framework.catalog import NO_SYSTEMS, Systems
-from procedures.framework.plan import Plan, plan_from
 from procedures.metrology.measurement import Limit
 from procedures.metrology.verdicts import decide
-from reports.record import Job, Measurement, Record
-from reports.store import Store
-from rig.run.runner import Request, run
+from reports.record import Measurement
+from rig.qualification.laboratory import Laboratory
 from rig.simulation.emulation import Emulation
 from rig.simulation.models import defects_of, dut_for
 
@@ -31,7 +27,8 @@ Truth = float | tuple[float, float] | None
 class Trial:
     """One random DUT's run, beside its true values.
 
-    `truth` comes from the DUT as built where its model can give it, and otherwise from a flawless rig.
+    `truth` comes from the DUT as built, in the conditions of its drawing. Only if a user's model has no
+    `true_values` does it come from a flawless rig.
     """
 
     seed: int
@@ -61,18 +58,18 @@ def draw_defects(system: str, rng: np.random.Generator, own: Systems = NO_SYSTEM
     return chosen
 
 
-def trial(plan_data: Mapping[str, Any], seed: int) -> Trial:
-    """One random unit of one of the plan's systems. It takes plain data, so that it can run in any process."""
-    system = list(plan_data["procedures"])[seed % len(plan_data["procedures"])]
-    plan = _only(plan_data, system)
+def trial(laboratory: Laboratory, seed: int) -> Trial:
+    """One random unit of one of the plan's systems."""
+    system = laboratory.systems[seed % len(laboratory.systems)]
+    plan = laboratory.plan_of(system)
     emulation = Emulation(seed, draw_defects(system, np.random.default_rng([seed, 2]), plan.systems))
-    record = _examine(plan, emulation)
+    record = laboratory.examine(plan, emulation)
     unit = dut_for(plan.procedures[0].fixture, emulation.defects, seed, plan.systems)
     truth: Mapping[str, Truth]
     if hasattr(unit, "true_values"):
         truth = unit.true_values(plan.data["procedures"][system])
     else:
-        reference = _examine(plan, replace(emulation, flawless=True))
+        reference = Laboratory(plan.data).examine(plan, replace(emulation, flawless=True))
         truth = {
             m.name: m.number for m in reference.measurements if m.verdict != "NOT_MEASURED" and not m.expected
         }
@@ -81,32 +78,14 @@ def trial(plan_data: Mapping[str, Any], seed: int) -> Trial:
     )
 
 
-def _only(data: Mapping[str, Any], system: str) -> Plan:
-    """The part of a plan that tests one system, without the plan's own checks, steps and phases."""
-    part = {
-        **data,
-        "procedures": {system: data["procedures"][system]},
-        "checks": [],
-        "phases": [],
-        "steps": [],
-    }
-    return plan_from(part, data["name"], only=data["limits"])
-
-
-def _examine(plan: Plan, emulation: Emulation) -> Record:
-    request = Request(
-        replace(plan, serial_pattern=".+"), Job(serial="trial"), emulation, False, certify=False
-    )
-    with tempfile.TemporaryDirectory() as folder, Store(folder) as store:
-        return run(request, store).record
-
-
 @dataclass
 class Tally:
     """Counts of right and wrong verdicts. The lists name DUTs by the `looprig run` arguments that rebuild them."""
 
     units: int = 0
     outside_limits: int = 0
+    good: int = 0  # surely inside every limit
+    good_inconclusive: int = 0
     well_inside: int = 0  # by twice the uncertainty, in every result
     outcomes: Counter[str] = field(default_factory=Counter)
     good_passed: Counter[str] = field(default_factory=Counter)  # well inside and PASS, by system
@@ -133,6 +112,9 @@ def tally(trials: Iterable[Trial]) -> Tally:
         if each.outcome in ("ERROR", "ABORTED") or not known:
             total.errors.append(f"{label}: {each.message or 'the flawless rig gave no result'}")
             continue
+        if all(all(_inside(m, true, 0)) for m, true in known):
+            total.good += 1
+            total.good_inconclusive += each.outcome == "INCONCLUSIVE"
         if not all(any(_inside(m, true, 0)) for m, true in known):
             total.outside_limits += 1
             total.bad_failed += each.outcome == "FAIL"

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from instruments.errors import Cancelled, RigError
+from procedures.acquisition.corrections import corrected, mounting_of
 from procedures.acquisition.events import Operator, RunObserver
 from procedures.framework.executor import Executor
 from procedures.framework.plain_names import with_plain_names
@@ -27,11 +28,12 @@ from reports.certificate.drawing_ahead import drawing_ahead
 from reports.control.plans import control_of
 from reports.disk import space_warning
 from reports.errors import NotUsable, StoreError
-from reports.record import Job, Outcome, Record, Section
+from reports.record import Calibration, Job, Outcome, Record, Section
 from reports.store import Store, new_run_id, run_folder
 from rig.bench.connection import Connection, taken
 from rig.bench.file import BenchFile
 from rig.run import control
+from rig.run.calibration import for_run
 from rig.run.changes import note_changes
 from rig.run.clock import today
 from rig.run.control import PartialRetest, Retesting, Witnessed
@@ -51,6 +53,7 @@ class Request:
     certify: bool = True
     run_id: str | None = None
     retest: Retesting | None = None
+    calibration: Calibration | None = None  # for an emulated laboratory, in place of the data folder's
 
 
 @dataclass(frozen=True)
@@ -189,20 +192,25 @@ class _Attempt:
                 day = today(None if emulated else self._store)  # an emulated bench dates itself by the clock
                 if objections := connection.problems + day.judge(connection.objections):
                     raise RigError("\n".join(objections))
+                request = self._request
+                calibration = request.calibration or for_run(
+                    data, request.bench, config, plan, connection.bench
+                )
             except (RigError, Cancelled) as error:
                 record = self._begin(config, connection)
                 stack.close()
                 return self._end(record, None, error, troubles)
-            check_requirements(plan, connection.bench)
+            bench = corrected(connection.bench, calibration) if calibration else connection.bench
+            check_requirements(plan, bench)
             if self._retest:
                 self._retest.require_same_kind(simulated=_is_simulated(config, connection))
-            record = self._begin(config, connection)
+            record = self._begin(config, connection, calibration)
             raw = executor = None
             try:
                 raw = self._raw_folder()
                 executor = self._executor = Executor(
-                    plan,
-                    connection.bench,
+                    plan.mounted(mounting_of(record)),
+                    bench,
                     self._observer,
                     self._operator,
                     self._abort,
@@ -233,7 +241,9 @@ class _Attempt:
     def _raw_folder(self) -> Path | None:
         return None if self._request.keep_raw is False else self._store.raw_folder(self.run_id)
 
-    def _begin(self, config: BenchFile, connection: Connection | None) -> Record:
+    def _begin(
+        self, config: BenchFile, connection: Connection | None, calibration: Calibration | None = None
+    ) -> Record:
         request, plan = self._request, self._request.plan
         instruments = connection.instruments if connection else []
         config = config.for_roles(plan.roles)
@@ -257,6 +267,7 @@ class _Attempt:
             control=control_of(self._store, control.resolved(plan), simulated=simulated),
             retest=self._retest.recorded([]) if self._retest else None,
             setups=setups(plan),
+            calibration=calibration,
             systems={name: system.version for name, system in plan.systems.items()},
             code=plan.code | config.code,
         )

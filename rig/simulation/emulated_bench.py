@@ -17,6 +17,7 @@ from instruments.emulators.lcr_meter import LcrMeterEmulator
 from instruments.emulators.ni.server import DaqEmulator
 from instruments.emulators.ni.tasks import ANALOG_CARDS
 from procedures.acquisition.bench import LOOPBACK_RELAY
+from procedures.calibration.acquire import SYSTEM as STANDARD
 from procedures.framework.catalog import NO_SYSTEMS, Systems
 from procedures.metrology.accuracy import BenchAccuracy
 from rig.bench.file import BenchFile, bench_from
@@ -48,7 +49,8 @@ class EmulatedBench:
     config: BenchFile
 
     def __init__(self, emulation: Emulation, own: Systems = NO_SYSTEMS) -> None:
-        self._own, self._paced = own, bool(emulation.pace)
+        self._own = own = {**own, STANDARD.name: STANDARD}
+        self._paced = bool(emulation.pace)
         allowed = BenchAccuracy()
         built = Construction(
             home_position_m=_HOME_MM[0] / 1e3,
@@ -65,10 +67,11 @@ class EmulatedBench:
             flawless=emulation.flawless,
             lab=emulation.lab,
         )
+        unit_seed = emulation.seed if emulation.unit_seed is None else emulation.unit_seed
         self.world = World(
             built,
             emulation.seed,
-            lambda drawing: dut_for(drawing, emulation.defects, emulation.seed, own),
+            lambda drawing: dut_for(drawing, emulation.defects, unit_seed, own),
             emulation.pace,
         )
         self.generator = self.world.generator = GENERATORS[emulation.generator](self.world)

@@ -2,24 +2,27 @@
 
 import argparse
 import sys
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack, redirect_stdout
-from dataclasses import asdict
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing, redirect_stdout
+from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
-from rig.cli.options import Commands, add_data, add_json, print_json, text
+from rig.cli.options import Commands, add_data, add_json, add_lab, print_json, text
 from rig.signals import stop_on_signals
 from rig.status import STATUS
 
 if TYPE_CHECKING:
     from procedures.framework.plan import Plan
     from reports.record import Record
-    from rig.qualification.population import Tally
-    from rig.qualification.repeatability import Repeatability
+    from rig.qualification.laboratory import Laboratory
 
-T = TypeVar("T")
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+_UNITS_PER_CALIBRATION, _CALIBRATIONS_MAX = 25, 12
 
 
 def register(commands: Commands) -> None:
@@ -30,7 +33,7 @@ def register(commands: Commands) -> None:
         "plan", nargs="?", default="phase-reversal", metavar="PLAN", help="default: %(default)s"
     )
     parser.add_argument(
-        "--repeats", type=_count(0), default=10, metavar="N", help="runs of one unit (default: 10)"
+        "--repeats", type=_count(0), metavar="N", help="runs of one unit (default: 10, or 2 in a gauge study)"
     )
     parser.add_argument("--serial", type=text, default="reference", metavar="TEXT", help="that unit's serial")
     parser.add_argument(
@@ -38,14 +41,23 @@ def register(commands: Commands) -> None:
     )
     add_data(parser)
     add_json(parser)
+    gauge = parser.add_argument_group("a gauge R&R study, in place of one unit's repeats")
+    gauge.add_argument("--parts", type=_names, default=[], metavar="A,B,...", help="the units' serials")
+    gauge.add_argument(
+        "--operators", type=_names, default=[], metavar="A,B,...", help="who mounts each in turn"
+    )
     emulated = parser.add_argument_group("without --bench")
     emulated.add_argument("--units", type=_count(0), metavar="N", help="random units to draw (default: 30)")
     emulated.add_argument(
-        "--seed", type=_count(0), default=1, metavar="N", help="of the first unit (default: 1)"
+        "--matrix", action="store_true", help="show which step catches each catalogued defect"
     )
     emulated.add_argument(
-        "--jobs", type=_count(1), metavar="N", help="processes (default: one for each core)"
+        "--seed", type=_count(0), default=1, metavar="N", help="of the first unit (default: 1)"
     )
+    add_lab(emulated)
+    workers = emulated.add_mutually_exclusive_group()
+    workers.add_argument("--jobs", type=_count(1), metavar="N", help="processes (default: one for each core)")
+    workers.add_argument("--cluster", metavar="ADDRESS", help="use this Dask scheduler, as tcp://HOST:PORT")
     parser.set_defaults(run=_qualify)
 
 
@@ -58,67 +70,120 @@ def _count(least: int) -> Callable[[str], int]:
     return count
 
 
-def _qualify(options: argparse.Namespace) -> int:
+def _names(value: str) -> list[str]:
+    names = [each.strip() for each in text(value).split(",")]
+    if len(names) < 2 or not all(names) or len(set(names)) < len(names):
+        raise argparse.ArgumentTypeError("give two or more different ones, with commas between them")
+    return names
+
+
+def _settle(options: argparse.Namespace, plan: "Plan") -> None:
+    """Fill in the defaults. Asking for a matrix or a gauge study leaves out what was not asked for."""
     from fixtures.files.datafile import InputError
+
+    can_emulate, special = plan.procedures and not options.bench, options.matrix or options.parts
+    for name in ("units", "matrix", "lab"):
+        if getattr(options, name) and not can_emulate:
+            raise InputError(
+                f"--{name} is for emulated units of a plan's procedures. Leave it out, or leave out --bench."
+            )
+    if bool(options.parts) != bool(options.operators):
+        raise InputError("A gauge study needs both --parts and --operators. Give the other.")
+    if options.parts and not (can_emulate or options.bench):
+        raise InputError("--parts: this plan has no procedure whose units can be emulated. Give --bench.")
+    if options.units is None:
+        options.units = 30 if can_emulate and not special else 0
+    if options.repeats is None:
+        options.repeats = 2 if options.parts else 0 if special else 10
+    if options.repeats == 1 or not (
+        options.repeats or (not options.parts and (options.units or options.matrix))
+    ):
+        raise InputError("--repeats: give 2 or more, or 0 together with --units.")
+    for serial in options.parts:
+        plan.check_serial(serial)
+
+
+def _qualify(options: argparse.Namespace) -> int:
     from procedures.framework.plan import load_plan
+    from rig.cli import qualification
+    from rig.qualification import gauge, matrix
+    from rig.qualification.findings import Findings
+    from rig.qualification.laboratory import Laboratory
+    from rig.qualification.population import trial
     from rig.qualification.repeatability import repeatability
-    from rig.qualification.shortfalls import shortfalls
+    from rig.simulation.lab import parse_lab
 
     with redirect_stdout(sys.stderr):  # a plan's own phases may print
         plan = load_plan(options.plan)
-    if options.units and (options.bench or not plan.procedures):
-        raise InputError(
-            "--units draws emulated units for a plan's procedures. Leave it out, or leave out --bench."
+    _settle(options, plan)
+    laboratory = Laboratory(plan.data, parse_lab(options.lab))
+    if laboratory.lab:
+        days = range(
+            options.seed, options.seed + min(1 + options.units // _UNITS_PER_CALIBRATION, _CALIBRATIONS_MAX)
         )
-    units = options.units if options.units is not None else 0 if options.bench or not plan.procedures else 30
-    if options.repeats == 1 or not (options.repeats or units):
-        raise InputError("--repeats: give 2 or more, or 0 together with --units.")
-    records = _repeat(options, plan) if options.repeats else []
-    if records and records[-1].outcome in ("ERROR", "ABORTED"):
-        from rig.cli.terminal import show
-
-        show(records[-1], None, as_json=options.json)
-        return STATUS[records[-1].outcome]
-    scatter = repeatability(records)
-    population = _draw(options, plan, units) if units else None
-    reasons = shortfalls(
-        [str(each.outcome) for each in records], scatter, population, list(plan.data.get("procedures", ()))
-    )
-    qualified = not reasons
-    simulated = not records or records[0].is_simulated
-    if options.json:
-        print_json(
-            {
-                "plan": plan.name,
-                "qualified": qualified,
-                "reasons": reasons,
-                "simulated": simulated,
-                "repeatability": [asdict(each) for each in scatter],
-                "population": population and vars(population) | {"coverage_pct": population.coverage_pct},
-            }
+        made = _each(options, laboratory.calibrate, days, "Calibrations")
+        laboratory = replace(laboratory, calibrations=tuple(made))
+    if options.parts and not options.bench:
+        places = list(product(*map(range, (options.repeats, len(options.operators), len(options.parts)))))
+        records = _each(
+            options, partial(gauge.emulated_trial, laboratory, options.seed), places, "Gauge study"
         )
     else:
-        _print(scatter, population)
-        if not records:
-            print("Not tried: repeatability, and the plan's checks and own phases.")
-        if population is None:
-            print("Not tried: escapes and false rejects, which need random emulated units.")
-        for reason in reasons:
-            print(reason)
-        print(f"{'Qualified' if qualified else 'NOT QUALIFIED'}{' (SIMULATED)' * simulated}")
-    return 0 if qualified else 1
+        records = _repeat(options, plan, laboratory) if options.repeats else []
+    if spoilt := [each for each in records if each.outcome in ("ERROR", "ABORTED")]:
+        from rig.cli.terminal import show
+
+        show(spoilt[0], None, as_json=options.json)
+        return STATUS[str(spoilt[0].outcome)]
+    found = Findings(plan.name, laboratory.systems, laboratory.lab, not records or records[0].is_simulated)
+    if options.parts:
+        found.gauge = gauge.study(
+            [each.measurements for each in records], len(options.parts), len(options.operators)
+        )
+    else:
+        found.repeats, found.scatter = [str(each.outcome) for each in records], repeatability(records)
+    if options.matrix:
+        found.matrix = _each(
+            options, partial(matrix.row, laboratory, options.seed), matrix.defects(laboratory), "Defects"
+        )
+    seeds = range(options.seed, options.seed + options.units)
+    found.trials = _each(options, partial(trial, laboratory), seeds, "Random units")
+    if options.json:
+        print_json(found.as_json())
+    else:
+        qualification.show(found)
+    return 1 if found.reasons else 0
 
 
-def _tracked(items: Iterable[T], total: int, what: str) -> Iterable[T]:
+def _each(
+    options: argparse.Namespace, work: Callable[[Job], Result], jobs: Sequence[Job], what: str
+) -> list[Result]:
     from rich.progress import track
 
+    from instruments.errors import RigError
     from rig.cli.terminal import console
+    from rig.workers import in_processes, on_cluster
 
-    return track(items, what, total=total, console=console(stderr=True))
+    if not jobs:
+        return []
+    results = (
+        on_cluster(work, jobs, options.cluster) if options.cluster else in_processes(work, jobs, options.jobs)
+    )
+    found = []
+    with closing(results), redirect_stdout(sys.stderr):
+        for job, result in zip(
+            jobs, track(results, what, len(jobs), console=console(stderr=True)), strict=True
+        ):
+            if result is None:
+                raise RigError(
+                    f"{what}: {job} ended its worker's process, perhaps for want of memory. Use fewer."
+                )
+            found.append(result)
+    return found
 
 
-def _repeat(options: argparse.Namespace, plan: "Plan") -> "list[Record]":
-    """Test one DUT repeatedly, and store the runs as a reference unit's. A run without a verdict ends the series."""
+def _repeat(options: argparse.Namespace, plan: "Plan", laboratory: "Laboratory") -> "list[Record]":
+    """Test one DUT or a gauge study's parts, and store the runs as reference units'. One without a verdict ends it."""
     from reports.record import Job
     from reports.store import Store
     from rig.bench.file import load_bench
@@ -134,68 +199,21 @@ def _repeat(options: argparse.Namespace, plan: "Plan") -> "list[Record]":
         if options.bench:
             config = load_bench(options.bench)
         else:
-            config = stack.enter_context(EmulatedBench(Emulation(options.seed))).config
+            config = stack.enter_context(
+                EmulatedBench(Emulation(options.seed, lab=laboratory.lab), plan.systems)
+            ).config
         store = stack.enter_context(Store(options.data))
-        request = Request(plan, Job(serial=options.serial, reference_unit=True), config, certify=False)
-        for _ in range(options.repeats):
+        for _, name, serial in product(
+            range(options.repeats), options.operators or [""], options.parts or [options.serial]
+        ):
+            job = Job(serial=serial, operator=name, reference_unit=True)
+            request = Request(plan, job, config, certify=False, calibration=laboratory.calibration_for(0))
             with Progress(abort) as progress:
+                if options.parts and config.emulator is None:
+                    progress.ask(
+                        f"{name}: take the last unit off, and mount and connect {serial}.", ("Ready",)
+                    )
                 records.append(run(request, store, progress, progress, abort).record)
             if records[-1].outcome in ("ERROR", "ABORTED"):
                 break
     return records
-
-
-def _draw(options: argparse.Namespace, plan: "Plan", units: int) -> "Tally":
-    from concurrent.futures import ProcessPoolExecutor
-    from multiprocessing import get_context
-
-    from rig.qualification.population import tally, trial
-
-    one, seeds = partial(trial, plan.data), range(options.seed, options.seed + units)
-    if options.jobs == 1:
-        return tally(_tracked(map(one, seeds), units, "Random units"))
-    # gRPC does not survive a fork.
-    pool = ProcessPoolExecutor(options.jobs, get_context("spawn"))
-    try:
-        return tally(_tracked(pool.map(one, seeds), units, "Random units"))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _print(scatter: "list[Repeatability]", population: "Tally | None") -> None:
-    from rich.table import Table
-
-    from rig.cli.terminal import console
-
-    def number(value: float | None, digits: int) -> str:
-        return "–" if value is None else f"{value:.{digits}g}"
-
-    out = console()
-    if scatter:
-        table = Table("Repeatability", "Mean", "Deviation", "% of tolerance", "", box=None, pad_edge=False)
-        for each in scatter:
-            figures = number(each.mean, 4), number(each.deviation, 2), number(each.share_pct, 2)
-            table.add_row(each.name, *figures, "" if each.capable else "NOT CAPABLE")
-        out.print(table, "", sep="\n")
-    if population is None:
-        return
-    table = Table("Interval holds the true value", "Times", "Of", box=None, pad_edge=False)
-    for name, count in population.intervals.items():
-        table.add_row(name, str(population.held[name]), str(count))
-    out.print(table, f"In all: {number(population.coverage_pct, 3)} %", "", sep="\n")
-    out.print(
-        f"{population.units} random units: "
-        + ", ".join(f"{n} {o}" for o, n in population.outcomes.most_common())
-    )
-    for label, found, among, kind in (
-        ("Escapes", population.escapes, population.outside_limits, "outside the limits"),
-        (
-            "False rejects",
-            population.false_rejects,
-            population.well_inside,
-            "inside by twice the uncertainty",
-        ),
-        ("Not judged", population.errors, population.units, "drawn"),
-    ):
-        share = f"{len(found)} of {among} {kind}" if among else f"not measured, as no unit was {kind}"
-        out.print(f"{label}: {share}", *(f"  {each}" for each in found), sep="\n", soft_wrap=True)

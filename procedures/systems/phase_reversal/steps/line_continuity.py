@@ -42,7 +42,7 @@ class LineContinuity(SystemStep[Settings, Drawing]):
         power = abs(np.mean(phasors[lag:] * np.conj(phasors[:-lag])))
         volts, drawn_v = max(math.sqrt(power), 1e-9), line_volts(self.settings, self.drawing)
         noise = terms.noise_db(np.abs(phasors), volts, terms.independent_samples(phasors.size, capture))
-        budget = noise | terms.absolute_level_db(accuracy)
+        budget = noise | terms.absolute_level_db(accuracy, amplified=False)
         where = say(
             "{volts:.3g} V across the termination, {drawn_v:.3g} V expected", volts=volts, drawn_v=drawn_v
         )

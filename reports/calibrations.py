@@ -1,0 +1,105 @@
+"""A data folder's log of the calibrations of its rigs and of their checks, and the checks' control charts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from pydantic import AwareDatetime, ValidationError
+
+from reports import changes
+from reports.chain import Chain
+from reports.phrases import say
+from reports.record import Calibration, Chart, Correction, Mark, Part, Series
+
+FILE = "calibrations.jsonl"
+_CHARTED = 100
+
+
+class Check(Part):
+    """A quick check of a calibration. One that could not be finished has a `problem` and no results."""
+
+    rig: str
+    calibration: int  # its number
+    time: AwareDatetime
+    by: str
+    results: tuple[Correction, ...] = ()  # what is left after the corrections. Its uncertainty is its limit
+    problem: str = ""
+
+    @property
+    def failures(self) -> list[Correction]:
+        return [each for each in self.results if not abs(each.value) <= each.uncertainty]
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.results) and not self.failures
+
+
+@dataclass
+class History:
+    """One rig's latest calibration, and all its checks, oldest first."""
+
+    calibration: Calibration | None = None
+    checks: list[Check] = field(default_factory=list)
+    damage: str = ""  # to the log since that calibration, which might hide a failed check
+    calibrations: int = 0  # of every rig in the log
+
+    @property
+    def last_check(self) -> Check | None:
+        own = [
+            each for each in self.checks if self.calibration and each.calibration == self.calibration.number
+        ]
+        return own[-1] if own else None
+
+
+def history(folder: Path, rig: str) -> History:
+    found = History()
+
+    def damaged(problem: str) -> None:
+        found.damage = problem
+
+    for entry in Chain(folder / FILE).entries(damaged):
+        try:
+            if "check" in entry:
+                check = Check.model_validate(entry["check"])
+                found.checks += [check] * (check.rig == rig)
+            elif (calibration := Calibration.model_validate(entry.get("calibration"))).rig == rig:
+                found.calibration, found.damage = calibration, ""
+        except ValidationError:
+            damaged(f"Entry {entry['number']} of {folder / FILE} is not one that this looprig can read.")
+        found.calibrations += "check" not in entry
+    return found
+
+
+def add(folder: Path, entry: Calibration | Check) -> None:
+    kind = "check" if isinstance(entry, Check) else "calibration"
+    Chain(folder / FILE).append([{kind: entry.model_dump(mode="json")}])
+    if isinstance(entry, Calibration):
+        action = f"calibration {entry.number}, with standard {entry.standard['serial']}"
+        changes.note(folder, "calibration", entry.rig, action, by=entry.by)
+
+
+def control_charts(checks: Sequence[Check]) -> list[Chart]:
+    """One for each thing that the latest finished check measured, with that check's limits."""
+    finished = [each for each in checks if each.results][-_CHARTED:]
+    charts = []
+    for latest in finished[-1].results if finished else ():
+        found = [next((r for r in each.results if r.name == latest.name), None) for each in finished]
+        order = [float(number) for number in range(1, len(found) + 1)]
+        values = [each and each.value for each in found]
+        beyond = [each.value if each and abs(each.value) > each.uncertainty else None for each in found]
+        series = [Series(label=say("check"), x=order, y=values, style="points")]
+        if any(beyond):
+            series.append(Series(label=say("failed"), x=order, y=beyond, style="points"))
+        charts.append(
+            Chart(
+                title=latest.title,
+                x_label=say("Checks, in order"),
+                y_label=say("Change since calibration ({unit})", unit=latest.unit),
+                series=series,
+                marks=[
+                    Mark(axis="y", at=side * latest.uncertainty, label=say("limit"), limit=True)
+                    for side in (-1, 1)
+                ],
+            )
+        )
+    return charts
