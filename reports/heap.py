@@ -1,12 +1,14 @@
-"""Keeping the process's peak memory down.
+"""Keeping the process's peak memory down, and its exit short.
 
 glibc gives each thread a heap of its own and keeps what is freed there. A run has a thread for each step, so
 the room that one step's arrays took would be of no use to the next, nor to the typesetter.
 """
 
+import atexit
 import ctypes
 import gc
 import sys
+from functools import cache
 
 _M_ARENA_MAX = -8
 
@@ -19,6 +21,13 @@ def _call(name: str, *arguments: int) -> None:
 def share_between_threads() -> None:
     """Call it before any thread starts. Python's threads take turns anyway, so they lose nothing."""
     _call("mallopt", _M_ARENA_MAX, 1)
+
+
+@cache
+def exit_quickly() -> None:
+    """Spare Python taking every imported module apart at exit, which costs half a second."""
+    atexit.register(gc.freeze)
+    atexit.register(gc.collect)  # this runs first, so that a file left open in a cycle is still written
 
 
 def give_back() -> None:

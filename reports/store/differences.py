@@ -31,7 +31,8 @@ def encode(array: NDArray[Any]) -> tuple[Recipe, bytes] | None:
     ):
         return None
     deflater = zlib.compressobj(strategy=zlib.Z_RLE)
-    traces, parts = [], []
+    traces: list[list[float]] = []
+    parts: list[bytes] = []
     for trace in _traces(array):
         peak = float(np.abs(trace).max())
         scale = {4: 2.0 ** (_BITS - math.frexp(max(peak, 1e-50))[1]), 8: _PER_UNIT, 1: 1.0}[trace.itemsize]

@@ -80,6 +80,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         10_000
     )  # at the default, a second of each run goes on searching imported modules for garbage
     heap.share_between_threads()
+    heap.exit_quickly()
     _set_output_encoding()
     debug = bool(os.environ.get("LOOPRIG_DEBUG"))
     if debug:

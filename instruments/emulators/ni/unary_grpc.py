@@ -157,7 +157,7 @@ class _Connection:
         """Most blocks only refer to the decoder's table, and mean the same until another block changes that."""
         if block in self._paths:
             return self._paths[block]
-        path = str(dict(self._decoder.decode(block))[":path"])
+        path = dict(self._decoder.decode(block, raw=True))[b":path"].decode()
         if min(block) & _INDEXED:
             self._paths[block] = path
         else:
