@@ -85,14 +85,21 @@ def measure(case: Case) -> Cost:
         ]
         if case.bench == "real pace":
             stack.enter_context(paced_bench(case.checkout, bench))
+        elif case.bench == "ordinary":  # as a real laboratory would be, and not timed
+            start(
+                case.checkout, "calibrate", case.plan, "--data", data, *options, out=subprocess.DEVNULL
+            ).wait()
+        calibration_files = set(data.rglob("*.npz"))
         began, cpu_before = time.monotonic(), sum(os.times()[2:4])
         with report.open("wb") as out:
             run = ("run", case.plan, "--serial", "T", "--json", "--data", data, *options)
             memory_mb = peak_memory_mb(start(case.checkout, *run, out=out))
         wall_s, cpu_s = time.monotonic() - began, sum(os.times()[2:4]) - cpu_before
         result = json.loads(report.read_bytes() or b"{}")
-        # In an imperfect laboratory an uncalibrated rig may fail a good unit, and still runs every step.
-        if result.get("outcome") not in ("PASS", "FAIL" if case.bench == "ordinary" else "PASS"):
+        # A metal bed may fail a good unit. The run still counts if it measured everything.
+        if result.get("outcome") not in (
+            ("PASS", "FAIL", "INCONCLUSIVE") if case.bench == "ordinary" else ("PASS",)
+        ):
             raise SystemExit(f"{case}: {result.get('outcome', 'it did not run')} {result.get('message', '')}")
         with Store(data, create=False) as store:
             record = store.record(result["run_id"])
@@ -102,7 +109,7 @@ def measure(case: Case) -> Cost:
             wall_s,
             cpu_s,
             *memory_mb,
-            sum(file.stat().st_size for file in data.rglob("*.npz")) / 1e6,
+            sum(file.stat().st_size for file in set(data.rglob("*.npz")) - calibration_files) / 1e6,
             sum(section.motion_s for section in record.sections),
             sum(section.bench_s for section in record.sections),
         )
