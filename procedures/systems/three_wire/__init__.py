@@ -24,7 +24,7 @@ def _steps(settings: Settings, drawing: Drawing) -> list[Step]:
 
 SYSTEM = System(
     name="three-wire",
-    version=1,
+    version=2,
     title="Three-wire line",
     method=(
         "With the unit's amplifiers off, a generator drives the line and the coils at a low level, and each "

@@ -1,5 +1,6 @@
 """The tones that a DUT makes with its loops closed, and its own outputs, against time."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,29 +16,24 @@ from procedures.acquisition.recorder import Listen, range_for
 from procedures.decoders.tones import Segment, find_overlaps, segment_tones
 from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy, rectangular
+from procedures.metrology.budget import type_a, type_b
 from procedures.metrology.measurement import MeasuredValue, no_value
-from procedures.systems.three_wire.settings import SILENCE, Config
+from procedures.systems.three_wire.settings import BREAKS, Config
+from procedures.systems.three_wire.wording import SILENCE, at_times, listed
+from reports.phrases import joined, say
 
 ENDS = ("ground", "vehicle")
-NARROW_SHARE = 0.4  # of the bandwidth of the DUT's detectors, for captures of both ends
 Flags = NDArray[np.bool_]
 
 _CONTACT_SKEW_MS = 0.5  # between a relay's auxiliary contact and its main one
-# A tone starts from the random noise in its resonator. The logarithm of that amplitude has a standard deviation
-# of 0.64, against about ten nepers of growth, so a DUT's start-up times scatter by this share from try to try.
-_GROWTH_SCATTER = 0.06
 
 
-def listen(config: Config, signals: Iterable[str] = ("ground",), share: float = 1.0) -> Listen:
-    """Every tone, with this share of the bandwidth of the DUT's own detectors."""
+def listen(config: Config, signals: Iterable[str] = ("ground",)) -> Listen:
+    """Every tone on these amplifiers' outputs, and the clocked lines."""
     levels = config.drawing.levels
     ranges = dict.fromkeys(signals, range_for(2 * levels.limit_v + levels.absent_limit_v))
-    bandwidth_hz = share * min(levels.detector_half_width_hz, 500.0)
-    return Listen(ranges, tuple(config.drawing.tones_hz.values()), bandwidth_hz, config.rate_hz, lines=True)
-
-
-def listed(names: Iterable[str]) -> str:
-    return " + ".join(sorted(names)) or "none"
+    tones_hz = tuple(config.drawing.tones_hz.values())
+    return Listen(ranges, tones_hz, config.bandwidth_hz, config.rate_hz, lines=True, slow_rate_hz=2.5e3)
 
 
 @dataclass(frozen=True)
@@ -52,7 +48,8 @@ class ToneTimeline:
     signal: str = "ground"
 
     @cached_property
-    def _levels_v(self) -> Floats:
+    def levels_v(self) -> Floats:
+        """[tone, output], at the capture's own times."""
         return np.asarray(np.abs(self.capture.phasors[self.capture.signals.index(self.signal)]), np.float64)
 
     @cached_property
@@ -62,11 +59,11 @@ class ToneTimeline:
 
     @cached_property
     def segments(self) -> list[Segment]:
-        return segment_tones(self.capture.time_s, self._levels_v, TONES, thresholds_v=self._thresholds_v)
+        return segment_tones(self.capture.time_s, self.levels_v, TONES, thresholds_v=self._thresholds_v)
 
     @cached_property
     def _stretches(self) -> list[tuple[tuple[str, ...], float, float]]:
-        overlaps = find_overlaps(self.capture.time_s, self._levels_v, TONES, thresholds_v=self._thresholds_v)
+        overlaps = find_overlaps(self.capture.time_s, self.levels_v, TONES, thresholds_v=self._thresholds_v)
         stretches: list[tuple[tuple[str, ...], float, float]] = [
             (o.tones, o.start_s, o.end_s) for o in overlaps
         ]
@@ -93,8 +90,14 @@ class ToneTimeline:
         """For each tone, when it is above its threshold. Unlike `tones`, this includes the briefest blips."""
         return {
             tone: np.interp(self.time_s, self.capture.time_s, level_v) > threshold_v
-            for tone, level_v, threshold_v in zip(TONES, self._levels_v, self._thresholds_v, strict=True)
+            for tone, level_v, threshold_v in zip(TONES, self.levels_v, self._thresholds_v, strict=True)
         }
+
+    @property
+    def stirring(self) -> Flags:
+        """When any tone is above a hundredth of its threshold: still dying away, or on its way up."""
+        shares = (self.levels_v / self._thresholds_v[:, None]).max(axis=0)
+        return np.interp(self.time_s, self.capture.time_s, shares) > 0.01
 
     @cached_property
     def reported(self) -> Mapping[str, Flags]:
@@ -114,7 +117,7 @@ class ToneTimeline:
         """The ground station's outputs that were high between these times, with " at times" if not throughout."""
         during = self.between(start_s, end_s)
         return {
-            GROUND_OUTPUTS[tone] + ("" if high[during].all() else " at times")
+            GROUND_OUTPUTS[tone] if high[during].all() else at_times(GROUND_OUTPUTS[tone])
             for tone, high in self.reported.items()
             if high[during].any()
         }
@@ -122,12 +125,12 @@ class ToneTimeline:
     def strays(self, tone: str) -> set[str]:
         """The tones and outputs, other than `tone` and absent, that showed however briefly. None should."""
         others = [each for each in TONES if each not in (tone, "fa")]
-        timeline = {f"{each} at times" for each in others if self.sounding[each].any()}
-        return timeline | {f"{GROUND_OUTPUTS[each]} at times" for each in others if self.reported[each].any()}
+        timeline = {at_times(each) for each in others if self.sounding[each].any()}
+        return timeline | {at_times(GROUND_OUTPUTS[each]) for each in others if self.reported[each].any()}
 
     def vehicle_outputs(self, label: str) -> set[str]:
-        """The vehicle's outputs that were high when they were read, at the event with this label."""
-        inputs = next(event["inputs"] for event in self.capture.events if event["label"] == label)
+        """The vehicle's outputs that were high when they were read, at the last event with this label."""
+        inputs = next(event["inputs"] for event in reversed(self.capture.events) if event["label"] == label)
         return {name for name, high in inputs.items() if high}
 
     def last_s(self, flags: Flags, start_s: float, end_s: float) -> float | None:
@@ -153,59 +156,72 @@ class ToneTimeline:
             )
         return edges_s
 
+    def _filter(self, per_s: float) -> terms.Budget:
+        source = say("the demodulator's response time, rectangular")
+        return {say("filter"): type_b(rectangular(per_s / self.capture.noise_bandwidth_hz), source)}
+
     def duration(self, start_s: float, end_s: float | None, where: str, otherwise: str) -> MeasuredValue:
         """The time between two events in ms. If `end_s` is None there is no value, and `otherwise` says why."""
         if end_s is None:
-            return no_value(f"{where}: {otherwise}")
-        budget = terms.switching_ms(self.capture.slow_rate_hz, _CONTACT_SKEW_MS)
-        budget["filter"] = rectangular(1e3 / self.capture.noise_bandwidth_hz)
-        budget["growth from noise"] = _GROWTH_SCATTER * 1e3 * abs(end_s - start_s)
+            return no_value(joined([where, otherwise], ": "))
+        budget = terms.switching_ms(self.capture.slow_rate_hz, _CONTACT_SKEW_MS) | self._filter(1e3)
         return MeasuredValue(1e3 * abs(end_s - start_s), budget, where)
 
     def depth(self, at_s: float, accuracy: BenchAccuracy, where: str) -> MeasuredValue:
         """How far into the section the vehicle was at `at_s`, in millimetres."""
-        capture = self.capture
+        capture, per_s = self.capture, 1e3 * self.config.settings.speed_m_s
         position_m = np.interp([at_s], self.time_s, capture.carriage_m)
-        depth_mm = 1e3 * float(self.config.depth_m(position_m)[0])
-        budget = {
-            # The change began as the coils' edge reached the end of the section.
-            "growth from noise": _GROWTH_SCATTER * (abs(depth_mm) + self.config.drawing.coils.length_mm / 2),
-            "filter": rectangular(1e3 * self.config.settings.speed_m_s / capture.noise_bandwidth_hz),
-        } | terms.position_mm(accuracy, float(position_m[0]) - capture.zero_m)
-        return MeasuredValue(depth_mm, budget, where, float(position_m[0]))
+        budget = self._filter(per_s) | terms.line_sampling(capture.slow_rate_hz, per_s)
+        budget |= terms.position_mm(accuracy, float(position_m[0]) - capture.zero_m)
+        return MeasuredValue(
+            1e3 * float(self.config.depth_m(position_m)[0]), budget, where, float(position_m[0])
+        )
 
     def _during(self, start_s: float, end_s: float) -> Flags:
         return (self.capture.time_s >= start_s) & (self.capture.time_s < end_s)
+
+    def _extreme(self, standard: float, count: int) -> terms.Budget:
+        """The noise in the most extreme of `count` outputs. Of n that are independent, it reaches √(2 ln n) σ."""
+        independent = terms.independent_samples(count, self.capture)
+        reach = math.sqrt(2 * math.log(independent + 1))
+        source = say("the scatter of this run's samples, and how far the most extreme of them strays")
+        return {say("noise peaks"): type_a(standard * max(1.0, reach / 2), independent - 1, source)}
 
     def level(
         self, tone: str, start_s: float, end_s: float, accuracy: BenchAccuracy, where: str
     ) -> MeasuredValue:
         """The tone's lowest level between these times, in volts."""
         during = self._during(start_s, end_s)
-        levels_v = self._levels_v[TONES.index(tone), during]
+        levels_v = self.levels_v[TONES.index(tone), during]
         lowest = int(np.argmin(levels_v))
         level_v = float(levels_v[lowest])
-        budget = {"noise": float(np.std(np.diff(levels_v)))} | terms.gain(accuracy, level_v)
+        budget = self._extreme(float(np.std(np.diff(levels_v))), levels_v.size) | terms.gain(
+            accuracy, level_v
+        )
         return MeasuredValue(level_v, budget, where, float(self.capture.position_m[during][lowest]))
 
     def loudest(self, start_s: float, end_s: float, accuracy: BenchAccuracy, where: str) -> MeasuredValue:
         """The highest level of any tone between these times, as a percentage of its threshold."""
-        shares = self._levels_v[:, self._during(start_s, end_s)] / self._thresholds_v[:, None]
-        share = shares[np.argmax(shares.max(axis=1))]
-        # In true silence this is a peak of the rig's own noise, some six times the scatter of its size.
-        budget = {"noise": 300 * float(share.std())} | terms.gain(accuracy, 100 * float(share.max()))
-        return MeasuredValue(100 * float(share.max()), budget, where)
+        shares = self.levels_v[:, self._during(start_s, end_s)] / self._thresholds_v[:, None]
+        share = 100 * shares[np.argmax(shares.max(axis=1))]
+        # In true silence this is a peak of the rig's own noise. The size of noise scatters by 0.655 of its σ,
+        # and the worst of a run's silences is reported, so the peak is one of all their samples.
+        silences = 8 * sum(BREAKS[name].tone == SILENCE for name in self.config.settings.breaks)
+        budget = self._extreme(float(share.std()) / 0.655, share.size * silences)
+        return MeasuredValue(float(share.max()), budget | terms.gain(accuracy, float(share.max())), where)
 
     def frequency_error(
         self, tone: str, start_s: float, end_s: float, accuracy: BenchAccuracy, where: str
     ) -> MeasuredValue:
         """How far the tone's mean frequency is from the drawing's."""
-        if self.tones(start_s, end_s) != {tone}:
-            return no_value(f"{where}: heard {listed(self.tones(start_s, end_s))}")
+        if (heard := self.tones(start_s, end_s)) != {tone}:
+            return no_value(say("{where}: heard {tones}", where=where, tones=listed(heard)))
         during = self._during(start_s, end_s)
         time_s = self.capture.time_s[during]
         turns = np.unwrap(np.angle(self.capture.phasor(self.signal, TONES.index(tone))[during])) / (2 * np.pi)
         line = np.polyfit(time_s, turns, 1)
-        budget = {"wander": float(np.std(turns - np.polyval(line, time_s)) / np.std(time_s))}
+        wander_hz = float(np.std(turns - np.polyval(line, time_s)) / np.std(time_s))
+        dof = terms.independent_samples(time_s.size, self.capture) - 2
+        budget = {say("wander"): type_a(wander_hz, dof, say("the phase's departure from a straight line"))}
         budget |= terms.timebase(accuracy, self.config.drawing.tones_hz[tone])
         return MeasuredValue(abs(float(line[0])), budget, where)

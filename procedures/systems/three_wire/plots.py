@@ -7,8 +7,9 @@ import numpy as np
 from fixtures.systems.three_wire.drawing import GROUND_OUTPUTS, TONES, VEHICLE_OUTPUTS
 from procedures.framework.plotting import POSITION_AXIS, as_drawn, chart, limit_marks, position_marks, series
 from procedures.systems.three_wire.decoding import ToneTimeline
-from procedures.systems.three_wire.settings import BREAKS, SILENCE, Config
+from procedures.systems.three_wire.settings import BREAKS, Config
 from procedures.systems.three_wire.transfers import COUPLINGS, SPOTS, STATES, SWEPT_TONE, Spot, Transfers
+from procedures.systems.three_wire.wording import SILENCE
 from reports.record import Chart, Mark, Series, Table
 
 
@@ -68,7 +69,7 @@ def coupling_charts(measured: Transfers) -> Iterator[Chart]:
     for path, title in zip(COUPLINGS, titles, strict=True):
         traces = []
         for gap_m in config.swept_gaps_m:
-            seen = measured.along(gap_m, path, inside=False)
+            seen = measured.along(gap_m, path)
             levels = [round(value.db, 2) if value.relative_noise < 0.1 else np.nan for value in seen.values()]
             traces.append(series(f"gap {gap_m * 1e3:g} mm", [round(x * 1e3, 1) for x in seen], levels))
             drawn = config.drawing.transfer(path, config.drawing.tones_hz[SWEPT_TONE], list(seen), gap_m)

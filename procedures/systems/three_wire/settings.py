@@ -12,6 +12,8 @@ from fixtures.physics.parts import SOURCE_OHM
 from fixtures.systems.three_wire import Drawing
 from fixtures.systems.three_wire.drawing import INFORMATION
 from procedures.metrology.setting_types import Distinct, WideGapMm
+from procedures.systems.three_wire.wording import SILENCE
+from reports.phrases import say
 
 Sender = Literal["ground", "vehicle"]
 BreakName = Literal[
@@ -21,7 +23,9 @@ BreakName = Literal[
 _DAQ_CLOCK_HZ = 100e6
 _IMAGE_MARGIN_HZ = 7e3  # from the highest tone to half the sample rate
 _LOADING_MAX = 0.25  # of an amplifier's limit: beyond this its gain is compressed too much to measure
-SILENCE = "silence"  # stands for a tone where none may sound
+_BANDWIDTH_HZ = 200.0  # round each tone. The DUT's clocked outputs show anything briefer than this passes
+_SETTLING_TIME_CONSTANTS = 4  # after which a resonator holds 98 % of its final amplitude
+OBSERVED_S = 0.045  # for which each state of the line is judged
 
 
 class MaxGaps(Spec):
@@ -43,6 +47,7 @@ class Settings(Spec):
     breaks: Distinct[BreakName] = Field(get_args(BreakName), min_length=1)
     break_gap_mm: WideGapMm = 10.0
     vehicle_release_s: float = Field(0.15, ge=0.01, le=5)
+    tries: int = Field(4, ge=3, le=30)
 
     @field_validator("breaks")
     @classmethod
@@ -108,9 +113,23 @@ class Config:
     def swept_gaps_m(self) -> tuple[float, ...]:
         return *self.gaps_m, *sorted(set(self.max_gaps_m.values()))
 
+    def working_gap_m(self, gap_m: float) -> float:
+        return gap_m
+
     @property
-    def break_gap_m(self) -> float:
-        return self.settings.break_gap_mm / 1e3
+    def bandwidth_hz(self) -> float:
+        return min(self.drawing.levels.detector_half_width_hz, _BANDWIDTH_HZ)
+
+    @property
+    def edge_s(self) -> float:
+        """How far the demodulator's filter sees ahead, and so how late its last output is."""
+        return 1 / self.bandwidth_hz
+
+    @property
+    def settled_s(self) -> float:
+        """For how long a state must have held to count as settled."""
+        slowest = min(r.decay_per_s for way in (False, True) for r in self.drawing.resonators(way).values())
+        return max(OBSERVED_S + self.edge_s, _SETTLING_TIME_CONSTANTS / slowest)
 
     @property
     def outside_m(self) -> tuple[float, float]:
@@ -123,6 +142,11 @@ class Config:
         """The ends of the length over which the vehicle must be detected."""
         start, end = self.drawing.section.ends_m
         return start + self.settings.inside_mm / 1e3, end - self.settings.inside_mm / 1e3
+
+    @property
+    def swept_m(self) -> tuple[float, float]:
+        """That length, and enough beyond it for the demodulator's filter to settle."""
+        return self.inside_m[0] - 0.01, self.inside_m[1] + 0.01
 
     @property
     def middle_m(self) -> float:
@@ -153,12 +177,12 @@ class Break(NamedTuple):
 
 
 BREAKS = {
-    "wire-1": Break("wire 1 open", ("break_1",), "f01"),
-    "wire-1p": Break("wire 1' open", ("break_1p",), "f02"),
-    "wire-2": Break("wire 2 open", ("break_2",), SILENCE),
-    "both-outers": Break("1 and 1' open", ("break_1", "break_1p"), SILENCE),
-    "winding-4": Break("winding 4 open", ("break_winding_4",), "f01"),
-    "winding-3": Break("winding 3 open", ("break_winding_3",), SILENCE),
-    "partial-1": Break("wire 1 resistive", ("partial_1",), "f01"),
-    "partial-1p": Break("wire 1' resistive", ("partial_1p",), "f02"),
+    "wire-1": Break(say("wire 1 open"), ("break_1",), "f01"),
+    "wire-1p": Break(say("wire 1' open"), ("break_1p",), "f02"),
+    "wire-2": Break(say("wire 2 open"), ("break_2",), SILENCE),
+    "both-outers": Break(say("1 and 1' open"), ("break_1", "break_1p"), SILENCE),
+    "winding-4": Break(say("winding 4 open"), ("break_winding_4",), "f01"),
+    "winding-3": Break(say("winding 3 open"), ("break_winding_3",), SILENCE),
+    "partial-1": Break(say("wire 1 resistive"), ("partial_1",), "f01"),
+    "partial-1p": Break(say("wire 1' resistive"), ("partial_1p",), "f02"),
 }

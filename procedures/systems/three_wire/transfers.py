@@ -27,7 +27,9 @@ def listen_driven(config: Config, signals: Mapping[str, float], frequency_hz: fl
     """One tone on `source` and on `signals`, which gives the highest level that each can reach."""
     peaks_v = {"source": config.settings.drive_v, **signals}
     ranges = {name: range_for(peak_v) for name, peak_v in peaks_v.items()}
-    return Listen(ranges, (frequency_hz,), _BANDWIDTH_HZ, config.rate_hz, reference="source")
+    return Listen(
+        ranges, (frequency_hz,), _BANDWIDTH_HZ, config.rate_hz, slow_rate_hz=1e3, reference="source"
+    )
 
 
 def ratio(
@@ -65,6 +67,13 @@ class Spot(NamedTuple):
     def name(self) -> str:
         return f"driven/{self.state}/{self.port}/{self.tone}"
 
+    @property
+    def heard(self) -> tuple[int, ...]:
+        """The ports to which a transfer is wanted."""
+        if self.state == "occupied":
+            return (dict(COUPLINGS)[self.port],)
+        return {3: (4, 12) if self.state == "empty" else (4,), 13: (4,), 7: (6,)}[self.port]
+
 
 SPOTS = (
     *(Spot("empty", 3, tone) for tone in TONES),
@@ -86,10 +95,10 @@ class Transfers:
         capture = self.data.captures[Spot(state, path[0], tone).name]
         return _S21 * ratio(self.config, capture, PORT_SIGNALS[path[1]])
 
-    def along(self, gap_m: float, path: tuple[int, int], *, inside: bool = True) -> dict[float, Ratio]:
-        """A transfer at `SWEPT_TONE` by position: over the section's tested length, or the whole track."""
+    def along(self, gap_m: float, path: tuple[int, int]) -> dict[float, Ratio]:
+        """A transfer at `SWEPT_TONE` by position, over the section's tested length."""
         capture = self.data.captures[f"coupling/{gap_m * 1e3:g}/{path[0]}"]
-        first_m, last_m = self.config.inside_m if inside else self.config.outside_m
+        first_m, last_m = self.config.inside_m
         width_m = max(_BIN_M, 20 * self.config.settings.speed_m_s / capture.rate_hz, (last_m - first_m) / 200)
         edges_m = np.linspace(first_m, last_m, max(1, round((last_m - first_m) / width_m)) + 1)
         bins = np.digitize(capture.position_m, edges_m)

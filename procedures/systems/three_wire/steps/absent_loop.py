@@ -1,12 +1,12 @@
 """The absent loop: its tone in an empty section, and its hand-over as the vehicle enters and leaves."""
 
-from itertools import cycle, product
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from fixtures.systems.three_wire.drawing import INFORMATION
-from instruments.roles import Move
+from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
 from procedures.framework.carriage_speed import require_speed
 from procedures.framework.plotting import Rows, cell
@@ -22,9 +22,15 @@ from procedures.metrology.measurement import (
     size_spec,
 )
 from procedures.metrology.worst_case import largest, smallest
-from procedures.systems.three_wire.decoding import Flags, ToneTimeline, listen
-from procedures.systems.three_wire.settings import sending
+from procedures.systems.three_wire.decoding import ENDS, Flags, ToneTimeline, listen
+from procedures.systems.three_wire.passes import Pass, drive_through
+from procedures.systems.three_wire.settings import OBSERVED_S, Config, sending
+from procedures.systems.three_wire.settling import await_state
 from procedures.systems.three_wire.steps import ThreeWireStep
+from procedures.systems.three_wire.tries import Try, spread, worst_condition, worst_mean
+from procedures.systems.three_wire.wording import NEVER, SENDS
+from reports.phrases import joined, say
+from reports.record import Table
 
 MEASURES = (
     size_spec("absent_frequency_error_hz", "Frequency of the absent tone against the drawing", "Hz"),
@@ -34,85 +40,106 @@ MEASURES = (
     most_spec("absent_exit_depth_max_mm", "How far in the vehicle still is when absent returns", "mm"),
     size_spec("absent_handover_max_ms", "Hand-over between the absent and information tones", "ms"),
     count_spec("absent_while_occupied_passes", "Passes that showed absent with the vehicle inside"),
+    size_spec("absent_time_spread_max_ms", "Spread of the start-up and hand-over times", "ms", since=2),
+    size_spec(
+        "absent_depth_spread_max_mm", "Spread of the places where absent ends and returns", "mm", since=2
+    ),
 )
 
 _STEADY_S = 0.15  # for which the settled tone is recorded
-_WAYS = ("near to far", "far to near")
+_RING_DOWN_NEPERS = 12  # from a resonator's full amplitude to its noise
 
 
 class AbsentLoop(ThreeWireStep):
+    title = say("Absent loop")
     measures = MEASURES
 
     def __post_init__(self) -> None:
-        self.captures = len(self.settings.senders) * (1 + len(_WAYS) * len(self.settings.gaps_mm))
+        settings = self.settings
+        self.captures = len(settings.senders) * (1 + len(INFORMATION) * len(settings.gaps_mm))
+        self.captures += 2 * (settings.tries - 1)
 
     def acquire(self, bench: Session) -> None:
-        config = self.config
-        settings, tones = config.settings, cycle(INFORMATION)
-        for sender in settings.senders:
-            loops_open = sending(sender, INFORMATION[0], closed=False)
-            self.settle(bench, config.outside_m[0], config.gaps_m[0], loops_open)
-            with bench.capture(f"start/{sender}", listen(config), sender=sender) as recorder:
-                recorder.wait(0.02)
-                recorder.switch("loops closed", {"close_loops": True})
-                recorder.wait(settings.settle_s + _STEADY_S)
-            for gap_m, way in product(config.gaps_m, _WAYS):
-                from_m, to_m = config.outside_m[:: 1 if way == _WAYS[0] else -1]
-                tone = next(tones)
-                bench.switch(sending(sender, tone))
-                bench.goto(from_m, gap_m)
-                where = f"{way}, gap {gap_m * 1e3:g} mm, {sender} sends {tone}"
-                name = f"pass/{sender}/{gap_m * 1e3:g}/{way}"
-                with bench.capture(name, listen(config), where=where, tone=tone) as recorder:
-                    recorder.wait(0.02)
-                    recorder.travel(Move(to_m, gap_m, settings.speed_m_s))
-                    recorder.wait(_STEADY_S)
+        config, settings = self.config, self.settings
+        bench.goto(config.outside_m[0], config.working_gap_m(config.gaps_m[0]))
+        starts = [self._start(bench, sender, 1) for sender in settings.senders]
+        if slowest := worst_condition(_start_time(config, capture) for capture in starts):
+            for number in range(2, settings.tries + 1):
+                self._start(bench, slowest, number)
+
+        def entry(capture: Capture) -> Try[Pass]:
+            return Try(Pass.of(capture), _hand_overs(config, capture, BenchAccuracy()).entry_depth)
+
+        every = product(settings.gaps_mm, settings.senders, INFORMATION)
+        drive_through(bench, config, "pass", (Pass(s, tone, gap) for gap, s, tone in every), entry)
+
+    def _start(self, bench: Session, sender: str, number: int) -> Capture:
+        """Close the loops in an empty section. The first try goes on, for the steady tone and for any howl."""
+        config, drawing = self.config, self.drawing
+        bench.switch(sending(sender, INFORMATION[0], closed=False))
+        bench.dwell(_RING_DOWN_NEPERS / min(drawing.absent.decay_per_s, drawing.link.decay_per_s))
+        name = f"start/{sender}" if number == 1 else f"restart/{sender}/{number}"
+        with bench.capture(
+            name, listen(config, ENDS if number == 1 else ENDS[:1]), sender=sender
+        ) as recorder:
+            recorder.wait(0.02)
+            recorder.switch("loops closed", {"close_loops": True})
+            since_s = recorder.time_s + (_STEADY_S - OBSERVED_S) * (number == 1)
+            await_state(recorder, config, "started", "fa", occupied=False, since_s=since_s, full=number == 1)
+        return recorder.capture
 
     def evaluate(self, data: StepData) -> StepResult:
         config = self.config
-        accuracy, frequencies, levels, starts = data.accuracy, [], [], []
+        accuracy, frequencies, levels = data.accuracy, [], []
         for capture in data.named("start/"):
-            timeline, where = ToneTimeline(config, capture), f"empty section, {capture.notes['sender']} sends"
-            closed_s = float(timeline.contacts_s(rising=False, count=1)[0])
-            steady = closed_s + config.settings.settle_s, np.inf
+            timeline, where = ToneTimeline(config, capture), empty_section(capture)
+            steady = float(timeline.contacts_s(rising=False, count=1)[0]) + config.settings.settle_s, np.inf
             frequencies.append(timeline.frequency_error("fa", *steady, accuracy, where))
             levels.append(timeline.level("fa", *steady, accuracy, where))
-            started_s = timeline.last_s(~timeline.shows_only("fa"), closed_s, np.inf)
-            starts.append(timeline.duration(closed_s, started_s, where, "fa and D41 alone were never shown"))
+        starts = [_start_time(config, capture) for capture in data.named("start/") + data.named("restart/")]
 
-        passes = [_evaluate_pass(ToneTimeline(config, capture), accuracy) for capture in data.named("pass/")]
+        passes = [_hand_overs(config, capture, accuracy) for capture in data.named("pass/")]
         false_absent = count_discrepancies([each.false_absent for each in passes if each.false_absent])
         unheard = [each.where for each in passes if not each.heard_absent]
         if unheard and not false_absent.value:
-            false_absent = no_value(f"{unheard[0]}: fa never sounded, so its silence inside shows nothing")
+            why = say("{where}: fa never sounded, so its silence inside shows nothing", where=unheard[0])
+            false_absent = no_value(why)
+        entries = [Try(each.condition, each.entry_depth) for each in passes]
+        exits = [Try(each.condition, each.exit_depth) for each in passes]
+        handovers = [Try((each.condition, "entry"), each.entry_time) for each in passes]
+        handovers += [Try((each.condition, "exit"), each.exit_time) for each in passes]
+        half_coil_mm = config.drawing.coils.length_mm / 2
         results = {
             "absent_frequency_error_hz": largest(frequencies),
             "absent_level_min_v": smallest(levels),
-            "absent_start_max_ms": largest(starts),
-            "absent_entry_depth_max_mm": largest(each.entry_depth for each in passes),
-            "absent_exit_depth_max_mm": largest(each.exit_depth for each in passes),
-            "absent_handover_max_ms": largest(
-                time for each in passes for time in (each.entry_time, each.exit_time)
-            ),
+            "absent_start_max_ms": worst_mean(starts, data.version),
+            "absent_entry_depth_max_mm": worst_mean(entries, data.version, half_coil_mm),
+            "absent_exit_depth_max_mm": worst_mean(exits, data.version, half_coil_mm),
+            "absent_handover_max_ms": worst_mean(handovers, data.version),
             "absent_while_occupied_passes": false_absent,
         }
-        rows = Rows(["Pass", "Absent ends (mm)", "Entry (ms)", "Absent returns (mm)", "Exit (ms)"])
-        entry_depth, exit_depth, handover = MEASURES[3:6]
-        for each in passes:
-            ways = (
-                {entry_depth: each.entry_depth, handover: each.entry_time},
-                {exit_depth: each.exit_depth, handover: each.exit_time},
-            )
-            cells = (cell(value, ".0f", "never") for way in ways for value in way.values())
-            rows.add(each.where, *cells, flagged=bool(each.false_absent) or any(map(data.flags, ways)))
-        note = f"At {config.settings.speed_m_s:g} m/s. Distances are of the coils' centre inside the section's end, "
-        note += "and are negative outside it. Times are from one tone's end to the other's start."
-        return StepResult(results, [rows.table("Hand-over at entry and exit", note)])
+        if data.version > 1:
+            results["absent_time_spread_max_ms"] = spread(starts, handovers)
+            results["absent_depth_spread_max_mm"] = spread(entries, exits)
+        return StepResult(results, [_table(passes, data, config)])
 
 
-class _Pass(NamedTuple):
+def empty_section(capture: Capture) -> str:
+    return say("empty section, {sends}", sends=SENDS[capture.notes["sender"]])
+
+
+def _start_time(config: Config, capture: Capture) -> Try[str]:
+    timeline = ToneTimeline(config, capture)
+    closed_s = float(timeline.contacts_s(rising=False, count=1)[0])
+    started_s = timeline.last_s(~timeline.shows_only("fa"), closed_s, np.inf)
+    never = say("fa and D41 alone were never shown")
+    return Try(capture.notes["sender"], timeline.duration(closed_s, started_s, empty_section(capture), never))
+
+
+class _HandOvers(NamedTuple):
     """The hand-overs between the absent and information tones on one drive through the section."""
 
+    condition: Pass
     where: str
     entry_depth: MeasuredValue
     entry_time: MeasuredValue
@@ -122,25 +149,29 @@ class _Pass(NamedTuple):
     false_absent: str  # where absent showed with the vehicle inside, or ""
 
 
-def _evaluate_pass(timeline: ToneTimeline, accuracy: BenchAccuracy) -> _Pass:
-    config, capture = timeline.config, timeline.capture
-    where, tone, time_s = capture.notes["where"], capture.notes["tone"], timeline.time_s
+def _hand_overs(config: Config, capture: Capture, accuracy: BenchAccuracy) -> _HandOvers:
+    timeline, condition = ToneTimeline(config, capture), Pass.of(capture)
+    onward = capture.carriage_m[-1] > capture.carriage_m[0]
+    where, time_s = (
+        joined([say("near to far") if onward else say("far to near"), condition.where]),
+        timeline.time_s,
+    )
+    entering, leaving = joined([say("entry"), where]), joined([say("exit"), where])
     require_speed(capture, config.drawing.section.ends_m, config.settings.speed_m_s, "speed_m_s")
     depth_m = config.depth_m(capture.carriage_m)
     middle_s = float(time_s[np.argmax(depth_m)])
-    absent, informed, empty = timeline.shows_any(["fa"]), timeline.shows_only(tone), timeline.shows_only("fa")
+    absent, empty = timeline.shows_any(["fa"]), timeline.shows_only("fa")
+    informed = timeline.shows_only(condition.tone)
 
     def depth(at_s: float | None, event: str, otherwise: str) -> MeasuredValue:
         if at_s is None:
-            return no_value(f"{event}, {where}: {otherwise}")
-        return timeline.depth(at_s, accuracy, f"{event}, {where}")
+            return no_value(joined([event, otherwise], ": "))
+        return timeline.depth(at_s, accuracy, event)
 
     def handover(stops_s: float | None, starts_s: float | None, event: str) -> MeasuredValue:
         if stops_s is None:
             starts_s = None
-        return timeline.duration(
-            stops_s or 0.0, starts_s, f"{event}, {where}", "the tones did not change over"
-        )
+        return timeline.duration(stops_s or 0.0, starts_s, event, say("the tones did not change over"))
 
     def first_s(flags: Flags) -> float | None:
         """When `flags` first becomes true after mid-section. None if it never does, or is true already."""
@@ -149,13 +180,48 @@ def _evaluate_pass(timeline: ToneTimeline, accuracy: BenchAccuracy) -> _Pass:
 
     absent_ends_s = timeline.last_s(absent, 0.0, middle_s) if empty[0] else None
     absent_returns_s = first_s(absent) if empty[-1] else None
-    wrong_m = capture.carriage_m[absent & (depth_m >= config.settings.inside_mm / 1e3)]
-    return _Pass(
+    wrong_mm = 1e3 * capture.carriage_m[absent & (depth_m >= config.settings.inside_mm / 1e3)]
+    return _HandOvers(
+        condition,
         where,
-        depth(absent_ends_s, "entry", "absent did not end" if empty[0] else "not absent before it"),
-        handover(absent_ends_s, timeline.last_s(~informed, 0.0, middle_s), "entry"),
-        depth(absent_returns_s, "exit", "absent had not ended" if empty[-1] else "not absent after it"),
-        handover(first_s(~informed), timeline.last_s(~empty, middle_s, np.inf), "exit"),
+        depth(
+            absent_ends_s, entering, say("absent did not end") if empty[0] else say("not absent before it")
+        ),
+        handover(absent_ends_s, timeline.last_s(~informed, 0.0, middle_s), entering),
+        depth(
+            absent_returns_s,
+            leaving,
+            say("absent had not ended") if empty[-1] else say("not absent after it"),
+        ),
+        handover(first_s(~informed), timeline.last_s(~empty, middle_s, np.inf), leaving),
         bool(timeline.sounding["fa"].any()),
-        f"from {wrong_m[0] * 1e3:.0f} to {wrong_m[-1] * 1e3:.0f} mm, {where}" if wrong_m.size else "",
+        say("from {first:.0f} to {last:.0f} mm, {where}", first=wrong_mm[0], last=wrong_mm[-1], where=where)
+        if wrong_mm.size
+        else "",
     )
+
+
+def _table(passes: list[_HandOvers], data: StepData, config: Config) -> Table:
+    rows = Rows(
+        [
+            say("Pass"),
+            say("Absent ends (mm)"),
+            say("Entry (ms)"),
+            say("Absent returns (mm)"),
+            say("Exit (ms)"),
+        ]
+    )
+    entry_depth, exit_depth, handover = MEASURES[3:6]
+    for each in passes:
+        ways = (
+            {entry_depth: each.entry_depth, handover: each.entry_time},
+            {exit_depth: each.exit_depth, handover: each.exit_time},
+        )
+        cells = (cell(value, ".0f", NEVER) for way in ways for value in way.values())
+        rows.add(each.where, *cells, flagged=bool(each.false_absent) or any(map(data.flags, ways)))
+    note = say(
+        "At {speed_m_s:g} m/s. Distances are of the coils' centre inside the section's end, and are negative "
+        "outside it. Times are from one tone's end to the other's start.",
+        speed_m_s=config.settings.speed_m_s,
+    )
+    return rows.table(say("Hand-over at entry and exit"), note)

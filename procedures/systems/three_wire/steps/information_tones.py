@@ -1,20 +1,25 @@
 """Information tones: each one, from each end, along the section and at every gap."""
 
+from collections.abc import Iterator
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from fixtures.systems.three_wire.drawing import GROUND_OUTPUTS, INFORMATION, VEHICLE_OUTPUTS
-from instruments.roles import Move
+from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
 from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.discrepancies import count_discrepancies
 from procedures.metrology.measurement import count_spec, least_spec, size_spec
 from procedures.metrology.worst_case import largest, smallest
-from procedures.systems.three_wire.decoding import ENDS, NARROW_SHARE, ToneTimeline, listed, listen
-from procedures.systems.three_wire.settings import sending
+from procedures.systems.three_wire.decoding import ENDS, ToneTimeline
+from procedures.systems.three_wire.passes import Pass, inside_s, lowest_level, readings, steady_outputs
+from procedures.systems.three_wire.settings import Config
 from procedures.systems.three_wire.steps import ThreeWireStep
+from procedures.systems.three_wire.wording import END, listed, state, wrong_outputs
+from reports.phrases import say
 
 MEASURES = (
     count_spec("information_tone_errors", "Sweeps in which the selected tone was not the only one"),
@@ -25,73 +30,81 @@ MEASURES = (
     ),
 )
 
-_STOPS = ("start", "middle", "end")  # where the vehicle's outputs, which are not clocked, are read
+
+class _Sweep(NamedTuple):
+    """The part of a capture in which an information tone is due."""
+
+    condition: Pass
+    capture: Capture
+    due_s: tuple[float, float]
+    readings: list[set[str]]  # of the vehicle's outputs
 
 
 class InformationTones(ThreeWireStep):
+    title = say("Information tones")
     measures = MEASURES
-
-    def __post_init__(self) -> None:
-        self.captures = len(self.settings.senders) * len(self.settings.gaps_mm) * len(INFORMATION)
+    captures = 0
 
     def acquire(self, bench: Session) -> None:
-        config = self.config
-        settings, (from_m, to_m) = config.settings, config.inside_m
-        for gap_m, sender, tone in product(config.gaps_m, settings.senders, INFORMATION):
-            self.settle(bench, from_m, gap_m, sending(sender, tone))
-            name = f"information/{sender}/{tone}/{gap_m * 1e3:g}"
-            with bench.capture(name, listen(config, ENDS, NARROW_SHARE), gap_mm=gap_m * 1e3) as recorder:
-                recorder.wait(0.02)
-                recorder.inputs(_STOPS[0])
-                for stop, position_m in zip(_STOPS[1:], (config.middle_m, to_m), strict=True):
-                    recorder.travel(Move(position_m, gap_m, settings.speed_m_s))
-                    recorder.inputs(stop)
-            from_m, to_m = to_m, from_m
+        """The absent loop's passes hold every tone already."""
 
     def evaluate(self, data: StepData) -> StepResult:
-        config = self.config
-        accuracy, whole = data.accuracy, (0.0, np.inf)
-        wrong_tones: list[str] = []
-        wrong_outputs: list[str] = []
-        levels, frequencies, rows = [], [], Rows(["Sender", "Expected", "Seen"])
+        config, sweeps = self.config, list(_sweeps(self.config, data))
+        tone_errors: list[str] = []
+        output_errors: list[str] = []
+        levels, frequencies, rows = [], [], Rows([say("Sender"), say("Expected"), say("Seen")])
         for sender, tone in product(config.settings.senders, INFORMATION):
-            errors_before = len(wrong_tones + wrong_outputs)
-            expected = GROUND_OUTPUTS[tone], VEHICLE_OUTPUTS[tone]
+            errors_before = len(tone_errors + output_errors)
+            expected = {GROUND_OUTPUTS[tone], VEHICLE_OUTPUTS[tone]}
             all_tones: set[str] = set()
             all_outputs: set[str] = set()
-            for capture in data.named(f"information/{sender}/{tone}/"):
-                where = f"{sender} sends {tone}, gap {capture.notes['gap_mm']:g} mm"
-                ends = {end: ToneTimeline(config, capture, end) for end in ENDS}
-                tones = ends["ground"].tones(*whole) | ends["vehicle"].tones(*whole)
-                at_stops = [ends["vehicle"].vehicle_outputs(stop) for stop in _STOPS]
-                outputs = ends["ground"].outputs(*whole) | {
-                    name + ("" if all(name in each for each in at_stops) else " at times")
-                    for name in set().union(*at_stops)
-                }
+            for condition, capture, due_s, read in (s for s in sweeps if s.condition[:2] == (sender, tone)):
+                where, ends = condition.where, {end: ToneTimeline(config, capture, end) for end in ENDS}
+                tones = ends["ground"].tones(*due_s) | ends["vehicle"].tones(*due_s)
+                outputs = ends["ground"].outputs(*due_s) | steady_outputs(read)
                 if tones != {tone}:
-                    wrong_tones.append(f"{where}: heard {listed(tones)}")
-                if outputs != set(expected):
-                    wrong_outputs.append(f"{where}: outputs {listed(outputs)}, not {listed(expected)}")
-                levels += [
-                    timeline.level(tone, *whole, accuracy, f"{where}, on the {end}")
-                    for end, timeline in ends.items()
-                ]
-                frequencies.append(ends[sender].frequency_error(tone, *whole, accuracy, where))
+                    tone_errors.append(say("{where}: heard {tones}", where=where, tones=listed(tones)))
+                if outputs != expected:
+                    output_errors.append(wrong_outputs(where, outputs, expected))
+                levels.append(lowest_level(ends, condition, due_s, data.accuracy))
+                frequencies.append(ends[sender].frequency_error(tone, *due_s, data.accuracy, where))
                 all_tones |= tones
                 all_outputs |= outputs
-            seen, flagged = (
-                f"{listed(all_tones)}: {listed(all_outputs)}",
-                len(wrong_tones + wrong_outputs) > errors_before,
-            )
-            rows.add(sender, f"{tone}: {listed(expected)}", seen, flagged=flagged)
+            flagged = len(tone_errors + output_errors) > errors_before
+            rows.add(END[sender], state([tone], expected), state(all_tones, all_outputs), flagged=flagged)
         for capture in data.named("pass/"):
             if strays := ToneTimeline(config, capture).strays(capture.notes["tone"]):
-                wrong_tones.append(f"driving through, {capture.notes['where']}: {listed(strays)}")
+                where = Pass.of(capture).where
+                tone_errors.append(
+                    say("driving through, {where}: {tones}", where=where, tones=listed(strays))
+                )
         results = {
-            "information_tone_errors": count_discrepancies(wrong_tones),
-            "information_output_errors": count_discrepancies(wrong_outputs),
+            "information_tone_errors": count_discrepancies(tone_errors),
+            "information_output_errors": count_discrepancies(output_errors),
             "information_level_min_v": smallest(levels),
             "information_frequency_error_max_hz": largest(frequencies),
         }
-        note = f"Tone, then outputs, from {config.inside_m[0] * 1e3:g} to {config.inside_m[1] * 1e3:g} mm at every gap."
-        return StepResult(results, [rows.table("Truth table: healthy line, occupied", note)])
+        first_mm, last_mm = (1e3 * each for each in config.inside_m)
+        note = say(
+            "Tone, then outputs, from {first:g} to {last:g} mm at every gap.", first=first_mm, last=last_mm
+        )
+        return StepResult(results, [rows.table(say("Truth table: healthy line, occupied"), note)])
+
+
+def _sweeps(config: Config, data: StepData) -> Iterator[_Sweep]:
+    if data.version == 1:  # it swept the tested length apart, with three stops
+        for capture in data.named("information/"):
+            _, sender, tone, gap_mm = capture.name.split("/")
+            read = [
+                ToneTimeline(config, capture).vehicle_outputs(stop) for stop in ("start", "middle", "end")
+            ]
+            yield _Sweep(Pass(sender, tone, float(gap_mm)), capture, (0.0, np.inf), read)
+        return
+    for capture in data.named("pass/"):
+        timeline, condition = ToneTimeline(config, capture), Pass.of(capture)
+        first_s, middle_s, last_s = inside_s(timeline)
+        # How soon the tone starts has limits of its own. Here a late one is given up to `settle_s`.
+        shown_s = timeline.time_s[np.argmax(timeline.shows_only(condition.tone))]
+        latest_s = min(first_s + config.settings.settle_s, middle_s)
+        due_s = float(np.clip(shown_s + config.settled_s, first_s, latest_s)), last_s
+        yield _Sweep(condition, capture, due_s, readings(capture, *due_s))

@@ -1,24 +1,38 @@
 """Fault frequencies: each break made and mended by its relays, in an empty and an occupied section."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import product
-from typing import NamedTuple
 
-from fixtures.systems.three_wire.drawing import GROUND_OUTPUTS, INFORMATION, VEHICLE_OUTPUTS
 from instruments.roles import Move
 from procedures.acquisition.session import Session
 from procedures.framework.plotting import Rows, cell
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.accuracy import BenchAccuracy
-from procedures.metrology.deadlines import OnTime, require_on_time, retake_if_late
+from procedures.metrology.deadlines import OnTime, retake_if_late
 from procedures.metrology.discrepancies import count_discrepancies
-from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, count_spec, no_value, size_spec
+from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, count_spec, size_spec
 from procedures.metrology.worst_case import largest
 from procedures.systems.three_wire import plots
-from procedures.systems.three_wire.decoding import ToneTimeline, listed, listen
-from procedures.systems.three_wire.settings import BREAKS, SILENCE, sending
+from procedures.systems.three_wire.break_states import (
+    HEALTHY,
+    SELECTED,
+    Setup,
+    State,
+    break_label,
+    is_masked,
+    states,
+)
+from procedures.systems.three_wire.decoding import ENDS, ToneTimeline, listen
+from procedures.systems.three_wire.howl import howls
+from procedures.systems.three_wire.passes import Pass
+from procedures.systems.three_wire.settings import BREAKS, sending
+from procedures.systems.three_wire.settling import await_state
 from procedures.systems.three_wire.steps import ThreeWireStep
+from procedures.systems.three_wire.steps.absent_loop import empty_section
+from procedures.systems.three_wire.tries import Try, spread, worst_condition, worst_mean
+from procedures.systems.three_wire.wording import END, NEVER, SECTION, SILENCE, listed, state, wrong_outputs
+from reports.phrases import joined, say
 from reports.record import Table
 
 MEASURES = (
@@ -29,200 +43,151 @@ MEASURES = (
     size_spec("fault_masking_max_ms", "Time for which a vehicle's tone masks a resistive break", "ms"),
     size_spec("fault_recovery_max_ms", "Time from a repair to normal working", "ms"),
     size_spec("fault_silence_max_pct", "Loudest tone, against its threshold, where silence is due", "%"),
+    size_spec(
+        "fault_time_spread_max_ms", "Spread of the times that follow a break or a repair", "ms", since=2
+    ),
+    size_spec(
+        "howl_power_max_pct", "Power outside the seven tones, against an amplifier's limit", "%", since=2
+    ),
 )
 
-
-_PERMISSIVE = (*INFORMATION, "fa")  # the tones that say the line is healthy
-_SELECTED = INFORMATION[0], INFORMATION[-1]  # the likeliest to outlast a break in wire 1, and in wire 1'
-_SECTIONS = ("empty", "occupied")
-_OBSERVED_S = 0.045  # for which each state of the line is observed, once it has had `settle_s`
-_EDGE_S = 0.005  # the demodulator's filter sees this far ahead
-_HEALTHY = "healthy"
+_TIMES = tuple(spec.name for spec in MEASURES[2:6])
 
 
 class InjectedBreaks(ThreeWireStep):
+    title = say("Injected breaks")
     measures: tuple[MeasurementSpec, ...] = MEASURES
 
     def __post_init__(self) -> None:
-        masks = any(_is_masked(name, "occupied") for name in self.settings.breaks)
+        masks = any(is_masked(name, "occupied") for name in self.settings.breaks)
         self.measures = tuple(spec for spec in MEASURES if masks or spec.name != "fault_masking_max_ms")
-        self.captures = len(self.settings.senders) * len(_SECTIONS) * len(_SELECTED)
+        self.captures = len(self.settings.senders) * len(SECTION) * len(SELECTED) + len(_TIMES)
 
     def acquire(self, bench: Session) -> None:
-        ends_m = self.config.outside_m
-        for sender, section, tone in product(self.settings.senders, _SECTIONS, _SELECTED):
-            retake_if_late(partial(self._take, bench, ends_m, sender, section, tone), bench.rest)
-            if section == "occupied":
-                ends_m = ends_m[1], ends_m[0]
+        config, settings = self.config, self.settings
+        seen: list[State] = []
+
+        def take(prefix: str, setup: Setup, names: Sequence[str]) -> None:
+            retake_if_late(partial(self._take, bench, prefix, setup, names, seen), bench.rest)
+
+        for section, sender, tone in product(SECTION, settings.senders, SELECTED):
+            take("breaks", Setup(sender, section, tone), settings.breaks)
+        slowest = {worst_condition(_tries(seen, name)) for name in _TIMES}
+        # The vehicle is still inside, so the occupied section comes first.
+        for setup, name in sorted(filter(None, slowest), key=lambda each: (each[0].section == "empty", each)):
+            take(f"again/{name}", setup, [name] * (config.settings.tries - 1))
 
     def _take(
         self,
         bench: Session,
-        ends_m: tuple[float, float],
-        sender: str,
-        section: str,
-        tone: str,
+        prefix: str,
+        setup: Setup,
+        names: Sequence[str],
+        seen: list[State],
         on_time: OnTime,
     ) -> None:
-        config, settings, gap_m = self.config, self.settings, self.config.break_gap_m
-        hold_s = settings.settle_s + _OBSERVED_S + _EDGE_S
-        self.settle(bench, ends_m[0], gap_m, sending(sender, tone))
-        notes = {"sender": sender, "section": section, "tone": tone}
-        with bench.capture(f"breaks/{sender}/{section}/{tone}", listen(config), **notes) as recorder:
-            if section == "occupied":
+        config, settings = self.config, self.settings
+        gap_m, occupied = config.working_gap_m(settings.break_gap_mm / 1e3), setup.section == "occupied"
+        normal = setup.tone if occupied else "fa"
+        ends_m = config.outside_m[:: 1 if bench.position_m <= config.middle_m else -1]
+        is_charted = prefix == "breaks" and setup == (settings.senders[0], "occupied", SELECTED[0])
+        bench.switch(sending(setup.sender, setup.tone))
+        bench.goto(config.middle_m if occupied and not is_charted else ends_m[0], gap_m)
+        title = "/".join([prefix, *setup])
+        with bench.capture(title, listen(config), **setup._asdict(), breaks=list(names)) as recorder:
+            wait = partial(await_state, recorder, config, occupied=occupied)
+            if is_charted:
                 recorder.travel(Move(config.middle_m, gap_m, settings.speed_m_s))
-            recorder.wait(2 * _OBSERVED_S)
-            recorder.inputs(_HEALTHY)
-            for name, broken in product(settings.breaks, (True, False)):
-                label, before_s = name if broken else f"{name} mended", recorder.time_s
-                recorder.switch(f"relays: {label}", dict.fromkeys(BREAKS[name].relays, broken))
-                if broken and section == "occupied":
+            wait(HEALTHY, normal, since_s=0.0)
+            for number, name in enumerate(names):
+                label = break_label(names, number)
+                _, relays, tone = BREAKS[name]
+                before_s = recorder.time_s
+                recorder.switch(f"relays: {label}", dict.fromkeys(relays, True))
+                since_s = recorder.time_s
+                if occupied:
                     recorder.wait(settings.vehicle_release_s)
-                    recorder.inputs(f"{name} early")
+                    recorder.inputs(f"{label} early")
                     on_time(recorder.time_s - before_s - settings.vehicle_release_s)
-                    recorder.wait(hold_s - settings.vehicle_release_s)
-                else:
-                    recorder.wait(hold_s)
-                recorder.inputs(label)
-            if section == "occupied":
+                wait(label, tone, since_s=since_s)
+                recorder.switch(f"relays: {label} mended", dict.fromkeys(relays, False))
+                # What is left of a fault tone would give the same tone a head start at the next break.
+                recurs = tone != SILENCE and any(BREAKS[n].tone == tone for n in names[number + 1 :][:1])
+                wait(f"{label} mended", normal, since_s=recorder.time_s, full=recurs)
+            if is_charted:
                 recorder.travel(Move(ends_m[1], gap_m, settings.speed_m_s))
+        seen += states(ToneTimeline(config, recorder.capture), BenchAccuracy())
 
     def evaluate(self, data: StepData) -> StepResult:
-        timelines = [ToneTimeline(self.config, capture) for capture in data.named("breaks/")]
-        rows = [row for timeline in timelines for row in _rows(timeline, data.accuracy)]
-        tones = [f"{r.where}: heard {listed(r.seen[0])}, not {r.expected[0]}" for r in rows if r.wrong_tone]
-        outputs = [
-            f"{r.where}: outputs {listed(r.seen[1])}, not {listed(r.expected[1])}"
-            for r in rows
-            if r.wrong_outputs
+        timelines = [ToneTimeline(self.config, each) for each in data.named("breaks/") + data.named("again/")]
+        seen = [each for timeline in timelines for each in states(timeline, data.accuracy)]
+        tones = [
+            say(
+                "{where}: heard {tones}, not {due}",
+                where=each.where,
+                tones=listed(each.tones),
+                due=each.due_tone,
+            )
+            for each in seen
+            if each.wrong_tone
         ]
+        outputs = [wrong_outputs(s.where, s.outputs, s.due_outputs) for s in seen if s.wrong_outputs]
         results = {
             "fault_state_errors": count_discrepancies(tones),
             "fault_output_errors": count_discrepancies(outputs),
+            "fault_silence_max_pct": largest(result for _, result in _tries(seen, "fault_silence_max_pct")),
         }
-        for name in [spec.name for spec in self.measures if spec.name not in results]:
-            results[name] = largest(row.results[name] for row in rows if name in row.results)
+        times = {spec.name: _tries(seen, spec.name) for spec in self.measures if spec.name in _TIMES}
+        results |= {name: worst_mean(tries, data.version) for name, tries in times.items()}
+        if data.version > 1:
+            results["fault_time_spread_max_ms"] = spread(*times.values())
+            results["howl_power_max_pct"] = largest([*self._howls(data), *(h for s in seen for h in s.howls)])
         shown = next(timeline for timeline in timelines if timeline.capture.notes["section"] == "occupied")
-        return StepResult(results, [plots.tone_chart(shown), _table(rows, data)])
+        return StepResult(results, [plots.tone_chart(shown), _table(seen, data)])
+
+    def _howls(self, data: StepData) -> Iterator[MeasuredValue]:
+        """On a sound line, at both ends: in the empty section, and late in each pass."""
+        for capture, end in product(data.named("start/"), ENDS):
+            timeline = ToneTimeline(self.config, capture, end)
+            yield from howls(timeline, data.accuracy, empty_section(capture), "started")
+        for capture, end in product(data.named("pass/") + data.named("widest/"), ENDS):
+            yield from howls(
+                ToneTimeline(self.config, capture, end), data.accuracy, Pass.of(capture).where, "inside"
+            )
 
 
-def _is_masked(name: str, section: str) -> bool:
-    """Whether a vehicle's tone can mask this break: a resistive line still carries the vehicle's loop."""
-    return name.startswith("partial") and section == "occupied"
+def _tries(seen: list[State], name: str) -> list[Try[tuple[Setup, str]]]:
+    return [Try((each.setup, each.name), each.results[name]) for each in seen if name in each.results]
 
 
-class _Row(NamedTuple):
-    """One state of the line in one capture."""
+def _table(seen: list[State], data: StepData) -> Table:
+    groups: dict[tuple[str, str, str], list[State]] = {}
+    for each in seen:
+        groups.setdefault((each.line, SECTION[each.setup.section], END[each.setup.sender]), []).append(each)
 
-    key: tuple[str, str, str]  # the line, the section and the sender: a row of the printed table
-    where: str
-    expected: tuple[str, set[str]]  # the tone and the outputs
-    seen: tuple[set[str], set[str]]  # the tones and the outputs
-    results: dict[str, MeasuredValue]
-
-    @property
-    def wrong_tone(self) -> bool:
-        return self.seen[0] != {self.expected[0]}
-
-    @property
-    def wrong_outputs(self) -> bool:
-        return self.seen[1] != self.expected[1]
-
-
-def _rows(timeline: ToneTimeline, accuracy: BenchAccuracy) -> Iterator[_Row]:
-    """The line's states in one capture: healthy at first, and then each break and the repair that follows it."""
-    names, notes = timeline.config.settings.breaks, timeline.capture.notes
-    occupied, settle_s = notes["section"] == "occupied", timeline.config.settings.settle_s
-    normal = notes["tone"] if occupied else "fa"
-    opened_s, mended_s = (
-        timeline.contacts_s(rising=rising, count=len(names)).tolist() for rising in (True, False)
-    )
-
-    def row(line: str, title: str, label: str, tone: str, start_s: float) -> _Row:
-        outputs = set() if tone == SILENCE else {GROUND_OUTPUTS[tone]}
-        outputs |= {VEHICLE_OUTPUTS[tone]} if outputs and occupied else set()
-        observed = start_s, start_s + _OBSERVED_S
-        seen = timeline.tones(*observed), timeline.outputs(*observed) | timeline.vehicle_outputs(label)
-        where = f"{title}, {notes['section']}, {notes['sender']} sends {notes['tone']}"
-        return _Row((line, notes["section"], notes["sender"]), where, (tone, outputs), seen, {})
-
-    before = row(_HEALTHY, _HEALTHY, _HEALTHY, normal, opened_s[0] - _EDGE_S - _OBSERVED_S)
-    yield before
-    for name, open_s, mend_s in zip(names, opened_s, mended_s, strict=True):
-        title, _, tone = BREAKS[name]
-        broken = row(title, title, name, tone, open_s + settle_s)
-        after = row(_HEALTHY, f"after {title}", f"{name} mended", normal, mend_s + settle_s)
-        during, mending = (open_s, mend_s - _EDGE_S), (mend_s, mend_s + settle_s + _OBSERVED_S)
-
-        shown_s = timeline.last_s(~timeline.shows_only(tone), *during)
-        permissive_s = timeline.last_s(timeline.shows_any(_PERMISSIVE), *during)
-        normal_s = timeline.last_s(~timeline.shows_only(normal), *mending)
-        results = broken.results
-        results["fault_detection_max_ms"] = timeline.duration(open_s, shown_s, broken.where, "never shown")
-        masked = _is_masked(name, notes["section"])
-        outlasting = "fault_masking_max_ms" if masked else "fault_permissive_max_ms"
-        results[outlasting] = timeline.duration(open_s, permissive_s, broken.where, "it persists")
-        if occupied and not masked:
-            held = timeline.vehicle_outputs(f"{name} early") & {VEHICLE_OUTPUTS[each] for each in INFORMATION}
-            release_ms = timeline.config.settings.vehicle_release_s * 1e3
-            if not held:
-                late_s = timeline.capture.event_s(f"{name} early") - open_s - release_ms / 1e3
-                require_on_time(late_s, f"its reading of the vehicle's outputs ({broken.where})")
-            broken.seen[1].update(f"{output} for {release_ms:g} ms" for output in held - broken.seen[1])
-        results["fault_recovery_max_ms"] = timeline.duration(mend_s, normal_s, after.where, "no recovery")
-        # While the tones change over, even a blip of the wrong permissive one is a wrong-side failure.
-        for state, times in ((broken, during), (after, mending)):
-            for other in set(_PERMISSIVE) - {normal}:
-                if timeline.sounding[other][timeline.between(*times)].any():
-                    state.seen[0].add(other)
-                if (
-                    timeline.reported[other][timeline.between(*times)].any()
-                    and GROUND_OUTPUTS[other] not in state.seen[1]
-                ):
-                    state.seen[1].add(f"{GROUND_OUTPUTS[other]} at times")
-        if tone == SILENCE:
-            if all(each.seen[0] - {SILENCE} for each in (before, after)):
-                results["fault_silence_max_pct"] = timeline.loudest(
-                    open_s + settle_s, during[1], accuracy, broken.where
-                )
-            else:
-                why = "no tone was heard on both sides of it, so the silence shows nothing"
-                results["fault_silence_max_pct"] = no_value(f"{broken.where}: {why}")
-                if not broken.wrong_tone:
-                    broken.seen[0].add("unproven")
-        yield broken
-        yield after
-        before = after
-
-
-def _table(rows: list[_Row], data: StepData) -> Table:
-    groups: dict[tuple[str, str, str], list[_Row]] = {}
-    for row in rows:
-        groups.setdefault(row.key, []).append(row)
-
-    def slowest(group: list[_Row], name: str) -> str:
-        results = [row.results[name] for row in group if name in row.results]
-        return cell(largest(results), ".0f", "never") if results else ""
+    def slowest(group: list[State], name: str) -> str:
+        results = [result for _, result in _tries(group, name)]
+        return cell(largest(results), ".0f", NEVER) if results else ""
 
     specs = {spec.name: spec for spec in MEASURES}
-    table = Rows(["Line", "Section", "Sender", "Expected", "Seen", "Shown (ms)", "Recovery (ms)"])
-    for key, group in groups.items():
-        expected = "; ".join(dict.fromkeys(f"{row.expected[0]}: {listed(row.expected[1])}" for row in group))
-        seen = "; ".join(dict.fromkeys(f"{listed(row.seen[0])}: {listed(row.seen[1])}" for row in group))
-        times = slowest(group, "fault_detection_max_ms"), slowest(group, "fault_recovery_max_ms")
-        outside = any(
-            data.flags({specs[name]: value}) for row in group for name, value in row.results.items()
-        )
-        table.add(
-            *key,
-            expected,
-            seen,
-            *times,
-            flagged=outside or any(r.wrong_tone or r.wrong_outputs for r in group),
-        )
-    return table.table(
-        "Truth table: injected breaks",
-        f"Tone, then outputs. Each row was tried with {_SELECTED[0]} and with {_SELECTED[1]} selected, and "
-        "the slower time is shown. Semicolons part tries that differed. Healthy covers the state before the first "
-        "break and after every repair. Silence means none of the seven tones; other frequencies are not heard.",
+    table = Rows(
+        [
+            *(say("Line"), say("Section"), say("Sender"), say("Expected"), say("Seen")),
+            *(say("Shown (ms)"), say("Recovery (ms)")),
+        ]
     )
+    for key, group in groups.items():
+        expected = joined(dict.fromkeys(state([s.due_tone], s.due_outputs) for s in group), "; ")
+        heard = joined(dict.fromkeys(state(s.tones, s.outputs) for s in group), "; ")
+        times = slowest(group, "fault_detection_max_ms"), slowest(group, "fault_recovery_max_ms")
+        outside = any(data.flags({specs[name]: value}) for s in group for name, value in s.results.items())
+        wrong = any(s.wrong_tone or s.wrong_outputs for s in group)
+        table.add(*key, expected, heard, *times, flagged=outside or wrong)
+    note = say(
+        "Tone, then outputs. Each row was tried with {first} and with {last} selected, and the slowest time is "
+        "shown. Semicolons part tries that differed. Healthy covers the state before the first break and after "
+        "every repair. Silence means none of the seven tones.",
+        first=SELECTED[0],
+        last=SELECTED[1],
+    )
+    return table.table(say("Truth table: injected breaks"), note)

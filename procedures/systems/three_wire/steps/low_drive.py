@@ -1,6 +1,6 @@
 """The line and the coils, driven at a low level with the DUT's amplifiers off."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from fixtures.systems.three_wire.drawing import DRIVEN_PORTS, INFORMATION, PORT_SIGNALS, TONES
 from instruments.roles import Move, Sine
@@ -20,6 +20,7 @@ from procedures.systems.three_wire.transfers import (
     SPOTS,
     STATES,
     SWEPT_TONE,
+    Spot,
     Transfers,
     listen_driven,
 )
@@ -47,32 +48,33 @@ class LowDrive(ThreeWireStep):
         config = self.config
         # Checked in the first step, so that a carriage too slow for the later passes wastes no time.
         rooms_m = {"`outside_mm`": config.settings.outside_mm / 1e3}
-        if config.max_gaps_m:  # those passes stop in the middle
-            rooms_m["each half of the section"] = config.middle_m - config.drawing.section.ends_m[0]
         require_run_up(config.settings.speed_m_s, bench.limits, "end of the section", rooms_m, "speed_m_s")
         drive_v, tones_hz = config.settings.drive_v, config.drawing.tones_hz
-        signals = dict.fromkeys(PORT_SIGNALS.values(), drive_v)
 
         def route(port: int, state: str = "") -> None:
             relays = {f"drive_{each}": each == port for each in DRIVEN_PORTS}
             bench.switch(relays | {relay: relay == state for relay in ("break_1", "break_1p")})
 
-        for spot in SPOTS:
-            bench.goto(_position_m(config, spot.state), config.gaps_m[0])
-            route(spot.port, spot.state)
-            bench.play(Sine(tones_hz[spot.tone], drive_v))
-            with bench.capture(spot.name, listen_driven(config, signals, tones_hz[spot.tone])) as recorder:
-                recorder.wait(DWELL_S)
+        def at_rest(spots: Iterable[Spot]) -> None:
+            for spot in spots:
+                bench.goto(_position_m(config, spot.state), config.gaps_m[0])
+                route(spot.port, spot.state)
+                bench.play(Sine(tones_hz[spot.tone], drive_v))
+                heard = {PORT_SIGNALS[port]: drive_v for port in spot.heard}
+                with bench.capture(spot.name, listen_driven(config, heard, tones_hz[spot.tone])) as recorder:
+                    recorder.wait(DWELL_S)
 
-        swept_hz = tones_hz[SWEPT_TONE]
+        at_rest(spot for spot in SPOTS if spot.state == "occupied")
+        swept_hz, (first_m, last_m) = tones_hz[SWEPT_TONE], config.swept_m
         bench.play(Sine(swept_hz, drive_v))
         for gap_m in config.swept_gaps_m:
-            bench.goto(config.outside_m[0], gap_m)
-            for (port, to), end_m in zip(COUPLINGS, reversed(config.outside_m), strict=True):
+            bench.goto(first_m, gap_m)
+            for (port, to), end_m in zip(COUPLINGS, (last_m, first_m), strict=True):
                 route(port)
                 swept = listen_driven(config, {PORT_SIGNALS[to]: drive_v}, swept_hz)
                 with bench.capture(f"coupling/{gap_m * 1e3:g}/{port}", swept) as recorder:
                     recorder.travel(Move(end_m, gap_m, config.settings.speed_m_s))
+        at_rest(spot for spot in SPOTS if spot.state != "occupied")
 
     def evaluate(self, data: StepData) -> StepResult:
         config = self.config

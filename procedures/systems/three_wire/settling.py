@@ -1,0 +1,57 @@
+"""Waiting for the DUT to reach the state that is due, and no longer than that takes."""
+
+import numpy as np
+
+from fixtures.systems.three_wire.drawing import VEHICLE_OUTPUTS
+from procedures.acquisition.recorder import Recorder
+from procedures.systems.three_wire.decoding import ToneTimeline
+from procedures.systems.three_wire.howl import WIDEBAND_S, is_clean
+from procedures.systems.three_wire.settings import OBSERVED_S, Config
+from procedures.systems.three_wire.wording import SILENCE
+
+
+def await_state(
+    recorder: Recorder,
+    config: Config,
+    label: str,
+    tone: str,
+    *,
+    occupied: bool,
+    since_s: float,
+    full: bool = False,
+) -> None:
+    """Listen until a change made at `since_s` has settled, and then note the vehicle's outputs under `label`.
+
+    It has settled once `tone`, or `SILENCE`, has been all that sounds and is reported for `config.settled_s`,
+    with no howl and the right outputs on the vehicle. Any other state gets the whole of `settle_s` and is then
+    observed, as every state is if `full`. So ending early never fails a DUT.
+    """
+    deadline_s = since_s + config.settings.settle_s + OBSERVED_S + 2 * config.edge_s
+    due = {VEHICLE_OUTPUTS[tone]} if occupied and tone != SILENCE else set()
+    while True:
+        left_s = deadline_s - recorder.time_s
+        if not full:
+            left_s = min(left_s, config.settled_s - _held_s(recorder, config, tone, since_s))
+        if left_s > 1.2 * WIDEBAND_S:
+            recorder.wait(left_s - WIDEBAND_S)
+            continue
+        recorder.wait_wideband(f"wide-band: {label}", 1.2 * WIDEBAND_S if left_s > WIDEBAND_S else WIDEBAND_S)
+        is_late = recorder.time_s >= deadline_s
+        if is_late or _held_s(recorder, config, tone, since_s) >= config.settled_s:
+            recorder.inputs(label)
+            timeline = ToneTimeline(config, recorder.so_far())
+            if is_late or (timeline.vehicle_outputs(label) == due and is_clean(timeline)):
+                return
+            since_s = recorder.time_s
+
+
+def _held_s(recorder: Recorder, config: Config, tone: str, since_s: float) -> float:
+    """For how long the state has been the one that is due, as far as the demodulator has seen."""
+    end_s = recorder.time_s - config.edge_s
+    if end_s <= since_s + config.edge_s:
+        return -config.edge_s
+    timeline = ToneTimeline(config, recorder.so_far())
+    wrong = ~timeline.shows_only(tone)
+    if tone == SILENCE:
+        wrong |= timeline.stirring
+    return end_s - float(np.max(timeline.time_s[wrong], initial=since_s))
