@@ -52,6 +52,7 @@ def right_causes():
         "detuned-resonator": (three_wire.DETUNED, "ground's channel for f2"),
         "weak-vehicle-gain": (three_wire.VEHICLE_GAIN, ""),
         "broad-link-filter": (three_wire.BROAD_LINK, ""),
+        "howling-repeater": (three_wire.HOWL, ""),
         "stuck-switch-19": (three_wire.STUCK_SWITCH, ""),
         "stuck-output": (three_wire.STUCK_OUTPUT, "D41"),
         "dead-vehicle-output": (three_wire.STUCK_OUTPUT, "D03"),

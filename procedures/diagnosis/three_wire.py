@@ -9,9 +9,11 @@ from fixtures.systems.three_wire.drawing import GROUND_OUTPUTS, INFORMATION, TON
 from procedures.diagnosis.crossed_line import LOST_DB, is_everywhere
 from procedures.framework.diagnosis import Cause, Evidence
 from procedures.systems.three_wire.decoding import ToneTimeline
+from procedures.systems.three_wire.laboratory import COUPLINGS, SWEPT_TONE
 from procedures.systems.three_wire.loops import Loops
+from procedures.systems.three_wire.passes import inside_s
 from procedures.systems.three_wire.settings import Config
-from procedures.systems.three_wire.transfers import COUPLINGS, SWEPT_TONE, Transfers
+from procedures.systems.three_wire.transfers import Transfers, spot_m
 
 _ENDS = "measure each wire's resistance from end to end"
 BROKEN_WIRE = Cause("a broken wire", "that wire and its terminals", _ENDS)
@@ -55,6 +57,11 @@ GROUND_GAIN = Cause(
     "a ground amplifier with the wrong gain", "the ground station's information amplifier", _SWEEP
 )
 BROAD_LINK = Cause("a far-end filter that is too broad", "filter 23", _SWEEP)
+HOWL = Cause(
+    "an amplifier that howls between the tones",
+    "the repeater's band-pass, for a spurious response",
+    "look at that amplifier's output on a spectrum analyser, with the vehicle off the line",
+)
 STUCK_SWITCH = Cause(
     "a switch 19 that does not open",
     "switch 19 and detector 16",
@@ -88,7 +95,7 @@ def diagnose(seen: Evidence) -> Iterator[Cause]:
 
 def _against_drawing(measured: Transfers, state: str, path: tuple[int, int]) -> complex:
     config = measured.config
-    at_m = config.middle_m if state == "occupied" else config.outside_m[0]
+    at_m = spot_m(config, state)
     drawn = config.drawing.transfer(
         path, config.drawing.tones_hz[SWEPT_TONE], at_m, config.gaps_m[0], [state]
     )
@@ -215,9 +222,15 @@ def _channels(seen: Evidence, loops: Loops) -> Iterator[Cause]:
 
 def _logic(seen: Evidence, measured: Transfers) -> Iterator[Cause]:
     """With every block as drawn: the switch and the outputs, against the tones that really sound."""
-    occupied = [ToneTimeline(measured.config, each) for each in seen.data.named("information/")]
+    occupied = [
+        ToneTimeline(measured.config, each)
+        for each in seen.data.named("information/") or seen.data.named("pass/")
+    ]
     breaks = [ToneTimeline(measured.config, each) for each in seen.data.named("breaks/")]
-    if all(each.sounding["fa"].mean() > 0.5 and each.shows_any(INFORMATION).all() for each in occupied):
+    inside = [(each, each.between(*inside_s(each)[1:])) for each in occupied]
+    if seen.failed("howl_power_max_pct"):
+        yield HOWL.whole("an amplifier gives out power at none of the seven tones", "howl_power_max_pct")
+    if all((each.sounding["fa"] & each.shows_any(INFORMATION))[late].mean() > 0.5 for each, late in inside):
         yield STUCK_SWITCH.whole(
             "fa goes on sounding beside the information tone", "absent_while_occupied_passes"
         )

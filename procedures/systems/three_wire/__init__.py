@@ -32,8 +32,9 @@ SYSTEM = System(
         "which gives every loop's gain and phase. With the loops closed, the vehicle is driven in, along and "
         "out at each gap, and relays break the line. The rig hears the tones on the amplifiers' outputs and "
         "compares them, and the unit's own outputs, with the truth table of JPS6119186B2. Times run from a "
-        "relay's auxiliary contact. Silence counts only between two tones heard in the same capture. "
-        "The vehicle's outputs are read only at rest, so the times given are those of the tones and the "
+        "relay's auxiliary contact. The worst condition of each time is repeated, and the mean is judged. "
+        "Silence counts only between two tones heard in the same capture, and wide-band power shows any howl. "
+        "The vehicle's outputs are read only now and then, so the times given are those of the tones and the "
         "ground's outputs. No output is read with the unit unpowered."
     ),
     drawing=Drawing,

@@ -9,9 +9,13 @@ from typing import NamedTuple
 from fixtures.systems.three_wire.drawing import INFORMATION, TONES
 from procedures.metrology import terms
 from procedures.metrology.accuracy import rectangular
+from procedures.metrology.budget import type_b
 from procedures.metrology.measurement import MeasuredValue, no_value
 from procedures.metrology.ratio import Ratio
-from procedures.systems.three_wire.transfers import COUPLINGS, STATES, SWEPT_TONE, Transfers, ratio
+from procedures.systems.three_wire.laboratory import COUPLINGS, SWEPT_TONE
+from procedures.systems.three_wire.transfers import STATES, Transfers, ratio
+from procedures.systems.three_wire.wording import SENDS, at_place
+from reports.phrases import joined, say
 
 _FAULTS = {"f01": "break_1", "f02": "break_1p"}
 _ONE = Ratio(1)
@@ -36,15 +40,32 @@ class Loop(NamedTuple):
     gain: Ratio
     pads: int = 1  # how many of its factors were measured through the pad
     position_m: float | None = None
+    gap_m: float | None = None  # if it runs through the coils
 
     def decibels(self, line: Transfers) -> MeasuredValue:
-        config = line.config
-        more = {
-            "pad": self.pads * rectangular(config.drawing.harness.pad_tolerance_db),
-            # tanh(x)/x is about 1 − x²/3.
-            "compression": self.pads * rectangular(20 * math.log10(1 - config.loading**2 / 3)),
+        config, accuracy = line.config, line.data.accuracy
+        # tanh(x)/x is about 1 − x²/3.
+        compression_db = 20 * math.log10(1 - config.loading**2 / 3)
+        more: terms.Budget = {
+            say("pad"): type_b(
+                self.pads * rectangular(config.drawing.harness.pad_tolerance_db),
+                say("the fixture's pad_tolerance_db, rectangular"),
+            ),
+            say("compression"): type_b(
+                self.pads * rectangular(compression_db),
+                say("the limiter's law at the drive used, rectangular"),
+            ),
         }
-        return self.gain.decibels(line.data.accuracy, self.where, position_m=self.position_m, more=more)
+        if self.gap_m is not None:
+            hz = config.drawing.tones_hz[SWEPT_TONE]
+            drawn, wider = (
+                math.prod(
+                    complex(config.drawing.transfer(path, hz, config.middle_m, gap_m)) for path in COUPLINGS
+                )
+                for gap_m in (self.gap_m, self.gap_m + accuracy.gap_mm / 1e3)
+            )
+            more |= terms.gap_db(drawn, wider)
+        return self.gain.decibels(accuracy, self.where, position_m=self.position_m, more=more)
 
 
 @dataclass(frozen=True)
@@ -95,21 +116,33 @@ class Loops:
         return self.line.at("empty", (3, 4), tone).size + through.size
 
     def loops(self) -> Iterator[Loop]:
-        at, sends = self.line.at, f"{self.sender} sends"
+        at, sends = self.line.at, SENDS[self.sender]
         absent = self.resonance("fa")
         link = self.resonance("fa", "link").at(absent.offset_hz)
         line = at("empty", (3, 12), "fa") * link * at("empty", (13, 4), "fa") + at("empty", (3, 4), "fa")
-        yield Loop("absent", f"fa, {sends}", absent.peak * line)
+        yield Loop("absent", joined(["fa", sends]), absent.peak * line)
         for tone in INFORMATION:
             yield self.information(tone, self.line.config.gaps_m)
         for tone, state in _FAULTS.items():
             gain = self.resonance(tone).peak
-            yield Loop("fault", f"{tone}, {STATES[state]}, {sends}", gain * at(state, (3, 4), tone))
-            yield Loop("idle", f"{tone} on a healthy line, {sends}", gain * self._leak(tone))
+            yield Loop("fault", joined([tone, STATES[state], sends]), gain * at(state, (3, 4), tone))
+            yield Loop(
+                "idle",
+                say("{tone} on a healthy line, {sends}", tone=tone, sends=sends),
+                gain * self._leak(tone),
+            )
         for tone in INFORMATION:
             ground, vehicle = self._ends(tone)
-            yield Loop("idle", f"{tone} in an empty section, {sends}", ground * self._leak(tone))
-            yield Loop("idle", f"{tone} from coil 7 to coil 6, {sends}", vehicle * at("empty", (7, 6), tone))
+            yield Loop(
+                "idle",
+                say("{tone} in an empty section, {sends}", tone=tone, sends=sends),
+                ground * self._leak(tone),
+            )
+            yield Loop(
+                "idle",
+                say("{tone} from coil 7 to coil 6, {sends}", tone=tone, sends=sends),
+                vehicle * at("empty", (7, 6), tone),
+            )
 
     def information(self, tone: str, gaps_m: Collection[float]) -> Loop:
         """The main loop where it is weakest. Its coupling scales along the track as the swept tone's does."""
@@ -127,8 +160,8 @@ class Loops:
             if at[1] in gaps_m
         }
         (x, gap_m), gain = min(gains.items(), key=lambda each: each[1].db)
-        where = f"{tone} at {x * 1e3:.0f} mm, gap {gap_m * 1e3:g} mm, {self.sender} sends"
-        return Loop("information", where, gain, 2, x)
+        where = joined([at_place(tone, x, gap_m), SENDS[self.sender]])
+        return Loop("information", where, gain, 2, x, gap_m)
 
     def leads(self) -> Iterator[tuple[str, Ratio]]:
         """Each fault loop's gain over that of the information loop that competes most strongly on a broken line.
@@ -142,18 +175,19 @@ class Loops:
             rival = max(growth, key=lambda t: growth[t].value.real)
             own = (self.resonance(tone).peak * self.line.at(state, (3, 4), tone)).real
             if own.value.real < own.noise:
-                own = Ratio(own.noise, own.noise, own.ratios)
+                own = replace(own, value=own.noise)
             lead = own / growth[rival] if growth[rival].value.real > 1 else own
-            yield f"{tone} over {rival}, {STATES[state]}, {self.sender} sends", lead
+            over = say("{tone} over {rival}", tone=tone, rival=rival)
+            yield joined([over, STATES[state], SENDS[self.sender]]), lead
 
     def tuning(self) -> Iterator[MeasuredValue]:
         """Each resonator's distance from its drawn frequency."""
         for tone, signal in (*product(TONES, [""]), ("fa", "link")):
             offset_hz = self.resonance(tone, signal).offset_hz
-            where = f"{'the far-end link' if signal else tone}, {self.sender} sends"
+            where = joined([say("the far-end link") if signal else tone, SENDS[self.sender]])
             if offset_hz is None:
-                yield no_value(f"{where}: no resonance")
+                yield no_value(say("{where}: no resonance", where=where))
             else:
                 budget = terms.timebase(self.line.data.accuracy, self.line.config.drawing.tones_hz[tone])
-                budget["noise"] = offset_hz.noise
+                budget |= terms.noise(offset_hz.noise, offset_hz.dof)
                 yield MeasuredValue(abs(offset_hz.value), budget, where)

@@ -43,6 +43,13 @@ class Pass(NamedTuple):
     def where(self) -> str:
         return say("{sends}, gap {gap_mm:g} mm", sends=sends(self.sender, self.tone), gap_mm=self.gap_mm)
 
+    def depth(
+        self, timeline: ToneTimeline, at_s: float, accuracy: BenchAccuracy, where: str
+    ) -> MeasuredValue:
+        """How far into the section the vehicle was at `at_s`, with the gap's part in the uncertainty."""
+        depth = timeline.depth(at_s, accuracy, where)
+        return timeline.config.lab.depth(depth, accuracy, self.sender, self.tone, self.gap_mm / 1e3)
+
 
 def drive_through(
     bench: Session,
@@ -60,7 +67,7 @@ def drive_through(
 
 def _drive(bench: Session, config: Config, prefix: str, each: Pass, number: int) -> Capture:
     from_m, to_m = config.outside_m[:: 1 if bench.position_m < config.middle_m else -1]
-    gap_m = config.working_gap_m(each.gap_mm / 1e3)
+    gap_m = config.lab.gap_m(each.gap_mm / 1e3)
     bench.switch(sending(each.sender, each.tone))
     bench.goto(from_m, gap_m)
     name = f"{prefix}/{each.sender}/{each.tone}/{each.gap_mm:g}/{number}"
@@ -116,7 +123,10 @@ def lowest_level(
     ends: Mapping[str, ToneTimeline], each: Pass, due_s: tuple[float, float], accuracy: BenchAccuracy
 ) -> MeasuredValue:
     """The information tone's lowest level on either amplifier."""
-    return smallest(
-        timeline.level(each.tone, *due_s, accuracy, joined([each.where, ON_END[end]]))
-        for end, timeline in ends.items()
-    )
+    levels = []
+    for end, timeline in ends.items():
+        level = timeline.level(each.tone, *due_s, accuracy, joined([each.where, ON_END[end]]))
+        levels.append(
+            timeline.config.lab.level(level, accuracy, end, each.sender, each.tone, each.gap_mm / 1e3)
+        )
+    return smallest(levels)

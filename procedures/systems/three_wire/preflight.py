@@ -9,31 +9,32 @@ from procedures.framework.track import track_requirements
 from procedures.systems.three_wire.settings import BREAKS, Config, Sender, Settings
 from procedures.systems.three_wire.steps import injected_breaks, max_gap
 from procedures.systems.three_wire.steps.injected_breaks import InjectedBreaks
+from procedures.systems.three_wire.wording import END
+from reports.phrases import say
 
 
 def omissions(settings: Settings, drawing: Drawing) -> Iterator[LeftOut]:
     config = Config(settings, drawing)
     for sender in get_args(Sender):
         if sender not in settings.senders:
-            yield f"The {sender} as sender", BY_PLAN
+            yield say("The {sender} as sender", sender=END[sender]), BY_PLAN
     for name, each in BREAKS.items():
         if name not in settings.breaks:
-            yield f"Injected break: {each.title}", BY_PLAN
+            yield say("Injected break: {title}", title=each.title), BY_PLAN
+    if len(settings.gaps_mm) == 1:
+        yield say("Working gaps other than {gap:g} mm", gap=settings.gaps_mm[0]), BY_PLAN
     for spec in injected_breaks.MEASURES:
         if spec not in InjectedBreaks(settings, drawing).measures:
-            yield spec, "the plan injects no resistive break"
+            yield spec, say("the plan injects no resistive break")
     if not config.max_gaps_m:
-        why = f"widest_gap_mm is not beyond the widest working gap, {max(settings.gaps_mm):g} mm"
+        why = say("widest_gap_mm is not beyond the widest working gap, {gap:g} mm", gap=max(settings.gaps_mm))
         yield from ((spec, why) for spec in max_gap.MEASURES)
 
 
 def requirements(settings: Settings, drawing: Drawing) -> BenchRequirements:
     config = Config(settings, drawing)
-    gaps_mm = [
-        *settings.gaps_mm,
-        settings.break_gap_mm,
-        *(gap_m * 1e3 for gap_m in config.max_gaps_m.values()),
-    ]
+    swept_m = config.swept_gaps_m
+    gaps_mm = [1e3 * gap_m for gap_m in (*swept_m, *map(config.lab.gap_m, swept_m), config.break_gap_m)]
     return track_requirements(
         position_m=(config.outside_m, "outside_mm, or where the fixture's section lies"),
         gaps_mm=(gaps_mm, "gaps_mm, widest_gap_mm or break_gap_mm"),

@@ -1,6 +1,7 @@
 """The plan's settings for `three-wire`, and the positions, relays and breaks that follow from them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -12,6 +13,7 @@ from fixtures.physics.parts import SOURCE_OHM
 from fixtures.systems.three_wire import Drawing
 from fixtures.systems.three_wire.drawing import INFORMATION
 from procedures.metrology.setting_types import Distinct, WideGapMm
+from procedures.systems.three_wire.laboratory import COUPLINGS, Laboratory
 from procedures.systems.three_wire.wording import SILENCE
 from reports.phrases import say
 
@@ -62,7 +64,7 @@ class Config:
     """The settings together with a drawing that they suit. Positions are those of the coils' centre."""
 
     settings: Settings
-    drawing: Drawing
+    mounted: Drawing  # as the bench holds it
 
     def __post_init__(self) -> None:
         section, coil_mm = self.drawing.section, self.drawing.coils.length_mm
@@ -84,6 +86,15 @@ class Config:
                 "drive_v: would drive the amplifiers into their limiters, so their gains would read low. Use "
                 f"{0.99 * self.settings.drive_v * _LOADING_MAX / self.loading:.2g} or less, or a larger harness.pad_db"
             )
+
+    @cached_property
+    def drawing(self) -> Drawing:
+        """Off the bench: the conditions for which every result is given."""
+        return self.mounted.as_drawn
+
+    @cached_property
+    def lab(self) -> Laboratory:
+        return Laboratory(self.mounted)
 
     @property
     def loading(self) -> float:
@@ -113,8 +124,10 @@ class Config:
     def swept_gaps_m(self) -> tuple[float, ...]:
         return *self.gaps_m, *sorted(set(self.max_gaps_m.values()))
 
-    def working_gap_m(self, gap_m: float) -> float:
-        return gap_m
+    @property
+    def break_gap_m(self) -> float:
+        """On the bench. The vehicle's amplifier is then at its limit, so only its coupling to the ground counts."""
+        return self.lab.gap_m(self.settings.break_gap_mm / 1e3, COUPLINGS[1:])
 
     @property
     def bandwidth_hz(self) -> float:

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,9 @@ from procedures.acquisition.recorder import Listen, range_for
 from procedures.framework.step import StepData
 from procedures.metrology import terms
 from procedures.metrology.ratio import Ratio
-from procedures.systems.three_wire.settings import Config
+from procedures.systems.three_wire.laboratory import COUPLINGS, SWEPT_TONE
+from procedures.systems.three_wire.settings import BREAKS, Config
+from procedures.systems.three_wire.wording import SECTION
 
 DWELL_S = 0.08
 _BANDWIDTH_HZ = 200.0
@@ -45,13 +47,11 @@ def ratio(
         )
     each = capture.phasor(signal)[chosen] / source
     independent = terms.independent_samples(each.size, capture)
-    return Ratio(complex(each.mean()), float(each.std() / math.sqrt(2 * independent)), 1)
+    return Ratio(complex(each.mean()), float(each.std() / math.sqrt(2 * independent)), 1, 2 * independent - 2)
 
 
-COUPLINGS = ((3, 6), (7, 4))
-SWEPT_TONE = INFORMATION[1]
 # The line's states: the break relay that is energised, if any, and the words for it on the certificate.
-STATES = {"empty": "empty", "break_1": "wire 1 open", "break_1p": "wire 1' open", "occupied": "occupied"}
+STATES = {**SECTION, "break_1": BREAKS["wire-1"].title, "break_1p": BREAKS["wire-1p"].title}
 _BIN_M = 0.025
 _S21 = Ratio(2)  # a matched port has half of `source` on it
 
@@ -84,28 +84,51 @@ SPOTS = (
 )
 
 
+def spot_m(config: Config, state: str) -> float:
+    """Where the vehicle stands while the line is in this state."""
+    return config.middle_m if state == "occupied" else config.outside_m[0]
+
+
 @dataclass(frozen=True)
 class Transfers:
-    """The transfers (S21) between the line's and the coils' ports, from the first step's captures."""
+    """The transfers (S21) between the line's and the coils' ports, from the first step's captures.
+
+    Each is referred from the bench's conditions to the drawing's.
+    """
 
     config: Config
     data: StepData
+    _known: dict[tuple[object, ...], Any] = field(default_factory=dict)
 
     def at(self, state: str, path: tuple[int, int], tone: str) -> Ratio:
-        capture = self.data.captures[Spot(state, path[0], tone).name]
-        return _S21 * ratio(self.config, capture, PORT_SIGNALS[path[1]])
+        if (key := (state, path, tone)) not in self._known:
+            config, capture = self.config, self.data.captures[Spot(state, path[0], tone).name]
+            place = config.drawing.tones_hz[tone], spot_m(config, state), config.gaps_m[0]
+            referred = Ratio(complex(config.lab.transfer_ratio(path, *place, state)))
+            self._known[key] = _S21 * referred * ratio(config, capture, PORT_SIGNALS[path[1]])
+        return cast(Ratio, self._known[key])
 
     def along(self, gap_m: float, path: tuple[int, int]) -> dict[float, Ratio]:
         """A transfer at `SWEPT_TONE` by position, over the section's tested length."""
+        if (gap_m, path) not in self._known:
+            self._known[gap_m, path] = self._along(gap_m, path)
+        return cast(dict[float, Ratio], self._known[gap_m, path])
+
+    def _along(self, gap_m: float, path: tuple[int, int]) -> dict[float, Ratio]:
         capture = self.data.captures[f"coupling/{gap_m * 1e3:g}/{path[0]}"]
         first_m, last_m = self.config.inside_m
         width_m = max(_BIN_M, 20 * self.config.settings.speed_m_s / capture.rate_hz, (last_m - first_m) / 200)
         edges_m = np.linspace(first_m, last_m, max(1, round((last_m - first_m) / width_m)) + 1)
         bins = np.digitize(capture.position_m, edges_m)
+        places_m = (edges_m[:-1] + edges_m[1:]) / 2
+        ratios = self.config.lab.transfer_ratio(
+            path, self.config.drawing.tones_hz[SWEPT_TONE], places_m, gap_m
+        )
         return {
-            float(edges_m[n - 1 : n + 1].mean()): _S21
+            float(x): _S21
+            * Ratio(complex(referred))
             * ratio(self.config, capture, PORT_SIGNALS[path[1]], bins == n)
-            for n in range(1, edges_m.size)
+            for n, (x, referred) in enumerate(zip(places_m, ratios, strict=True), 1)
         }
 
     @cached_property

@@ -31,3 +31,9 @@ def state(tones: Iterable[str], outputs: Iterable[str]) -> str:
 
 def wrong_outputs(where: str, seen: Iterable[str], due: Iterable[str]) -> str:
     return say("{where}: outputs {seen}, not {due}", where=where, seen=listed(seen), due=listed(due))
+
+
+def at_place(what: str, position_m: float, gap_m: float) -> str:
+    return say(
+        "{what} at {x_mm:.0f} mm, gap {gap_mm:g} mm", what=what, x_mm=position_m * 1e3, gap_mm=gap_m * 1e3
+    )

@@ -61,7 +61,7 @@ class AbsentLoop(ThreeWireStep):
 
     def acquire(self, bench: Session) -> None:
         config, settings = self.config, self.settings
-        bench.goto(config.outside_m[0], config.working_gap_m(config.gaps_m[0]))
+        bench.goto(config.outside_m[0], config.lab.gap_m(config.gaps_m[0]))
         starts = [self._start(bench, sender, 1) for sender in settings.senders]
         if slowest := worst_condition(_start_time(config, capture) for capture in starts):
             for number in range(2, settings.tries + 1):
@@ -133,7 +133,8 @@ def _start_time(config: Config, capture: Capture) -> Try[str]:
     closed_s = float(timeline.contacts_s(rising=False, count=1)[0])
     started_s = timeline.last_s(~timeline.shows_only("fa"), closed_s, np.inf)
     never = say("fa and D41 alone were never shown")
-    return Try(capture.notes["sender"], timeline.duration(closed_s, started_s, empty_section(capture), never))
+    time = timeline.duration(closed_s, started_s, empty_section(capture), never)
+    return Try(capture.notes["sender"], config.lab.start_time(time))
 
 
 class _HandOvers(NamedTuple):
@@ -166,7 +167,7 @@ def _hand_overs(config: Config, capture: Capture, accuracy: BenchAccuracy) -> _H
     def depth(at_s: float | None, event: str, otherwise: str) -> MeasuredValue:
         if at_s is None:
             return no_value(joined([event, otherwise], ": "))
-        return timeline.depth(at_s, accuracy, event)
+        return condition.depth(timeline, at_s, accuracy, event)
 
     def handover(stops_s: float | None, starts_s: float | None, event: str) -> MeasuredValue:
         if stops_s is None:

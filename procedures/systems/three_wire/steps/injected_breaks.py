@@ -87,7 +87,7 @@ class InjectedBreaks(ThreeWireStep):
         on_time: OnTime,
     ) -> None:
         config, settings = self.config, self.settings
-        gap_m, occupied = config.working_gap_m(settings.break_gap_mm / 1e3), setup.section == "occupied"
+        gap_m, occupied = config.break_gap_m, setup.section == "occupied"
         normal = setup.tone if occupied else "fa"
         ends_m = config.outside_m[:: 1 if bench.position_m <= config.middle_m else -1]
         is_charted = prefix == "breaks" and setup == (settings.senders[0], "occupied", SELECTED[0])

@@ -11,6 +11,7 @@ from procedures.systems.three_wire.loops import Loops
 from procedures.systems.three_wire.settings import sending
 from procedures.systems.three_wire.steps import ThreeWireStep
 from procedures.systems.three_wire.transfers import DWELL_S, Transfers, listen_driven
+from reports.phrases import say
 
 MEASURES = (
     size_spec("resonator_error_max_hz", "Tuning error of the resonators", "Hz"),
@@ -29,6 +30,7 @@ _SETTLING_TIME_CONSTANTS = 8
 
 
 class LoopMargins(ThreeWireStep):
+    title = say("Loop margins")
     measures = MEASURES
     requires = ("generator", "digitizer", "switchboard", "carriage")  # the carriage times the settling
 
@@ -75,11 +77,13 @@ class LoopMargins(ThreeWireStep):
             ),
         }
         idle = sorted((loop for loop in loops if loop.kind == "idle"), key=lambda loop: -loop.gain.db)[:4]
-        rows = Rows(["Loop", "Must", "Gain (dB)", "Phase (°)"])
+        rows = Rows([say("Loop"), say("Must"), say("Gain (dB)"), say("Phase (°)")])
         for loop in sounding:
-            rows.add(loop.where, "oscillate", f"{loop.gain.db:+.1f}", f"{loop.gain.degrees:+.0f}")
+            rows.add(loop.where, say("oscillate"), f"{loop.gain.db:+.1f}", f"{loop.gain.degrees:+.0f}")
         for loop in idle:
-            rows.add(loop.where, "stay quiet", f"{loop.gain.db:+.1f}", "any")
-        note = "Each information loop is shown where it is weakest. Of the loops that must stay quiet, "
-        note += "the four strongest are shown."
-        return StepResult(results, [rows.table("Loop gains at resonance", note)])
+            rows.add(loop.where, say("stay quiet"), f"{loop.gain.db:+.1f}", say("any"))
+        note = say(
+            "Each information loop is shown where it is weakest. Of the loops that must stay quiet, "
+            "the four strongest are shown."
+        )
+        return StepResult(results, [rows.table(say("Loop gains at resonance"), note)])

@@ -12,18 +12,18 @@ from procedures.metrology.measurement import MeasuredValue, least_spec, most_spe
 from procedures.metrology.ratio import Ratio
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.three_wire import plots
-from procedures.systems.three_wire.settings import Config
+from procedures.systems.three_wire.laboratory import COUPLINGS, SWEPT_TONE
 from procedures.systems.three_wire.steps import ThreeWireStep
 from procedures.systems.three_wire.transfers import (
-    COUPLINGS,
     DWELL_S,
     SPOTS,
     STATES,
-    SWEPT_TONE,
     Spot,
     Transfers,
     listen_driven,
+    spot_m,
 )
+from reports.phrases import say
 
 MEASURES = (
     least_spec("mode_isolation_min_db", "Isolation between the line's modes", "dB"),
@@ -36,7 +36,7 @@ MEASURES = (
 
 
 class LowDrive(ThreeWireStep):
-    title = "Line and coils at low drive"
+    title = say("Line and coils at low drive")
     measures = MEASURES
     requires = SWEEP_ROLES
     stop_on_fail = True
@@ -57,7 +57,7 @@ class LowDrive(ThreeWireStep):
 
         def at_rest(spots: Iterable[Spot]) -> None:
             for spot in spots:
-                bench.goto(_position_m(config, spot.state), config.gaps_m[0])
+                bench.goto(spot_m(config, spot.state), config.gaps_m[0])
                 route(spot.port, spot.state)
                 bench.play(Sine(tones_hz[spot.tone], drive_v))
                 heard = {PORT_SIGNALS[port]: drive_v for port in spot.heard}
@@ -81,7 +81,13 @@ class LowDrive(ThreeWireStep):
         measured, accuracy, drawing = Transfers(config, data), data.accuracy, config.drawing
 
         def words(state: str, path: tuple[int, int], tone: str) -> str:
-            return f"{path[0]} to {path[1]} at {drawing.tones_hz[tone] / 1e3:g} kHz, {STATES[state]}"
+            return say(
+                "{from_port} to {to_port} at {khz:g} kHz, {state}",
+                from_port=path[0],
+                to_port=path[1],
+                khz=drawing.tones_hz[tone] / 1e3,
+                state=STATES[state],
+            )
 
         def losses(path: tuple[int, int], tones: tuple[str, ...]) -> list[MeasuredValue]:
             return [
@@ -90,7 +96,7 @@ class LowDrive(ThreeWireStep):
             ]
 
         def phase_error(state: str, path: tuple[int, int], tone: str) -> MeasuredValue:
-            where = _position_m(config, state), config.gaps_m[0]
+            where = spot_m(config, state), config.gaps_m[0]
             drawn = Ratio(complex(drawing.transfer(path, drawing.tones_hz[tone], *where, [state])))
             return (measured.at(state, path, tone) / drawn).phase_error(accuracy, words(state, path, tone))
 
@@ -116,10 +122,6 @@ class LowDrive(ThreeWireStep):
         )
 
 
-def _position_m(config: Config, state: str) -> float:
-    return config.middle_m if state == "occupied" else config.outside_m[0]
-
-
 def _couplings(measured: Transfers) -> Iterator[tuple[float, MeasuredValue, MeasuredValue, MeasuredValue]]:
     """At each place: the gap, the loss, and the errors of size and of phase against the drawing."""
     config, accuracy = measured.config, measured.data.accuracy
@@ -132,7 +134,13 @@ def _couplings(measured: Transfers) -> Iterator[tuple[float, MeasuredValue, Meas
                 for gap in (gap_m, gap_m + accuracy.gap_mm / 1e3)
             )
             for (x, value), expected, shifted in zip(seen.items(), drawn, higher, strict=True):
-                where = f"{path[0]} to {path[1]} at {x * 1e3:.0f} mm, gap {gap_m * 1e3:g} mm"
+                where = say(
+                    "{from_port} to {to_port} at {x_mm:.0f} mm, gap {gap_mm:g} mm",
+                    from_port=path[0],
+                    to_port=path[1],
+                    x_mm=x * 1e3,
+                    gap_mm=gap_m * 1e3,
+                )
                 gap = terms.gap_db(expected, shifted)
                 apart = value / Ratio(complex(expected))
                 yield (

@@ -120,4 +120,4 @@ def _absent_depth(config: Config, capture: Capture, accuracy: BenchAccuracy, eac
     if not timeline.shows_only("fa")[0]:
         return Try(each, no_value(say("{where}: not absent before entry", where=each.where)))
     depth_m = np.where(timeline.shows_any(["fa"]), config.depth_m(capture.carriage_m), -np.inf)
-    return Try(each, timeline.depth(float(timeline.time_s[np.argmax(depth_m)]), accuracy, each.where))
+    return Try(each, each.depth(timeline, float(timeline.time_s[np.argmax(depth_m)]), accuracy, each.where))
