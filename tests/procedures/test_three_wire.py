@@ -19,7 +19,7 @@ from procedures.systems.three_wire import SYSTEM
 from procedures.systems.three_wire.settings import Settings
 from procedures.systems.three_wire.steps import max_gap
 from rig.simulation.models import dut_for
-from tests.fixtures.three_wire_bench import Bare, equal_gains
+from tests.fixtures.three_wire_bench import equal_gains
 
 DRAWING = load_fixture("three-wire")
 SHORT = {
@@ -81,11 +81,17 @@ def test_a_good_unit_and_captures_spoilt_afterwards(run_plan, store):
         "Injected break: 1 and 1' open",
     ]
 
-    # True silence lies within the interval, and so does the design's mean start-up time.
-    assert results["fault_silence_max_pct"].value < results["fault_silence_max_pct"].uncertainty < 2
-    start = results["absent_start_max_ms"]
-    tries = [Bare(DRAWING, seed).hold(0.1, "select_f1")["D41"] for seed in range(10)]
-    assert np.std(tries) < start.uncertainty < 4 * np.std(tries)
+    # Nearly every interval holds the value that the unit has by its own circuit and time constants.
+    truth = dut_for(DRAWING, {}, 3).true_values(record.plan["procedures"]["three-wire"])
+    assert {name for name in results if name not in truth} == {name for name in results if "spread" in name}
+    misses = {
+        n: abs(m.value - truth[n]) / m.uncertainty for n, m in results.items() if n in truth and m.uncertainty
+    }
+    assert sum(miss > 1 for miss in misses.values()) <= 3 and max(misses.values()) < 3, misses
+    assert all(
+        set(m.basis) == set(m.budget) and "growth from noise" not in m.budget for m in results.values()
+    )
+    assert results["absent_start_max_ms"].basis["repeats"].dof == 3
 
     stored = [
         Capture.from_stored(*store.load_capture(record.run_id, n)) for n in store.capture_names(record.run_id)
@@ -93,7 +99,7 @@ def test_a_good_unit_and_captures_spoilt_afterwards(run_plan, store):
     steps = SYSTEM.steps(Settings(**SHORT), DRAWING)
 
     def evaluated(step, spoil):
-        data = StepData({c.name: spoil(c) for c in stored}, BenchAccuracy(), {})
+        data = StepData({c.name: spoil(c) for c in stored}, BenchAccuracy(), {}, version=SYSTEM.version)
         return steps[step].evaluate(data).values
 
     def deaf(capture):
@@ -102,7 +108,7 @@ def test_a_good_unit_and_captures_spoilt_afterwards(run_plan, store):
     # A rig that hears nothing must not take that for the silence of a broken wire 2, or of an occupied section.
     assert evaluated(4, deaf)["fault_silence_max_pct"].value is None
     assert evaluated(2, deaf)["absent_while_occupied_passes"].value is None
-    assert evaluated(3, deaf)["information_tone_errors"].value == 4
+    assert evaluated(3, deaf)["information_tone_errors"].value == 4 + 3  # each tone, and the repeats
 
     def blip(capture):
         """D41 for a millisecond, while the fault tone takes over from the information tone."""
@@ -115,7 +121,7 @@ def test_a_good_unit_and_captures_spoilt_afterwards(run_plan, store):
 
     def stray(capture):
         """D34 for a moment as the vehicle enters with f1 selected."""
-        if not capture.name.endswith("near to far"):
+        if not capture.name.startswith("pass/ground/f1"):
             return capture
         during = np.abs(capture.carriage_m) < 5e-4
         return replace(capture, line_bits=capture.line_bits | during.astype(np.uint8) << 7)
@@ -139,7 +145,7 @@ def test_equal_gains_fail_because_a_break_is_never_shown(run_plan, tmp_path):
 def test_a_unit_that_is_sound_at_the_working_gaps_can_fail_at_the_widest(run_plan):
     record = run_plan(plan(widest_gap_mm={"ground": 30}), "weak-vehicle-gain=4")
     wrong = failed(record)
-    assert set(wrong) == {spec.name for spec in max_gap.MEASURES}
+    assert set(wrong) == {spec.name for spec in max_gap.MEASURES if spec.since == 1}
     assert wrong["widest_gap_absent_depth_max_mm"].value > 700
 
 
@@ -152,9 +158,21 @@ def test_slow_vehicle_outputs_fail_and_a_resistive_break_is_timed_apart(run_plan
     assert results["fault_permissive_max_ms"].value < results["fault_masking_max_ms"].value
 
 
+def test_a_howl_between_the_tones_fails_and_nothing_else_shows_it(run_plan):
+    record = run_plan(plan(), "howling-repeater")
+    wrong = failed(record)
+    assert set(wrong) == {"howl_power_max_pct"}
+    assert "on the vehicle" in wrong["howl_power_max_pct"].where
+    truth = dut_for(DRAWING, {"howling-repeater": None}, 1).true_values(
+        record.plan["procedures"]["three-wire"]
+    )
+    assert wrong["howl_power_max_pct"].value == pytest.approx(truth["howl_power_max_pct"], rel=0.02)
+    assert "howls" in record.diagnoses[0].description
+
+
 def test_a_dead_vehicle_fails_because_it_reads_absent(run_plan):
     wrong = failed(run_plan(plan(), "weak-vehicle-gain=100"))
-    assert wrong["absent_while_occupied_passes"].value == 2
+    assert wrong["absent_while_occupied_passes"].value == 4
     assert wrong["absent_entry_depth_max_mm"].value is None
 
 

@@ -13,6 +13,7 @@ from procedures.systems.three_wire.steps.injected_breaks import InjectedBreaks
 from procedures.systems.three_wire.steps.loop_margins import LoopMargins
 from procedures.systems.three_wire.steps.low_drive import LowDrive
 from procedures.systems.three_wire.steps.max_gap import MaxGap
+from reports.phrases import say
 
 _STEPS = (LowDrive, LoopMargins, AbsentLoop, InformationTones, MaxGap, InjectedBreaks)
 
@@ -25,8 +26,8 @@ def _steps(settings: Settings, drawing: Drawing) -> list[Step]:
 SYSTEM = System(
     name="three-wire",
     version=2,
-    title="Three-wire line",
-    method=(
+    title=say("Three-wire line"),
+    method=say(
         "With the unit's amplifiers off, a generator drives the line and the coils at a low level, and each "
         "transfer is measured against the drive. The amplifiers are then measured with their loops open, "
         "which gives every loop's gain and phase. With the loops closed, the vehicle is driven in, along and "

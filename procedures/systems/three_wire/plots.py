@@ -11,6 +11,7 @@ from procedures.systems.three_wire.laboratory import COUPLINGS, SWEPT_TONE
 from procedures.systems.three_wire.settings import BREAKS, Config
 from procedures.systems.three_wire.transfers import SPOTS, STATES, Spot, Transfers
 from procedures.systems.three_wire.wording import END, SILENCE
+from reports.phrases import say
 from reports.record import Chart, Mark, Series, Table
 
 

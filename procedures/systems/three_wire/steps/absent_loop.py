@@ -33,16 +33,16 @@ from reports.phrases import joined, say
 from reports.record import Table
 
 MEASURES = (
-    size_spec("absent_frequency_error_hz", "Frequency of the absent tone against the drawing", "Hz"),
-    least_spec("absent_level_min_v", "Level of the absent tone", "V", is_size=True),
-    size_spec("absent_start_max_ms", "Start-up of the absent tone from noise", "ms"),
-    most_spec("absent_entry_depth_max_mm", "How far in the vehicle is when absent ends", "mm"),
-    most_spec("absent_exit_depth_max_mm", "How far in the vehicle still is when absent returns", "mm"),
-    size_spec("absent_handover_max_ms", "Hand-over between the absent and information tones", "ms"),
-    count_spec("absent_while_occupied_passes", "Passes that showed absent with the vehicle inside"),
-    size_spec("absent_time_spread_max_ms", "Spread of the start-up and hand-over times", "ms", since=2),
+    size_spec("absent_frequency_error_hz", say("Frequency of the absent tone against the drawing"), "Hz"),
+    least_spec("absent_level_min_v", say("Level of the absent tone"), "V", is_size=True),
+    size_spec("absent_start_max_ms", say("Start-up of the absent tone from noise"), "ms"),
+    most_spec("absent_entry_depth_max_mm", say("How far in the vehicle is when absent ends"), "mm"),
+    most_spec("absent_exit_depth_max_mm", say("How far in the vehicle still is when absent returns"), "mm"),
+    size_spec("absent_handover_max_ms", say("Hand-over between the absent and information tones"), "ms"),
+    count_spec("absent_while_occupied_passes", say("Passes that showed absent with the vehicle inside")),
+    size_spec("absent_time_spread_max_ms", say("Spread of the start-up and hand-over times"), "ms", since=2),
     size_spec(
-        "absent_depth_spread_max_mm", "Spread of the places where absent ends and returns", "mm", since=2
+        "absent_depth_spread_max_mm", say("Spread of the places where absent ends and returns"), "mm", since=2
     ),
 )
 

@@ -22,11 +22,15 @@ from procedures.systems.three_wire.wording import END, listed, state, wrong_outp
 from reports.phrases import say
 
 MEASURES = (
-    count_spec("information_tone_errors", "Sweeps in which the selected tone was not the only one"),
-    count_spec("information_output_errors", "Sweeps in which an end did not report the selected tone alone"),
-    least_spec("information_level_min_v", "Level of the information tones", "V", is_size=True),
+    count_spec("information_tone_errors", say("Sweeps in which the selected tone was not the only one")),
+    count_spec(
+        "information_output_errors", say("Sweeps in which an end did not report the selected tone alone")
+    ),
+    least_spec("information_level_min_v", say("Level of the information tones"), "V", is_size=True),
     size_spec(
-        "information_frequency_error_max_hz", "Frequency of the information tones against the drawing", "Hz"
+        "information_frequency_error_max_hz",
+        say("Frequency of the information tones against the drawing"),
+        "Hz",
     ),
 )
 

@@ -36,18 +36,18 @@ from reports.phrases import joined, say
 from reports.record import Table
 
 MEASURES = (
-    count_spec("fault_state_errors", "Tries of the truth table that gave the wrong tone"),
-    count_spec("fault_output_errors", "Tries of the truth table that gave the wrong outputs"),
-    size_spec("fault_detection_max_ms", "Time from a break to its indication", "ms"),
-    size_spec("fault_permissive_max_ms", "Time for which a permissive tone outlasts a break", "ms"),
-    size_spec("fault_masking_max_ms", "Time for which a vehicle's tone masks a resistive break", "ms"),
-    size_spec("fault_recovery_max_ms", "Time from a repair to normal working", "ms"),
-    size_spec("fault_silence_max_pct", "Loudest tone, against its threshold, where silence is due", "%"),
+    count_spec("fault_state_errors", say("Tries of the truth table that gave the wrong tone")),
+    count_spec("fault_output_errors", say("Tries of the truth table that gave the wrong outputs")),
+    size_spec("fault_detection_max_ms", say("Time from a break to its indication"), "ms"),
+    size_spec("fault_permissive_max_ms", say("Time for which a permissive tone outlasts a break"), "ms"),
+    size_spec("fault_masking_max_ms", say("Time for which a vehicle's tone masks a resistive break"), "ms"),
+    size_spec("fault_recovery_max_ms", say("Time from a repair to normal working"), "ms"),
+    size_spec("fault_silence_max_pct", say("Loudest tone, against its threshold, where silence is due"), "%"),
     size_spec(
-        "fault_time_spread_max_ms", "Spread of the times that follow a break or a repair", "ms", since=2
+        "fault_time_spread_max_ms", say("Spread of the times that follow a break or a repair"), "ms", since=2
     ),
     size_spec(
-        "howl_power_max_pct", "Power outside the seven tones, against an amplifier's limit", "%", since=2
+        "howl_power_max_pct", say("Power outside the seven tones, against an amplifier's limit"), "%", since=2
     ),
 )
 

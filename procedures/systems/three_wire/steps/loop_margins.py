@@ -14,15 +14,15 @@ from procedures.systems.three_wire.transfers import DWELL_S, Transfers, listen_d
 from reports.phrases import say
 
 MEASURES = (
-    size_spec("resonator_error_max_hz", "Tuning error of the resonators", "Hz"),
-    least_spec("absent_loop_gain_min_db", "Gain of the absent loop", "dB"),
+    size_spec("resonator_error_max_hz", say("Tuning error of the resonators"), "Hz"),
+    least_spec("absent_loop_gain_min_db", say("Gain of the absent loop"), "dB"),
     least_spec(
-        "information_loop_gain_min_db", "Gain of the weakest information loop, at the working gaps", "dB"
+        "information_loop_gain_min_db", say("Gain of the weakest information loop, at the working gaps"), "dB"
     ),
-    least_spec("fault_loop_gain_min_db", "Gain of the fault loops on a broken line", "dB"),
-    size_spec("loop_phase_error_max_deg", "Phase error of the loops that must oscillate", "°"),
-    most_spec("idle_loop_gain_max_db", "Gain of the loops that must not oscillate", "dB"),
-    least_spec("fault_dominance_min_db", "Lead of a fault loop over its strongest rival", "dB"),
+    least_spec("fault_loop_gain_min_db", say("Gain of the fault loops on a broken line"), "dB"),
+    size_spec("loop_phase_error_max_deg", say("Phase error of the loops that must oscillate"), "°"),
+    most_spec("idle_loop_gain_max_db", say("Gain of the loops that must not oscillate"), "dB"),
+    least_spec("fault_dominance_min_db", say("Lead of a fault loop over its strongest rival"), "dB"),
 )
 
 _SIDES = (-1, 1)  # each resonator is driven at its two half-power frequencies

@@ -26,12 +26,12 @@ from procedures.systems.three_wire.transfers import (
 from reports.phrases import say
 
 MEASURES = (
-    least_spec("mode_isolation_min_db", "Isolation between the line's modes", "dB"),
-    least_spec("coil_isolation_min_db", "Isolation between the vehicle's coils", "dB"),
-    most_spec("through_loss_max_db", "Loss from end to end of the line", "dB"),
-    most_spec("coupling_loss_max_db", "Loss between a coil and the line, at the working gaps", "dB"),
-    size_spec("coupling_error_max_db", "Coil-to-line coupling against the drawing", "dB"),
-    size_spec("transfer_phase_error_max_deg", "Phase of the line's transfers against the drawing", "°"),
+    least_spec("mode_isolation_min_db", say("Isolation between the line's modes"), "dB"),
+    least_spec("coil_isolation_min_db", say("Isolation between the vehicle's coils"), "dB"),
+    most_spec("through_loss_max_db", say("Loss from end to end of the line"), "dB"),
+    most_spec("coupling_loss_max_db", say("Loss between a coil and the line, at the working gaps"), "dB"),
+    size_spec("coupling_error_max_db", say("Coil-to-line coupling against the drawing"), "dB"),
+    size_spec("transfer_phase_error_max_deg", say("Phase of the line's transfers against the drawing"), "°"),
 )
 
 

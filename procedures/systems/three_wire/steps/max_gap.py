@@ -38,16 +38,21 @@ from procedures.systems.three_wire.wording import state
 from reports.phrases import say
 
 MEASURES = (
-    least_spec("widest_gap_loop_gain_min_db", "Gain of the weakest information loop at the widest gap", "dB"),
     least_spec(
-        "widest_gap_level_min_v", "Level of the information tones at the widest gap", "V", is_size=True
+        "widest_gap_loop_gain_min_db", say("Gain of the weakest information loop at the widest gap"), "dB"
+    ),
+    least_spec(
+        "widest_gap_level_min_v", say("Level of the information tones at the widest gap"), "V", is_size=True
     ),
     most_spec(
-        "widest_gap_absent_depth_max_mm", "How far in the vehicle shows absent at the widest gap", "mm"
+        "widest_gap_absent_depth_max_mm", say("How far in the vehicle shows absent at the widest gap"), "mm"
     ),
-    count_spec("widest_gap_errors", "Passes at the widest gap with a wrong tone or output"),
+    count_spec("widest_gap_errors", say("Passes at the widest gap with a wrong tone or output")),
     size_spec(
-        "widest_gap_depth_spread_mm", "Spread of the place where absent ends at the widest gap", "mm", since=2
+        "widest_gap_depth_spread_mm",
+        say("Spread of the place where absent ends at the widest gap"),
+        "mm",
+        since=2,
     ),
 )
 
