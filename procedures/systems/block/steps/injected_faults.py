@@ -14,6 +14,8 @@ from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.framework.track import position_at
 from procedures.metrology import terms
+from procedures.metrology.accuracy import rectangular
+from procedures.metrology.budget import type_b
 from procedures.metrology.discrepancies import count_discrepancies
 from procedures.metrology.measurement import MeasuredValue, count_spec, most_spec, no_value
 from procedures.metrology.worst_case import largest
@@ -176,5 +178,8 @@ def _response(decoded: DecodedPass, block: int, injected_s: float) -> MeasuredVa
             return no_value(say("{fault}: the block still showed clear at the end", fault=where), position_m)
         return no_value(say("{fault}: the block was not clear beforehand", fault=where), position_m)
     budget = terms.switching_ms(capture.slow_rate_hz, _CONTACT_SKEW_MS)
+    if bounce_ms := 1e3 * float(np.ptp(capture.edges_s("fault_contact"))):
+        source = say("the spare contact's bounce in this capture, rectangular")
+        budget[say("relay bounce")] = type_b(rectangular(bounce_ms), source)
     occupied_s = float(capture.edges_s(decoded.lines[block], rising=False)[-1])
     return MeasuredValue((occupied_s - injected_s) * 1e3, budget, where, position_m)
