@@ -81,8 +81,6 @@ def matched(drawing: Drawing, expected_m: Floats, found_m: Floats) -> Comparison
 def decode_pass(drawn: Prediction, capture: Capture) -> DecodedPass:
     """The pass as the decoder times it, with no help from the drawing's curve."""
     drawing, antennas, drawn_m = drawn.drawing, drawn.drawing.antennas, drawn.readings_m
-    # A tuned antenna's signal comes late, so its samples belong to an earlier place.
-    capture = replace(capture, start_s=capture.start_s - antennas.coil.delay_s(drawing.carrier_hz))
     try:
         crossings = read_crossings(
             capture.time_s,
