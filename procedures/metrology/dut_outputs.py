@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fixtures.physics.field import Floats
+from procedures.metrology.accuracy import rectangular
+from procedures.metrology.budget import Budget, type_b
 from procedures.metrology.discrepancies import Discrepancy, count_discrepancies
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
 from procedures.metrology.worst_case import largest
@@ -57,6 +59,16 @@ def compare(events_s: ArrayLike, edges_s: ArrayLike, *, early_s: float, late_s: 
             used[edge] = True
             edge += 1
     return Comparison(events, delays, edges[~used])
+
+
+def slope_term(ratio: float) -> Budget:
+    """The relative term of a delay, on a bench that gives `ratio` times the drawing's slope of signal at a null.
+
+    An edge that waits for a threshold is later as that slope is less. How much of a delay is such waiting is the
+    unit's own affair, so the bench's effect can be bounded but not corrected.
+    """
+    source = say("the signal's slope on this bench against the drawing's, rectangular")
+    return {say("signal level"): type_b(rectangular(ratio - 1), source)} if ratio != 1 else {}
 
 
 @dataclass

@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 
 from procedures.acquisition.capture import Capture
+from procedures.framework.carriage_speed import mean_speed_m_s
 from procedures.framework.catalog import system_named
 from procedures.framework.plan import load_plan
 from procedures.framework.step import StepData
 from procedures.metrology.accuracy import BenchAccuracy
+from rig.simulation.models import dut_for
 
 PLAN = """
 format = 1
@@ -131,3 +133,27 @@ def test_a_speed_that_the_carriage_cannot_reach_by_the_first_crossing_is_not_cer
     record = run_unit(edit=lambda text: text.replace("start_mm = -330", "start_mm = -270"))
     assert record.outcome == "ERROR"
     assert "`start_mm` by 30 mm" in record.message
+
+
+@pytest.mark.parametrize(("variant", "window_mm"), [("basic", (0, 30)), ("swapped", (-30, 0))])
+def test_a_slow_pass_is_slow_at_every_crossing_and_agrees_with_the_unit_as_built(
+    run_plan, store, tmp_path, variant, window_mm
+):
+    text = system_named("address").fixture.read_text(encoding="utf-8")
+    (tmp_path / "unit.toml").write_text(text.replace('= "basic"', f'= "{variant}"'), encoding="utf-8")
+    defects = {"address-crossing-shift": 0.5, "comparison-misplaced": 1.0, "address-slow-receiver": 5.0}
+    record = run_plan(
+        PLAN.format(gaps_mm=[20]).replace("[1.2]", "[0.2]"), *(f"{n}={x}" for n, x in defects.items())
+    )
+    capture = Capture.from_stored(*store.load_capture(record.run_id, store.capture_names(record.run_id)[-1]))
+    plan = load_plan(str(tmp_path / "plan.toml"))
+    drawing = plan.procedures[0].fixture
+    for x_mm in drawing.line.crossings_mm:
+        stretch_m = (x_mm + window_mm[0] - 5) / 1e3, (x_mm + window_mm[1] + 4) / 1e3
+        assert mean_speed_m_s(capture, stretch_m) == pytest.approx(0.2, rel=0.01)
+    assert capture.time_s[-1] < 0.6 * np.ptp(drawing.pass_m) / 0.2
+
+    truth = dut_for(drawing, defects, 1).true_values(plan.data["procedures"]["address"])
+    assert truth["address_position_error_max_mm"] == pytest.approx(0.5, abs=0.02)
+    for each in record.measurements:
+        assert each.value == pytest.approx(truth[each.name], abs=1.5 * (each.uncertainty or 0)), each.name

@@ -13,6 +13,7 @@ from procedures.acquisition.session import Session
 from procedures.framework.catalog import load_fixture, system_named
 from procedures.framework.plan import load_plan
 from procedures.framework.replay import replay
+from rig.simulation.models import dut_for
 
 SHORT = {
     "setups": '[{ arrangement = "a" }]',
@@ -91,6 +92,9 @@ def test_every_pass_reads_the_distance_as_built_and_a_replay_agrees(run_plan, st
     for row in played:  # the played coupling is the measured one, so it has the built distance too
         assert float(row[2]) == pytest.approx(float(row[1].split()[0]) * 300 / 300.2, rel=3e-4, abs=0.006)
     assert not record.not_tested
+    truth = dut_for(drawing, {"speed-distance": 0.2}, 3).true_values(record.plan["procedures"]["speed"])
+    for each in (each for each in record.measurements if each.unit):
+        assert each.value == pytest.approx(truth[each.name], abs=1.5 * each.uncertainty), each.name
     assert replay(store, record.run_id).measurements == record.measurements
 
 

@@ -16,7 +16,7 @@ from procedures.decoders.reversals import find_reversals, referenced
 from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy, rectangular
 from procedures.metrology.budget import Budget, type_b
-from procedures.metrology.dut_outputs import Comparison
+from procedures.metrology.dut_outputs import Comparison, slope_term
 from procedures.metrology.measurement import MeasuredValue, no_value
 from procedures.metrology.stretch_level import level_error_db
 from procedures.systems.address.decoding import DecodedPass, Read, fitted_nulls_m, matched, place
@@ -30,7 +30,6 @@ _LEVEL_DOF = 7  # a stretch's noise is from the scatter of eight parts
 
 _UNFITTED = say("the difference from a fit of the drawing's curve")
 _OUTPUTS = say("the measured change from one phasor to the next, rectangular")
-_UNLIKE = say("the signal's slope on this bench against the drawing's, rectangular")
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,10 @@ class Readings:
     def _bench(self, gap_mm: float, predict: Callable[[Prediction], float]) -> Budget:
         """The terms for how well the gap and the mounting are known."""
         per_mm = (predict(self.drawn(gap_mm + _GAP_STEP_MM)) - predict(self.drawn(gap_mm))) / _GAP_STEP_MM
-        return terms.gap(self._accuracy, per_mm)
+        mounting = terms.mounting(
+            self._accuracy, self._drawing, lambda each: predict(self.drawn(gap_mm, each))
+        )
+        return terms.gap(self._accuracy, per_mm) | mounting
 
     def crossings(self, each: DecodedPass) -> Iterator[tuple[MeasuredValue, MeasuredValue]]:
         """The position error and the bit's margin at each drawn crossing that was read."""
@@ -104,18 +106,12 @@ class Readings:
         return MeasuredValue(float(margin), budget, each.about(place(drawing, x)), x)
 
     def delay_terms(self, gap_mm: float) -> Budget:
-        """Relative terms of an output's offset. One that waits for a threshold is later as the signal's slope is less.
-
-        How much of an offset is such waiting is the unit's own affair, so a bench's effect on the slope cannot be
-        corrected, only bounded.
-        """
+        """Relative terms of an output's offset, which grows as the signal's slope at a null falls."""
         slope_v_m = self.drawn(gap_mm).slope_v_m
         budget = terms.generator(self._accuracy, 1.0) | self._bench(
             gap_mm, lambda drawn: drawn.slope_v_m / slope_v_m
         )
-        if unlike := slope_v_m / self.drawn(gap_mm, self._drawing.as_drawn).slope_v_m - 1:
-            budget[say("signal level")] = type_b(rectangular(unlike), _UNLIKE)
-        return budget
+        return budget | slope_term(slope_v_m / self.drawn(gap_mm, self._drawing.as_drawn).slope_v_m)
 
     def spacing(self, each: DecodedPass, name: str, nulls: Nulls | str) -> MeasuredValue:
         """An antenna's distance from its drawn place, by the offset of its nulls from the decoder's readings.

@@ -13,6 +13,9 @@ from procedures.acquisition.capture import Capture
 from procedures.acquisition.motion import run_up_m
 from procedures.acquisition.recorder import Listen, range_for
 from procedures.acquisition.session import Session
+from procedures.metrology import terms
+from procedures.metrology.accuracy import BenchAccuracy
+from procedures.metrology.budget import Budget
 from procedures.systems.speed.settings import Settings, Setup
 
 SETTLE_S = 0.03  # at the start of a capture, in which the DUT's outputs are not evaluated
@@ -32,6 +35,7 @@ class Nulls:
     stretch: float  # the change in their distance over a change in gap
     width_m: float  # the level beside a null over its slope
     fade: float  # the relative change in the slope at a null over a change in gap
+    slope_ratio: float  # that slope, over the one which the drawing gives off the bench
 
     @property
     def distance_m(self) -> float:
@@ -53,6 +57,7 @@ class Config:
         self.commanded_m_s = receiver.commanded_km_h / drawing.km_h(1.0)
         self.overspeed_m_s = self.commanded_m_s * (1 + receiver.overspeed_pct / 100)
         self._nulls: dict[float, Nulls] = {}
+        self._mounting_terms: dict[tuple[BenchAccuracy, tuple[float, float]], Budget] = {}
         self._ranges_v: dict[str, float] = {}
 
     @property
@@ -74,13 +79,29 @@ class Config:
                 "crossed", np.array([self.static_m, first_m - 1e-4]), gap_m
             )
             width_m = float(abs(level / beside)) * 1e-4
-            fade = (
-                self.slope_ohm_m(self.drawing, gap_m + 1e-4) / self.slope_ohm_m(self.drawing, gap_m) - 1
-            ) / 1e-4
-            self._nulls[gap_m] = Nulls(first_m, second_m, stretch, width_m, fade)
+            slope, raised, as_drawn = (
+                self._slope_ohm_m(*each)
+                for each in (
+                    (self.drawing, gap_m),
+                    (self.drawing, gap_m + 1e-4),
+                    (self.drawing.as_drawn, gap_m),
+                )
+            )
+            fade = (raised / slope - 1) / 1e-4
+            self._nulls[gap_m] = Nulls(first_m, second_m, stretch, width_m, fade, slope / as_drawn)
         return self._nulls[gap_m]
 
-    def slope_ohm_m(self, drawing: Drawing, gap_m: float) -> float:
+    def mounting_terms_m(self, accuracy: BenchAccuracy, gaps_m: tuple[float, float]) -> Budget:
+        """What the mounting's corrections leave in the distance between the nulls, each at its own gap."""
+
+        def distance_m(drawing: Drawing) -> float:
+            return float(drawing.nulls_m(gaps_m[1])[1] - drawing.nulls_m(gaps_m[0])[0])
+
+        if (accuracy, gaps_m) not in self._mounting_terms:
+            self._mounting_terms[accuracy, gaps_m] = terms.mounting(accuracy, self.drawing, distance_m)
+        return self._mounting_terms[accuracy, gaps_m]
+
+    def _slope_ohm_m(self, drawing: Drawing, gap_m: float) -> float:
         """How steeply f2 on the crossed line, over the antenna current, passes through the first crossing."""
         before, after = (
             drawing.transfer_ohm("crossed", drawing.transmitter.f2_hz, self.first_m + x, gap_m)

@@ -98,10 +98,11 @@ def decode(capture: Capture, distance_m: float, part: slice = slice(None)) -> tu
         return None, str(error)
 
 
-def line_budget_pct(config: Config, data: StepData, setup: Setup, gap_m: float) -> Budget:
+def line_budget_pct(config: Config, data: StepData, setup: Setup, gaps_m: tuple[float, float]) -> Budget:
     """The terms, in percent, for how far the rig may have changed the distance between the nulls."""
-    nulls = config.nulls(gap_m)
+    nulls = config.nulls(max(gaps_m))
     budget_m = terms.encoder(data.accuracy, nulls.distance_m) | terms.gap(data.accuracy, nulls.stretch / 1e3)
+    budget_m |= config.mounting_terms_m(data.accuracy, gaps_m)
     if setup.m == 2 and setup.arrangement != "c":
         # At worst f1's whole second harmonic adds to f2 as an offset, which moves the two nulls in opposite directions.
         shift_m = 2 * harmonic(data, "crossed")[0] * nulls.width_m
@@ -129,7 +130,7 @@ class CarriagePasses:
         reference, problem, timing_pct = self._decoded[capture]
         gap_m = max(first_gap_m, second_gap_m)
         speed_m_s = _delivered_m_s(config, capture)
-        budget = line_budget_pct(config, data, setup, gap_m)
+        budget = line_budget_pct(config, data, setup, (first_gap_m, second_gap_m))
         if reference:
             (from_m, rough), (to_m, rougher) = (
                 fitted_position_at(capture, t) for t in (reference.first_s, reference.second_s)

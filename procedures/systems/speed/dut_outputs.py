@@ -14,7 +14,7 @@ from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy, rectangular
 from procedures.metrology.budget import Budget, scaled, type_a, type_b
 from procedures.metrology.discrepancies import Discrepancy, count_discrepancies
-from procedures.metrology.dut_outputs import Comparison, OutputTally, compare
+from procedures.metrology.dut_outputs import Comparison, OutputTally, compare, slope_term
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, count_spec, no_value, size_spec
 from procedures.metrology.worst_case import largest
 from procedures.systems.speed.config import Config
@@ -188,7 +188,10 @@ def _evaluate_pass(
 
 def _slope_terms(config: Config, each: DecodedPass, accuracy: BenchAccuracy) -> Budget:
     """Relative terms of a delay. An edge that waits for a threshold is later as the signal's slope is less."""
-    return terms.generator(accuracy, 1.0) | terms.gap(accuracy, config.nulls(each.gap_m).fade / 1e3)
+    nulls = config.nulls(each.gap_m)
+    return (
+        terms.generator(accuracy, 1.0) | terms.gap(accuracy, nulls.fade / 1e3) | slope_term(nulls.slope_ratio)
+    )
 
 
 def is_clear_of_threshold(config: Config, speed_m_s: float) -> bool:

@@ -93,7 +93,7 @@ class Overspeed(SpeedStep):
             threshold=km_h(config.overspeed_m_s),
         )
         table = rows.table(say("Overspeed against the commanded speed"), note)
-        untested = {}
+        untested: dict[str, str] = {}
         if data.version > 1 and not all(
             any(_is_close(config, each.capture, side) for each in passes) for side in _sides(config)
         ):

@@ -189,7 +189,7 @@ def _passes(
     """Each whole loop in a capture."""
     gap_m = config.settings.played_gap_mm / 1e3
     distance_m = config.nulls(gap_m).distance_m
-    budget = line_budget_pct(config, data, sim.setup, gap_m) | terms.timebase(data.accuracy, 100)
+    budget = line_budget_pct(config, data, sim.setup, (gap_m, gap_m)) | terms.timebase(data.accuracy, 100)
     label = say(
         "{setup}, played at {km_h:.0f} km/h {way}",
         setup=sim.setup.label,

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
+from fixtures.systems.speed import Drawing
 from instruments.errors import RigError
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.recorder import RANGES_V
@@ -94,7 +96,7 @@ class StaticSignals(SpeedStep):
                     "plan's drive_v, or have the generator serviced."
                 )
             # The rig's harmonic adds to the DUT's in an unknown phase, so it may hide as much as its own size.
-            budget = {
+            budget: terms.Budget = {
                 say("rig's own harmonic"): type_b(
                     DB_PER_NEPER * math.log1p(own / share / math.sqrt(2)), _OWN_HARMONIC
                 )
@@ -148,6 +150,9 @@ def _levels(
             )
             off_db = DB_PER_NEPER * math.log(volts / (amps * ohm))
             budget = gains | terms.gap_db(ohm, raised_ohm) | noise
+            budget |= terms.mounting(
+                accuracy, drawing, partial(_transfer_db, line, hz, config.static_m, gap_m)
+            )
             result = MeasuredValue(
                 abs(off_db),
                 budget,
@@ -155,6 +160,10 @@ def _levels(
                 config.static_m,
             )
             yield LEVEL, result, say("{mv:.1f} mV peak ({db:+.2f} dB)", mv=volts * 1e3, db=off_db)
+
+
+def _transfer_db(line: str, hz: float, position_m: float, gap_m: float, drawing: Drawing) -> float:
+    return DB_PER_NEPER * math.log(abs(drawing.transfer_ohm(line, hz, position_m, gap_m)))
 
 
 def _drift(capture: Capture) -> MeasuredValue:
