@@ -149,7 +149,9 @@ class Readings:
             volts = np.interp(x, along_m, np.abs(each.capture.phasor(name)))
             for inside in each.drawing.stretches(name, x):
                 error_db, noise_db = level_error_db(volts[inside], drawn_v[inside])
-                budget = terms.noise(noise_db, _LEVEL_DOF) | terms.absolute_level_db(self._accuracy)
+                budget = terms.noise(noise_db, _LEVEL_DOF) | terms.absolute_level_db(
+                    self._accuracy, amplified=name in coils
+                )
                 budget |= self._bench(each.gap_mm, partial(_level_db, name, inside))
                 if name not in coils:
                     yield MeasuredValue(

@@ -131,6 +131,7 @@ def _levels(
     """For each carrier, the antenna current and each line's level against the drawing, with a table's text."""
     drawing, gap_m = config.drawing, config.settings.gaps_mm[0] / 1e3
     gains = terms.gain_ratio_db(accuracy)
+    unamplified = terms.gain_ratio_db(accuracy.model_copy(update={"amplifier_db": 0.0}))
     for tone, hz in enumerate(capture.tones_hz):
         carrier = f"f{2 - tone} = {hz / 1e3:g} kHz" + (
             f", m = {setup_of(capture).m}" * (len(capture.tones_hz) - 1)
@@ -140,7 +141,7 @@ def _levels(
         off_db = DB_PER_NEPER * math.log(
             amps / (carrier_level(capture, "exciter", tone)[0] * drawing.transmitter.amps_per_volt)
         )
-        result = MeasuredValue(abs(off_db), gains | noise, joined([say("antenna current"), carrier]))
+        result = MeasuredValue(abs(off_db), unamplified | noise, joined([say("antenna current"), carrier]))
         yield CURRENT, result, say("{ma:.1f} mA peak ({db:+.2f} dB)", ma=amps * 1e3, db=off_db)
         for line in _lines(config):
             volts, noise = carrier_level(capture, line, tone)
