@@ -1,7 +1,9 @@
 """The manual's links lead somewhere, and its tutorials do what they say."""
 
+import json
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +11,9 @@ from pathlib import Path
 import looprig as lr
 import pytest
 from pypdf import PdfReader
+
+from tests.postgres import unavailable
+from tests.reports.test_pdfa import broken_rules
 
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
@@ -71,6 +76,8 @@ def follow(looprig, tmp_path, monkeypatch):
     def follow(page):
         for line in "".join(blocks(page, "console")).splitlines():
             command, _, said = line.partition("# ")
+            if "RUN_ID" in command:
+                command = command.replace("RUN_ID", lr.find_runs(data="runs")[0].run_id)
             status, out, err = looprig(*shlex.split(command)[1:])
             assert status == {"FAIL": 1, "ERROR": 3}.get(said.rpartition(" ")[2], 0), err
             assert said in out
@@ -94,6 +101,31 @@ def test_writing_a_step(follow):
     run = lr.open_run(lr.find_runs(data="runs")[0].run_id, data="runs")
     assert run.measurements["antenna_rise_db"].value == pytest.approx(6.02, abs=0.05)  # Faraday's law
     assert "Antenna over line" in "".join(each.extract_text() for each in PdfReader(run.certificate).pages)
+
+
+def test_an_order_from_procedure_to_dossier(follow, looprig):
+    page = "tutorials/an-order.md"
+    Path("irl-200.toml").write_text(blocks(page, "toml")[0], encoding="utf-8")
+    follow(page)
+    documents = sorted(Path().rglob("*.pdf"))
+    checked = {
+        path.name: json.loads(looprig("verify", path, "--json", "--data", "runs")[1]) for path in documents
+    }
+    assert len(checked) == 9 and all(each["valid"] for each in checked.values())
+    units = checked["dossier.pdf"]["units"]
+    assert [(each["standing"], each["outcome"]) for each in units] == [
+        ("passed", "PASS"),
+        ("retested", "PASS"),
+        ("concession", "FAIL"),
+    ]
+    retest = lr.open_run(units[1]["run_id"], data="runs").record
+    assert "line_current_error_db" in retest.retest.carried
+    assert "crossing_error_max_mm" not in retest.retest.carried
+    text = "".join(each.extract_text() for each in PdfReader("dossier.pdf").pages)
+    assert "".join(text.split()).count(checked["procedure.pdf"]["digest"]) == 3
+    if not shutil.which("verapdf"):
+        unavailable("veraPDF is not installed")
+    assert broken_rules(documents) == {path.name: [] for path in documents}
 
 
 def test_the_notebook_page_runs_as_a_script(tmp_path):

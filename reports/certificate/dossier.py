@@ -162,6 +162,8 @@ def _notices(order: Order, held: Sequence[Sequence[Entry]]) -> list[Block]:
             serials=_listed(order.left_out),
         )
         found.append(notice(text, "doubt"))
+    if any(omissions.left_out(each) for each in _records(order)):
+        found.append(notice(say("No result covers what is listed under “Plans” as not tested."), "doubt"))
     plans = {Resolved.of(each).digest: each for each in _records(order) if each.outcome in ("PASS", "FAIL")}
     gaps = (trace.gaps(trace.requirements(each.plan, each.measurements)) for each in plans.values())
     return found + list({each["text"]: each for notices in gaps for each in notices}.values())
@@ -207,6 +209,15 @@ def _remarks(entry: Entry, order: Order) -> str:
     return joined(found, "\n")
 
 
+def _serial_width(order: Order) -> float:
+    """A column takes what its serials need, unless one is so long that it must wrap."""
+    return (
+        3
+        if any(len(each.standing.serial) > 26 or len(each.standing.run.lot) > 26 for each in order.entries)
+        else 0
+    )
+
+
 def _units(order: Order, site: Site, pages: dict[str, int]) -> list[Block]:
     """Those that are not accepted come first."""
     starts, rows, tints = {}, [], []
@@ -241,7 +252,9 @@ def _units(order: Order, site: Site, pages: dict[str, int]) -> list[Block]:
     )
     return [
         heading(say("Units")),
-        blocks.table(columns, rows, (2.2, 3.6, 2.4, 0, 2.3, 0), right=(5,), tints=tints, size=7.5),
+        blocks.table(
+            columns, rows, (_serial_width(order), 3.6, 2.4, 0, 2.3, 0), right=(5,), tints=tints, size=7.5
+        ),
     ]
 
 
@@ -254,7 +267,7 @@ def _concessions(order: Order, site: Site) -> list[Block]:
             granted = blocks.styled(concession.by, under=moment(concession.made, site))
             rows[entry.record.run_id] = [entry.standing.serial, deviations, concession.text, granted]
     columns = say("Serial number"), say("Deviation"), say("Reason"), say("Granted by")
-    listed = blocks.table(columns, list(rows.values()), (2, 4, 4, 0), size=7.5)
+    listed = blocks.table(columns, list(rows.values()), (_serial_width(order), 4, 4, 0), size=7.5)
     return [heading(say("Concessions")), listed if rows else paragraph(say("There are none."))]
 
 
@@ -270,7 +283,7 @@ def _attempts(order: Order, site: Site) -> list[Block]:
                 joined(repairs, "\n") or "–",
             ]
     columns = say("Serial number"), say("Run"), say("Outcome"), say("Repair")
-    listed = blocks.table(columns, list(rows.values()), (2, 0, 0, 5), size=7.5)
+    listed = blocks.table(columns, list(rows.values()), (_serial_width(order), 0, 0, 5), size=7.5)
     return [
         heading(say("Runs that did not pass, and repairs")),
         listed if rows else paragraph(say("There are none.")),

@@ -1,5 +1,6 @@
 """Gathering an order from the store: each unit's standing, and the certificates that show it."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -74,8 +75,14 @@ def gather(store: Store, query: Query, *, may_issue: bool = True) -> Order:
             size += sum(len(one.pdf) for one in (entry.certificate, *entry.earlier) if one)
             if size > LARGEST_MB * 1e6:
                 raise NotUsable(f"A dossier holds up to {LARGEST_MB} MB of certificates. {_FEWER}")
+    entries.sort(key=lambda each: _in_counting_order(each.standing.serial))
     left_out = sorted({each.serial for each in runs if folded(each.serial) not in serials})
     return Order(query, entries, simulated, left_out)
+
+
+def _in_counting_order(serial: str) -> str:
+    """So that A-9 comes before A-10."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(20), folded(serial))
 
 
 def _named(query: Query) -> str:
