@@ -4,6 +4,7 @@ import io
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import partial
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +60,8 @@ def dossier(order: Order, folder: Path, site: Site) -> Issued:
 
 def _about(order: Order) -> dict[str, Any]:
     def filed(each: Filed | None) -> dict[str, str | None]:
-        return {"certificate": each and each.edition.number, "sha256": each and each.edition.sha256}
+        number, sha256 = (each.edition.number, each.edition.sha256) if each else (None, None)
+        return {"certificate": number, "sha256": sha256}
 
     return {
         **{key: getattr(order.query, key) for key in ("order", "part", "lot")},
@@ -220,9 +222,8 @@ def _serial_width(order: Order) -> float:
 
 def _units(order: Order, site: Site, pages: dict[str, int]) -> list[Block]:
     """Those that are not accepted come first."""
-    starts, rows, tints = {}, [], []
-    for number in pages:
-        starts[number] = 1 + sum(pages[each] for each in starts)
+    starts = dict(zip(pages, accumulate(pages.values(), initial=1), strict=False))
+    rows, tints = [], []
     for entry in sorted(order.entries, key=lambda each: each.may_ship):
         standing, filed = entry.standing, entry.certificate
         tone: Tone = "bad" if not entry.may_ship else "doubt" if standing.concession else "good"

@@ -161,7 +161,9 @@ class _Results:
         self, parent: Element, name: str, results: Sequence[Measurement], omitted: Sequence[Omission]
     ) -> None:
         verdicts = {each.verdict for each in results} or {"NOT_MEASURED"}
-        worst = next(each for each in ("FAIL", "INCONCLUSIVE", "NOT_MEASURED", "PASS") if each in verdicts)
+        worst: str = next(
+            each for each in ("FAIL", "INCONCLUSIVE", "NOT_MEASURED", "PASS") if each in verdicts
+        )
         if worst == "NOT_MEASURED" and len(verdicts) > 1:
             worst = "ABORTED"
         group = self._step(parent, "SequenceCall", name or "plan", worst, {})
