@@ -119,7 +119,7 @@ def test_an_order_from_procedure_to_dossier(follow, looprig):
         ("concession", "FAIL"),
     ]
     retest = lr.open_run(units[1]["run_id"], data="runs").record
-    assert "line_current_error_db" in retest.retest.carried
+    assert "addresses_missed" in retest.retest.carried
     assert "crossing_error_max_mm" not in retest.retest.carried
     text = "".join(each.extract_text() for each in PdfReader("dossier.pdf").pages)
     assert "".join(text.split()).count(checked["procedure.pdf"]["digest"]) == 3

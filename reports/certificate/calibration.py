@@ -3,7 +3,7 @@
 from reports.certificate import blocks
 from reports.certificate.blocks import Block, heading, moment, notice
 from reports.phrases import say
-from reports.record import Record
+from reports.record import Calibration, Record, Site
 from reports.rounding import with_uncertainty
 
 
@@ -24,14 +24,21 @@ def notices(record: Record) -> list[Block]:
     return [notice(text, "plain")]
 
 
-def table(record: Record) -> list[Block]:
-    if (calibration := record.calibration) is None:
-        return []
+def cited(calibration: Calibration, site: Site) -> tuple[str, str]:
+    """Which calibration it is, and its reference standard."""
     standard = say(
         "{name}, serial {serial}, certificate {certificate}, due {calibration_due}",
         **{key: calibration.standard[key] for key in ("name", "serial", "certificate", "calibration_due")},
     )
-    made = say("No. {number}, {when}", number=calibration.number, when=moment(calibration.time, record.site))
+    return say(
+        "No. {number}, {when}", number=calibration.number, when=moment(calibration.time, site)
+    ), standard
+
+
+def table(record: Record) -> list[Block]:
+    if (calibration := record.calibration) is None:
+        return []
+    made, standard = cited(calibration, record.site)
     about = [
         (say("Calibration"), made),
         (say("Last checked"), moment(calibration.checked, record.site)),

@@ -11,7 +11,7 @@ from typing import Any
 from pypdf import PdfReader, PdfWriter
 
 from reports import omissions
-from reports.certificate import blocks, subject, trace, wording
+from reports.certificate import blocks, calibration, subject, trace, wording
 from reports.certificate.blocks import NOT_STATED, Block, Cell, Fact, Tone, heading, moment, notice, paragraph
 from reports.certificate.issuing import Issue, Issued, issue_document
 from reports.certificate.order import Entry, Filed, Order
@@ -118,6 +118,7 @@ def _content(order: Order, site: Site, pages: dict[str, int], issue: Issue) -> d
         *_attempts(order, site),
         *_plans(order),
         *_calibrations(order),
+        *_rigs(order, site),
         blocks.together(
             heading(say("Authorisation")),
             blocks.facts([(say("Digital signature"), issue.signer)]),
@@ -164,6 +165,13 @@ def _notices(order: Order, held: Sequence[Sequence[Entry]]) -> list[Block]:
             serials=_listed(order.left_out),
         )
         found.append(notice(text, "doubt"))
+    sources = [record for each in order.entries for record in each.sources]
+    if uncalibrated := [each.job.serial for each in sources if calibration.notices(each)]:
+        text = say(
+            "The rig was not calibrated for these units, whose certificates say what was assumed: {serials}.",
+            serials=_listed(uncalibrated),
+        )
+        found.append(notice(text, "plain"))
     if any(omissions.left_out(each) for each in _records(order)):
         found.append(notice(say("No result covers what is listed under “Plans” as not tested."), "doubt"))
     plans = {Resolved.of(each).digest: each for each in _records(order) if each.outcome in ("PASS", "FAIL")}
@@ -318,3 +326,14 @@ def _calibrations(order: Order) -> list[Block]:
     rows = [[*facts, str(len(serials))] for facts, serials in used.items()]
     listed = blocks.table(columns, rows, (0, 2, 1, 0, 0, 0), right=(5,), size=7.5)
     return [heading(say("Calibrations")), listed if rows else paragraph(say("No instrument was identified."))]
+
+
+def _rigs(order: Order, site: Site) -> list[Block]:
+    """Each calibration of a rig as a whole that the results rest on."""
+    used: dict[tuple[str, ...], set[str]] = {}
+    for record in (record for entry in order.entries for record in entry.sources):
+        if made := record.calibration:
+            used.setdefault((made.rig, *calibration.cited(made, site)), set()).add(folded(record.job.serial))
+    columns = say("Rig"), say("Calibration"), say("Reference standard"), say("Units")
+    rows = [[*facts, str(len(serials))] for facts, serials in used.items()]
+    return [blocks.table(columns, rows, (1, 2, 3, 0), right=(3,), size=7.5)] if rows else []

@@ -16,8 +16,8 @@ from reports.certificate import logo, order
 from reports.certificate.editions import concede, issue
 from reports.control.standing import note_repair
 from reports.errors import NotUsable
-from reports.record import Job, Omission, Setup, Site, TermBasis
-from tests.reports.samples import finished, keep, measurement
+from reports.record import Calibration, Job, Omission, Setup, Site, TermBasis
+from tests.reports.samples import START, finished, keep, measurement, section
 from tests.reports.test_certificate import pages
 
 
@@ -195,6 +195,26 @@ def test_a_dossier_says_all_passed_only_if_all_did(store, tested, dossier):
     tested("D", "ERROR", lot="L-4")
     statuses = [pages(dossier("--lot", f"L-{n}")[0])[0].split("PO-7 ")[1][:10] for n in (1, 2, 3, 4)]
     assert statuses == ["ALL PASSED", "CONCESSION", "NOT ACCEPT", "NOT ACCEPT"]
+
+
+def test_a_dossier_cites_the_rigs_calibration_or_says_that_there_was_none(store, dossier):
+    standard = {
+        "name": "Reference line",
+        "serial": "R1",
+        "certificate": "CAL-9",
+        "calibration_due": "2027-05-01",
+    }
+    empty = {"settings": {}, "corrections": [], "mounting": {}, "accuracy": {}, "amplifiers": {}}
+    figures = {"home_mm": 0, "gap_mm": 0, "frequency_hz": 3e4, "span_mm": (0, 1)}
+    made = Calibration(number=4, rig="Rig 1", time=START, by="", standard=standard, **empty, **figures)
+    for serial, calibration in (("A-10", None), ("A-9", made)):
+        job = Job(serial=serial, order="PO-7")
+        keep(store, job=job, calibration=calibration, sections=[section(exhibits=[])])
+    path, about = dossier()
+    first = pages(path)[0]
+    assert "say what was assumed: A-10." in first
+    assert "Rig 1 No. 4, 2026-03-02 09:30:00 UTC Reference line, serial R1, certificate CAL-9" in first
+    assert [each["serial"] for each in about["units"]] == ["A-9", "A-10"]
 
 
 def test_a_dossier_is_refused_with_the_reason(looprig, store, tested, tmp_path, monkeypatch):
