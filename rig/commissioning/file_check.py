@@ -8,6 +8,7 @@ from fixtures.files.crossing_list import read_crossings
 from fixtures.files.datafile import InputError, read_toml
 from fixtures.files.fixture import Fixture
 from procedures.framework.catalog import SURVEY, builtin_plans, load_fixture, systems
+from procedures.framework.envelope import label
 from procedures.framework.plan import load_plan
 from reports.errors import NotUsable, StoreError
 from reports.omissions import sentences
@@ -102,6 +103,8 @@ def _plan_facts(name: str) -> list[str]:
             + ", with a generator that sums its channels"
             * each.requirements.sums_channels
         )
+        if len(poses := each.envelope.poses) > 1:
+            facts.append(f"  {len(poses)} poses: {'; '.join(map(label, poses))}")
         facts += [f"  {fact}" for fact in _fixture_facts(each.fixture)[1:]]
     facts += [
         f"own {'phase' if each.step.is_plain_phase else 'step'} {each.step.title} from {each.code.source}"

@@ -391,3 +391,20 @@ def test_replanning_never_jumps_or_exceeds_a_limit(moves):
     np.testing.assert_allclose(path_mm[:, -1], moves[-1][:2], atol=1e-6)
     assert np.all(np.abs(np.diff(path_mm)).max(axis=1) / step_s <= np.array([1200, 60]) * 1.001)
     assert np.all(np.abs(np.diff(path_mm, 2)).max(axis=1) / step_s**2 <= np.array([6000, 600]) * 1.001)
+
+
+def test_a_sideways_axis_is_centred_by_homing_wherever_it_was_left(emulator):
+    geometry = CarriageGeometry(home_offset_m=0.026)
+    with contextlib.closing(
+        open_carriage(socket_address(emulator.port), geometry, timeout_s=5.0)
+    ) as carriage:
+        carriage.home()
+        assert (carriage.limits.offset_m, emulator.offset_mm()) == ((-0.025, 0.025), 0)
+        carriage.shift(-0.008)
+        carriage.start([Move(1.5, 0.02, 0.5)])
+        carriage.wait()
+        assert (emulator.offset_mm(), carriage.where()) == (-8, (1.5, 0.02))
+        with pytest.raises(RigError, match="sideways offset of 30 mm"):
+            carriage.shift(0.03)
+        carriage.home()
+        assert emulator.offset_mm() == 0

@@ -111,10 +111,11 @@ def decode_pass(
     delay_s: float,
     slip_m: float = 0.0,
     window_m: tuple[float, float] | None = None,
+    peak_h: float | None = None,
 ) -> DecodedPass:
     """`slip_m` is added to the capture's positions, and then only those within `window_m` are read.
 
-    `delay_s` is the antenna's own, as drawn.
+    `delay_s` is the antenna's own, and `peak_h` the greatest coupling if not this sweep's, both as drawn.
     """
     gap_mm, kept = capture.notes["gap_mm"], slice(None)
     position_m = capture.position_at(capture.time_s - delay_s) + slip_m
@@ -139,7 +140,7 @@ def decode_pass(
         near = coupling_h[distance <= max(reach_m, distance.min())]
         return complex(near.mean()), reversals.noise_v / np.sqrt(near.size)
 
-    peak_h = float(np.abs(drawn_phasors_h.real).max())
+    peak_h = peak_h or float(np.abs(drawn_phasors_h.real).max())
     nulls = {}
     # Where two reversals lie nearest to one crossing, the closer comes last and is kept.
     for fit in sorted(fits, key=lambda fit: -abs(fit.position_m - fit.drawn_m)):

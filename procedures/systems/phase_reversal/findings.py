@@ -121,7 +121,8 @@ class Findings:
         noise = partial(terms.noise, dof=sweep.dof)
         nulls_m = self.drawing.nulls_m(sweep.gap_mm / 1e3)
         beside_m = nulls_m[0] + np.min(np.diff(nulls_m[:2]) / 2, initial=0.015)  # and never on the next null
-        level = terms.gain_ratio_db(accuracy) | self._placing(partial(_coupling_db, beside_m), sweep.gap_mm)
+        placing = self._placing(partial(_coupling_db, beside_m), sweep.gap_mm)
+        level = terms.gain_ratio_db(accuracy) | placing
         if (plateau := sweep.plateau) is not None:
             error_db, x = 20 * math.log10(plateau.ratio), plateau.position_m
             where = say(
@@ -138,10 +139,14 @@ class Findings:
             at, step_deg = partial(self._at, index, detail=sweep.label), math.degrees(null.step_error_rad)
             budget = noise(math.degrees(null.step_noise_rad))
             budget[say("phasor spacing")] = type_b(_SAMPLING * step_deg, _SPACING)
-            yield measures.STEP, at(step_deg, budget)
+            # The leakage does not fall with the signal, so a step's error and a null's depth follow the level.
+            yield measures.STEP, at(step_deg, budget | scaled(placing, step_deg / DB_PER_NEPER))
             # A null too deep to see is given the depth of the noise.
             depth = max(null.depth, null.depth_noise)
-            yield measures.DEPTH, at(-20 * math.log10(depth), noise(DB_PER_NEPER * null.depth_noise / depth))
+            yield (
+                measures.DEPTH,
+                at(-20 * math.log10(depth), noise(DB_PER_NEPER * null.depth_noise / depth) | placing),
+            )
             budget = noise(DB_PER_NEPER * null.gain_noise) | level
             yield measures.LEVEL, at(abs(20 * math.log10(abs(null.gain))), budget)
             budget = noise(math.degrees(null.gain_noise)) | terms.phase_deg(accuracy)
@@ -189,7 +194,7 @@ class Findings:
         def drawn_db(middle: Drawing, aside: Drawing, gap_mm: float) -> Floats:
             return self._volts_db(places_m, middle, gap_mm) - self._volts_db(places_m, aside, gap_mm)
 
-        for gap_mm in self._settings.gaps_mm:
+        for gap_mm in self._settings.swept_gaps_mm:
             middle, aside = (next(p for p in f.line.sweeps if p.gap_mm == gap_mm) for f in (centred, self))
             detail = say("gap {gap_mm:g} mm", gap_mm=gap_mm)
             if not len(middle.midways) == len(aside.midways) == places_m.size:

@@ -16,7 +16,7 @@ from procedures.systems.phase_reversal.measures import DRIFT, SWAY
 from procedures.systems.phase_reversal.sections import sections
 from procedures.systems.phase_reversal.settings import Settings, ends_m
 from procedures.systems.phase_reversal.steps.immunity import IMMUNITY
-from reports.phrases import say
+from reports.phrases import joined, say
 
 # The drift is measured to find a tilted antenna. Gaps can show one if a tilt that is plain to the eye would
 # move a null between them by at least the distance from one phasor of a sweep to the next.
@@ -92,6 +92,8 @@ def forecast(settings: Settings, drawing: Drawing) -> None:
 def omissions(settings: Settings, drawing: Drawing) -> Iterator[LeftOut]:
     if why := why_no_drift(settings, drawing):
         yield DRIFT, why
+    if skipped := [f"{mm:g}" for mm in settings.gaps_mm if mm not in settings.swept_gaps_mm]:
+        yield say("Gaps of {gaps} mm", gaps=joined(skipped)), BY_PLAN
     if not any(settings.offsets_mm):
         yield SWAY, say("the plan lists no offsets_mm to either side")
     if settings.interferer_offset_hz is None:

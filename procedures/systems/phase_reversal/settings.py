@@ -16,8 +16,14 @@ class Settings(Envelope):
     drive_v: DriveV = 8.0
     gaps_mm: Distinct[GapMm] = Field((10, 15, 20, 25, 30), min_length=1, max_length=50)
     speed_m_s: SpeedMS = 0.5
+    end_gaps_only: bool = added_key(False)  # sweep only the narrowest and the widest of them
     span_mm: tuple[float, float] | None = added_key(None)  # the part of the line to test, if not all
     interferer_offset_hz: float | None = added_key(None)  # from the carrier; it adds the immunity step
+
+    @property
+    def swept_gaps_mm(self) -> list[float]:
+        ends_mm = min(self.gaps_mm), max(self.gaps_mm)
+        return [gap_mm for gap_mm in self.gaps_mm if gap_mm in ends_mm or not self.end_gaps_only]
 
     @property
     def bandwidth_hz(self) -> float:

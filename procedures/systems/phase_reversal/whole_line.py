@@ -55,9 +55,13 @@ def read_line(settings: Settings, drawing: Drawing, captures: Sequence[Capture])
         return coupling if here is drawing else here.antenna.coupling(here.line), here.nulls_m(gap_mm / 1e3)
 
     def decoded(capture: Capture, slip_m: float) -> DecodedPass:
-        window_m = bounds_m(drawing, swept_in(capture, drawing)) if "crossings" in capture.notes else None
-        drawn = predicted(capture.notes.get("slid_mm", 0.0), capture.notes["gap_mm"])
-        return decode_pass(capture, per_henry, *drawn, midways_m(drawing, wanted), delay_s, slip_m, window_m)
+        gap_mm, midways = capture.notes["gap_mm"], midways_m(drawing, wanted)
+        drawn = predicted(capture.notes.get("slid_mm", 0.0), gap_mm)
+        if "crossings" not in capture.notes:
+            return decode_pass(capture, per_henry, *drawn, midways, delay_s)
+        window_m = bounds_m(drawing, swept_in(capture, drawing))
+        peak_h = float(np.abs(coupling(np.arange(*bounds_m(drawing, wanted), 0.001), gap_mm / 1e3)).max())
+        return decode_pass(capture, per_henry, *drawn, midways, delay_s, slip_m, window_m, peak_h)
 
     def both_ways(sweeps: Sequence[DecodedPass]) -> list[DecodedPass]:
         return [each for each in sweeps if each.gap_mm == narrowest_mm]

@@ -21,6 +21,7 @@ from procedures.metrology.verdicts import decide
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.phase_reversal import measures, plots
 from procedures.systems.phase_reversal.findings import Finding, Findings
+from procedures.systems.phase_reversal.pose_check import require_offset, require_tilt
 from procedures.systems.phase_reversal.sections import Section, sections, slip_max_m
 from procedures.systems.phase_reversal.settings import Settings, listening
 from procedures.systems.phase_reversal.steps.line_continuity import LINE_CURRENT, LineContinuity
@@ -36,7 +37,7 @@ class Sweeps(SystemStep[Settings, Drawing]):
     requires = SWEEP_ROLES
 
     def __post_init__(self) -> None:
-        self.captures = (len(self.settings.gaps_mm) + 1) * len(self.settings.poses)
+        self.captures = (len(self.settings.swept_gaps_mm) + 1) * len(self.settings.poses)
 
     def acquire(self, bench: Session) -> None:
         settings, drawing = self.settings, self.drawing
@@ -72,7 +73,7 @@ class Sweeps(SystemStep[Settings, Drawing]):
             legs.reverse()
         listen = listening(settings, drawing, min(settings.gaps_mm))
         bench.play(Sine(settings.carrier_hz, settings.drive_v))
-        for gap_mm in settings.gaps_mm:
+        for gap_mm in settings.swept_gaps_mm:
             bench.goto(legs[1][1], gap_mm / 1e3)
             for _ in range(1 + (gap_mm == min(settings.gaps_mm))):
                 direction, to_m = legs[0]
@@ -98,7 +99,11 @@ class Sweeps(SystemStep[Settings, Drawing]):
                 *(each for c in posed.named("sweep") for each in self._lapse(c, data)),
             ]
             if pose.offset_mm:
-                found[pose] += read[pose].sway_losses(read[replace(pose, offset_mm=0.0)])
+                middle = read[replace(pose, offset_mm=0.0)]
+                require_offset(pose, read[pose].line, read[pose].drawing, middle.line, middle.drawing)
+                found[pose] += read[pose].sway_losses(middle)
+            elif pose.tilt_deg:
+                require_tilt(pose, read[pose].line, read[pose].drawing, read[CENTRED].line, self.drawing)
 
         def worst_in(pose: Pose, spec: MeasurementSpec) -> MeasuredValue:
             problems = (sweep.problem for sweep in read[pose].line.sweeps if sweep.problem)
