@@ -1,7 +1,7 @@
 """Every reading that one pose's sweeps give, each with its uncertainty budget."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ from procedures.metrology.budget import Budget, scaled, type_b
 from procedures.metrology.discrepancies import reversal_errors, reversals_per_crossing
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
 from procedures.systems.phase_reversal import measures
-from procedures.systems.phase_reversal.decoding import DecodedPass
+from procedures.systems.phase_reversal.decoding import STEP_REACH_M, DecodedPass
 from procedures.systems.phase_reversal.settings import Settings, line_volts, transfer_per_henry
 from procedures.systems.phase_reversal.whole_line import read_line
 from reports.phrases import say
@@ -47,10 +47,11 @@ class Findings:
         self.drawing = pose.applied(level)
         self._as_drawn = pose.applied(level.as_drawn)
         self._misset = {name: near.applied(level) for name, near in misset(pose, data.accuracy).items()}
+        self._varied = terms.variations(data.accuracy, self.drawing)
         captures = data.named("sweep")
         self._zero_m = captures[0].zero_m
         self.line = read_line(settings, self.drawing, captures)
-        self._null_shifts_mm = cache(self._misset_nulls_mm)
+        self._null_shifts_mm = cache(self._doubtful_nulls_mm)
 
     def __iter__(self) -> Iterator[Finding]:
         for index in self.line.crossings:
@@ -66,12 +67,16 @@ class Findings:
         )
         return MeasuredValue(value, budget, where, x)
 
-    def _misset_nulls_mm(self, gap_mm: float) -> dict[str, Floats]:
-        """How far the nulls would move in each misset pose."""
-        here, gap_m = self.drawing, gap_mm / 1e3
-        return {
-            name: (near.nulls_m(gap_m) - here.nulls_m(gap_m)) * 1e3 for name, near in self._misset.items()
-        }
+    def _doubtful_nulls_mm(self, gap_mm: float) -> dict[str, Floats]:
+        """How far the nulls would move in each misset pose, and with each correction at its worst."""
+        here_m, doubts = self.drawing.nulls_m(gap_mm / 1e3), self._misset | self._varied
+        return {name: (near.nulls_m(gap_mm / 1e3) - here_m) * 1e3 for name, near in doubts.items()}
+
+    def _terms(self, changes: Mapping[str, float]) -> Budget:
+        """For a value that changes by this much in each misset pose and each variation of the mounting."""
+        posing = {name: change for name, change in changes.items() if name in self._misset}
+        mounting = {name: change for name, change in changes.items() if name not in posing}
+        return setting_terms(posing) | terms.from_variations(mounting)
 
     def _position(self, index: int) -> Iterator[Finding]:
         """One crossing's error and hysteresis at each gap, and its drift between the gaps."""
@@ -87,7 +92,7 @@ class Findings:
             error_mm, noise_mm = p.error[index] * 1e3, p.noise[index] * 1e3
             budget = terms.noise(noise_mm, NOISE_DOF) | self._leakage(p.leakage[index])
             budget[say("nonlinearity")] = type_b(p.nonlinearity[index] * 1e3, _NONLINEAR)
-            budget |= setting_terms({name: mm[index] for name, mm in self._null_shifts_mm(p.gap_mm).items()})
+            budget |= self._terms({name: mm[index] for name, mm in self._null_shifts_mm(p.gap_mm).items()})
             detail = say("{error_mm:+.2f} mm at a gap of {gap_mm:g} mm", error_mm=error_mm, gap_mm=p.gap_mm)
             yield Finding(measures.ERROR, at(abs(error_mm), budget | position, detail), p.gap_mm, index)
             if not np.isnan(p.hysteresis[index]):
@@ -99,7 +104,7 @@ class Findings:
             budget = terms.noise(math.hypot(low.noise[index], high.noise[index]) * 1e3, NOISE_DOF)
             budget |= self._leakage(high.leakage[index] - low.leakage[index])
             below, above = self._null_shifts_mm(low.gap_mm), self._null_shifts_mm(high.gap_mm)
-            budget |= setting_terms({name: above[name][index] - below[name][index] for name in above})
+            budget |= self._terms({name: above[name][index] - below[name][index] for name in above})
             detail = say("from gap {low_mm:g} to {high_mm:g} mm", low_mm=low.gap_mm, high_mm=high.gap_mm)
             drift = at((high.error[index] - low.error[index]) * 1e3, budget, detail)
             yield Finding(measures.DRIFT, drift, max(low.gap_mm, high.gap_mm), index)
@@ -121,8 +126,19 @@ class Findings:
         noise = partial(terms.noise, dof=sweep.dof)
         nulls_m = self.drawing.nulls_m(sweep.gap_mm / 1e3)
         beside_m = nulls_m[0] + np.min(np.diff(nulls_m[:2]) / 2, initial=0.015)  # and never on the next null
-        placing = self._placing(partial(_coupling_db, beside_m), sweep.gap_mm)
-        level = terms.gain_ratio_db(accuracy) | placing
+        level = terms.gain_ratio_db(accuracy) | self._placing(
+            partial(self._signal_db, beside_m), sweep.gap_mm
+        )
+        # Leakage does not feel a bed, as the signal does. So its share of the signal is referred off the bench.
+        flank_m = nulls_m[0] + np.min(np.diff(nulls_m[:2]) / 2, initial=STEP_REACH_M)
+        (flank_db, flank), (peak_db, peak) = (
+            (
+                at(self.drawing, sweep.gap_mm) - at(self._as_drawn, sweep.gap_mm),
+                self._placing(at, sweep.gap_mm),
+            )
+            for at in (partial(_coupling_db, flank_m), _peak_db)
+        )
+        referred = 10 ** (flank_db / 20)
         if (plateau := sweep.plateau) is not None:
             error_db, x = 20 * math.log10(plateau.ratio), plateau.position_m
             where = say(
@@ -136,29 +152,32 @@ class Findings:
                 MeasuredValue(abs(error_db), noise(DB_PER_NEPER * plateau.noise) | level, where, x),
             )
         for index, null in sweep.nulls.items():
-            at, step_deg = partial(self._at, index, detail=sweep.label), math.degrees(null.step_error_rad)
-            budget = noise(math.degrees(null.step_noise_rad))
+            at = partial(self._at, index, detail=sweep.label)
+            step_deg = 2 * math.degrees(math.atan(referred * math.tan(null.step_error_rad / 2)))
+            budget = noise(referred * math.degrees(null.step_noise_rad)) | scaled(
+                flank, step_deg / DB_PER_NEPER
+            )
             budget[say("phasor spacing")] = type_b(_SAMPLING * step_deg, _SPACING)
-            # The leakage does not fall with the signal, so a step's error and a null's depth follow the level.
-            yield measures.STEP, at(step_deg, budget | scaled(placing, step_deg / DB_PER_NEPER))
+            yield measures.STEP, at(step_deg, budget)
             # A null too deep to see is given the depth of the noise.
             depth = max(null.depth, null.depth_noise)
-            yield (
-                measures.DEPTH,
-                at(-20 * math.log10(depth), noise(DB_PER_NEPER * null.depth_noise / depth) | placing),
-            )
+            budget = noise(DB_PER_NEPER * null.depth_noise / depth) | peak
+            yield measures.DEPTH, at(-20 * math.log10(depth) - peak_db, budget)
             budget = noise(DB_PER_NEPER * null.gain_noise) | level
             yield measures.LEVEL, at(abs(20 * math.log10(abs(null.gain))), budget)
             budget = noise(math.degrees(null.gain_noise)) | terms.phase_deg(accuracy)
             yield measures.PHASE, at(abs(float(np.angle(null.gain, deg=True))), budget)
 
     def _placing(self, predict: Callable[[Drawing, float], float], gap_mm: float) -> Budget:
-        """The terms for the gap, the offset and the tilt, in a quantity that a drawing predicts at any gap."""
+        """The terms for the gap, the pose and the mounting, in a quantity that a drawing predicts at any gap."""
         here = predict(self.drawing, gap_mm)
-        changes = {name: predict(near, gap_mm) - here for name, near in self._misset.items()}
-        return terms.gap(self._accuracy, (predict(self.drawing, gap_mm + 0.1) - here) / 0.1) | setting_terms(
-            changes
-        )
+        changes = {name: predict(near, gap_mm) - here for name, near in (self._misset | self._varied).items()}
+        per_mm = (predict(self.drawing, gap_mm + 0.1) - here) / 0.1
+        return terms.gap(self._accuracy, per_mm) | self._terms(changes)
+
+    def _signal_db(self, position_m: float, drawing: Drawing, gap_mm: float) -> float:
+        loading = abs(drawing.antenna.response(self._settings.carrier_hz))
+        return _coupling_db(position_m, drawing, gap_mm) + 20 * math.log10(loading)
 
     def _levels(self, sweep: DecodedPass) -> Iterator[MeasuredValue]:
         """The antenna's least level midway between crossings, referred to the unit off the bench."""
@@ -174,7 +193,7 @@ class Findings:
         }
         x = places_m[min(millivolts, key=millivolts.__getitem__)]
         shared_db = terms.absolute_level_db(self._accuracy) | self._placing(
-            partial(_coupling_db, x), sweep.gap_mm
+            partial(self._signal_db, x), sweep.gap_mm
         )
         for index, level_mv in millivolts.items():
             budget = terms.noise(level_mv * sweep.midways[index].noise, sweep.dof)
@@ -222,3 +241,9 @@ def _between(position_m: float, value: float, budget: Budget, detail: str) -> Me
 
 def _coupling_db(position_m: float, drawing: Drawing, gap_mm: float) -> float:
     return 20 * math.log10(abs(drawing.antenna.coupling(drawing.line).exact(position_m, gap_mm / 1e3)[0]))
+
+
+def _peak_db(drawing: Drawing, gap_mm: float) -> float:
+    """The strongest coupling around the first crossing."""
+    around_m = drawing.line.crossings_m[0] + np.arange(-0.1, 0.1, 0.004)
+    return 20 * math.log10(np.abs(drawing.antenna.coupling(drawing.line).exact(around_m, gap_mm / 1e3)).max())
