@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 
 from pydantic import AwareDatetime, ValidationError
@@ -49,6 +50,12 @@ class History:
             each for each in self.checks if self.calibration and each.calibration == self.calibration.number
         ]
         return own[-1] if own else None
+
+    @property
+    def checked(self) -> datetime | None:
+        """A calibration counts as its own first check."""
+        latest = self.last_check or self.calibration
+        return latest.time if latest else None
 
 
 def history(folder: Path, rig: str) -> History:

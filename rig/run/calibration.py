@@ -17,6 +17,7 @@ from procedures.acquisition.corrections import corrected
 from procedures.acquisition.events import Operator, RunObserver
 from procedures.acquisition.session import Session
 from procedures.calibration import measure
+from procedures.calibration.table import CalibrationTable
 from procedures.framework.plan import Plan
 from procedures.framework.self_test import SelfTest, refuse_failures
 from procedures.framework.system import BenchRequirements
@@ -32,6 +33,7 @@ from rig.run.clock import today
 from rig.simulation.emulation import Emulation
 
 _GEOMETRY = ("home_position_mm", "home_gap_mm", "encoder_step_um")
+_AGAIN = say("Calibrate the rig again with `looprig calibrate`.")
 _BEYOND_MM = 200.0  # how far past the standard's outermost crossings the rail is taken to be known
 
 
@@ -46,47 +48,52 @@ def rig_name(bench: BenchFile | Emulation) -> str:
 def _settings(config: BenchFile) -> dict[str, Any]:
     """What a calibration rests on. If any of it changes, the corrections no longer hold."""
     found: dict[str, Any] = {f"tolerances.{key}": value for key, value in config.tolerances}
+    found["plate"] = config.plate and config.plate.model_dump(mode="json")
     for table, driver in config.drivers.items():
         found |= {f"{table}.{key}": getattr(driver, key) for key in _GEOMETRY if hasattr(driver, key)}
     return found
 
 
-def for_run(
-    folder: Path, wanted: BenchFile | Emulation, config: BenchFile, plan: Plan, bench: Bench
-) -> Calibration | None:
+def for_run(folder: Path, wanted: BenchFile | Emulation, plan: Plan, bench: Bench) -> Calibration | None:
     """The calibration that this run must apply, if any. Raises RigError if it bars the run."""
     if not (plan.procedures and "digitizer" in bench):
         return None
-    calibration = in_force(calibrations.history(folder, rig_name(wanted)), config, datetime.now(UTC))
-    if calibration:
-        _require_covered(calibration, plan, bench)
-    return calibration
+    found = calibrations.history(folder, rig_name(wanted))
+    if why := objection(found, wanted, datetime.now(UTC)):
+        raise RigError(why)
+    if found.calibration is None:
+        return None
+    _require_covered(found.calibration, plan, bench)
+    return found.calibration.model_copy(update={"checked": found.checked})
 
 
-def in_force(found: History, config: BenchFile, now: datetime) -> Calibration | None:
-    """None if the rig was never calibrated. Raises RigError if it was, but the calibration may not be used."""
+def objection(found: History, bench: BenchFile | Emulation, now: datetime) -> str:
+    """Why a rig that has been calibrated may not be used now, or "" if it may."""
     calibration, check = found.calibration, found.last_check
     if found.damage:
-        raise RigError(say("{damage} Calibrate the rig again with `looprig calibrate`.", damage=found.damage))
-    if calibration is None:
-        return None
-    _require_current(calibration, config, now)
+        return joined([found.damage, _AGAIN], " ")
+    if calibration is None or found.checked is None:
+        return ""
+    if why := _outdated(calibration, bench, now):
+        return why
     if check and not check.passed:
         text = say(
             "The rig failed its last check, so no unit is judged. Mend it and check it again, or calibrate it."
         )
-        raise RigError(joined([text, *failures(check)], "\n"))
-    checked, hours = check.time if check else calibration.time, config.calibration.check_hours
-    if not timedelta(minutes=-5) <= now - checked <= timedelta(hours=hours):
-        raise RigError(
-            say(
-                "The rig's check is overdue: the last was at {time} UTC, and each holds for {hours:g} h. "
-                "Check it on the station's Bench page, or with `looprig calibrate --check`.",
-                time=f"{checked:%Y-%m-%d %H:%M}",
-                hours=hours,
-            )
-        )
-    return calibration.model_copy(update={"checked": checked})
+        return joined([text, *failures(check)], "\n")
+    hours = _table(bench).check_hours
+    if timedelta(minutes=-5) <= now - found.checked <= timedelta(hours=hours):
+        return ""
+    return say(
+        "The rig's check is overdue: the last was at {time} UTC, and each holds for {hours:g} h. "
+        "Check it on the station's Bench page, or with `looprig calibrate --check`.",
+        time=f"{found.checked:%Y-%m-%d %H:%M}",
+        hours=hours,
+    )
+
+
+def _table(bench: BenchFile | Emulation) -> CalibrationTable:
+    return bench.calibration if isinstance(bench, BenchFile) else CalibrationTable()
 
 
 def failures(check: Check) -> list[str]:
@@ -98,15 +105,15 @@ def failures(check: Check) -> list[str]:
     ]
 
 
-def _require_current(calibration: Calibration, config: BenchFile, now: datetime) -> None:
-    settings = _settings(config)
+def _outdated(calibration: Calibration, bench: BenchFile | Emulation, now: datetime) -> str:
+    settings = _settings(bench) if isinstance(bench, BenchFile) else {}
     if changed := [key for key, value in calibration.settings.items() if settings.get(key, value) != value]:
         why = say("The bench file's {key} has changed since the rig was calibrated.", key=changed[0])
-    elif now > calibration.time + timedelta(days=config.calibration.valid_days):
+    elif now > calibration.time + timedelta(days=_table(bench).valid_days):
         why = say("The rig's calibration of {day} has run out.", day=calibration.time.date().isoformat())
     else:
-        return
-    raise RigError(joined([why, say("Calibrate the rig again with `looprig calibrate`.")], " "))
+        return ""
+    return joined([why, _AGAIN], " ")
 
 
 def amplified_inputs(plan: Plan) -> list[int]:
@@ -211,9 +218,10 @@ class Calibrator:
                 say("This bench has no calibration in this data folder. Run `looprig calibrate` first.")
             )
         standard = self.standard or parse(Standard, calibration.standard, f"calibration {calibration.number}")
+        if why := _outdated(calibration, self.bench, datetime.now(UTC)):
+            raise RigError(why)
         wired = standard.on_input(min(map(int, calibration.amplifiers)))
-        with self._session([wired], calibration.frequency_hz, calibration, apply=True) as (session, config):
-            _require_current(calibration, config, datetime.now(UTC))
+        with self._session([wired], calibration.frequency_hz, calibration, apply=True) as (session, _):
             results = measure.check(session, standard, calibration)
         return self._logged(calibration, results=results)
 

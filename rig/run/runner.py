@@ -193,9 +193,7 @@ class _Attempt:
                 if objections := connection.problems + day.judge(connection.objections):
                     raise RigError("\n".join(objections))
                 request = self._request
-                calibration = request.calibration or for_run(
-                    data, request.bench, config, plan, connection.bench
-                )
+                calibration = request.calibration or for_run(data, request.bench, plan, connection.bench)
             except (RigError, Cancelled) as error:
                 record = self._begin(config, connection)
                 stack.close()

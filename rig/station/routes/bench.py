@@ -12,8 +12,10 @@ from rig.simulation.lab import IMPERFECTIONS
 from rig.station.errors import Refused
 from rig.station.manual import Manual
 from rig.station.pages import Engineer, Here, page
+from rig.station.routes import calibration
 
 router = APIRouter(prefix="/bench")
+router.include_router(calibration.router)
 
 
 class Order(BaseModel):
