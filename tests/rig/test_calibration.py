@@ -85,7 +85,9 @@ def test_a_shifted_crossing_is_measured_at_another_carrier_and_replays_by_itself
     with Store(tmp_path / "data") as store:
         stored = store.record(result["run_id"]).measurements
         assert replay(store, result["run_id"]).measurements == stored
-    assert {"metal bed", "mount's pitch"} <= next(m for m in stored if m.name == crossing["name"]).budget.keys()
+    assert {"metal bed", "mount's pitch"} <= next(
+        m for m in stored if m.name == crossing["name"]
+    ).budget.keys()
 
 
 def test_without_calibration_the_same_laboratory_fails_a_good_unit_and_page_one_says_why(looprig, tmp_path):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Self
 
 import numpy as np
@@ -44,6 +45,7 @@ class Plateau:
     position_m: float
     ratio: float
     noise: float  # relative
+    disturbance: float  # the most that noise and interference add to any one phasor; relative
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,12 @@ def _in_phase(coupling_h: NDArray[np.complex128], drawn_h: NDArray[np.complex128
     )
 
 
+def _disturbance(coupling_h: NDArray[np.complex128]) -> Floats:
+    """The part in quadrature with the signal, less the steady leakage. Only noise and interference are left there."""
+    centred = coupling_h - coupling_h.mean()
+    return np.asarray((centred * np.exp(-0.5j * np.angle(np.sum(centred**2)))).imag)
+
+
 def decode_pass(
     capture: Capture,
     per_henry: complex,
@@ -134,11 +142,19 @@ def decode_pass(
     except NoSignal as error:
         return DecodedPass(*seen, found_m, {}, {}, str(error))
 
+    disturbance_h = _disturbance(coupling_h)
+
+    @cache
+    def scatter(count: int) -> float:
+        """Of the means of this many phasors in a row. A tone averages away more slowly than noise."""
+        sums = np.cumsum(disturbance_h)
+        return float(np.std(sums[count:] - sums[:-count])) / count if count < sums.size else 0.0
+
     def patch(centre_m: float, reach_m: float = _PATCH_M) -> tuple[complex, float]:
         """The mean coupling within `reach_m` of a place, and the noise in its real or its imaginary part."""
         distance = np.abs(position_m - centre_m)
         near = coupling_h[distance <= max(reach_m, distance.min())]
-        return complex(near.mean()), reversals.noise_v / np.sqrt(near.size)
+        return complex(near.mean()), max(reversals.noise_v / np.sqrt(near.size), scatter(near.size))
 
     peak_h = peak_h or float(np.abs(drawn_phasors_h.real).max())
     nulls = {}
@@ -183,7 +199,8 @@ def worst_plateau(sweep: DecodedPass, coupling: Coupling) -> Plateau | None:
     ratios = levels_h / np.abs(coupling(sweep.position_m[flat], sweep.gap_mm / 1e3))
     worst = int(np.argmax(np.abs(np.log(ratios))))
     noise = min(1.0, sweep.noise_h / float(levels_h[worst]))
-    return Plateau(float(sweep.position_m[flat[worst]]), float(ratios[worst]), noise)
+    disturbance = min(1.0, float(np.abs(_disturbance(sweep.coupling_h)[flat]).max() / levels_h[worst]))
+    return Plateau(float(sweep.position_m[flat[worst]]), float(ratios[worst]), noise, disturbance)
 
 
 @dataclass(frozen=True, eq=False)

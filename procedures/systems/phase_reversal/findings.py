@@ -16,7 +16,7 @@ from procedures.framework.envelope import misset, setting_terms
 from procedures.framework.step import StepData
 from procedures.metrology import terms
 from procedures.metrology.accuracy import DB_PER_NEPER, rectangular
-from procedures.metrology.budget import Budget, scaled, type_b
+from procedures.metrology.budget import Budget, scaled, type_a, type_b
 from procedures.metrology.discrepancies import reversal_errors, reversals_per_crossing
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, no_value
 from procedures.systems.phase_reversal import measures
@@ -29,6 +29,7 @@ from reports.phrases import say
 _SAMPLING = rectangular(0.01) / math.sqrt(2)
 _SPACING = say("half the distance between phasors, rectangular")
 _NONLINEAR = say("the exact field of the line as found, against the linear solution")
+_WORST = say("the largest disturbance in quadrature with the signal, rectangular")
 _LEAKAGE = say("the measured leakage, and the drawn coil's resistance over its reactance")
 
 
@@ -147,10 +148,11 @@ class Findings:
                 x_mm=x * 1e3,
                 sweep=sweep.label,
             )
-            yield (
-                measures.PLATEAU,
-                MeasuredValue(abs(error_db), noise(DB_PER_NEPER * plateau.noise) | level, where, x),
+            budget = noise(DB_PER_NEPER * plateau.noise) | level
+            budget[say("worst sample")] = type_a(
+                rectangular(DB_PER_NEPER * plateau.disturbance), sweep.dof, _WORST
             )
+            yield measures.PLATEAU, MeasuredValue(abs(error_db), budget, where, x)
         for index, null in sweep.nulls.items():
             at = partial(self._at, index, detail=sweep.label)
             step_deg = 2 * math.degrees(math.atan(referred * math.tan(null.step_error_rad / 2)))
