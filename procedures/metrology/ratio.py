@@ -76,7 +76,11 @@ class Ratio:
         return MeasuredValue(sign * self.db, budget, where, position_m)
 
     def phase_error(
-        self, accuracy: BenchAccuracy, where: str, position_m: float | None = None
+        self,
+        accuracy: BenchAccuracy,
+        where: str,
+        position_m: float | None = None,
+        more: Mapping[str, float] | None = None,
     ) -> MeasuredValue:
         """The size of the phase in degrees. It has no value if the signal is lost in the noise."""
         if self.relative_noise > 0.3:
@@ -86,4 +90,4 @@ class Ratio:
         budget = terms.noise(math.degrees(self.relative_noise), self.dof) | terms.phase_deg(
             accuracy, self.ratios
         )
-        return MeasuredValue(abs(self.degrees), budget, where, position_m)
+        return MeasuredValue(abs(self.degrees), budget | dict(more or {}), where, position_m)

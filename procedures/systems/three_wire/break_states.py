@@ -1,6 +1,7 @@
 """Reading a capture of injected breaks: each state of the line, what was due in it, and what was seen."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from fixtures.systems.three_wire.drawing import GROUND_OUTPUTS, INFORMATION, VEHICLE_OUTPUTS
@@ -92,6 +93,10 @@ def states(timeline: ToneTimeline, accuracy: BenchAccuracy) -> Iterator[State]:
         )
         outlasting = "fault_masking_max_ms" if masked else "fault_permissive_max_ms"
         results[outlasting] = timeline.duration(open_s, permissive_s, broken.where, say("it persists"))
+        bounce = timeline.bounce_ms(tone, *during)
+        results.update(
+            {name: replace(each, budget={**each.budget, **bounce}) for name, each in results.items()}
+        )
         results["fault_recovery_max_ms"] = timeline.duration(
             mend_s, normal_s, after.where, say("no recovery")
         )

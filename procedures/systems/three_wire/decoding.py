@@ -25,6 +25,7 @@ from reports.phrases import joined, say
 ENDS = ("ground", "vehicle")
 Flags = NDArray[np.bool_]
 
+_BOUNCE_MAX_S = 0.01  # between two edges of one bouncing contact
 _CONTACT_SKEW_MS = 0.5  # between a relay's auxiliary contact and its main one
 
 
@@ -33,7 +34,7 @@ def listen(config: Config, signals: Iterable[str] = ("ground",)) -> Listen:
     levels = config.drawing.levels
     ranges = dict.fromkeys(signals, range_for(2 * levels.limit_v + levels.absent_limit_v))
     tones_hz = tuple(config.drawing.tones_hz.values())
-    return Listen(ranges, tones_hz, config.bandwidth_hz, config.rate_hz, lines=True, slow_rate_hz=2.5e3)
+    return Listen(ranges, tones_hz, config.bandwidth_hz, config.rate_hz, lines=True)
 
 
 @dataclass(frozen=True)
@@ -146,15 +147,35 @@ class ToneTimeline:
     def contacts_s(self, *, rising: bool, count: int) -> Floats:
         """When the relays' auxiliary contacts closed (rising) or opened. Raises RigError unless `count` times."""
         edges_s = self.capture.edges_s("contact", rising=rising)
-        # A contact bounces for a millisecond or two.
         changes_s = np.sort(np.append(edges_s, self.capture.edges_s("contact", rising=not rising)))
-        edges_s = np.intersect1d(edges_s, changes_s[np.diff(changes_s, prepend=-1.0) > 0.01])
+        edges_s = np.intersect1d(edges_s, changes_s[np.diff(changes_s, prepend=-1.0) > _BOUNCE_MAX_S])
         if edges_s.size != count:
             raise RigError(
                 f"The relays' auxiliary contacts {'closed' if rising else 'opened'} {edges_s.size} times in capture "
                 f"`{self.capture.name}`, not {count}. Check the clocked line `contact`."
             )
         return edges_s
+
+    def bounce_ms(self, tone: str, start_s: float, end_s: float) -> terms.Budget:
+        """What a bouncing relay does to the time in which this tone takes over. It is empty for a clean relay.
+
+        Each edge of a contact rings the tone's resonator, and the tone grows from that. n edges add with unknown
+        phases, so the logarithm of the sum is above one edge's by (ln n − γ)/2, give or take π/√24. The time
+        for each neper of growth is read from the capture.
+        """
+        changes_s = self.time_s[1:][np.diff(self.capture.line("contact"))]
+        bursts = np.split(changes_s, np.flatnonzero(np.diff(changes_s) > _BOUNCE_MAX_S) + 1)
+        if (edges := max(map(len, bursts))) < 2:
+            return {}
+        neper_s = 0.0
+        if tone != SILENCE:
+            during, index = self._during(start_s, end_s), TONES.index(tone)
+            share = self.levels_v[index, during] / self._thresholds_v[index]
+            neper_s = np.count_nonzero((share > 0.02) & (share < 0.2)) / self.capture.rate_hz / math.log(10)
+        nepers = math.hypot((math.log(edges) - np.euler_gamma) / 2, math.pi / math.sqrt(24))
+        standard_s = math.hypot(nepers * neper_s, rectangular(max(map(np.ptp, bursts))))
+        source = say("the edges seen on the relays' contacts, and the tone's measured rate of growth")
+        return {say("relay bounce"): type_b(1e3 * standard_s, source)}
 
     def _filter(self, per_s: float) -> terms.Budget:
         source = say("the demodulator's response time, rectangular")

@@ -8,6 +8,7 @@ What differences remain are referred back by the drawing's own predictions.
 import cmath
 import math
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,7 +17,8 @@ from fixtures.systems.three_wire import Drawing
 from fixtures.systems.three_wire.circuit import PORTS
 from fixtures.systems.three_wire.drawing import INFORMATION
 from procedures.metrology import terms
-from procedures.metrology.accuracy import BenchAccuracy
+from procedures.metrology.accuracy import DB_PER_NEPER, BenchAccuracy
+from procedures.metrology.budget import scaled
 from procedures.metrology.measurement import MeasuredValue
 
 Path = tuple[int, int]  # from one port to another
@@ -24,12 +26,19 @@ Path = tuple[int, int]  # from one port to another
 COUPLINGS = ((3, 6), (7, 4))
 SWEPT_TONE = INFORMATION[1]
 _STEP_M = 1e-4  # of gap, for a slope
+_AWAY_M = 1.0  # a gap at which the coils do not count
+
+
+class Corrections(NamedTuple):
+    db: terms.Budget
+    degrees: terms.Budget
 
 
 @dataclass(frozen=True)
 class Laboratory:
     mounted: Drawing
     _gaps_m: dict[tuple[float, tuple[Path, ...]], float] = field(default_factory=dict)
+    _corrections: dict[tuple[object, ...], Corrections] = field(default_factory=dict)
 
     def gap_m(self, drawn_m: float, paths: tuple[Path, ...] = COUPLINGS) -> float:
         """The gap on the bench at which the product of these couplings is that of the drawing at `drawn_m`."""
@@ -55,11 +64,32 @@ class Laboratory:
         # A drawing with no imbalance or no leakage predicts nothing to divide by.
         return np.divide(wanted, here, out=np.ones_like(here), where=np.abs(here) > 1e-9)
 
+    def corrections(
+        self, accuracy: BenchAccuracy, paths: tuple[Path, ...], gap_m: float = _AWAY_M, state: str = ""
+    ) -> Corrections:
+        """The uncertainty of referring the product of these transfers. It hardly depends on the tone or the place."""
+        if (key := (paths, gap_m, state)) not in self._corrections:
+
+            def log(drawing: Drawing) -> complex:
+                hz, middle_m = drawing.tones_hz[SWEPT_TONE], sum(drawing.section.ends_m) / 2
+                every = drawing.transfers(hz, middle_m, gap_m, [state])
+                return sum(cmath.log(every[PORTS[to], PORTS[of]] + 1e-30) for of, to in paths)
+
+            varied = terms.variations(accuracy, self.mounted)
+            changes = {name: cmath.exp(log(each) - log(self.mounted)) for name, each in varied.items()}
+            self._corrections[key] = Corrections(
+                terms.from_variations({name: 20 * math.log10(abs(each)) for name, each in changes.items()}),
+                terms.from_variations(
+                    {name: math.degrees(cmath.phase(each)) for name, each in changes.items()}
+                ),
+            )
+        return self._corrections[key]
+
     def start_time(self, time: MeasuredValue) -> MeasuredValue:
         """The absent tone's start-up. Its two resonators in a loop of gain K grow in proportion to √K − 1."""
 
         def growth(drawing: Drawing) -> float:
-            line = (_transfer(drawing, path, "fa", 1.0) for path in ((3, 12), (13, 4)))
+            line = (_transfer(drawing, path, "fa", _AWAY_M) for path in ((3, 12), (13, 4)))
             return math.sqrt(abs(drawing.absent.gain * drawing.link.gain * math.prod(line))) - 1
 
         here, wanted = growth(self.mounted), growth(self.mounted.as_drawn)
@@ -82,7 +112,9 @@ class Laboratory:
 
         level_v = level.value if self.mounted.as_drawn is self.mounted else referred(self.mounted)
         per_mm = (referred(self.mounted, gap_m + _STEP_M) - level_v) / (1e3 * _STEP_M)
-        return replace(level, value=level_v, budget={**level.budget, **terms.gap(accuracy, per_mm)})
+        return replace(
+            level, value=level_v, budget={**level.budget, **self._coupling(accuracy, drawn_m, per_mm)}
+        )
 
     def depth(
         self, depth: MeasuredValue, accuracy: BenchAccuracy, sender: str, tone: str, drawn_m: float
@@ -96,7 +128,16 @@ class Laboratory:
             return depth
         grown_mm = max(0.0, depth.value + drawn.coils.length_mm / 2)
         per_mm = grown_mm * (gain - wider) / (gain - 1) / (1e3 * _STEP_M)
-        return replace(depth, budget={**depth.budget, **terms.gap(accuracy, per_mm)})
+        return replace(depth, budget={**depth.budget, **self._coupling(accuracy, drawn_m, per_mm)})
+
+    def _coupling(self, accuracy: BenchAccuracy, drawn_m: float, per_mm: float) -> terms.Budget:
+        """For a value that follows the gap: the gap's term, and each correction's as the gap that it amounts to."""
+        if not (db := self.corrections(accuracy, COUPLINGS, drawn_m).db):
+            return terms.gap(accuracy, per_mm)
+        near, far = (_coupling_np(self.mounted, gap_m, COUPLINGS) for gap_m in (drawn_m, drawn_m + _STEP_M))
+        return terms.gap(accuracy, per_mm) | scaled(
+            db, per_mm * 1e3 * _STEP_M / (DB_PER_NEPER * (near - far))
+        )
 
 
 def _transfer(drawing: Drawing, path: Path, tone: str, gap_m: float) -> complex:

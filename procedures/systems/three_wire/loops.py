@@ -12,7 +12,7 @@ from procedures.metrology.accuracy import rectangular
 from procedures.metrology.budget import type_b
 from procedures.metrology.measurement import MeasuredValue, no_value
 from procedures.metrology.ratio import Ratio
-from procedures.systems.three_wire.laboratory import COUPLINGS, SWEPT_TONE
+from procedures.systems.three_wire.laboratory import COUPLINGS, SWEPT_TONE, Corrections
 from procedures.systems.three_wire.transfers import STATES, Transfers, ratio
 from procedures.systems.three_wire.wording import SENDS, at_place
 from reports.phrases import joined, say
@@ -42,6 +42,19 @@ class Loop(NamedTuple):
     position_m: float | None = None
     gap_m: float | None = None  # if it runs through the coils
 
+    def corrections(self, line: Transfers) -> Corrections:
+        lab, accuracy = line.config.lab, line.data.accuracy
+        if self.gap_m is not None:
+            return lab.corrections(accuracy, COUPLINGS, self.gap_m)
+        if self.kind == "absent":
+            return lab.corrections(accuracy, ((3, 12), (13, 4)))
+        return lab.corrections(accuracy, ((3, 4),), state="break_1" if self.kind == "fault" else "")
+
+    def phase_error(self, line: Transfers) -> MeasuredValue:
+        return self.gain.phase_error(
+            line.data.accuracy, self.where, self.position_m, self.corrections(line).degrees
+        )
+
     def decibels(self, line: Transfers) -> MeasuredValue:
         config, accuracy = line.config, line.data.accuracy
         # tanh(x)/x is about 1 − x²/3.
@@ -56,6 +69,7 @@ class Loop(NamedTuple):
                 say("the limiter's law at the drive used, rectangular"),
             ),
         }
+        more |= self.corrections(line).db
         if self.gap_m is not None:
             hz = config.drawing.tones_hz[SWEPT_TONE]
             drawn, wider = (

@@ -5,7 +5,7 @@ from typing import get_args
 
 from fixtures.systems.three_wire import Drawing
 from procedures.framework.system import BY_PLAN, BenchRequirements, LeftOut
-from procedures.framework.track import track_requirements
+from procedures.framework.track import single_sweeps, track_requirements
 from procedures.systems.three_wire.settings import BREAKS, Config, Sender, Settings
 from procedures.systems.three_wire.steps import injected_breaks, max_gap
 from procedures.systems.three_wire.steps.injected_breaks import InjectedBreaks
@@ -21,8 +21,7 @@ def omissions(settings: Settings, drawing: Drawing) -> Iterator[LeftOut]:
     for name, each in BREAKS.items():
         if name not in settings.breaks:
             yield say("Injected break: {title}", title=each.title), BY_PLAN
-    if len(settings.gaps_mm) == 1:
-        yield say("Working gaps other than {gap:g} mm", gap=settings.gaps_mm[0]), BY_PLAN
+    yield from single_sweeps(settings.gaps_mm, ())
     for spec in injected_breaks.MEASURES:
         if spec not in InjectedBreaks(settings, drawing).measures:
             yield spec, say("the plan injects no resistive break")

@@ -37,7 +37,8 @@ def worst_condition(tries: Iterable[Try[Condition]]) -> Condition | None:
 def worst_mean(tries: Iterable[Try[Condition]], version: int, growth_from: float = 0.0) -> MeasuredValue:
     """The highest mean of a repeated condition, or a try of another condition if it outdid all of those.
 
-    Every other try is a rival, so one that broke the limit never passes. `growth_from` is only for version 1.
+    Any try beyond the mean's interval is a rival, so one that broke the limit never passes.
+    `growth_from` is only for version 1.
     """
     listed = list(tries)
     if version == 1:
@@ -51,7 +52,7 @@ def worst_mean(tries: Iterable[Try[Condition]], version: int, growth_from: float
     singles = [
         replace(result, budget={**result.budget, say("one try"): scatter})
         for condition, result in listed
-        if condition not in repeated or _number(result) > _number(mean) + mean.uncertainty
+        if _number(result) > min(max(values), _number(mean) + mean.uncertainty)
     ]
     higher = [each for each in singles if _number(each) > max(values)]
     return largest([replace(mean, rivals=(*means.values(), *singles)), *higher])

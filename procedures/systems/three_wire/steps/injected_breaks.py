@@ -44,7 +44,7 @@ MEASURES = (
     size_spec("fault_recovery_max_ms", say("Time from a repair to normal working"), "ms"),
     size_spec("fault_silence_max_pct", say("Loudest tone, against its threshold, where silence is due"), "%"),
     size_spec(
-        "fault_time_spread_max_ms", say("Spread of the times that follow a break or a repair"), "ms", since=2
+        "fault_recovery_spread_ms", say("Spread of the time from a repair to normal working"), "ms", since=2
     ),
     size_spec(
         "howl_power_max_pct", say("Power outside the seven tones, against an amplifier's limit"), "%", since=2
@@ -140,7 +140,8 @@ class InjectedBreaks(ThreeWireStep):
         times = {spec.name: _tries(seen, spec.name) for spec in self.measures if spec.name in _TIMES}
         results |= {name: worst_mean(tries, data.version) for name, tries in times.items()}
         if data.version > 1:
-            results["fault_time_spread_max_ms"] = spread(*times.values())
+            # After a break the tone grows from the relay's own edges, so that scatter is the rig's.
+            results["fault_recovery_spread_ms"] = spread(times["fault_recovery_max_ms"])
             results["howl_power_max_pct"] = largest([*self._howls(data), *(h for s in seen for h in s.howls)])
         shown = next(timeline for timeline in timelines if timeline.capture.notes["section"] == "occupied")
         return StepResult(results, [plots.tone_chart(shown), _table(seen, data)])

@@ -68,9 +68,7 @@ class LoopMargins(ThreeWireStep):
             "absent_loop_gain_min_db": smallest(gains("absent")),
             "information_loop_gain_min_db": smallest(gains("information")),
             "fault_loop_gain_min_db": smallest(gains("fault")),
-            "loop_phase_error_max_deg": largest(
-                loop.gain.phase_error(accuracy, loop.where, loop.position_m) for loop in sounding
-            ),
+            "loop_phase_error_max_deg": largest(loop.phase_error(line) for loop in sounding),
             "idle_loop_gain_max_db": largest(gains("idle")),
             "fault_dominance_min_db": smallest(
                 lead.decibels(accuracy, where) for way in ways for where, lead in way.leads()

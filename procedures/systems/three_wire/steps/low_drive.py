@@ -90,15 +90,19 @@ class LowDrive(ThreeWireStep):
             )
 
         def losses(path: tuple[int, int], tones: tuple[str, ...]) -> list[MeasuredValue]:
+            more = config.lab.corrections(accuracy, (path,)).db
             return [
-                measured.at("empty", path, t).decibels(accuracy, words("empty", path, t), sign=-1)
+                measured.at("empty", path, t).decibels(accuracy, words("empty", path, t), sign=-1, more=more)
                 for t in tones
             ]
 
         def phase_error(state: str, path: tuple[int, int], tone: str) -> MeasuredValue:
             where = spot_m(config, state), config.gaps_m[0]
             drawn = Ratio(complex(drawing.transfer(path, drawing.tones_hz[tone], *where, [state])))
-            return (measured.at(state, path, tone) / drawn).phase_error(accuracy, words(state, path, tone))
+            more = config.lab.corrections(accuracy, (path,), where[1], state).degrees
+            return (measured.at(state, path, tone) / drawn).phase_error(
+                accuracy, words(state, path, tone), more=more
+            )
 
         phases = [
             *(phase_error("empty", path, "fa") for path in ((3, 12), (13, 4))),
@@ -128,7 +132,7 @@ def _couplings(measured: Transfers) -> Iterator[tuple[float, MeasuredValue, Meas
     swept_hz = config.drawing.tones_hz[SWEPT_TONE]
     for gap_m in config.swept_gaps_m:
         for path in COUPLINGS:
-            seen = measured.along(gap_m, path)
+            seen, corrections = measured.along(gap_m, path), config.lab.corrections(accuracy, (path,), gap_m)
             drawn, higher = (
                 config.drawing.transfer(path, swept_hz, list(seen), gap)
                 for gap in (gap_m, gap_m + accuracy.gap_mm / 1e3)
@@ -141,11 +145,11 @@ def _couplings(measured: Transfers) -> Iterator[tuple[float, MeasuredValue, Meas
                     x_mm=x * 1e3,
                     gap_mm=gap_m * 1e3,
                 )
-                gap = terms.gap_db(expected, shifted)
+                gap = terms.gap_db(expected, shifted) | corrections.db
                 apart = value / Ratio(complex(expected))
                 yield (
                     gap_m,
                     value.decibels(accuracy, where, sign=-1, position_m=x, more=gap),
                     apart.decibels(accuracy, where, sign=-1 if apart.db < 0 else 1, position_m=x, more=gap),
-                    apart.phase_error(accuracy, where, x),
+                    apart.phase_error(accuracy, where, x, corrections.degrees),
                 )
