@@ -109,6 +109,13 @@ def gain_db(accuracy: BenchAccuracy) -> Budget:
     return _bench(say("gain"), accuracy.gain_db, "gain_db") | _amplifier_db(accuracy)
 
 
+def flatness_db() -> Budget:
+    """A modulated signal's level. The demodulator's gain is exactly one only at the tone itself."""
+    return {
+        say("filter"): type_b(rectangular(0.05), say("the demodulator's specified flatness, rectangular"))
+    }
+
+
 def gain(accuracy: BenchAccuracy, level: float) -> Budget:
     """As `gain_db`, for a level on a linear scale."""
     return _bench(say("gain"), level * (10 ** (accuracy.gain_db / 20) - 1), "gain_db") | _amplifier_db(

@@ -21,13 +21,27 @@ _LEAST_DOF = 15  # with fewer, a standard deviation is uncertain by over 40 %
 
 
 class Reach:
-    """Where a drawing says that a block is first heard, by the ground's receiver or by the vehicle's."""
+    """Where the drawing says that a block is first heard, by the ground's receiver or by the vehicle's."""
 
-    def __init__(self) -> None:
+    def __init__(self, drawing: Drawing, accuracy: BenchAccuracy) -> None:
+        self._drawing, self._as_drawn, self._accuracy = drawing, drawing.as_drawn, accuracy
+        self._varied = terms.variations(accuracy, drawing)
         self._known: dict[tuple[object, ...], float] = {}
 
-    def __call__(self, drawing: Drawing, boundary: int, gap_mm: float, *, rear: bool) -> float:
-        """The antenna's distance beyond the boundary, in mm. It is 0 if the block is never heard there."""
+    def bench_effect(self, boundary: int, gap_mm: float, *, rear: bool) -> tuple[float, terms.Budget]:
+        """How much further on that is because of the bench's bed and pitch, in mm, and the doubt in it."""
+
+        def further_mm(drawing: Drawing, wider_mm: float = 0.0) -> float:
+            here_mm = self._beyond_mm(self._drawing, boundary, gap_mm, rear=rear)
+            return self._beyond_mm(drawing, boundary, gap_mm + wider_mm, rear=rear) - here_mm
+
+        budget = terms.from_variations({name: further_mm(each) for name, each in self._varied.items()})
+        return -further_mm(self._as_drawn), budget | terms.gap(
+            self._accuracy, further_mm(self._drawing, 0.1) / 0.1
+        )
+
+    def _beyond_mm(self, drawing: Drawing, boundary: int, gap_mm: float, *, rear: bool) -> float:
+        """The antenna's distance beyond the boundary. It is 0 if the block is never heard there."""
         key = drawing.mounting, boundary, gap_mm, rear
         if key not in self._known:
             beyond_mm = np.arange(-ROOM_MM, ROOM_MM + 1, 2.0)
@@ -70,12 +84,8 @@ def clearance(
     beyond_mm = position_m * 1e3 + (vehicle.tail_mm if clearing else vehicle.nose_mm) - boundary_m * 1e3
     budget = terms.position_mm(accuracy, position_m - capture.zero_m)
     budget |= terms.line_sampling(capture.slow_rate_hz, speed_at(capture, edges_s[0]) * 1e3)
-
-    def predict(drawn: Drawing, wider_mm: float = 0.0) -> float:
-        return reach(drawn, block + clearing, capture.notes["gap_mm"] + wider_mm, rear=clearing)
-
-    beyond_mm += predict(drawing.as_drawn) - predict(drawing)
-    budget |= terms.gap(accuracy, (predict(drawing, 0.1) - predict(drawing)) / 0.1)
+    effect_mm, doubt = reach.bench_effect(block + clearing, capture.notes["gap_mm"], rear=clearing)
+    beyond_mm, budget = beyond_mm - effect_mm, budget | doubt
     where = say("block {block}, {journey}", **fields)
     return MeasuredValue(beyond_mm if clearing else -beyond_mm, budget, where, boundary_m)
 

@@ -35,6 +35,7 @@ class NullTerms:
 
     def __init__(self, drawing: Drawing, accuracy: BenchAccuracy) -> None:
         self._drawing, self._accuracy = drawing, accuracy
+        self._varied = terms.variations(accuracy, drawing)
         self._known: dict[tuple[object, float], Floats] = {}
 
     def __call__(self, gap_mm: float, value: Callable[[Floats], float]) -> terms.Budget:
@@ -44,5 +45,6 @@ class NullTerms:
                 self._known[key] = nulls_m(drawing, key[1])
             return value(self._known[key])
 
-        per_mm = (predict(self._drawing, 0.1) - predict(self._drawing)) / 0.1
-        return terms.gap(self._accuracy, per_mm)
+        nominal = predict(self._drawing)
+        budget = terms.from_variations({name: predict(each) - nominal for name, each in self._varied.items()})
+        return budget | terms.gap(self._accuracy, (predict(self._drawing, 0.1) - nominal) / 0.1)

@@ -89,7 +89,7 @@ class Passes(BlockStep):
         every = [DecodedPass(capture, drawing, self._label(capture.notes)) for capture in captures]
         passes = [each for each in every if "speed_m_s" in each.capture.notes]
         self._require_speeds(passes, captures[-1])
-        crossings, reach = list(product(passes, blocks)), Reach()
+        crossings, reach = list(product(passes, blocks)), Reach(drawing, data.accuracy)
         leads = [clearance(p, block + 1, data.accuracy, reach, clearing=False) for p, block in crossings]
         lags = [clearance(p, block, data.accuracy, reach, clearing=True) for p, block in crossings]
         disorder = [found for p in every[:-1] for found in _order(p, blocks)]

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from fixtures.physics.field import Floats
 from fixtures.systems.block import Drawing
 from fixtures.systems.block.drawing import per_block
 from procedures.acquisition.capture import Capture
@@ -16,9 +17,9 @@ from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.framework.track import out_of_reach, require_run_up
 from procedures.metrology import terms
+from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.deadlines import require_on_time
 from procedures.metrology.discrepancies import Discrepancy, count_discrepancies
-from procedures.metrology.flatness import FLATNESS_DB
 from procedures.metrology.measurement import MeasuredValue, count_spec, size_spec
 from procedures.metrology.worst_case import largest
 from procedures.systems.block.decoding import cable_emf_v, decode_cable
@@ -79,7 +80,7 @@ class StaticSignals(BlockStep):
         drawing = self.drawing
         ground, accuracy = drawing.ground, data.accuracy
         gain = terms.gain_db(accuracy)
-        keyed = gain | FLATNESS_DB
+        keyed = gain | terms.flatness_db()
         discrepancies: dict[str, list[Discrepancy]] = {"number": [], "echo": [], "check": []}
         levels: dict[str, list[MeasuredValue]] = {"ground": [], "echo": [], "check": []}
         rows = Rows(
@@ -126,10 +127,11 @@ class StaticSignals(BlockStep):
             drawn_v, wider_v = (
                 drawing.echo_v(block, position_m, gap_m + d) for d in (0, accuracy.gap_mm / 1e3)
             )
+            sent_terms, echo_terms, check_terms = _mounting_db(drawing, accuracy, block, position_m, gap_m)
             found = {
-                "ground": _level(sent_v, ground.transmitter_mv / 1e3, here, keyed),
-                "echo": _level(echo_v, drawn_v, here, keyed | terms.gap_db(drawn_v, wider_v)),
-                "check": _level(check_v, ground.check_mv / 1e3, away, gain),
+                "ground": _level(sent_v, ground.transmitter_mv / 1e3, here, keyed | sent_terms),
+                "echo": _level(echo_v, drawn_v, here, keyed | echo_terms | terms.gap_db(drawn_v, wider_v)),
+                "check": _level(check_v, ground.check_mv / 1e3, away, gain | check_terms),
             }
             texts = {
                 kind: say("no signal") if f.value is None else f"{f.value:+.2f} dB"
@@ -154,6 +156,24 @@ class StaticSignals(BlockStep):
         note = say("Levels are against the drawing, at the largest gap. Checks are measured on empty blocks.")
         table = rows.table(say("Signals with the vehicle at rest"), note)
         return StepResult(dict(zip(MEASURES, values, strict=True)), [table])
+
+
+def _mounting_db(
+    drawing: Drawing, accuracy: BenchAccuracy, block: int, position_m: float, gap_m: float
+) -> list[terms.Budget]:
+    """The doubt in the bench's corrections, for the number, the echo and the check signal at a block's tap."""
+
+    def levels_db(drawn: Drawing) -> Floats:
+        ground, vehicle = (
+            drawn.tap_gain(block, hz) for hz in (drawn.radio.ground_hz, drawn.radio.vehicle_hz)
+        )
+        return 20 * np.log10([ground, vehicle * drawn.echo_v(block, position_m, gap_m), vehicle])
+
+    changes = {
+        name: levels_db(each) - levels_db(drawing)
+        for name, each in terms.variations(accuracy, drawing).items()
+    }
+    return [terms.from_variations({name: float(each[n]) for name, each in changes.items()}) for n in range(3)]
 
 
 def _heard(frames: Frames) -> str:

@@ -16,7 +16,6 @@ from procedures.framework.step import StepData, StepResult
 from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.error_rate import error_bound
-from procedures.metrology.flatness import FLATNESS_DB
 from procedures.metrology.measurement import MeasuredValue, count_spec, no_value, size_spec
 from procedures.metrology.stretch_level import level_error_db
 from procedures.metrology.worst_case import largest
@@ -168,8 +167,15 @@ def _levels(
     near, far = coupling.exact_phasor(edges_m[:2].mean(), [gap_m, gap_m + accuracy.gap_mm / 1e3], hz)
     per_henry = stimulus.carrier_v(drawing, settings.drive_v) * abs(drawing.volts_per_henry(line, hz))
     budget = terms.absolute_level_db(accuracy) | terms.gap_db(near, far)
+
+    def drawn_db(drawn: Drawing) -> float:
+        wires = (drawn.data_line, drawn.line)[tone]
+        henries = drawn.antenna.coupling(wires).exact_phasor(edges_m[:2].mean(), gap_m, hz)[0]
+        return 20 * float(np.log10(abs(drawn.volts_per_henry(wires, hz) * henries)))
+
+    budget |= terms.mounting(accuracy, drawing, drawn_db)
     if not tone:
-        budget |= FLATNESS_DB
+        budget |= terms.flatness_db()
     for capture, noise_share in captures:
         envelope = 1.0 if tone else stimulus.data_rms(capture.notes["phases"])
         drawn = envelope * per_henry * np.abs(coupling.phasor(capture.position_m, gap_m, hz))
