@@ -174,7 +174,7 @@ def _notices(order: Order, held: Sequence[Sequence[Entry]]) -> list[Block]:
         found.append(notice(text, "plain"))
     if any(omissions.left_out(each) for each in _records(order)):
         found.append(notice(say("No result covers what is listed under “Plans” as not tested."), "doubt"))
-    plans = {Resolved.of(each).digest: each for each in _records(order) if each.outcome in ("PASS", "FAIL")}
+    plans = {Resolved.of(each).digest: each for each in _records(order)}
     gaps = (trace.gaps(trace.requirements(each.plan, each.measurements)) for each in plans.values())
     return found + list({each["text"]: each for notices in gaps for each in notices}.values())
 

@@ -22,6 +22,7 @@ from matplotlib.ticker import LogFormatter, MaxNLocator, NullLocator
 from reports import disk
 from reports.errors import NotUsable
 from reports.glyphs import printable
+from reports.phrases import say
 from reports.record import Chart, HeatMap, ReportItem, Table
 
 WIDTH_IN = 7.0
@@ -282,7 +283,7 @@ class _Panel:
         for row, given in zip(values, heat.values, strict=False):
             row[: len(given)] = np.array(given[: len(row)], float)
         if not np.isfinite(values).any():
-            axes.text(0.5, 0.5, "no readings", transform=axes.transAxes, ha="center", color=_GREY)
+            axes.text(0.5, 0.5, say("no readings"), transform=axes.transAxes, ha="center", color=_GREY)
             bar.set_axis_off()
             return
         across, up = np.argsort(heat.x), np.argsort(heat.y)
@@ -319,7 +320,12 @@ class _Panel:
             for column, cell in enumerate(row):
                 yield 0.02 + sum(widths[:column]) * step_in, index, self.text(cell, 60), style
         if len(table.rows) > MOST_TABLE_ROWS:
-            yield 0.02, len(rows), f"and {len(table.rows) - MOST_TABLE_ROWS} more rows", {"color": _GREY}
+            yield (
+                0.02,
+                len(rows),
+                say("and {count} more rows", count=len(table.rows) - MOST_TABLE_ROWS),
+                {"color": _GREY},
+            )
 
 
 def _in_legend(chart: Chart, at: int) -> bool:

@@ -1,6 +1,7 @@
 """Each kind of signed document, checked by veraPDF in one call."""
 
 import json
+import os
 import shutil
 import subprocess
 from pathlib import Path
@@ -16,7 +17,10 @@ FAULTY = next(Path(__file__).with_name("store-0.1").rglob("*.pdf"))
 
 def broken_rules(paths):
     command = [shutil.which("verapdf"), "--flavour", "3b", "--format", "json", *paths]
-    jobs = json.loads(subprocess.run(command, capture_output=True, check=False).stdout)["report"]["jobs"]
+    # Java's second compiler would cost more time than it saves.
+    quick = os.environ | {"JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"}
+    done = subprocess.run(command, capture_output=True, check=False, env=quick)
+    jobs = json.loads(done.stdout)["report"]["jobs"]
     return {
         Path(job["itemDetails"]["name"]).name: [
             f"{rule['clause']}-{rule['testNumber']}"
