@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from procedures.framework.catalog import NO_SYSTEMS, Systems
+from procedures.framework.posed_steps import PosedStep
 from procedures.metrology.measurement import Limit
 from procedures.metrology.verdicts import decide
 from reports.record import Measurement
@@ -66,7 +67,8 @@ def trial(laboratory: Laboratory, seed: int) -> Trial:
     record = laboratory.examine(plan, emulation)
     unit = dut_for(plan.procedures[0].fixture, emulation.defects, seed, plan.systems)
     truth: Mapping[str, Truth]
-    if hasattr(unit, "true_values"):
+    # A system whose steps are repeated in other poses knows nothing of them, and nor does its model.
+    if hasattr(unit, "true_values") and not any(isinstance(each.step, PosedStep) for each in plan.steps):
         truth = unit.true_values(plan.data["procedures"][system])
     else:
         reference = Laboratory(plan.data).examine(plan, replace(emulation, flawless=True))

@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from datetime import date, timedelta
 from typing import Self
 
+from fixtures.physics.pose import Pose
 from instruments.emulators.faults import DAQ_FAULTS
 from instruments.emulators.generators.generator import GeneratorEmulator
 from instruments.emulators.generators.keysight import KeysightEmulator
@@ -64,6 +65,7 @@ class EmulatedBench:
             phase_deg=allowed.phase_deg,
             generator_db=allowed.generator_db,
             meter_share=_METER_ACCURACY["accuracy_percent"] / 100,
+            setting=Pose(allowed.set_offset_mm, allowed.set_tilt_deg),
             flawless=emulation.flawless,
             lab=emulation.lab,
         )

@@ -3,7 +3,6 @@
 import numpy as np
 
 from fixtures.physics.pose import CENTRED, Pose
-from procedures.metrology.accuracy import BenchAccuracy
 
 _SLIP_SHARE = 0.6  # of the tolerance that the operator was given
 
@@ -11,13 +10,12 @@ _SLIP_SHARE = 0.6  # of the tolerance that the operator was given
 class Handling:
     """The centred, level pose and the line's datum have stops, so only other settings have errors."""
 
-    def __init__(self, seed: int, *, flawless: bool) -> None:
+    def __init__(self, seed: int, tolerance: Pose, *, flawless: bool) -> None:
         self._rng, self._share = np.random.default_rng([seed, 14]), 0.0 if flawless else 1.0
-        allowed = BenchAccuracy()
         # Each is the error of a scale, and so the same at every setting.
         self._offset_mm, self._tilt_deg = (
-            self._within(allowed.set_offset_mm),
-            self._within(allowed.set_tilt_deg),
+            self._within(tolerance.offset_mm),
+            self._within(tolerance.tilt_deg),
         )
         self.by_hand = CENTRED
         self.slid_m = 0.0  # the drawing's position that lies at the track's zero

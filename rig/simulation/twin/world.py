@@ -15,7 +15,7 @@ import numpy as np
 from fixtures.dut_models.model import DutModel, Response, Stimulus, Tone
 from fixtures.files.fixture import Fixture, Wiring
 from fixtures.physics.field import Floats
-from fixtures.physics.pose import CENTRED, slid
+from fixtures.physics.pose import CENTRED, Pose, slid
 from instruments.emulators.world import Axes, Outputs, Playing, Samples
 from rig.simulation.lab import Lab, mounting_in
 from rig.simulation.twin.handling import Handling
@@ -44,6 +44,7 @@ class Construction:
     phase_deg: float
     generator_db: float
     meter_share: float = 0.0  # the meter's error of scale
+    setting: Pose = CENTRED  # of an offset and a tilt
     flawless: bool = False  # then those errors are zero, and noise and harmonics a tenth
     lab: Lab = field(default_factory=dict)
 
@@ -110,7 +111,7 @@ class World:
         self._leads_on: Callable[[float], complex] | None = None
         self._sources: list[list[tuple[Playing, Source]]] = [[], []]
         self._unit: DutModel | None = None
-        self.handling = Handling(seed, flawless=built.flawless)
+        self.handling = Handling(seed, built.setting, flawless=built.flawless)
         self._drawing: Fixture | None = None  # as the laboratory holds it, centred and at its datum
         self._built_in = CENTRED, 0.0  # the pose and the slide for which `_unit` was built
         self._wiring = Wiring(analog={})
