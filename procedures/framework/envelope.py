@@ -1,6 +1,7 @@
 """A test's envelope: the sideways offsets and tilts that a plan lists, and the worst of the results at each."""
 
 import math
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Self
@@ -24,6 +25,7 @@ from reports.phrases import joined, say
 
 _POSES_MAX = 30
 _CLEARANCE_MM = 1.0  # under a tilted antenna's lowest edge
+_POSED = re.compile(r"pose \S+ mm \S+ deg, (\d+)/")  # as `prefix` writes it
 _SEVERITY = ("PASS", "INCONCLUSIVE", "FAIL")
 
 
@@ -52,21 +54,22 @@ def label(pose: Pose) -> str:
     return joined([offset] * bool(pose.offset_mm) + [tilt] * bool(pose.tilt_deg)) or say("centred")
 
 
-def prefix(pose: Pose) -> str:
-    """What the names of a pose's captures and readings begin with. The centred ones keep their plain names."""
-    return "" if pose == CENTRED else f"pose {pose.offset_mm:+g} mm {pose.tilt_deg:+g} deg/"
+def prefix(pose: Pose, step: int = 0) -> str:
+    """What the names of a step's captures and readings begin with. The centred ones keep their plain names."""
+    return "" if pose == CENTRED else f"pose {pose.offset_mm:+g} mm {pose.tilt_deg:+g} deg, {step + 1}/"
 
 
-def data_at(data: StepData, pose: Pose, envelope: Envelope) -> StepData:
-    """What was acquired in one pose, under the names that the steps gave it."""
-    own, others = prefix(pose), tuple(prefix(each) for each in envelope.poses if each not in (pose, CENTRED))
+def data_at(data: StepData, pose: Pose, last_step: float = math.inf) -> StepData:
+    """What a system's steps, as far as this index, acquired in one pose, under the names that they gave it."""
 
     def picked(named: Mapping[str, Any]) -> dict[str, Any]:
-        return {
-            name.removeprefix(own): each
-            for name, each in named.items()
-            if name.startswith(own) and not name.startswith(others)
-        }
+        found = {}
+        for name in named:
+            posed = _POSED.match(name)
+            step = int(posed[1]) - 1 if posed else 0
+            if step <= last_step and (posed[0] if posed else "") == prefix(pose, step):
+                found[name.removeprefix(prefix(pose, step))] = named[name]
+        return found
 
     return replace(
         data,
@@ -83,7 +86,7 @@ def in_failing_pose(seen: Evidence, envelope: Envelope) -> Evidence:
     failed = [each.where for each in seen.results.values() if each.verdict == "FAIL"]
     named = (pose for where in failed for pose in envelope.poses if where.endswith(f"({label(pose)})"))
     pose = next(named, CENTRED)
-    return replace(seen, drawing=pose.applied(seen.drawing), data=data_at(seen.data, pose, envelope))
+    return replace(seen, drawing=pose.applied(seen.drawing), data=data_at(seen.data, pose))
 
 
 def require_judgeable(envelope: Envelope, drawing: Fixture, least_gap_mm: float) -> None:

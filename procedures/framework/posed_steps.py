@@ -65,7 +65,7 @@ class PosedStep(Step):
 
     def acquire(self, bench: Session) -> None:
         bench.set_pose(self._pose)
-        with bench.naming(prefix(self._pose)):
+        with bench.naming(prefix(self._pose, self._index)):
             self.step.acquire(bench)
         # A plan's own step may come next, and must find the antennas centred.
         ends_stage = self.step.stop_on_fail or self._index + 1 == len(self._steps_in(self._pose))
@@ -93,7 +93,7 @@ class _Judging(PosedStep):
             list(self._items(data, results, found)),
             list(dict.fromkeys(text for each in results.values() for text in each.diagnoses)),
             {
-                prefix(pose).replace("/", " ") + name: content
+                prefix(pose, self._index).replace("/", " ") + name: content
                 for pose, each in results.items()
                 for name, content in each.attachments.items()
             },
@@ -101,7 +101,7 @@ class _Judging(PosedStep):
         )
 
     def _result(self, data: StepData, taken_in: Pose, judged_in: Pose) -> StepResult:
-        return self._steps_in(judged_in)[self._index].evaluate(data_at(data, taken_in, self._envelope))
+        return self._steps_in(judged_in)[self._index].evaluate(data_at(data, taken_in, self._index))
 
     def _values(self, result: StepResult) -> dict[MeasurementSpec, Value]:
         named = {getattr(key, "name", key): value for key, value in result.values.items()}

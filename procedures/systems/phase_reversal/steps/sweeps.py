@@ -89,7 +89,7 @@ class Sweeps(SystemStep[Settings, Drawing]):
         for pose in reversed(
             settings.poses
         ):  # so that the centred pose at each tilt comes before its offsets
-            posed = envelope.data_at(data, pose, settings)
+            posed = envelope.data_at(data, pose)
             for capture in posed.named("sweep"):
                 middle_m = sum(bounds_m(self.drawing, swept_in(capture, self.drawing))) / 2
                 require_speed(capture, [middle_m], settings.speed_m_s, "speed_m_s")
