@@ -147,7 +147,6 @@ def margins(found: Mapping[Pose, Sequence[Finding]], data: StepData) -> Iterator
                 x=offsets_mm,
                 y=gaps_mm,
                 values=[points(row) for row in percent],
-                signed=True,
             )
     yield rows.table(say("Margin over the envelope"), MARGIN_NOTE)
 
