@@ -17,7 +17,7 @@ from reports.phrases import joined, say
 from reports.record import PlanControl, Record
 from reports.store import Store
 from reports.store.decisions import Decision
-from reports.store.schema import runs
+from reports.store.schema import decisions, runs
 
 MOST_CHANGES = 5
 _LONGEST_VALUE = 60
@@ -126,9 +126,11 @@ def release(store: Store, plan: Resolved, approver: str) -> Decision:
     return decision
 
 
-def releases(store: Store, name: str) -> list[Decision]:
-    """Those in force for the plan of this name, oldest first."""
-    latest = {each.revision: each for each in _about(store, name)}
+def releases(store: Store) -> list[Decision]:
+    """Those in force, by the plan's name."""
+    with store.database.reading() as connection:
+        names = connection.scalars(select(decisions.c.subject).filter_by(kind="release").distinct()).all()
+    latest = {(name, each.revision): each for name in sorted(names) for each in _about(store, name)}
     return [each for each in latest.values() if each.kind == "release"]
 
 
@@ -136,7 +138,9 @@ def withdraw(store: Store, name: str, revision: str, approver: str, reason: str)
     """By name and revision, since the file may have been changed or removed. Runs made meanwhile stay as they are."""
     approver, reason = required(approver, "the approver's name"), required(reason, "the reason")
     earlier = store.decisions(name)
-    released = next((each for each in releases(store, name) if each.revision == revision), None)
+    released = next(
+        (each for each in releases(store) if (each.subject, each.revision) == (name, revision)), None
+    )
     if released is None:
         raise NotUsable(
             f"Revision {revision} of plan {name} is not released, so there is nothing to withdraw."

@@ -19,6 +19,7 @@ from rig.station.routes import (
     api,
     attachments,
     bench,
+    control,
     history,
     operate,
     overlay,
@@ -27,6 +28,7 @@ from rig.station.routes import (
     quality,
     sign_in,
     survey,
+    units,
 )
 from rig.station.station import Station
 
@@ -42,6 +44,8 @@ def create_app(station: Station, names: Collection[str] = ()) -> FastAPI:
     for screens in (
         sign_in,
         operate,
+        control,
+        units,
         history,
         overlay,
         attachments,

@@ -35,6 +35,7 @@ class LiveRun(RunObserver):
         self._answered = threading.Condition()
         self._prompt: dict[str, Any] | None = None
         self._answer: str | None = None
+        self.answered_by = ""  # the last prompt
 
     def started(self, record: Record, stages: Sequence[StepInfo]) -> None:
         known = self._earlier_s is not None and len(self._earlier_s) == len(stages)
@@ -84,14 +85,14 @@ class LiveRun(RunObserver):
             raise Cancelled
         return self._answer
 
-    def answer(self, prompt_id: str, answer: str) -> None:
+    def answer(self, prompt_id: str, answer: str, by: str) -> None:
         """Only the first answer to a prompt counts."""
         with self._answered:
             if self._prompt is None or self._prompt["prompt_id"] != prompt_id:
                 raise Refused("That question has already been answered, so this answer was not used.", 409)
             if (choices := self._prompt["choices"]) and answer not in choices:
                 raise Refused(f"Answer with one of: {', '.join(choices)}.")
-            self._answer = answer
+            self._answer, self.answered_by = answer, by
             self._close_prompt()
 
     def withdraw(self) -> None:

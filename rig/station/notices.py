@@ -4,15 +4,25 @@ from datetime import date
 from typing import Any
 
 from fixtures.files.datafile import InputError
+from reports.phrases import say
 from rig.run.clock import Today
 from rig.station.bench import StationBench
 
 CALIBRATION_WARNING_DAYS = 30
 
 
-def notices(bench: StationBench, today: Today) -> dict[str, Any]:
+def notices(bench: StationBench, today: Today, *, key_is_locked: bool = False) -> dict[str, Any]:
     """The feed's `notices`, and its `calibration`: by role, the date due and the days left if they are few."""
     found = [(today.warning, False)] if today.warning else []
+    if key_is_locked:
+        found.append(
+            (
+                say(
+                    "The signing key is locked, so no certificate is issued. An engineer can unlock it under Control."
+                ),
+                True,
+            )
+        )
     due: dict[str, tuple[date, int]] = {}
     try:
         due = bench.calibrations(today.day)

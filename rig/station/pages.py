@@ -13,7 +13,7 @@ from starlette.concurrency import run_in_threadpool
 
 from reports.certificate import plots
 from reports.record import ReportItem
-from reports.rounding import shown
+from reports.rounding import sentence, shown
 from rig.station.accounts import Account
 from rig.station.errors import Refused
 from rig.station.guard import identify, is_own_computer
@@ -32,7 +32,13 @@ _TEMPLATES = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.filters |= {"local": local_time, "shown": shown, "picture": _picture, "attachments": attachments}
+_TEMPLATES.filters |= {
+    "local": local_time,
+    "shown": shown,
+    "sentence": sentence,
+    "picture": _picture,
+    "attachments": attachments,
+}
 
 
 async def _station(request: Request) -> Station:

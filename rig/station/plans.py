@@ -8,6 +8,8 @@ from pathlib import Path
 from fixtures.files.datafile import InputError, suggest
 from procedures.framework.catalog import builtin_plans
 from procedures.framework.plan import Plan, load_plan
+from reports.control.plans import Resolved
+from reports.record import Record
 
 FOLDER = "plans"
 
@@ -18,6 +20,7 @@ class Offer:
     revision: str = ""
     serial_pattern: str = ""
     problem: str = ""  # why it cannot be run
+    resolved: Resolved | None = None
 
 
 class Plans:
@@ -62,6 +65,18 @@ class Plans:
             raise InputError(f"This station offers no plan {name!r}. {suggest(name, sources)}")
         return load_plan(sources[name])
 
+    def used_by(self, record: Record) -> str:
+        """The name under which exactly that run's plan is offered. A file's name need not be its plan's."""
+        digest, sources = Resolved.of(record).digest, self._sources()
+        for name in sorted(sources, key=lambda name: name != record.plan_name):
+            offer = _builtin_offer(name) if sources[name] == name else _offer(name, sources[name])
+            if offer.resolved and offer.resolved.digest == digest:
+                return name
+        raise InputError(
+            f"This station no longer offers plan {record.plan_name} exactly as run {record.run_id} used it. "
+            "Test the whole unit again."
+        )
+
     def offers(self) -> list[Offer]:
         return [
             _builtin_offer(name) if source == name else _offer(name, source)
@@ -79,4 +94,4 @@ def _offer(name: str, source: str) -> Offer:
         plan = load_plan(source)
     except InputError as error:
         return Offer(name, problem=str(error))
-    return Offer(name, plan.revision, plan.serial_pattern)
+    return Offer(name, plan.revision, plan.serial_pattern, resolved=Resolved(plan.data, plan.code))

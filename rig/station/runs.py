@@ -13,6 +13,7 @@ from reports.errors import NotUsable, StoreError
 from reports.record import Job, Record
 from reports.store import Query, Store, new_run_id
 from rig.run import runner
+from rig.run.control import Retesting
 from rig.run.recovery import recover
 from rig.station import views
 from rig.station.bench import StationBench
@@ -35,10 +36,12 @@ class Runs:
         recover(store)
         self._recall()
 
-    def start(self, plan_name: str, job: Job, *, scanned: bool = False) -> str:
+    def start(
+        self, plan_name: str, job: Job, *, scanned: bool = False, retest: Retesting | None = None
+    ) -> str:
         """Returns the run's id once it is in the store. It was `scanned` at a screen, or else sent to the API."""
         key = plan_name if self._bench.file else f"{plan_name}, emulated at pace {self._bench.training.pace}"
-        live = LiveRun(new_run_id(), self._feed, self._stage_times.get(key))
+        live = LiveRun(new_run_id(), self._feed, None if retest else self._stage_times.get(key))
         self._bench.take(live, "A run is in progress. Wait for it to end, or stop it.")
         about = {"run_id": live.run_id, "plan": plan_name, "stopping": False}
         about |= job.model_dump(include={"serial", "operator", "order", "reference_unit"})
@@ -47,7 +50,9 @@ class Runs:
             self._feed.publish(**dict.fromkeys(PARTS), verdict=None, run=about)
         # A program's refused start leaves the operator's verdict, unless a PASS might be taken for the new unit's.
         standing = None if scanned or before is None or before["outcome"] == "PASS" else before
-        conduct = partial(self._conduct, live, plan_name, key, job, scanned=scanned, standing=standing)
+        conduct = partial(
+            self._conduct, live, plan_name, key, job, retest, scanned=scanned, standing=standing
+        )
         threading.Thread(target=conduct, name="run").start()
         live.settled.wait()
         if live.refusal is not None:
@@ -61,11 +66,11 @@ class Runs:
                 self._current.stop()
                 self._feed.publish(run=self._feed.get("run") | {"stopping": True})
 
-    def answer(self, run_id: str, prompt_id: str, answer: str) -> None:
+    def answer(self, run_id: str, prompt_id: str, answer: str, by: str) -> None:
         live = self._current
         if live is None or live.run_id != run_id:
             raise Refused("That run is not in progress, so the answer was not used.", 409)
-        live.answer(prompt_id, answer)
+        live.answer(prompt_id, answer, by)
 
     def _conduct(
         self,
@@ -73,6 +78,7 @@ class Runs:
         plan_name: str,
         key: str,
         job: Job,
+        retest: Retesting | None,
         *,
         scanned: bool,
         standing: dict[str, Any] | None,
@@ -87,13 +93,15 @@ class Runs:
             except InputError:  # its message quotes a regular expression, which is for a programmer
                 plain = f"That does not match the serials of plan {plan_name}. Scan the unit's own label."
                 raise
-            request = runner.Request(plan, job, self._bench.setup(plan, job.serial), run_id=live.run_id)
+            request = runner.Request(
+                plan, job, self._bench.setup(plan, job.serial), run_id=live.run_id, retest=retest
+            )
             ended = self.last = runner.run(request, self._store, live, live, live.abort)
             verdict = views.verdict(
                 ended.record, certified=ended.certificate is not None, trouble=ended.error
             )
             self._note_health(ended.record, plan.roles)
-            if ended.record.outcome == "PASS":
+            if ended.record.outcome == "PASS" and not ended.record.retest:
                 self._stage_times.learn(key, live.timing.spent_s)
         except InputError as error:
             live.refusal = Refused(plain if scanned and plain else str(error))

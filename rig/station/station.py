@@ -11,6 +11,7 @@ from typing import Self
 
 from reports.disk import space_warning
 from reports.errors import StoreError
+from reports.signing import keys
 from reports.store import Store
 from rig.run import clock
 from rig.run.recovery import safe_despite_store
@@ -68,7 +69,10 @@ class Station:
             today = self.today()
         except StoreError as error:
             today = clock.Today(date.today(), str(error))
-        self.feed.publish(**notices(self.bench, today), disk=space_warning(self.store.folder))
+        self.feed.publish(
+            **notices(self.bench, today, key_is_locked=keys.is_locked(self.store.folder)),
+            disk=space_warning(self.store.folder),
+        )
 
     def _keep_looking(self) -> None:
         while not self._closing.wait(_LOOK_S):

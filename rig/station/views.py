@@ -10,6 +10,8 @@ from fixtures.files.fixture import Fixture
 from procedures.framework.catalog import fixture_from
 from reports import omissions, rounding
 from reports.certificate.wording import SURVEY_CONCLUSIONS
+from reports.control.plans import plan_changed
+from reports.phrases import say
 from reports.record import OPERATOR_CHECKS, Measurement, Record
 
 _MEANINGS = {
@@ -88,6 +90,9 @@ def verdict(record: Record, *, certified: bool, trouble: str = "") -> dict[str, 
             tracks[name] = track(fixture_from(record.plan["procedures"][name]["fixture"], record.run_id))
     # A warning that the bench is not safe must never be scrolled out of sight.
     lines = f"{record.message}\n{trouble}".strip().splitlines()
+    lines += filter(None, [plan_changed(record)])
+    if record.retest and (count := len(record.retest.carried)):
+        lines.append(say("Partial retest: {count} results are from before the repair.", count=count))
     lines.sort(key=lambda line: not is_unsafe(line))
     not_tested = omissions.sentences(omissions.left_out(record))
     meaning = _MEANINGS[outcome]

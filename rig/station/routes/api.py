@@ -10,9 +10,12 @@ from fastapi.security import HTTPBearer
 from starlette.concurrency import run_in_threadpool
 
 from reports import omissions
+from reports.control.plans import Resolved, plan_changed
+from reports.control.standing import concession_in
 from reports.record import Job
 from reports.store import Query
 from reports.store.history import population
+from rig.run.control import Retesting
 from rig.station.errors import Refused
 from rig.station.feed import event
 from rig.station.pages import Anyone, Here, Tester, event_stream
@@ -65,6 +68,13 @@ def _document(station: Station, run_id: str) -> Run:
             "station": record.site.station,
             "operator": record.job.operator,
             **{name: getattr(record.job, name) for name in ("order", "part", "lot")},
+            "plan_digest": Resolved.of(record).digest,
+            "plan_changed": bool(plan_changed(record)),
+            "retest_of": record.retest and record.retest.of,
+            "carried": record.retest.carried if record.retest else {},
+            "concession": ended
+            and record.outcome in ("FAIL", "INCONCLUSIVE")
+            and concession_in(station.store.decisions(run_id)) is not None,
             "started": record.started,
             "finished": record.finished if ended else None,
             "message": f"{record.message}\n{remembered.error if remembered else ''}".strip(),
@@ -85,7 +95,7 @@ def _document(station: Station, run_id: str) -> Run:
 def list_plans(station: Here) -> list[OfferedPlan]:
     """The plans that this station offers."""
     return [
-        OfferedPlan(**asdict(each), default=each.name == station.plans.default)
+        OfferedPlan(**vars(each), default=each.name == station.plans.default)
         for each in station.plans.offers()
     ]
 
@@ -94,8 +104,9 @@ def list_plans(station: Here) -> list[OfferedPlan]:
 def start_run(station: Here, me: Tester, new: NewRun, response: Response) -> Run:
     """Start a run. It goes on whether or not anyone follows it, and neither uses nor changes the screen's job."""
     operator = new.operator if me.is_token and new.operator else me.name
-    job = Job(**new.model_dump(exclude={"plan", "operator"}), operator=operator)
-    run_id = station.runs.start(new.plan or station.plans.default, job)
+    job = Job(**new.model_dump(exclude={"plan", "operator", "retest"}), operator=operator)
+    retest = new.retest and Retesting(new.retest.repair, operator, new.retest.also)
+    run_id = station.runs.start(new.plan or station.plans.default, job, retest=retest)
     response.headers["Location"] = f"/api/runs/{run_id}"
     return _document(station, run_id)
 
@@ -132,9 +143,14 @@ def follow_run(request: Request, station: Here, run_id: str) -> Response:
 
 
 @router.post("/runs/{run_id}/answer", status_code=204)
-async def answer_prompt(station: Here, _: Tester, run_id: str, answer: Answer) -> None:
+async def answer_prompt(station: Here, me: Tester, run_id: str, answer: Answer) -> None:
     """Answer the open prompt. Only the first answer counts."""
-    station.runs.answer(run_id, answer.prompt_id, answer.answer)
+    station.runs.answer(
+        run_id,
+        answer.prompt_id,
+        answer.answer,
+        f"{answer.by}, through {me.name}" if me.is_token and answer.by else me.name,
+    )
 
 
 @router.post("/runs/{run_id}/abort", status_code=202)

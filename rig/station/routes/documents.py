@@ -12,6 +12,15 @@ Text = Annotated[str, StringConstraints(strip_whitespace=True, max_length=500)]
 State = Outcome | Literal["RUNNING"]
 
 
+class Retest(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    repair: Text = Field("", description="What was done to the unit, unless that is already noted.")
+    also: list[Text] = Field(
+        [], max_length=200, description="Procedures, steps or measurements to repeat too."
+    )
+
+
 class NewRun(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
@@ -26,6 +35,7 @@ class NewRun(BaseModel):
     lot: Text = ""
     conditions: Text = ""
     reference_unit: bool = Field(False, description="Leave the run out of production figures.")
+    retest: Retest | None = Field(None, description="Repeat only what the unit's latest run did not pass.")
 
 
 class Search(BaseModel):
@@ -50,6 +60,7 @@ class Answer(BaseModel):
 
     prompt_id: Text
     answer: Annotated[str, Field(max_length=500)]
+    by: Text = Field("", description="Who answered. A signed-in user cannot set it.")
 
 
 class Prompt(BaseModel):
@@ -94,9 +105,14 @@ class Listed(BaseModel):
     lot: str
     started: datetime
     finished: datetime | None
+    plan_changed: bool = Field(description="The plan's revision had already been used with other content.")
+    retest_of: str | None = Field(description="For a partial retest, the run that did not pass.")
+    concession: bool = Field(description="An approver accepted the unit as it is. The outcome is never PASS.")
 
 
 class Run(Listed):
+    plan_digest: str
+    carried: dict[str, str] = Field(description="For each result taken from an earlier run, that run's id.")
     message: str = Field(description="What went wrong, and what to do.")
     certificate: str | None = Field(description="The path to fetch it from, once it is issued.")
     progress: Progress | None

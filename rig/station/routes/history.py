@@ -1,22 +1,21 @@
-"""Finding runs, opening one, countersigning it, and exporting many."""
+"""Finding runs, opening one, and exporting many."""
 
 from datetime import date
-from typing import Annotated, Literal
+from typing import Literal
 
-from fastapi import APIRouter, Form, Request
-from fastapi.responses import RedirectResponse, Response, StreamingResponse
+from fastapi import APIRouter, Request
+from fastapi.responses import Response, StreamingResponse
 
 from reports import changes
 from reports import export as exports
 from reports.certificate import editions as certificate
 from reports.certificate import plots
-from reports.errors import NotUsable
 from reports.store import Query, Store
-from reports.store.history import population
 from rig.station import views
 from rig.station.errors import Refused
-from rig.station.pages import Approver, Engineer, Here, page
+from rig.station.pages import Engineer, Here, page
 from rig.station.routes.filters import ROWS, Filters, Searched, find_run
+from rig.station.routes.units import about_unit
 from rig.station.station import Station
 
 router = APIRouter()
@@ -63,31 +62,22 @@ def export(station: Here, kind: Kind, filters: Searched) -> Response:
     return _download(store, filters.query(), kind, f"looprig-runs-{date.today()}")
 
 
-def _run(
-    request: Request, station: Station, run_id: str, filters: Filters, status: int = 200, problem: str = ""
-) -> Response:
+@router.get("/runs/{run_id}")
+def run(request: Request, station: Here, run_id: str, filters: Searched) -> Response:
     store = filters.records(station)
     record = find_run(store, run_id)
     editions = store.editions(run_id)
-    alike = Query(serial=record.job.serial, plan=record.plan_name, population=population(record), limit=1)
     return page(
         request,
         "run",
-        status,
         record=record,
         verdict=views.verdict(record, certified=bool(editions)) if record.outcome else None,
         editions=editions,
-        retest=next((each for each in store.runs(alike) if each.run_id != run_id), None),
+        unit=about_unit(store, record),
         attempts=store.runs(Query(serial=record.job.serial, limit=ROWS)),
         attempts_total=store.count(Query(serial=record.job.serial)),
         where=Filters(store=filters.store),
-        problem=problem,
     )
-
-
-@router.get("/runs/{run_id}")
-def run(request: Request, station: Here, run_id: str, filters: Searched) -> Response:
-    return _run(request, station, run_id, filters)
 
 
 @router.get("/runs/{run_id}/export/{kind}")
@@ -138,20 +128,3 @@ def newest_certificate(station: Here, run_id: str, filters: Searched) -> Respons
 @router.get("/runs/{run_id}/certificate/{edition}")
 def earlier_certificate(station: Here, run_id: str, edition: int, filters: Searched) -> Response:
     return certificate_file(station, filters.records(station), run_id, edition)
-
-
-@router.post("/runs/{run_id}/countersign")
-def countersign(
-    request: Request, station: Here, me: Approver, run_id: str, password: Annotated[str, Form()] = ""
-) -> Response:
-    """The password is asked for again, as a screen left signed in must not be able to sign."""
-    find_run(station.store, run_id)
-    try:
-        station.accounts.check_password(me.name, password)
-        if not any(each.approver == me.name for each in station.store.editions(run_id)[-1:]):
-            certificate.countersign(station.store, run_id, me.name)
-    except Refused as error:
-        return _run(request, station, run_id, Filters(), error.status, str(error))
-    except NotUsable as error:
-        return _run(request, station, run_id, Filters(), 409, str(error))
-    return RedirectResponse(f"/runs/{run_id}", 303)

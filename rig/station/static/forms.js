@@ -1,17 +1,19 @@
 // Forms that change something are sent once, however often their button is pressed.
 //
 // A button with `data-done` sends its form without leaving the page: a refusal is shown beside the form, which
-// keeps what was typed, and success is confirmed with those words. One with `data-confirm` asks first.
+// keeps what was typed, and success is confirmed with those words. One with `data-confirm` asks first, and one with
+// `data-leave` goes on to the page that the station names.
 import { html, toast } from "./dom.js";
 
 const sending = new Set();
 
 async function send(form, button) {
-  const body = new URLSearchParams(new FormData(form, button));
+  const fields = new FormData(form, button), body = form.enctype === "multipart/form-data" ? fields : new URLSearchParams(fields);
   const reply = await fetch(form.getAttribute("action"), { method: "POST", headers: { Accept: "application/json" }, body });
   if (reply.headers.get("content-type")?.includes("json")) return (await reply.json()).detail;
   const page = new DOMParser().parseFromString(await reply.text(), "text/html");
   if (!reply.ok) return (page.getElementById("problem") ?? page.body).textContent;
+  if ("leave" in button.dataset) return location.assign(reply.url);
   const main = document.querySelector("main");
   main.replaceChildren(...page.querySelector("main").children);
   main.querySelector("#secret")?.scrollIntoView({ block: "center" });
