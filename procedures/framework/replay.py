@@ -1,5 +1,6 @@
 """Evaluating a stored run's captures again. Nothing in the store is changed."""
 
+import hashlib
 from collections.abc import Iterator
 from importlib.metadata import version
 from itertools import groupby
@@ -14,8 +15,9 @@ from procedures.framework.plan import Plan, PlannedStep, plan_from
 from procedures.framework.results import Results
 from procedures.metrology.measurement import MeasuredValue
 from procedures.metrology.verdicts import outcome_of, stored_budget
+from reports.errors import Damaged, Pruned
 from reports.record import Measurement, Record, StepRecord
-from reports.store import Store
+from reports.store import Store, rows
 
 
 def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
@@ -45,6 +47,9 @@ def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
                 evaluated.add(planned.procedure)
             if planned.within and outcome not in ("ERROR", "ABORTED"):
                 results.diagnose(planned.within)
+        for each in _carried(store, original, plan, notes):
+            if each.name in used.required:
+                results.add(each)
     except RigError as error:
         outcome, message, spoilt = "ERROR", str(error), True
 
@@ -100,9 +105,31 @@ def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
             "diagnoses": results.diagnoses + [d for d in original.diagnoses if d.procedure not in evaluated],
             "sections": sections + [each for each in original.sections if each.procedure not in evaluated],
             "openhtf": {},
+            "control": original.control if plan is None else None,  # a release is of the run's own plan
         }
     )
     return with_plain_names(judged, used)
+
+
+def _carried(store: Store, record: Record, plan: Plan | None, notes: list[str]) -> list[Measurement]:
+    """The results that a partial retest took over, evaluated again from the earlier run's captures."""
+    if not (record.retest and record.retest.carried):
+        return []
+    run_id = record.retest.of
+    try:
+        if store.holds(run_id):
+            if hashlib.sha256(rows.to_json(store.record(run_id))).hexdigest() != record.retest.sha256:
+                raise Damaged(
+                    f"Run {run_id} is no longer the record that run {record.run_id} took results from."
+                )
+            earlier = replay(store, run_id, plan)
+            if earlier.outcome == "ERROR":
+                raise RigError(f"Run {run_id}, which gave some of the results: {earlier.message}")
+            return [each for each in earlier.measurements if each.name in record.retest.carried]
+    except Pruned:
+        pass
+    notes.append(f"The captures of run {run_id} are not here, so its results keep their stored values.")
+    return []
 
 
 def _own_plan(record: Record, *, is_shared: bool) -> tuple[Plan, list[str]]:
