@@ -8,7 +8,7 @@ from itertools import groupby
 import numpy as np
 
 from fixtures.physics.field import Coupling, Floats
-from fixtures.physics.pose import slid
+from fixtures.physics.pose import Pose, slid
 from fixtures.systems.phase_reversal import Drawing
 from fixtures.systems.phase_reversal.stretch import bounds_m, midways_m, stretch_over
 from procedures.acquisition.capture import Capture
@@ -23,6 +23,8 @@ from procedures.systems.phase_reversal.decoding import (
 from procedures.systems.phase_reversal.sections import slip_max_m
 from procedures.systems.phase_reversal.settings import Settings, transfer_per_henry
 from procedures.systems.phase_reversal.tie import Tie, fine_tie, rough_slip_m
+
+_DRIFT_MIN_M = 2e-5  # for each degree. Gaps that lie nearer together cannot show a tilt
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,27 @@ def read_line(settings: Settings, drawing: Drawing, captures: Sequence[Capture])
         by_sweep = [{(each.gap_mm, each.direction): each for each in section} for section in sections]
         sweeps = [_joined([each[key] for each in by_sweep], shares, drawing) for key in by_sweep[0]]
     sweeps = [replace(each, plateau=worst_plateau(each, coupling)) for each in sweeps]
-    return WholeLine(coupling, wanted, sweeps, place(drawing, sweeps), ties)
+    return WholeLine(coupling, wanted, sweeps, _off_the_bed(drawing, place(drawing, sweeps)), ties)
+
+
+def _off_the_bed(drawing: Drawing, placements: list[Placement]) -> list[Placement]:
+    """A bed changes how far a tilted antenna moves its nulls. The tilt is read from their drift with the gap."""
+    held = drawing.mounting
+    bare = drawing.mounted(held.model_copy(update={"plate": None}))
+    if bare.mounting.plate == held.plate:
+        return placements
+
+    def per_degree_m(of: Drawing) -> Floats:
+        tilted = Pose(tilt_deg=1.0).applied(of)
+        return np.array([tilted.nulls_m(p.gap_mm / 1e3) - of.nulls_m(p.gap_mm / 1e3) for p in placements])
+
+    on_bed = per_degree_m(drawing)
+    drift_m = on_bed[-1] - on_bed[0]
+    if np.abs(drift_m).min() < _DRIFT_MIN_M:
+        return placements
+    tilt_deg = np.nan_to_num((placements[-1].error - placements[0].error) / drift_m)
+    more_m = tilt_deg * (per_degree_m(bare) - on_bed)
+    return [replace(p, error=p.error + more) for p, more in zip(placements, more_m, strict=True)]
 
 
 def _joined(parts: Sequence[DecodedPass], shares: Sequence[range], drawing: Drawing) -> DecodedPass:
