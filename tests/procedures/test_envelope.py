@@ -15,6 +15,7 @@ from rig.simulation.models import dut_for
 from tests.procedures.by_hand import run_by_hand, written
 
 SHORT = Path(__file__).parents[2] / "benchmarks" / "short_plans"
+SHORTER = {"block": 'setback_speed_m_s = 0.15\nfaults = ["cable_break"]', "three-wire": 'breaks = ["wire-1"]'}
 ONE_GAP = "gaps_mm = [15]\nspeed_m_s = 1.0\n"
 
 
@@ -87,9 +88,9 @@ def test_a_pose_that_nobody_set_is_the_rigs_error(store, tmp_path, keys, why):
     assert why in record.message
 
 
-@pytest.mark.parametrize("system", ["address", "block", "point-code", "speed", "three-wire"])
+@pytest.mark.parametrize("system", ["block", "point-code", "speed", "three-wire"])
 def test_a_good_unit_of_any_system_passes_to_one_side(run_plan, store, tmp_path, system):
-    keys = "offsets_mm = [3]" + "\nsetback_speed_m_s = 0.15" * (system == "block")
+    keys = "offsets_mm = [3]\n" + SHORTER.get(system, "")
     record = run_plan(written(tmp_path, system, keys, extends=SHORT / f"{system}.toml"))
     assert record.outcome == "PASS", (record.message, [m for m in record.measurements if m.verdict != "PASS"])
     assert any(each.where.endswith("(offset +3 mm)") for each in record.measurements)

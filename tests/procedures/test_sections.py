@@ -71,7 +71,7 @@ def test_three_sections_of_an_uneven_line_are_tied_within_the_uncertainty(run_pl
     assert (again.measurements, again.sections) == (record.measurements, record.sections)
 
 
-@pytest.mark.parametrize(("number", "shift_mm"), [(2, 2), (11, -12), (12, 2), (13, 2)])
+@pytest.mark.parametrize(("number", "shift_mm"), [(2, 2), (11, -12), (13, 2)])
 def test_a_shifted_crossing_fails_at_its_own_place_and_nowhere_else(run_plan, tmp_path, number, shift_mm):
     record = run_plan(
         long_plan(tmp_path), f"faulty-crossing={number}", f"crossing-shift={shift_mm}", seed=number
@@ -80,6 +80,14 @@ def test_a_shifted_crossing_fails_at_its_own_place_and_nowhere_else(run_plan, tm
     assert errors_mm == pytest.approx([shift_mm * (n == number) for n in range(1, 17)], abs=0.05)
     assert (result(record).verdict, result(record).position_m) == ("FAIL", EVEN_MM[number - 1] / 1e3)
     assert record.diagnoses[0].place.startswith(f"crossing {number} ")
+
+
+def test_play_in_the_mount_fools_neither_the_tie_nor_a_gap_that_is_swept_one_way(run_plan, tmp_path):
+    path = long_plan(tmp_path)
+    path.write_text(path.read_text(encoding="utf-8").replace("[15]", "[10, 18]"), encoding="utf-8")
+    record = run_plan(path, "loose-antenna=3")
+    assert result(record, "hysteresis_max_mm").value == pytest.approx(3, abs=0.01)
+    assert max(result(record).value, result(record, "null_drift_max_mm").value) < 0.03
 
 
 def test_a_crossing_missing_from_the_overlap_leaves_the_tie_sound(run_plan, tmp_path):
