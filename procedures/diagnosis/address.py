@@ -11,24 +11,28 @@ from procedures.diagnosis.crossed_line import LOST_DB
 from procedures.framework.diagnosis import Cause, Evidence
 from procedures.systems.address.decoding import DecodedPass, decode_pass
 from procedures.systems.address.prediction import Prediction
+from procedures.systems.address.readings import SIGNALS
+from reports.phrases import say
 
 MISPLACED_ANTENNA = Cause(
-    "an antenna at the wrong spacing",
-    "that antenna's bracket",
-    "measure from its centre to the reference antenna's",
+    say("an antenna at the wrong spacing"),
+    say("that antenna's bracket"),
+    say("measure from its centre to the reference antenna's"),
 )
 STUCK_STAGE = Cause(
-    "a stuck stage in the shift register",
-    "that stage of the register",
-    "shift ones and then zeros through, and probe each stage",
+    say("a stuck stage in the shift register"),
+    say("that stage of the register"),
+    say("shift ones and then zeros through, and probe each stage"),
 )
 OPEN_GATE_INPUT = Cause(
-    "an open input on an address's gate",
-    "the wiring from the register to that gate",
-    "check each of the gate's inputs for continuity to its stage",
+    say("an open input on an address's gate"),
+    say("the wiring from the register to that gate"),
+    say("check each of the gate's inputs for continuity to its stage"),
 )
 STUCK_OUTPUT = Cause(
-    "a stuck address output", "that address's gate and output driver", "load its address, and probe the gate"
+    say("a stuck address output"),
+    say("that address's gate and output driver"),
+    say("load its address, and probe the gate"),
 )
 
 _LEVEL, _SPACING = "address_level_error_max_db", "address_spacing_error_max_mm"
@@ -68,7 +72,7 @@ def _signals(seen: Evidence, shown: DecodedPass) -> Iterator[Cause]:
     current_db = 20 * float(np.log10(np.abs(current).mean() / drawn["line_current"][0] + 1e-9))
     if seen.failed(_LEVEL) and abs(current_db) > seen.limit(_LEVEL):
         cause = line.BROKEN_LINE if current_db < -LOST_DB else line.LINE_RESISTANCE
-        yield cause.whole(f"the line's current is {current_db:+.1f} dB from the drawing", _LEVEL)
+        yield cause.whole(say("the line's current is {db:+.1f} dB from the drawing", db=current_db), _LEVEL)
         return
     for name in NAMES:
         # An induced voltage is in quadrature with the current that makes it.
@@ -80,9 +84,11 @@ def _signals(seen: Evidence, shown: DecodedPass) -> Iterator[Cause]:
         # Squaring hides the sign, which a missing or a stray crossing reverses over part of the pass.
         phase_deg = float(np.angle(np.sum(gains**2), deg=True)) / 2
         if seen.failed(_LEVEL) and abs(level_db) > 0.75 * seen.limit(_LEVEL):
-            yield line.antenna_fault(f"{name} antenna", level_db, phase_deg, _LEVEL)
+            yield line.antenna_fault(say("{name} antenna", name=SIGNALS[name]), level_db, phase_deg, _LEVEL)
         elif seen.failed(_COUNT, _BITS) and np.mean(gains.real < 0) > 0.97:
-            yield line.antenna_fault(f"{name} antenna", level_db, 180.0, _BITS, "address_bit_margin_min")
+            yield line.antenna_fault(
+                say("{name} antenna", name=SIGNALS[name]), level_db, 180.0, _BITS, "address_bit_margin_min"
+            )
 
 
 def _receiver(seen: Evidence, passes: Sequence[DecodedPass]) -> Iterator[Cause]:
@@ -90,11 +96,11 @@ def _receiver(seen: Evidence, passes: Sequence[DecodedPass]) -> Iterator[Cause]:
     late_mm = seen.value(_OFFSETS[0])
     if seen.failed(_EXTRA):
         yield line.NOISY_RECEIVER.whole(
-            f"{seen.value(_EXTRA):.0f} extra count pulses, on clean signals", _EXTRA
+            say("{count:.0f} extra count pulses, on clean signals", count=seen.value(_EXTRA)), _EXTRA
         )
     elif seen.failed(_OFFSETS[0]) and late_mm > 0 and seen.passed(_MISSED):
         yield line.SLOW_RECEIVER.whole(
-            f"every crossing is counted, but up to {late_mm:.1f} mm late", *_OFFSETS
+            say("every crossing is counted, but up to {late_mm:.1f} mm late", late_mm=late_mm), *_OFFSETS
         )
     elif seen.failed(_MISSED):
         yield from _missed_pulses(seen, passes)
@@ -106,14 +112,14 @@ def _missed_pulses(seen: Evidence, passes: Sequence[DecodedPass]) -> Iterator[Ca
     """Too little gain loses pulses at the widest gap, and a slow filter loses them at the top speed."""
     lost = [each for each in passes if each.capture.edges_s("count").size < len(each.reads)]
     speeds, gaps = {each.capture.notes["speed_m_s"] for each in lost}, {each.gap_mm for each in lost}
-    signs = f"{seen.value(_MISSED):.0f} count pulses are missed, on good signals"
+    signs = say("{count:.0f} count pulses are missed, on good signals", count=seen.value(_MISSED))
     by_speed = min(seen.settings.speeds_m_s) not in speeds and min(seen.settings.gaps_mm) in gaps
     if by_speed:
-        yield line.SLOW_RECEIVER.whole(f"{signs}, at every gap but only at speed", _MISSED)
+        yield line.SLOW_RECEIVER.whole(say("{signs}, at every gap but only at speed", signs=signs), _MISSED)
         return
     yield line.DEAF_RECEIVER.whole(signs, _MISSED)
     if len(seen.settings.speeds_m_s) == 1:
-        yield line.SLOW_RECEIVER.whole("the plan has one speed, so this cannot be ruled out")
+        yield line.SLOW_RECEIVER.whole(say("the plan has one speed, so this cannot be ruled out"))
 
 
 def _logic(seen: Evidence, passes: Sequence[DecodedPass]) -> Iterator[Cause]:
@@ -136,15 +142,23 @@ def _logic(seen: Evidence, passes: Sequence[DecodedPass]) -> Iterator[Cause]:
             stuck = register.copy()
             stuck[:, stage:] = level  # the later stages are fed from it
             if wrong.size and np.array_equal((stuck == wanted[:, None]).all(axis=2), outputs):
-                signs = f"the outputs are just those of a register with this stage held at {level:d}"
-                yield STUCK_STAGE.at(f"stage {stage + 1}", None, signs)
+                signs = say(
+                    "the outputs are just those of a register with this stage held at {level:d}", level=level
+                )
+                yield STUCK_STAGE.at(say("stage {stage}", stage=stage + 1), None, signs)
     for index in wrong if wrong.size == 1 else ():
         if outputs[index].all() or not outputs[index].any():
             yield STUCK_OUTPUT.at(
-                f"output {names[index]}", None, "it never changes, and the others are right"
+                say("output {address}", address=names[index]),
+                None,
+                say("it never changes, and the others are right"),
             )
             return
         for stage in range(stages):
             if np.array_equal(np.delete(agree[index], stage, axis=1).all(axis=1), outputs[index]):
-                signs = f"it answers as if it ignored stage {stage + 1}, and the others are right"
-                yield OPEN_GATE_INPUT.at(f"the gate of address {names[index]}", None, signs)
+                signs = say(
+                    "it answers as if it ignored stage {stage}, and the others are right", stage=stage + 1
+                )
+                yield OPEN_GATE_INPUT.at(
+                    say("the gate of address {address}", address=names[index]), None, signs
+                )

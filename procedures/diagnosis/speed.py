@@ -14,36 +14,38 @@ from procedures.framework.track import edges_between
 from procedures.systems.speed import preflight
 from procedures.systems.speed.config import SETTLE_S, Config, setup_of
 from procedures.systems.speed.decoding import carrier_level, discriminated, gap_at
+from procedures.systems.speed.plots import LINE_NAMES
+from reports.phrases import say
 
 TRANSMITTER_GAIN = Cause(
-    "a transmitter that drives the wrong current",
-    "the transmitter's output stage and gain setting, and the antenna's lead",
-    "measure the antenna's current with a clamp, at a known input",
+    say("a transmitter that drives the wrong current"),
+    say("the transmitter's output stage and gain setting, and the antenna's lead"),
+    say("measure the antenna's current with a clamp, at a known input"),
 )
 UNLOCKED = Cause(
-    "carriers out of lock",
-    "the transmitter's locking loop for f2",
-    "trigger a scope on f1: f2 should stand still",
+    say("carriers out of lock"),
+    say("the transmitter's locking loop for f2"),
+    say("trigger a scope on f1: f2 should stand still"),
 )
 DISTORTION = Cause(
-    "a transmitter that distorts",
-    "the transmitter's output stage and its bias",
-    "send f1 alone, and look for its second harmonic in the antenna's current",
+    say("a transmitter that distorts"),
+    say("the transmitter's output stage and its bias"),
+    say("send f1 alone, and look for its second harmonic in the antenna's current"),
 )
 ALARM_INVERTED = Cause(
-    "an overspeed output that is inverted or stuck high",
-    "the overspeed output's driver and wiring",
-    "measure the output with the vehicle at rest: it should be low",
+    say("an overspeed output that is inverted or stuck high"),
+    say("the overspeed output's driver and wiring"),
+    say("measure the output with the vehicle at rest: it should be low"),
 )
 ALARM_THRESHOLD = Cause(
-    "a speed meter whose clock or overspeed setting is off",
-    "the meter's clock and its overspeed setting",
-    "measure the clock with a counter",
+    say("a speed meter whose clock or overspeed setting is off"),
+    say("the meter's clock and its overspeed setting"),
+    say("measure the clock with a counter"),
 )
 LONG_PULSE = Cause(
-    "a reversal pulse that is too long",
-    "the timing parts of the reversal pulse's one-shot",
-    "measure the pulse's width on a scope",
+    say("a reversal pulse that is too long"),
+    say("the timing parts of the reversal pulse's one-shot"),
+    say("measure the pulse's width on a scope"),
 )
 
 _MISSED, _EXTRA = ("speed_outputs_missed", "full_speed_missed"), ("speed_outputs_extra", "full_speed_extra")
@@ -69,7 +71,9 @@ def _at_rest(seen: Evidence, config: Config) -> Iterator[Cause]:
     if seen.failed("speed_antenna_current_error_db"):
         drawn_a = carrier_level(capture, "exciter", 0)[0] * drawing.transmitter.amps_per_volt
         error_db = 20 * math.log10(amps / drawn_a)
-        yield TRANSMITTER_GAIN.whole(f"the antenna's current is {error_db:+.1f} dB from the drawing")
+        yield TRANSMITTER_GAIN.whole(
+            say("the antenna's current is {db:+.1f} dB from the drawing", db=error_db)
+        )
         if error_db < -LOST_DB:
             return
     if seen.failed(level := "speed_line_level_error_db"):
@@ -83,15 +87,24 @@ def _at_rest(seen: Evidence, config: Config) -> Iterator[Cause]:
         name = max(errors_db, key=lambda name: abs(errors_db[name]))
         if is_everywhere(list(errors_db.values())):
             yield line.ANTENNA_LEVEL.whole(
-                f"both lines are {errors_db[name]:+.1f} dB from the drawing", level
+                say("both lines are {db:+.1f} dB from the drawing", db=errors_db[name]), level
             )
         else:
             cause = line.BROKEN_LINE if errors_db[name] < -LOST_DB else line.LINE_RESISTANCE
-            yield cause.whole(f"the {name} line is {errors_db[name]:+.1f} dB from the drawing", level)
+            yield cause.whole(
+                say(
+                    "the {name} line is {db:+.1f} dB from the drawing",
+                    name=LINE_NAMES[name],
+                    db=errors_db[name],
+                ),
+                level,
+            )
     if seen.failed("carrier_drift_hz"):
-        yield UNLOCKED.whole("f2 drifts against f1 in the antenna, but not at the transmitter's input")
+        yield UNLOCKED.whole(say("f2 drifts against f1 in the antenna, but not at the transmitter's input"))
     elif seen.failed("speed_harmonic_dbc"):
-        yield DISTORTION.whole(f"f1 alone gives {seen.value('speed_harmonic_dbc'):.0f} dBc at f2")
+        yield DISTORTION.whole(
+            say("f1 alone gives {dbc:.0f} dBc at f2", dbc=seen.value("speed_harmonic_dbc"))
+        )
 
 
 def _crossings(seen: Evidence, config: Config) -> Iterator[Cause]:
@@ -108,7 +121,11 @@ def _crossings(seen: Evidence, config: Config) -> Iterator[Cause]:
         yield from line.miscounted(found_m, crossings_m)
     elif is_everywhere(np.diff(errors_mm)):  # the same error of distance on every pass
         mean_mm = np.mean(errors_mm, axis=0)
-        signs = f"the nulls are {mean_mm[0]:+.2f} and {mean_mm[1]:+.2f} mm out on every pass"
+        signs = say(
+            "the nulls are {first:+.2f} and {second:+.2f} mm out on every pass",
+            first=mean_mm[0],
+            second=mean_mm[1],
+        )
         yield line.MISPLACED_CROSSING.at(*line.crossing(crossings_m, int(np.abs(mean_mm).argmax())), signs)
 
 
@@ -127,23 +144,32 @@ def _meter(seen: Evidence, config: Config) -> Iterator[Cause]:
     ]
     drawn_ms, (moved_mm, played_mm) = config.drawing.receiver.pulse_ms, map(seen.value, _LATE)
     if seen.failed(*_EXTRA, *_READING) and (rises > due).any():
-        yield line.NOISY_RECEIVER.whole(f"`{edge}` rises up to {rises.max()} times a pass, on clean signals")
+        yield line.NOISY_RECEIVER.whole(
+            say("`{edge}` rises up to {count} times a pass, on clean signals", edge=edge, count=rises.max())
+        )
     elif seen.failed(*_MISSED) and widths_ms and min(widths_ms) > 1.5 * drawn_ms:
-        yield LONG_PULSE.whole(f"it lasts {min(widths_ms):.0f} ms, and is drawn as {drawn_ms:g} ms")
+        yield LONG_PULSE.whole(
+            say("it lasts {ms:.0f} ms, and is drawn as {drawn_ms:g} ms", ms=min(widths_ms), drawn_ms=drawn_ms)
+        )
     elif seen.failed(*_MISSED) and (rises < due).any():
         yield line.DEAF_RECEIVER.whole(
-            "the meter misses crossings even at the carriage's speed, on good signals"
+            say("the meter misses crossings even at the carriage's speed, on good signals")
         )
     elif seen.failed(*_LATE) and played_mm > 2 * moved_mm:
-        signs = f"the lag grows with speed, from {moved_mm:.1f} to {played_mm:.1f} mm"
+        signs = say(
+            "the lag grows with speed, from {moved_mm:.1f} to {played_mm:.1f} mm",
+            moved_mm=moved_mm,
+            played_mm=played_mm,
+        )
         yield line.SLOW_RECEIVER.whole(signs)
     elif seen.failed(*_LATE) and played_mm <= 2 * moved_mm:
-        signs = (
-            f"the meter answers {moved_mm:.1f} mm late whatever the speed, as if it waited for more signal"
+        signs = say(
+            "the meter answers {moved_mm:.1f} mm late whatever the speed, as if it waited for more signal",
+            moved_mm=moved_mm,
         )
         yield line.DEAF_RECEIVER.whole(signs)
     elif seen.failed(*_ALARMS) and all(each.line("overspeed").mean() > 0.5 for each in passes):
-        yield ALARM_INVERTED.whole("the output is high on plain track")
+        yield ALARM_INVERTED.whole(say("the output is high on plain track"))
     elif seen.failed(*_ALARMS) and seen.passed(*_MISSED, *_EXTRA, *_READING):
         if any(
             each.line("overspeed").any()
@@ -151,9 +177,9 @@ def _meter(seen: Evidence, config: Config) -> Iterator[Cause]:
             if "overspeed" in each.line_numbers
         ):
             yield ALARM_THRESHOLD.whole(
-                "the gate is timed rightly and the alarm works, but at the wrong speed"
+                say("the gate is timed rightly and the alarm works, but at the wrong speed")
             )
         else:
             yield ALARM_THRESHOLD.whole(
-                "the gate is timed rightly, but no pass raised the alarm; its output may be dead"
+                say("the gate is timed rightly, but no pass raised the alarm; its output may be dead")
             )
