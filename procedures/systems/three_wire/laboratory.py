@@ -7,8 +7,10 @@ What differences remain are referred back by the drawing's own predictions.
 
 import cmath
 import math
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -22,6 +24,7 @@ from procedures.metrology.budget import scaled
 from procedures.metrology.measurement import MeasuredValue
 
 Path = tuple[int, int]  # from one port to another
+Matrix = NDArray[np.complex128]  # of transfers, as [..., to, from]
 
 COUPLINGS = ((3, 6), (7, 4))
 SWEPT_TONE = INFORMATION[1]
@@ -34,33 +37,37 @@ class Corrections(NamedTuple):
     degrees: terms.Budget
 
 
-@dataclass(frozen=True)
 class Laboratory:
-    mounted: Drawing
-    _gaps_m: dict[tuple[float, tuple[Path, ...]], float] = field(default_factory=dict)
-    _corrections: dict[tuple[object, ...], Corrections] = field(default_factory=dict)
+    def __init__(self, mounted: Drawing) -> None:
+        self.mounted, self._drawn = mounted, mounted.as_drawn
+        self._is_free = self._drawn is mounted
+        # Each of these solves the circuit, and is asked the same many times over.
+        self._gap_m, self._varied, self._legs = (
+            cache(self._solve_gap_m),
+            cache(self._vary),
+            cache(self._solve_legs),
+        )
 
     def gap_m(self, drawn_m: float, paths: tuple[Path, ...] = COUPLINGS) -> float:
         """The gap on the bench at which the product of these couplings is that of the drawing at `drawn_m`."""
-        drawn = self.mounted.as_drawn
-        if drawn is self.mounted:
-            return drawn_m
-        if (drawn_m, paths) not in self._gaps_m:
-            tried_m = drawn_m * np.linspace(1.5, 0.3, 25)
-            # Very close to the wires a coupling may stop rising.
-            nepers = np.maximum.accumulate([_coupling_np(self.mounted, gap_m, paths) for gap_m in tried_m])
-            found_m = float(np.interp(_coupling_np(drawn, drawn_m, paths), nepers, tried_m))
-            self._gaps_m[drawn_m, paths] = round(found_m, 5)
-        return self._gaps_m[drawn_m, paths]
+        return drawn_m if self._is_free else self._gap_m(drawn_m, paths)
+
+    def _solve_gap_m(self, drawn_m: float, paths: tuple[Path, ...]) -> float:
+        tried_m = drawn_m * np.linspace(1.5, 0.3, 25)
+        # Very close to the wires a coupling may stop rising.
+        here = np.maximum.accumulate(
+            np.log(np.abs(_product(_matrix(self.mounted, SWEPT_TONE, tried_m), paths)))
+        )
+        wanted = np.log(np.abs(_product(_matrix(self._drawn, SWEPT_TONE, drawn_m), paths)))
+        return round(float(np.interp(wanted, here, tried_m)), 5)
 
     def transfer_ratio(
         self, path: Path, hz: float, position_m: ArrayLike, gap_m: float, state: str = ""
     ) -> NDArray[np.complex128]:
         """What a transfer measured on the bench is multiplied by."""
-        drawn = self.mounted.as_drawn
-        if drawn is self.mounted:
+        if self._is_free:
             return np.ones(np.shape(position_m), dtype=np.complex128)
-        wanted, here = (d.transfer(path, hz, position_m, gap_m, [state]) for d in (drawn, self.mounted))
+        wanted, here = (d.transfer(path, hz, position_m, gap_m, [state]) for d in (self._drawn, self.mounted))
         # A drawing with no imbalance or no leakage predicts nothing to divide by.
         return np.divide(wanted, here, out=np.ones_like(here), where=np.abs(here) > 1e-9)
 
@@ -68,103 +75,95 @@ class Laboratory:
         self, accuracy: BenchAccuracy, paths: tuple[Path, ...], gap_m: float = _AWAY_M, state: str = ""
     ) -> Corrections:
         """The uncertainty of referring the product of these transfers. It hardly depends on the tone or the place."""
-        if (key := (paths, gap_m, state)) not in self._corrections:
+        nominal, varied = self._varied(accuracy, gap_m, state)
+        changes = {name: _product(each, paths) / _product(nominal, paths) for name, each in varied.items()}
+        return Corrections(
+            terms.from_variations({name: 20 * math.log10(abs(each)) for name, each in changes.items()}),
+            terms.from_variations({name: math.degrees(cmath.phase(each)) for name, each in changes.items()}),
+        )
 
-            def log(drawing: Drawing) -> complex:
-                hz, middle_m = drawing.tones_hz[SWEPT_TONE], sum(drawing.section.ends_m) / 2
-                every = drawing.transfers(hz, middle_m, gap_m, [state])
-                return sum(cmath.log(every[PORTS[to], PORTS[of]] + 1e-30) for of, to in paths)
-
-            varied = terms.variations(accuracy, self.mounted)
-            changes = {name: cmath.exp(log(each) - log(self.mounted)) for name, each in varied.items()}
-            self._corrections[key] = Corrections(
-                terms.from_variations({name: 20 * math.log10(abs(each)) for name, each in changes.items()}),
-                terms.from_variations(
-                    {name: math.degrees(cmath.phase(each)) for name, each in changes.items()}
-                ),
-            )
-        return self._corrections[key]
+    def _vary(self, accuracy: BenchAccuracy, gap_m: float, state: str) -> tuple[Matrix, dict[str, Matrix]]:
+        varied = terms.variations(accuracy, self.mounted)
+        nominal, *others = (
+            _matrix(each, SWEPT_TONE, gap_m, state) for each in (self.mounted, *varied.values())
+        )
+        return nominal, dict(zip(varied, others, strict=True))
 
     def start_time(self, time: MeasuredValue) -> MeasuredValue:
         """The absent tone's start-up. Its two resonators in a loop of gain K grow in proportion to √K − 1."""
-
-        def growth(drawing: Drawing) -> float:
-            line = (_transfer(drawing, path, "fa", _AWAY_M) for path in ((3, 12), (13, 4)))
-            return math.sqrt(abs(drawing.absent.gain * drawing.link.gain * math.prod(line))) - 1
-
-        here, wanted = growth(self.mounted), growth(self.mounted.as_drawn)
-        if time.value is None or min(here, wanted) <= 0:
+        if time.value is None or self._is_free:
             return time
-        return replace(time, value=time.value * here / wanted)
+        blocks = self._drawn.absent.gain * self._drawn.link.gain
+        here, wanted = (
+            math.sqrt(abs(blocks * _product(_matrix(each, "fa", _AWAY_M), ((3, 12), (13, 4))))) - 1
+            for each in (self.mounted, self._drawn)
+        )
+        return replace(time, value=time.value * here / wanted) if min(here, wanted) > 0 else time
 
     def level(
         self, level: MeasuredValue, accuracy: BenchAccuracy, end: str, sender: str, tone: str, drawn_m: float
     ) -> MeasuredValue:
         """An information tone's level on one end's amplifier. What drives the limiter is what scales."""
-        limit_v, gap_m = self.mounted.levels.limit_v, self.gap_m(drawn_m)
-        wanted = _drives(self.mounted.as_drawn, sender, tone, drawn_m)[end]
-        if level.value is None or level.value >= limit_v or wanted < 0.1:
+        limit_v, gap_m, which = self._drawn.levels.limit_v, self.gap_m(drawn_m), int(end != sender)
+        wanted, here, wider = (
+            _drives(self._legs(on_bench, sender, tone, at_m))[which]
+            for on_bench, at_m in ((False, drawn_m), (True, gap_m), (True, gap_m + _STEP_M))
+        )
+        if level.value is None or level.value >= limit_v or min(wanted, here, wider) < 0.1:
             return level
         drive = math.atanh(level.value / limit_v)
-
-        def referred(drawing: Drawing, at_m: float = gap_m) -> float:
-            return limit_v * math.tanh(drive * wanted / max(_drives(drawing, sender, tone, at_m)[end], 0.1))
-
-        level_v = level.value if self.mounted.as_drawn is self.mounted else referred(self.mounted)
-        per_mm = (referred(self.mounted, gap_m + _STEP_M) - level_v) / (1e3 * _STEP_M)
-        return replace(
-            level, value=level_v, budget={**level.budget, **self._coupling(accuracy, drawn_m, per_mm)}
-        )
+        level_v, wider_v = (limit_v * math.tanh(drive * wanted / each) for each in (here, wider))
+        coupling = self._coupling(accuracy, drawn_m, (wider_v - level_v) / (1e3 * _STEP_M))
+        return replace(level, value=level_v, budget={**level.budget, **coupling})
 
     def depth(
         self, depth: MeasuredValue, accuracy: BenchAccuracy, sender: str, tone: str, drawn_m: float
     ) -> MeasuredValue:
         """Adds the gap's part in how far the vehicle goes while a tone grows, which is in proportion to 1/(K − 1)."""
-        drawn = self.mounted.as_drawn
-        gain, wider = (
-            abs(math.prod(_legs(drawn, sender, tone, g)[:2])) for g in (drawn_m, drawn_m + _STEP_M)
-        )
+        gain, wider = self._gains(sender, tone, drawn_m)
         if depth.value is None or gain <= 1:
             return depth
-        grown_mm = max(0.0, depth.value + drawn.coils.length_mm / 2)
+        grown_mm = max(0.0, depth.value + self._drawn.coils.length_mm / 2)
         per_mm = grown_mm * (gain - wider) / (gain - 1) / (1e3 * _STEP_M)
         return replace(depth, budget={**depth.budget, **self._coupling(accuracy, drawn_m, per_mm)})
 
+    def db_per_mm(self, drawn_m: float) -> float:
+        """What a loop through the coils loses for each millimetre of gap."""
+        gain, wider = self._gains("ground", SWEPT_TONE, drawn_m)
+        return DB_PER_NEPER * math.log(gain / wider) / (1e3 * _STEP_M)
+
     def _coupling(self, accuracy: BenchAccuracy, drawn_m: float, per_mm: float) -> terms.Budget:
         """For a value that follows the gap: the gap's term, and each correction's as the gap that it amounts to."""
-        if not (db := self.corrections(accuracy, COUPLINGS, drawn_m).db):
-            return terms.gap(accuracy, per_mm)
-        near, far = (_coupling_np(self.mounted, gap_m, COUPLINGS) for gap_m in (drawn_m, drawn_m + _STEP_M))
-        return terms.gap(accuracy, per_mm) | scaled(
-            db, per_mm * 1e3 * _STEP_M / (DB_PER_NEPER * (near - far))
-        )
+        db = self.corrections(accuracy, COUPLINGS, drawn_m).db
+        return terms.gap(accuracy, per_mm) | scaled(db, per_mm / self.db_per_mm(drawn_m))
+
+    def _gains(self, sender: str, tone: str, drawn_m: float) -> list[float]:
+        """The drawn gain through both couplings at this gap, and a step wider."""
+        return [abs(math.prod(self._legs(False, sender, tone, g)[:2])) for g in (drawn_m, drawn_m + _STEP_M)]
+
+    def _solve_legs(self, on_bench: bool, sender: str, tone: str, gap_m: float) -> tuple[complex, ...]:
+        """The gains from the sender to the repeater's output, from there back, and round each one's own loop."""
+        drawing, vehicle_sends = self.mounted if on_bench else self._drawn, sender == "vehicle"
+        sent = drawing.resonators(vehicle_sends)[tone].gain
+        repeated = complex(drawing.direction(vehicle_sends).repeater.response(drawing.tones_hz[tone]))
+        paths = ((7, 4), (3, 6), (7, 6), (3, 4)) if vehicle_sends else ((3, 6), (7, 4), (3, 4), (7, 6))
+        every, gains = _matrix(drawing, tone, gap_m), (repeated, sent, sent, repeated)
+        return tuple(gain * complex(_product(every, [path])) for gain, path in zip(gains, paths, strict=True))
 
 
-def _transfer(drawing: Drawing, path: Path, tone: str, gap_m: float) -> complex:
-    """With the vehicle at mid-section."""
-    return complex(drawing.transfer(path, drawing.tones_hz[tone], sum(drawing.section.ends_m) / 2, gap_m))
+def _matrix(drawing: Drawing, tone: str, gap_m: ArrayLike, state: str = "") -> Matrix:
+    """Every transfer with the vehicle at mid-section."""
+    return drawing.transfers(drawing.tones_hz[tone], sum(drawing.section.ends_m) / 2, gap_m, [state])
 
 
-def _coupling_np(drawing: Drawing, gap_m: float, paths: tuple[Path, ...]) -> float:
-    return sum(math.log(abs(_transfer(drawing, path, SWEPT_TONE, gap_m)) + 1e-30) for path in paths)
+def _product(every: Matrix, paths: Iterable[Path]) -> Any:
+    """It is never zero, so that it can be divided by."""
+    return math.prod(every[..., PORTS[to], PORTS[of]] for of, to in paths) + 1e-15
 
 
-def _legs(drawing: Drawing, sender: str, tone: str, gap_m: float) -> tuple[complex, ...]:
-    """The gains from the sender to the repeater's output, from there back, and round each one's own loop."""
-    vehicle_sends, hz = sender == "vehicle", drawing.tones_hz[tone]
-    sent = drawing.resonators(vehicle_sends)[tone].gain
-    repeated = complex(drawing.direction(vehicle_sends).repeater.response(hz))
-    paths = ((7, 4), (3, 6), (7, 6), (3, 4)) if vehicle_sends else ((3, 6), (7, 4), (3, 4), (7, 6))
-    every = drawing.transfers(hz, sum(drawing.section.ends_m) / 2, gap_m)
-    gains = repeated, sent, sent, repeated
-    return tuple(
-        gain * complex(every[PORTS[to], PORTS[of]]) for gain, (of, to) in zip(gains, paths, strict=True)
-    )
-
-
-def _drives(drawing: Drawing, sender: str, tone: str, gap_m: float) -> dict[str, float]:
-    """The steady tone at each end's limiter, as a multiple of the limit. It is about 0 if the loop cannot sound."""
-    out, back, senders_own, repeaters_own = _legs(drawing, sender, tone, gap_m)
+def _drives(legs: tuple[complex, ...]) -> tuple[float, float]:
+    """The steady tone at the sender's limiter and the repeater's, over the limit. About 0 if it cannot sound."""
+    out, back, senders_own, repeaters_own = legs
     sent, repeated, into_sender, into_repeater = 1.0, 0j, 0.0, 0j
     for _ in range(100):
         into_repeater = out * sent + repeaters_own * repeated
@@ -172,4 +171,4 @@ def _drives(drawing: Drawing, sender: str, tone: str, gap_m: float) -> dict[str,
         # The resonator runs off its peak to cancel the loop's phase, which leaves it the part in phase.
         into_sender = max(0.0, (back * repeated + senders_own * sent).real)
         sent = math.tanh(into_sender)
-    return {sender: into_sender, "ground" if sender == "vehicle" else "vehicle": abs(into_repeater)}
+    return into_sender, abs(into_repeater)

@@ -71,14 +71,7 @@ class Loop(NamedTuple):
         }
         more |= self.corrections(line).db
         if self.gap_m is not None:
-            hz = config.drawing.tones_hz[SWEPT_TONE]
-            drawn, wider = (
-                math.prod(
-                    complex(config.drawing.transfer(path, hz, config.middle_m, gap_m)) for path in COUPLINGS
-                )
-                for gap_m in (self.gap_m, self.gap_m + accuracy.gap_mm / 1e3)
-            )
-            more |= terms.gap_db(drawn, wider)
+            more |= terms.gap(accuracy, config.lab.db_per_mm(self.gap_m))
         return self.gain.decibels(accuracy, self.where, position_m=self.position_m, more=more)
 
 
