@@ -98,7 +98,7 @@ class ToneTimeline:
     def stirring(self) -> Flags:
         """When any tone is above a hundredth of its threshold: still dying away, or on its way up."""
         shares = (self.levels_v / self._thresholds_v[:, None]).max(axis=0)
-        return np.interp(self.time_s, self.capture.time_s, shares) > 0.01
+        return np.asarray(np.interp(self.time_s, self.capture.time_s, shares) > 0.01)
 
     @cached_property
     def reported(self) -> Mapping[str, Flags]:
@@ -243,6 +243,8 @@ class ToneTimeline:
         line = np.polyfit(time_s, turns, 1)
         wander_hz = float(np.std(turns - np.polyval(line, time_s)) / np.std(time_s))
         dof = terms.independent_samples(time_s.size, self.capture) - 2
-        budget = {say("wander"): type_a(wander_hz, dof, say("the phase's departure from a straight line"))}
+        budget: terms.Budget = {
+            say("wander"): type_a(wander_hz, dof, say("the phase's departure from a straight line"))
+        }
         budget |= terms.timebase(accuracy, self.config.drawing.tones_hz[tone])
         return MeasuredValue(abs(float(line[0])), budget, where)

@@ -72,12 +72,23 @@ def _drive(bench: Session, config: Config, prefix: str, each: Pass, number: int)
     bench.goto(from_m, gap_m)
     name = f"{prefix}/{each.sender}/{each.tone}/{each.gap_mm:g}/{number}"
     with bench.capture(name, listen(config, ENDS), **each._asdict()) as recorder:
-        recorder.wait(2 * config.edge_s + WIDEBAND_S)
+        recorder.wait(3 * config.edge_s)
+        _await_absent(recorder, config, "outside")
         meanwhile = partial(_read_inside, recorder, config, run_up_m(config.settings.speed_m_s, bench.limits))
         recorder.travel(Move(to_m, gap_m, config.settings.speed_m_s), meanwhile=meanwhile)
-        if not ToneTimeline(config, recorder.so_far()).shows_only("fa")[-1]:
-            await_state(recorder, config, "left", "fa", occupied=False, since_s=recorder.time_s)
+        _await_absent(recorder, config, "left")
     return recorder.capture
+
+
+def _await_absent(recorder: Recorder, config: Config, label: str) -> None:
+    if not ToneTimeline(config, recorder.so_far()).shows_only("fa")[-1]:
+        await_state(recorder, config, label, "fa", occupied=False, since_s=recorder.time_s)
+
+
+def began_absent(timeline: ToneTimeline) -> bool:
+    """Whether absent alone was shown as the carriage set off."""
+    moved = np.abs(timeline.capture.carriage_m - timeline.capture.carriage_m[0]) > 1e-4
+    return bool(timeline.shows_only("fa")[np.argmax(moved)])
 
 
 def _read_inside(recorder: Recorder, config: Config, run_up_m: float) -> None:

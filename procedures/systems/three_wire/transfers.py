@@ -21,7 +21,7 @@ from procedures.systems.three_wire.laboratory import COUPLINGS, SWEPT_TONE
 from procedures.systems.three_wire.settings import BREAKS, Config
 from procedures.systems.three_wire.wording import SECTION
 
-DWELL_S = 0.08
+DWELL_S = 0.06
 _BANDWIDTH_HZ = 200.0
 
 

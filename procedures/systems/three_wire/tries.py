@@ -7,7 +7,7 @@ tries. Their spread is the DUT's own, and is judged as a measurement in its own 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from statistics import fmean, stdev
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from procedures.metrology.budget import scaled, standard_error, type_a, type_b
 from procedures.metrology.measurement import MeasuredValue, no_value
@@ -58,7 +58,7 @@ def worst_mean(tries: Iterable[Try[Condition]], version: int, growth_from: float
     return largest([replace(mean, rivals=(*means.values(), *singles)), *higher])
 
 
-def spread(*measurements: Iterable[Try[Condition]]) -> MeasuredValue:
+def spread(*measurements: Iterable[Try[Any]]) -> MeasuredValue:
     """The widest range of any one condition's tries."""
     ranges = []
     for tries in measurements:

@@ -23,7 +23,7 @@ from procedures.metrology.measurement import (
 )
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.three_wire.decoding import ENDS, Flags, ToneTimeline, listen
-from procedures.systems.three_wire.passes import Pass, drive_through
+from procedures.systems.three_wire.passes import Pass, began_absent, drive_through
 from procedures.systems.three_wire.settings import OBSERVED_S, Config, sending
 from procedures.systems.three_wire.settling import await_state
 from procedures.systems.three_wire.steps import ThreeWireStep
@@ -162,7 +162,7 @@ def _hand_overs(config: Config, capture: Capture, accuracy: BenchAccuracy) -> _H
     depth_m = config.depth_m(capture.carriage_m)
     middle_s = float(time_s[np.argmax(depth_m)])
     absent, empty = timeline.shows_any(["fa"]), timeline.shows_only("fa")
-    informed = timeline.shows_only(condition.tone)
+    informed, was_empty = timeline.shows_only(condition.tone), began_absent(timeline)
 
     def depth(at_s: float | None, event: str, otherwise: str) -> MeasuredValue:
         if at_s is None:
@@ -179,14 +179,14 @@ def _hand_overs(config: Config, capture: Capture, accuracy: BenchAccuracy) -> _H
         times_s = time_s[flags & (time_s >= middle_s)]
         return float(times_s[0]) if times_s.size and times_s[0] > middle_s else None
 
-    absent_ends_s = timeline.last_s(absent, 0.0, middle_s) if empty[0] else None
+    absent_ends_s = timeline.last_s(absent, 0.0, middle_s) if was_empty else None
     absent_returns_s = first_s(absent) if empty[-1] else None
     wrong_mm = 1e3 * capture.carriage_m[absent & (depth_m >= config.settings.inside_mm / 1e3)]
     return _HandOvers(
         condition,
         where,
         depth(
-            absent_ends_s, entering, say("absent did not end") if empty[0] else say("not absent before it")
+            absent_ends_s, entering, say("absent did not end") if was_empty else say("not absent before it")
         ),
         handover(absent_ends_s, timeline.last_s(~informed, 0.0, middle_s), entering),
         depth(

@@ -74,7 +74,9 @@ class InjectedBreaks(ThreeWireStep):
             take("breaks", Setup(sender, section, tone), settings.breaks)
         slowest = {worst_condition(_tries(seen, name)) for name in _TIMES}
         # The vehicle is still inside, so the occupied section comes first.
-        for setup, name in sorted(filter(None, slowest), key=lambda each: (each[0].section == "empty", each)):
+        for setup, name in sorted(
+            filter(None, slowest), key=lambda each: (each[0].section == "empty", each[::-1])
+        ):
             take(f"again/{name}", setup, [name] * (config.settings.tries - 1))
 
     def _take(
@@ -98,7 +100,8 @@ class InjectedBreaks(ThreeWireStep):
             wait = partial(await_state, recorder, config, occupied=occupied)
             if is_charted:
                 recorder.travel(Move(config.middle_m, gap_m, settings.speed_m_s))
-            wait(HEALTHY, normal, since_s=0.0)
+            last = seen[-2] if seen and seen[-2].setup.section == setup.section else None
+            wait(HEALTHY, normal, since_s=0.0, full=last is not None and _recurs([last.name, names[0]]))
             for number, name in enumerate(names):
                 label = break_label(names, number)
                 _, relays, tone = BREAKS[name]
@@ -111,9 +114,7 @@ class InjectedBreaks(ThreeWireStep):
                     on_time(recorder.time_s - before_s - settings.vehicle_release_s)
                 wait(label, tone, since_s=since_s)
                 recorder.switch(f"relays: {label} mended", dict.fromkeys(relays, False))
-                # What is left of a fault tone would give the same tone a head start at the next break.
-                recurs = tone != SILENCE and any(BREAKS[n].tone == tone for n in names[number + 1 :][:1])
-                wait(f"{label} mended", normal, since_s=recorder.time_s, full=recurs)
+                wait(f"{label} mended", normal, since_s=recorder.time_s, full=_recurs(names[number:]))
             if is_charted:
                 recorder.travel(Move(ends_m[1], gap_m, settings.speed_m_s))
         seen += states(ToneTimeline(config, recorder.capture), BenchAccuracy())
@@ -155,6 +156,11 @@ class InjectedBreaks(ThreeWireStep):
             yield from howls(
                 ToneTimeline(self.config, capture, end), data.accuracy, Pass.of(capture).where, "inside"
             )
+
+
+def _recurs(names: Sequence[str]) -> bool:
+    """Whether the first two breaks give the same tone. What is left of it would give the second a head start."""
+    return len(names) > 1 and BREAKS[names[0]].tone == BREAKS[names[1]].tone != SILENCE
 
 
 def _tries(seen: list[State], name: str) -> list[Try[tuple[Setup, str]]]:

@@ -24,6 +24,7 @@ from procedures.systems.three_wire.decoding import ENDS, ToneTimeline
 from procedures.systems.three_wire.loops import Loops
 from procedures.systems.three_wire.passes import (
     Pass,
+    began_absent,
     drive_through,
     inside_s,
     lowest_level,
@@ -122,7 +123,7 @@ class MaxGap(ThreeWireStep):
 def _absent_depth(config: Config, capture: Capture, accuracy: BenchAccuracy, each: Pass) -> Try[Pass]:
     """The deepest place at which absent showed, on the way in or out."""
     timeline = ToneTimeline(config, capture)
-    if not timeline.shows_only("fa")[0]:
+    if not began_absent(timeline):
         return Try(each, no_value(say("{where}: not absent before entry", where=each.where)))
     depth_m = np.where(timeline.shows_any(["fa"]), config.depth_m(capture.carriage_m), -np.inf)
     return Try(each, each.depth(timeline, float(timeline.time_s[np.argmax(depth_m)]), accuracy, each.where))
