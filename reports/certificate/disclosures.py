@@ -61,7 +61,8 @@ def notices(record: Record, manifest: Manifest) -> list[Block]:
     if retest := record.retest:
         text = say(
             "PARTIAL RETEST. This run measured {measured} of the {total} results. The other {carried} passed "
-            "before the repair, and are taken from run {runs}. Each result names its run.",
+            "before the repair, and are taken from run {runs}. Each result names its run, whose own "
+            "report lists the equipment used.",
             measured=len(record.measurements) - len(retest.carried),
             total=len(record.measurements),
             carried=len(retest.carried),

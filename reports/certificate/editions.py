@@ -180,6 +180,20 @@ def why_not_concede(store: Store, record: Record) -> str:
     return _overturned(history, record)
 
 
+def note_repair(store: Store, run_id: str, text: str, by: str) -> Decision:
+    """As `standing.note_repair`. If that ends a concession, a new edition replaces the one that granted it."""
+    run_id = store.whole_id(run_id)
+    conceded = standing.concession_in(store.decisions(run_id))
+    if conceded:
+        issuing.current_key(store.folder, "")  # a locked key must stop the note too
+    note = standing.note_repair(store, run_id, text, by)
+    if conceded:
+        _add_edition(
+            store, store.record(run_id), store.editions(run_id)[-1], say("a repair ended the concession.")
+        )
+    return note
+
+
 def reissue(store: Store, run_id: str, reason: str) -> Path:
     """Add an edition that cites the one it replaces. A concession carries over, but no signature does."""
     record = _finished(store, run_id)

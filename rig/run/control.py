@@ -114,9 +114,11 @@ def partial_retest(
 
 
 def require_repair_note(store: Store, earlier: Record, asked: Retesting) -> None:
+    from reports.certificate.editions import note_repair
+
     try:
         if asked.repair:
-            standing.note_repair(store, earlier.run_id, asked.repair, asked.by)
+            note_repair(store, earlier.run_id, asked.repair, asked.by)
     except NotUsable as error:
         raise InputError(str(error)) from None
     if not standing.repairs_in(store.decisions(earlier.run_id)):

@@ -6,10 +6,12 @@ import shutil
 import subprocess
 from pathlib import Path
 
-from reports.certificate.editions import countersign, issue, reissue
+from reports.certificate.editions import concede, countersign, issue, reissue, sign
+from reports.control import settings
 from reports.record import Job
 from tests.postgres import unavailable
 from tests.reports.samples import keep, measurement, section
+from tests.reports.test_signatures import authority, own_key, verified
 
 # Release 0.1 left out a line end before the signature. That shows that the check can fail.
 FAULTY = next(Path(__file__).with_name("store-0.1").rglob("*.pdf"))
@@ -40,4 +42,11 @@ def test_every_kind_of_document_is_pdf_a_3b(store):
     others.append(keep(store, simulated=True).run_id)
     paths = [issue(store, run_id) for run_id in (passed, japanese, *others)]
     paths += [countersign(store, japanese, "承認者１"), reissue(store, japanese, "宛先の訂正")]
+    with authority() as url:
+        settings.use_timestamps(store.folder, url)
+        paths.append(sign(store, passed, "witness", "Witness 1", "Inspector", own_key("Buyer Ltd")))
+    settings.use_timestamps(store.folder, "")
+    assert verified(store, paths[-1]).timestamp
+    deviant = keep(store, "SN-2", "FAIL").run_id
+    paths.append(concede(store, deviant, "Approver 1", ["crossing_error_max_mm"], "Agreed"))
     assert broken_rules([*paths, FAULTY]) == {path.name: [] for path in paths} | {FAULTY.name: ["6.1.9-1"]}

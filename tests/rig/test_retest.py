@@ -205,6 +205,7 @@ def test_a_concession_names_its_deviations_and_is_never_a_pass(shop, store):
 
     assert shop.looprig("unit", "repair", run_id, "--note", "Opened", "--by", "Op")[0] == 0
     assert (shop.standing(), shop.ask("runs")[0]["concession"]) == ("failed", False)
+    assert "CONCESSION" not in text(store.certificate(run_id))
     assert "repaired" in concede("noise", "timing")
     run_id = shop.run(Gate=9)["run_id"]
     assert "not every deviation is known" in concede(*NAMES)

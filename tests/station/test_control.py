@@ -1,7 +1,5 @@
 """Releases, repairs, retests, concessions and signatures, as people do them in Chromium."""
 
-import os
-
 from cryptography.hazmat.primitives.serialization import BestAvailableEncryption, pkcs12
 from playwright.sync_api import expect
 
@@ -35,11 +33,6 @@ PLAN = 'format = 1\nname = "Gap gauge"\n' + "".join(
 )
 
 
-def shot(page, name):
-    if folder := os.environ.get("SHOTS"):
-        page.screenshot(path=f"{folder}/{name}.png", full_page=True)
-
-
 def submit(page, form, done, **fields):
     for name, value in fields.items():
         page.locator(f"{form} [name={name}]").fill(value)
@@ -62,7 +55,6 @@ def test_from_a_released_plan_to_a_signed_retest_and_a_concession(site, screen, 
     expect(operator.locator("#message")).to_contain_text("is not released")
     approver.select_option("#release select", label="gaps, rev. 1")
     submit(approver, "#release", "Released by Approver 1", password=PASSWORD)
-    shot(approver, "control")
 
     client = site.client("Operator 1")
     failed, deviant = (
@@ -71,19 +63,16 @@ def test_from_a_released_plan_to_a_signed_retest_and_a_concession(site, screen, 
     )
     operator.goto(f"{site.url}/runs/{failed}")
     submit(operator, "#after-failure form", "Repair by Operator 1", note="Shimmed the <b>right</b> coil")
-    shot(operator, "failed")
     operator.get_by_role("link", name="Retest what failed").click()
     expect(operator.get_by_label("Right", exact=True)).to_be_checked()
     expect(operator.get_by_label("Left", exact=True)).not_to_be_checked()
     submit(operator, "main form", "That is not the label of U-0001", serial="U-0002")
-    shot(operator, "retest")
     operator.get_by_label("Scan the unit's label").fill("")
     scanner_at(operator).scan("U-0001")
     operator.get_by_role("button", name="Start the retest").click()
     answer(operator, "Right gap?", "1")
     expect_verdict(operator, "PASS", "U-0001")
     expect(operator.locator("#message")).to_contain_text("Partial retest")
-    shot(operator, "verdict")
 
     operator.click("#open-run")
     expect(operator.locator("#earlier-failures")).to_contain_text("Shimmed the <b>right</b> coil")
@@ -110,11 +99,9 @@ def test_from_a_released_plan_to_a_signed_retest_and_a_concession(site, screen, 
         password=PASSWORD,
         key_password="guess",
     )
-    shot(operator, "witness")
     submit(operator, "#witness form", "own key", key_password="secret")
     approver.goto(operator.url)
     submit(approver, "#countersign", "Countersigned by Approver 1", password=PASSWORD)
-    shot(approver, "signed")
     signatures = verified(store, store.certificate(operator.url.rpartition("/")[2])).manifest.signatures
     assert [(each.name, each.vouched_by) for each in signatures] == [
         ("Operator 1", ""),
@@ -125,15 +112,13 @@ def test_from_a_released_plan_to_a_signed_retest_and_a_concession(site, screen, 
     approver.goto(f"{site.url}/runs/{deviant}")
     approver.click("#concede > summary")
     approver.get_by_label("Right gap").check()
-    shot(approver, "conceding")
     submit(approver, "#concede form", "ON CONCESSION", reason="Agreed in letter 12", password=PASSWORD)
     expect(approver.locator("h1")).not_to_contain_text("PASS")
-    shot(approver, "conceded")
     document = client.get(f"/api/runs/{deviant}").json()
     assert (document["outcome"], document["concession"]) == ("FAIL", True)
     assert [each.state for each in standings(store, Query())] == ["retested", "concession"]
     approver.goto(f"{site.url}/history")
-    shot(approver, "history")
+    expect(approver.locator("tbody tr")).to_contain_text(["Partial retest", "On concession", "FAIL"])
 
 
 def test_a_pass_that_has_since_failed_is_not_countersigned_though_an_abort_follows(site):

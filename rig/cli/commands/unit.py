@@ -82,7 +82,7 @@ def _document(standing: "Standing") -> dict[str, Any]:
 
 
 def _repair(arguments: argparse.Namespace) -> int:
-    from reports.control.standing import note_repair
+    from reports.certificate.editions import note_repair
 
     with existing_store(arguments.data) as store:
         note = note_repair(store, arguments.run_id, arguments.note, arguments.by)

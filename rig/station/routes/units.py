@@ -125,7 +125,7 @@ def concede(
 @router.post("/runs/{run_id}/repair")
 def note_repair(station: Here, me: Tester, run_id: str, note: Field = "") -> Response:
     with _changing(station.store, run_id) as done:
-        standing.note_repair(station.store, run_id, note, me.name)
+        editions.note_repair(station.store, run_id, note, me.name)
         return done
 
 
