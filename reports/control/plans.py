@@ -192,7 +192,10 @@ def _first_use(store: Store, plan: Resolved, *, simulated: bool) -> Record | Non
 def _changes(first: Record, plan: Resolved) -> Iterator[str]:
     """A run of an earlier release could not state a setting that has been added since, so that is no change."""
     for path, was, now in differences(Resolved.of(first).content, plan.content):
-        if first.control is None and (path == "code" or (was is None and not path.startswith("limits."))):
+        is_addition = (
+            set(was) < set(now) if path == "code" else was is None and not path.startswith("limits.")
+        )
+        if first.control is None and is_addition:
             continue
         if path == "code":
             yield say("the code of a step or a system")
