@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import combinations
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -19,7 +20,7 @@ from procedures.framework.carriage_speed import mean_speed_m_s, require_mean_spe
 from procedures.framework.step import StepData
 from procedures.framework.track import fitted_position_at
 from procedures.metrology import terms
-from procedures.metrology.budget import Budget, scaled, type_a, type_b
+from procedures.metrology.budget import Budget, Term, scaled, type_a, type_b
 from procedures.metrology.measurement import MeasuredValue, no_value
 from procedures.systems.speed import stimulus
 from procedures.systems.speed.config import SETTLE_S, Config, setup_of
@@ -30,10 +31,13 @@ _PARTS = 64  # of a pass, in each of which the uncrossed line's phase is average
 # A twist reverses the whole signal. The field beyond a line's end is reversed too, but far weaker than this.
 _REVERSED_SHARE = 0.25
 _FITTED_SINCE = 2  # the version from which nulls are placed by the drawing's curve, and not only timed
+_FEWEST_DOF = 6  # with fewer, a median is no guard against one faulty arrangement
+_MEDIAN_APART = 0.954  # the median distance between two normal values, in standard deviations
 _ENCODER_DOF = 42  # of two parabolas through 24 readings each
 
 _HARMONIC = say("the measured second harmonic of f1, added to f2 in any phase")
 _STEPS = say("the scatter of the encoder's readings at the two nulls")
+_BETWEEN = say("the scatter between this run's passes at each gap")
 _UNFITTED = say("the difference from a fit of the drawing's curve")
 
 
@@ -64,8 +68,8 @@ class DecodedPass:
         """The reference decoder's error, or None if it read no speed."""
         return self.error_pct(self.reference.speed_m_s) if self.reference else None
 
-    def error(self) -> MeasuredValue:
-        """The size of the reference decoder's error."""
+    def error(self, between: Term | None = None) -> MeasuredValue:
+        """The size of the reference decoder's error. Its noise is no less than `between`: see `between_passes`."""
         if self.reference is None:
             return no_value(self.about(self.problem))
         error_pct = self.error_pct(self.reference.speed_m_s)
@@ -75,12 +79,30 @@ class DecodedPass:
             drawn_mm=self.distance_m * 1e3,
         )
         noise = terms.noise(100 * self.reference.uncertainty_m_s / self.speed_m_s, NOISE_DOF)
+        if between is not None and between > noise["noise"]:
+            noise = {say("noise"): between}
         return MeasuredValue(
             abs(error_pct), {**self.budget_pct, **self.timing_pct, **noise}, self.about(nulls)
         )
 
     def about(self, text: str) -> str:
         return joined([self.label, text], ": ")
+
+
+def between_passes(passes: Sequence[DecodedPass]) -> Term | None:
+    """How far the speed error, in percent, differs between passes at one gap. None if there are too few.
+
+    The line lies still, so this is the rig's doing, such as antennas that shake: one pass cannot show all of that.
+    It is taken by the median, so that a fault in one arrangement does not count as noise.
+    """
+    by_gap: dict[float, list[float]] = {}
+    for each in passes:
+        if each.signed_error_pct is not None:
+            by_gap.setdefault(each.gap_m, []).append(each.signed_error_pct)
+    apart = [abs(a - b) for errors in by_gap.values() for a, b in combinations(errors, 2)]
+    if (dof := sum(len(errors) - 1 for errors in by_gap.values())) < _FEWEST_DOF:
+        return None
+    return type_a(float(np.median(apart)) / _MEDIAN_APART, dof, _BETWEEN)
 
 
 def discriminated(capture: Capture, part: slice = slice(None)) -> stimulus.Phasors:

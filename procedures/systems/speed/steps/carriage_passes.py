@@ -8,7 +8,7 @@ from procedures.framework.step import StepData, StepResult
 from procedures.metrology.measurement import MeasuredValue, count_spec, no_value, size_spec
 from procedures.metrology.worst_case import largest
 from procedures.systems.speed import plots, stimulus
-from procedures.systems.speed.decoding import by_setup
+from procedures.systems.speed.decoding import between_passes, by_setup
 from procedures.systems.speed.settings import Settings
 from procedures.systems.speed.steps import SpeedStep
 from reports.phrases import joined, say
@@ -39,7 +39,8 @@ class SpeedAgainstEncoder(SpeedStep):
     def evaluate(self, data: StepData) -> StepResult:
         config = self.config
         passes = self.passes.named(data, "moved speed")
-        results = {ERROR.name: largest(each.error() for each in passes)}
+        between = between_passes(passes)
+        results = {ERROR.name: largest(each.error(between) for each in passes)}
         errors = {
             each: stimulus.data_errors(config, each.capture, "uncrossed")
             for each in passes
@@ -61,7 +62,7 @@ class SpeedAgainstEncoder(SpeedStep):
                 results[BIT_ERRORS.name] = no_value(fewest.about(say("no data")))
         rows = Rows([say("Arrangement"), say("Passes"), say("Worst speed error (%)"), say("Bit errors")])
         for label, group in by_setup(passes).items():
-            error = largest(each.error() for each in group)
+            error = largest(each.error(between) for each in group)
             bits = np.concatenate([errors.get(each, np.empty(0, np.bool_)) for each in group])
             flagged = data.flags({ERROR: error}) or bool(bits.any())
             shown = (
