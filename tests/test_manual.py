@@ -1,6 +1,7 @@
 """The manual's links lead somewhere, and its tutorials do what they say."""
 
 import json
+import os
 import re
 import shlex
 import shutil
@@ -126,6 +127,19 @@ def test_an_order_from_procedure_to_dossier(follow, looprig):
     if not shutil.which("verapdf"):
         unavailable("veraPDF is not installed")
     assert broken_rules(documents) == {path.name: [] for path in documents}
+
+
+def test_a_long_line_with_sway_and_proposed_limits(follow, monkeypatch):
+    page = "tutorials/a-long-line.md"
+    for name, text in zip(("xl-2400-line.toml", "xl-2400.toml"), blocks(page, "toml"), strict=True):
+        Path(name).write_text(text, encoding="utf-8")
+    monkeypatch.setattr(os, "cpu_count", lambda: 1)  # other tests have the other cores
+    follow(page)
+    failed, passed = (lr.open_run(each.run_id, data="runs").record for each in lr.find_runs(data="runs"))
+    assert {"sway_loss_max_db", "level_min_mv"} <= {each.name for each in passed.measurements}
+    crossing = next(each for each in failed.measurements if each.name == "crossing_error_max_mm")
+    assert (crossing.verdict, crossing.position_m) == ("FAIL", pytest.approx(2.11))
+    assert crossing.value == pytest.approx(2.0, abs=crossing.uncertainty)
 
 
 def test_the_notebook_page_runs_as_a_script(tmp_path):

@@ -22,6 +22,7 @@ _COMMANDS = (
     "unit",
     "replay",
     "overlay",
+    "limits",
     "calibrate",
     "qualify",
     "verify",

@@ -60,6 +60,21 @@ def text(value: str) -> str:
     return value.strip()
 
 
+def count(least: int) -> Callable[[str], int]:
+    def parsed(value: str) -> int:
+        if not (value.isdecimal() and len(value) <= 6 and int(value) >= least):
+            raise argparse.ArgumentTypeError(f"give a whole number from {least} to 999999")
+        return int(value)
+
+    return parsed
+
+
+def add_workers(parser: "argparse._ActionsContainer") -> None:
+    workers = parser.add_mutually_exclusive_group()
+    workers.add_argument("--jobs", type=count(1), metavar="N", help="processes (default: one for each core)")
+    workers.add_argument("--cluster", metavar="ADDRESS", help="use this Dask scheduler, as tcp://HOST:PORT")
+
+
 def _seed(value: str) -> int:
     if not (value.isdecimal() and len(value) <= 18):
         raise argparse.ArgumentTypeError("give a whole number from 0 up, of at most 18 digits")

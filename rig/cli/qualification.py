@@ -1,30 +1,27 @@
 """What `looprig qualify` found, as tables in a terminal."""
 
-from collections.abc import Iterable, Sequence
 from itertools import groupby
 
-from rich.table import Table
-
-from rig.cli.terminal import console
+from rig.cli.batches import number, table
 from rig.qualification.findings import Findings
 from rig.qualification.population import Tally
 
 
 def show(found: Findings) -> None:
-    _table(
+    table(
         ("Repeatability", "Mean", "Deviation", "% of tolerance", ""),
         [
             (
                 e.name,
-                _number(e.mean, 4),
-                _number(e.deviation),
-                _number(e.share_pct),
+                number(e.mean, 4),
+                number(e.deviation),
+                number(e.share_pct),
                 "NOT CAPABLE" * (not e.capable),
             )
             for e in found.scatter
         ],
     )
-    _table(
+    table(
         (
             "Gauge R&R, as deviations",
             "Repeatability",
@@ -37,8 +34,8 @@ def show(found: Findings) -> None:
         [
             (
                 each.name,
-                *map(_number, (each.repeatability, each.reproducibility, each.parts, each.share_pct)),
-                _number(each.categories, 6),
+                *map(number, (each.repeatability, each.reproducibility, each.parts, each.share_pct)),
+                number(each.categories, 6),
                 "NOT CAPABLE" * (not each.capable),
             )
             for each in found.gauge
@@ -50,7 +47,7 @@ def show(found: Findings) -> None:
             ["–" if failed is None else "FAIL" if failed else "·" for failed in e.steps.values()]
             for e in rows
         ]
-        _table(
+        table(
             (system, *rows[0].steps, "Outcome"),
             [(e.defect, *m, e.outcome) for e, m in zip(rows, marks, strict=True)],
         )
@@ -66,24 +63,12 @@ def show(found: Findings) -> None:
     print(*found.reasons, verdict + " (SIMULATED)" * found.simulated, sep="\n")
 
 
-def _number(value: float | None, digits: int = 2) -> str:
-    return "–" if value is None else f"{value:.{digits}g}"
-
-
-def _table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    table = Table(*columns, box=None, pad_edge=False)
-    for row in rows:
-        table.add_row(*row)
-    if table.rows:
-        console().print(table, "", sep="\n")
-
-
 def _population(total: Tally, by_system: dict[str, Tally]) -> None:
-    _table(
+    table(
         ("Interval holds the true value", "Times", "Of"),
         [(name, str(total.held[name]), str(count)) for name, count in total.intervals.items()],
     )
-    _table(
+    table(
         ("System", "Units", "Good", "Good but INCONCLUSIVE", "Intervals that hold (%)"),
         [
             (
@@ -91,7 +76,7 @@ def _population(total: Tally, by_system: dict[str, Tally]) -> None:
                 str(each.units),
                 str(each.good),
                 str(each.good_inconclusive),
-                _number(each.coverage_pct, 3),
+                number(each.coverage_pct, 3),
             )
             for name, each in (by_system | {"In all": total}).items()
         ],

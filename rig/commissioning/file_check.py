@@ -9,13 +9,14 @@ from fixtures.files.datafile import InputError, read_toml
 from fixtures.files.fixture import Fixture
 from procedures.framework.catalog import SURVEY, builtin_plans, load_fixture, systems
 from procedures.framework.envelope import label
-from procedures.framework.plan import load_plan
+from procedures.framework.plan import Plan, load_plan
 from reports.errors import NotUsable, StoreError
 from reports.omissions import sentences
 from reports.rounding import shown
 from rig.bench.builtin import DEFAULTS
 from rig.bench.file import load_bench
 from rig.commissioning.starter import placeholders
+from rig.limits.good_units import flawless_failures
 
 _KEYS = {
     "fixture": {"system", "wiring"},
@@ -30,6 +31,7 @@ class Checked:
     kind: str | None = None
     facts: list[str] = field(default_factory=list)  # what was understood
     problems: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     fixture: Fixture | None = None
 
 
@@ -44,7 +46,8 @@ def check_file(path: Path, data: Path | None = None) -> Checked:
             checked.fixture = load_fixture(name)
             checked.facts = _fixture_facts(checked.fixture)
         elif checked.kind == "plan":
-            checked.facts = _plan_facts(name)
+            plan = load_plan(name, to_run=False)
+            checked.facts, checked.warnings = _plan_facts(plan), list(flawless_failures(plan))
         elif checked.kind == "bench":
             checked.facts = _bench_facts(path, data)
         else:
@@ -90,8 +93,7 @@ def _fixture_facts(fixture: Fixture) -> list[str]:
     ]
 
 
-def _plan_facts(name: str) -> list[str]:
-    plan = load_plan(name, to_run=False)
+def _plan_facts(plan: Plan) -> list[str]:
     facts = [
         f"{plan.name}, revision {plan.revision}: {len(plan.required)} results, rule {plan.decision_rule}"
     ]

@@ -5,6 +5,11 @@ from contextlib import ExitStack
 from datetime import date, timedelta
 from typing import Self
 
+import numpy as np
+
+from fixtures.dut_models.model import DutModel
+from fixtures.dut_models.workshop import as_built
+from fixtures.files.fixture import Fixture
 from fixtures.physics.pose import Pose
 from instruments.emulators.faults import DAQ_FAULTS
 from instruments.emulators.generators.generator import GeneratorEmulator
@@ -70,10 +75,16 @@ class EmulatedBench:
             lab=emulation.lab,
         )
         unit_seed = emulation.seed if emulation.unit_seed is None else emulation.unit_seed
+
+        def build(drawing: Fixture) -> DutModel:
+            if emulation.toleranced:
+                drawing = as_built(drawing, np.random.default_rng([unit_seed, 15]))
+            return dut_for(drawing, emulation.defects, unit_seed, own)
+
         self.world = World(
             built,
             emulation.seed,
-            lambda drawing: dut_for(drawing, emulation.defects, unit_seed, own),
+            build,
             emulation.pace,
         )
         self.generator = self.world.generator = GENERATORS[emulation.generator](self.world)

@@ -23,6 +23,7 @@ class Emulation:
     flawless: bool = False  # a rig with no errors of its own and a tenth of the noise, to compare with
     lab: Lab = field(default_factory=dict)  # as `parse_lab` gives it
     unit_seed: int | None = None  # picks the unit, if not `seed`: the same unit on another day
+    toleranced: bool = False  # the unit departs from its drawing, within the drawing's tolerances
 
 
 def known_defects(

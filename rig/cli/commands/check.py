@@ -55,6 +55,7 @@ def _examine(path: Path, options: argparse.Namespace) -> dict[str, Any]:
         "ok": not checked.problems,
         "facts": checked.facts,
         "problems": checked.problems,
+        "warnings": checked.warnings,
         "picture": picture,
     }
 
@@ -70,6 +71,8 @@ def _check(options: argparse.Namespace) -> int:
             print(one_line(f"{result['file']}: a valid {result['kind']}"))
             for fact in result["facts"] + [f"drawn in {result['picture']}"] * bool(result["picture"]):
                 print(one_line(f"  {fact}"), flush=True)
+        for warning in result["warnings"]:
+            print(one_line(f"Warning: {result['file']}: {warning}"), file=sys.stderr)
         for problem in result["problems"]:
             print(one_line(problem), file=sys.stderr)
     return 0 if all(result["ok"] for result in results) else BAD_INPUT

@@ -2,15 +2,14 @@
 
 import argparse
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing, redirect_stdout
+from contextlib import ExitStack, redirect_stdout
 from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
-from rig.cli.options import Commands, add_data, add_json, add_lab, print_json, text
+from rig.cli.options import Commands, add_data, add_json, add_lab, add_workers, count, print_json, text
 from rig.signals import stop_on_signals
 from rig.status import STATUS
 
@@ -18,9 +17,6 @@ if TYPE_CHECKING:
     from procedures.framework.plan import Plan
     from reports.record import Record
     from rig.qualification.laboratory import Laboratory
-
-Job = TypeVar("Job")
-Result = TypeVar("Result")
 
 _UNITS_PER_CALIBRATION, _CALIBRATIONS_MAX = 25, 12
 
@@ -33,7 +29,7 @@ def register(commands: Commands) -> None:
         "plan", nargs="?", default="phase-reversal", metavar="PLAN", help="default: %(default)s"
     )
     parser.add_argument(
-        "--repeats", type=_count(0), metavar="N", help="runs of one unit (default: 10, or 2 in a gauge study)"
+        "--repeats", type=count(0), metavar="N", help="runs of one unit (default: 10, or 2 in a gauge study)"
     )
     parser.add_argument("--serial", type=text, default="reference", metavar="TEXT", help="that unit's serial")
     parser.add_argument(
@@ -47,27 +43,16 @@ def register(commands: Commands) -> None:
         "--operators", type=_names, default=[], metavar="A,B,...", help="who mounts each in turn"
     )
     emulated = parser.add_argument_group("without --bench")
-    emulated.add_argument("--units", type=_count(0), metavar="N", help="random units to draw (default: 30)")
+    emulated.add_argument("--units", type=count(0), metavar="N", help="random units to draw (default: 30)")
     emulated.add_argument(
         "--matrix", action="store_true", help="show which step catches each catalogued defect"
     )
     emulated.add_argument(
-        "--seed", type=_count(0), default=1, metavar="N", help="of the first unit (default: 1)"
+        "--seed", type=count(0), default=1, metavar="N", help="of the first unit (default: 1)"
     )
     add_lab(emulated)
-    workers = emulated.add_mutually_exclusive_group()
-    workers.add_argument("--jobs", type=_count(1), metavar="N", help="processes (default: one for each core)")
-    workers.add_argument("--cluster", metavar="ADDRESS", help="use this Dask scheduler, as tcp://HOST:PORT")
+    add_workers(emulated)
     parser.set_defaults(run=_qualify)
-
-
-def _count(least: int) -> Callable[[str], int]:
-    def count(value: str) -> int:
-        if not (value.isdecimal() and len(value) <= 6 and int(value) >= least):
-            raise argparse.ArgumentTypeError(f"give a whole number from {least} to 999999")
-        return int(value)
-
-    return count
 
 
 def _names(value: str) -> list[str]:
@@ -106,6 +91,7 @@ def _settle(options: argparse.Namespace, plan: "Plan") -> None:
 def _qualify(options: argparse.Namespace) -> int:
     from procedures.framework.plan import load_plan
     from rig.cli import qualification
+    from rig.cli.batches import each_of
     from rig.qualification import gauge, matrix
     from rig.qualification.findings import Findings
     from rig.qualification.laboratory import Laboratory
@@ -121,11 +107,11 @@ def _qualify(options: argparse.Namespace) -> int:
         days = range(
             options.seed, options.seed + min(1 + options.units // _UNITS_PER_CALIBRATION, _CALIBRATIONS_MAX)
         )
-        made = _each(options, laboratory.calibrate, days, "Calibrations")
+        made = each_of(options, laboratory.calibrate, days, "Calibrations")
         laboratory = replace(laboratory, calibrations=tuple(made))
     if options.parts and not options.bench:
         places = list(product(*map(range, (options.repeats, len(options.operators), len(options.parts)))))
-        records = _each(
+        records = each_of(
             options, partial(gauge.emulated_trial, laboratory, options.seed), places, "Gauge study"
         )
     else:
@@ -143,43 +129,16 @@ def _qualify(options: argparse.Namespace) -> int:
     else:
         found.repeats, found.scatter = [str(each.outcome) for each in records], repeatability(records)
     if options.matrix:
-        found.matrix = _each(
+        found.matrix = each_of(
             options, partial(matrix.row, laboratory, options.seed), matrix.defects(laboratory), "Defects"
         )
     seeds = range(options.seed, options.seed + options.units)
-    found.trials = _each(options, partial(trial, laboratory), seeds, "Random units")
+    found.trials = each_of(options, partial(trial, laboratory), seeds, "Random units")
     if options.json:
         print_json(found.as_json())
     else:
         qualification.show(found)
     return 1 if found.reasons else 0
-
-
-def _each(
-    options: argparse.Namespace, work: Callable[[Job], Result], jobs: Sequence[Job], what: str
-) -> list[Result]:
-    from rich.progress import track
-
-    from instruments.errors import RigError
-    from rig.cli.terminal import console
-    from rig.workers import in_processes, on_cluster
-
-    if not jobs:
-        return []
-    results = (
-        on_cluster(work, jobs, options.cluster) if options.cluster else in_processes(work, jobs, options.jobs)
-    )
-    found = []
-    with closing(results), redirect_stdout(sys.stderr):
-        for job, result in zip(
-            jobs, track(results, what, len(jobs), console=console(stderr=True)), strict=True
-        ):
-            if result is None:
-                raise RigError(
-                    f"{what}: {job} ended its worker's process, perhaps for want of memory. Use fewer."
-                )
-            found.append(result)
-    return found
 
 
 def _repeat(options: argparse.Namespace, plan: "Plan", laboratory: "Laboratory") -> "list[Record]":

@@ -1,0 +1,1 @@
+"""Limits with reasons: what good units give, and the limits that follow."""
