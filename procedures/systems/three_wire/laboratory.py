@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from fixtures.physics.field import Floats
 from fixtures.systems.three_wire import Drawing
 from fixtures.systems.three_wire.circuit import PORTS
 from fixtures.systems.three_wire.drawing import INFORMATION
@@ -47,6 +48,7 @@ class Laboratory:
             cache(self._vary),
             cache(self._solve_legs),
         )
+        self._growth = cache(self._solve_growth)
 
     def gap_m(self, drawn_m: float, paths: tuple[Path, ...] = COUPLINGS) -> float:
         """The gap on the bench at which the product of these couplings is that of the drawing at `drawn_m`."""
@@ -127,6 +129,28 @@ class Laboratory:
         per_mm = grown_mm * (gain - wider) / (gain - 1) / (1e3 * _STEP_M)
         return replace(depth, budget={**depth.budget, **self._coupling(accuracy, drawn_m, per_mm)})
 
+    def entry(self, depth: MeasuredValue, sender: str, tone: str, drawn_m: float) -> MeasuredValue:
+        """Where the tone would have grown as much off the bench. Over a bed the coupling comes in more sharply."""
+        if depth.value is None or self._is_free:
+            return depth
+        depths_mm, here, wanted = self._growth(sender, tone, drawn_m)
+        grown = float(np.interp(depth.value, depths_mm, here))
+        if not 0 < grown < min(here[-1], wanted[-1]):
+            return depth
+        return replace(depth, value=float(np.interp(grown, wanted[wanted > 0], depths_mm[wanted > 0])))
+
+    def _solve_growth(self, sender: str, tone: str, drawn_m: float) -> tuple[Floats, ...]:
+        """Depths, and the integral of a loop's excess gain up to each: on the bench, and off it."""
+        start_m, end_m = self._drawn.section.ends_m
+        x = np.linspace(start_m - self._drawn.coils.length_mm / 1e3, (start_m + end_m) / 2, 90)
+        integrals = []
+        for drawing, gap_m in ((self.mounted, self.gap_m(drawn_m)), (self._drawn, drawn_m)):
+            every = drawing.transfers(drawing.tones_hz[tone], x, gap_m)
+            out, back, senders_own, repeaters_own = _legs(drawing, sender, tone, every)
+            excess = np.maximum(0, (out * back / (1 - repeaters_own) + senders_own).real - 1)
+            integrals.append(np.cumsum(excess) - excess / 2)
+        return 1e3 * (x - start_m), *integrals
+
     def db_per_mm(self, drawn_m: float) -> float:
         """What a loop through the coils loses for each millimetre of gap."""
         gain, wider = self._gains("ground", SWEPT_TONE, drawn_m)
@@ -142,13 +166,19 @@ class Laboratory:
         return [abs(math.prod(self._legs(False, sender, tone, g)[:2])) for g in (drawn_m, drawn_m + _STEP_M)]
 
     def _solve_legs(self, on_bench: bool, sender: str, tone: str, gap_m: float) -> tuple[complex, ...]:
-        """The gains from the sender to the repeater's output, from there back, and round each one's own loop."""
-        drawing, vehicle_sends = self.mounted if on_bench else self._drawn, sender == "vehicle"
-        sent = drawing.resonators(vehicle_sends)[tone].gain
-        repeated = complex(drawing.direction(vehicle_sends).repeater.response(drawing.tones_hz[tone]))
-        paths = ((7, 4), (3, 6), (7, 6), (3, 4)) if vehicle_sends else ((3, 6), (7, 4), (3, 4), (7, 6))
-        every, gains = _matrix(drawing, tone, gap_m), (repeated, sent, sent, repeated)
-        return tuple(gain * complex(_product(every, [path])) for gain, path in zip(gains, paths, strict=True))
+        drawing = self.mounted if on_bench else self._drawn
+        return tuple(map(complex, _legs(drawing, sender, tone, _matrix(drawing, tone, gap_m))))
+
+
+def _legs(drawing: Drawing, sender: str, tone: str, every: Matrix) -> list[Any]:
+    """The gains from the sender to the repeater's output, from there back, and round each one's own loop."""
+    vehicle_sends = sender == "vehicle"
+    sent = drawing.resonators(vehicle_sends)[tone].gain
+    repeated = drawing.direction(vehicle_sends).repeater.response(drawing.tones_hz[tone])
+    paths = ((7, 4), (3, 6), (7, 6), (3, 4)) if vehicle_sends else ((3, 6), (7, 4), (3, 4), (7, 6))
+    return [
+        gain * _product(every, [p]) for gain, p in zip((repeated, sent, sent, repeated), paths, strict=True)
+    ]
 
 
 def _matrix(drawing: Drawing, tone: str, gap_m: ArrayLike, state: str = "") -> Matrix:

@@ -46,9 +46,10 @@ class Pass(NamedTuple):
     def depth(
         self, timeline: ToneTimeline, at_s: float, accuracy: BenchAccuracy, where: str
     ) -> MeasuredValue:
-        """How far into the section the vehicle was at `at_s`, with the gap's part in the uncertainty."""
-        depth = timeline.depth(at_s, accuracy, where)
-        return timeline.config.lab.depth(depth, accuracy, self.sender, self.tone, self.gap_mm / 1e3)
+        """How far into the section the vehicle was at `at_s`, in the drawing's conditions."""
+        lab, loop = timeline.config.lab, (self.sender, self.tone, self.gap_mm / 1e3)
+        depth = lab.depth(timeline.depth(at_s, accuracy, where), accuracy, *loop)
+        return lab.entry(depth, *loop) if at_s < inside_s(timeline)[1] else depth
 
 
 def drive_through(
