@@ -12,7 +12,7 @@ from rig.simulation.lab import mounting_in
 from rig.simulation.models import dut_for
 
 DRAWING = load_fixture("three-wire")
-LAB = Laboratory(DRAWING.mounted(mounting_in({"metal-bed": 25, "relay-resistance": 0.2})))
+LAB = Laboratory(DRAWING.mounted(mounting_in({"metal-bed": 40, "relay-resistance": 0.1})))
 
 
 def widest_pass(drawing, gap_mm):
@@ -21,9 +21,9 @@ def widest_pass(drawing, gap_mm):
     return [behaviour._found[f"widest_gap_{name}"][0] for name in ("level_min_v", "absent_depth_max_mm")]
 
 
-def test_the_bed_stops_the_loop_at_the_drawn_gap_and_not_at_the_equivalent_one():
+def test_a_bed_fails_a_good_unit_at_the_drawn_gap_and_not_at_the_equivalent_one():
     level_v, depth_mm = widest_pass(DRAWING, 30)
-    assert widest_pass(LAB.mounted, 30)[0] < 0.01
+    assert widest_pass(LAB.mounted, 30)[0] < 0.55 < level_v  # the built-in limit
 
     seen_v, seen_mm = widest_pass(LAB.mounted, 1e3 * LAB.gap_m(0.03))
     referred_v = LAB.level(MeasuredValue(seen_v), BenchAccuracy(), "vehicle", "ground", "f2", 0.03).value
