@@ -15,7 +15,10 @@ from procedures.framework.step import StepData
 from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.measurement import MeasuredValue
 from procedures.systems.block.clearances import scatter_ms
+from procedures.systems.block.decoding import DecodedPass
+from procedures.systems.block.reach import Reach
 from procedures.systems.block.routes import journeys
+from rig.simulation.lab import mounting_in
 from rig.simulation.models import dut_for
 
 PLAN = """
@@ -144,6 +147,24 @@ def test_a_millisecond_of_clear_under_the_vehicle_fails(three_blocks):
     blink = held("clear_2", True, (0.500, 0.501))
     assert failures(three_blocks, 1, blink) >= {"block_false_clears", "block_outputs_extra"}
     assert "block_fault_false_clears" in failures(three_blocks, 2, blink)
+
+
+def test_over_a_bed_the_nose_is_allowed_only_what_the_bed_delays_it(three_blocks):
+    plan, _, captures = three_blocks
+    free = plan.procedures[0].fixture
+    over_bed = free.mounted(mounting_in({"metal-bed": 40}))
+    late_mm, _ = Reach(over_bed, BenchAccuracy()).bench_effect(1, 20, rear=False)
+    assert 1 < late_mm < 5
+
+    def false_clears(drawing, until_mm):
+        capture = held("clear_2", True, (0.39, 0.4 + until_mm / 1e3))(captures["pass-1"])
+        return len(DecodedPass(capture, drawing, "").false_clears(Reach(drawing, BenchAccuracy())))
+
+    assert [false_clears(*each) for each in ((free, 0.9), (over_bed, 0.9), (over_bed, late_mm + 0.5))] == [
+        1,
+        0,
+        1,
+    ]
 
 
 def test_an_output_that_never_clears_fails(three_blocks):

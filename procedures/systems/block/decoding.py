@@ -15,6 +15,7 @@ from procedures.metrology.budget import type_b
 from procedures.metrology.discrepancies import Discrepancy
 from procedures.metrology.dut_outputs import OutputTally, compare
 from procedures.metrology.measurement import MeasuredValue
+from procedures.systems.block.reach import Reach
 from reports.phrases import say
 
 CLEAR, OCCUPIED = say("clear"), say("occupied")
@@ -69,11 +70,18 @@ class DecodedPass:
     def output_errors(self) -> list[Discrepancy]:
         return self.outputs.missed + self.outputs.extra
 
-    def false_clears(self) -> list[Discrepancy]:
-        """Each spell in which the DUT showed a block clear while the encoder put the body in it."""
+    def false_clears(self, reach: Reach) -> list[Discrepancy]:
+        """Each spell in which the DUT showed a block clear while the encoder put the body in it.
+
+        A metal bed weakens the echo, so the nose is allowed the distance by which the bench delays its being heard.
+        """
         discrepancies = []
         for block, line in enumerate(self.lines):
             wrong = self.capture.line(line) & (self.intrusion_m[block] > 0)
+            if block and wrong.any():
+                nose_mm = 1e3 * self.capture.carriage_m + self.drawing.vehicle.nose_mm
+                late_mm, _ = reach.bench_effect(block, self.capture.notes["gap_mm"], rear=False)
+                wrong &= nose_mm > self.drawing.track.boundaries_mm[block] + late_mm
             for index in np.flatnonzero(np.diff(wrong.astype(np.int8), prepend=0) == 1):
                 text = say("block {block} shown clear with the vehicle in it", block=block + 1)
                 discrepancies.append(self.discrepancy(text, self.capture.slow_time_s[index]))

@@ -21,6 +21,7 @@ from procedures.metrology.measurement import MeasuredValue, count_spec, most_spe
 from procedures.metrology.worst_case import largest
 from procedures.systems.block import plots
 from procedures.systems.block.decoding import DecodedPass, cable_emf_v
+from procedures.systems.block.reach import Reach
 from procedures.systems.block.settings import Injection, in_travel_order, injections, parked_m
 from procedures.systems.block.steps import SETTLE_FRAMES, BlockStep
 from reports.phrases import say
@@ -68,6 +69,7 @@ class InjectedFaults(BlockStep):
 
     def evaluate(self, data: StepData) -> StepResult:
         passes, responses, unreported, suspect = {}, [], [], []
+        reach = Reach(self.drawing, data.accuracy)
         rows = Rows(
             [
                 say("Fault"),
@@ -89,7 +91,7 @@ class InjectedFaults(BlockStep):
             decoded = passes[fault.relay] = DecodedPass(capture, self.drawing, fault.label, deaf)
             if (alarm := _alarm(decoded, injected_s)) != _RAISED:
                 unreported.append(say("{fault}: alarm {state}", fault=decoded.label, state=alarm))
-            wrong, response = decoded.false_clears(), ""
+            wrong, response = decoded.false_clears(reach), ""
             flagged = bool(wrong or decoded.output_errors) or alarm != _RAISED
             if block is not None and fault.silences:
                 responses.append(_response(decoded, block, injected_s))
@@ -110,7 +112,7 @@ class InjectedFaults(BlockStep):
         checked = say("{count} faults", count=len(passes))
         values = (
             count_discrepancies(
-                (found for each in passes.values() for found in each.false_clears()), checked
+                (found for each in passes.values() for found in each.false_clears(reach)), checked
             ),
             largest(responses),
             count_discrepancies(unreported, checked),

@@ -23,8 +23,9 @@ from procedures.metrology.measurement import (
 )
 from procedures.metrology.worst_case import largest, smallest
 from procedures.systems.block import plots
-from procedures.systems.block.clearances import Reach, clearance, scatter_ms, shows_scatter
+from procedures.systems.block.clearances import clearance, scatter_ms, shows_scatter
 from procedures.systems.block.decoding import DecodedPass
+from procedures.systems.block.reach import Reach
 from procedures.systems.block.routes import journeys
 from procedures.systems.block.steps import SETTLE_FRAMES, BlockStep
 from reports.phrases import say
@@ -100,7 +101,7 @@ class Passes(BlockStep):
             count_discrepancies(disorder, checked),
             count_discrepancies((found for p in passes for found in _switching(p)), forward),
             *(worst(distances) for distances in (leads, lags) for worst in (smallest, largest)),
-            count_discrepancies((found for p in every for found in p.false_clears()), checked),
+            count_discrepancies((found for p in every for found in p.false_clears(reach)), checked),
             *OutputTally.total(p.outputs for p in every).values(_OUTPUTS).values(),
             count_discrepancies(
                 (p.discrepancy(say("alarm"), t) for p in every for t in p.alarms_s()), checked
@@ -138,7 +139,7 @@ class Passes(BlockStep):
                 "number. Lead and lag are the body's distance from the block when the unit's output changed."
             ),
         )
-        shown = max(reversed(passes), key=lambda p: len(p.false_clears()) + len(p.output_errors))
+        shown = max(reversed(passes), key=lambda p: len(p.false_clears(reach)) + len(p.output_errors))
         clearances = plots.clearances([each for each, _ in crossings], leads, lags, data)
         items: list[ReportItem] = [plots.levels(shown), plots.occupancy(shown), clearances, table]
         return StepResult(dict(zip(self.measures, values, strict=True)), items)
