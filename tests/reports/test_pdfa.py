@@ -44,7 +44,7 @@ def test_every_kind_of_document_is_pdf_a_3b(store):
     paths += [countersign(store, japanese, "承認者１"), reissue(store, japanese, "宛先の訂正")]
     with authority() as url:
         settings.use_timestamps(store.folder, url)
-        paths.append(sign(store, passed, "witness", "Witness 1", "Inspector", own_key("Buyer Ltd")))
+        paths.append(sign(store, japanese, "witness", "Witness 1", "Inspector", own_key("Buyer Ltd")))
     settings.use_timestamps(store.folder, "")
     assert verified(store, paths[-1]).timestamp
     deviant = keep(store, "SN-2", "FAIL").run_id

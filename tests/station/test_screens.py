@@ -115,7 +115,7 @@ def test_diagnoses_words_and_attachments_are_shown_and_the_page_scrolls_and_prin
     expect(page.locator(".notice#diagnoses")).to_contain_text("The case has been <opened>.")
     expect(page.locator("tr", has_text="Firmware").locator("td").nth(1)).to_have_text("1.20")
     page.keyboard.press("End")
-    expect(page.locator("details")).to_be_in_viewport()
+    expect(page.locator("details.card")).to_be_in_viewport()
     expect(page.locator("#stop")).to_be_in_viewport(ratio=1)
     for name, content in (("big.bin", bytes(70_000)), ("note é.html", b"<p>")):
         with page.expect_download() as download:
