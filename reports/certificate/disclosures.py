@@ -7,8 +7,9 @@ from reports.certificate.blocks import Block, Fact, heading, moment, notice
 from reports.control.plans import Resolved, plan_changed
 from reports.phrases import joined, say
 from reports.record import Measurement, Record
+from reports.signature import Role, Signature
 from reports.signing import keys, personal
-from reports.signing.manifest import Attempt, Manifest, Note, Role, Signature
+from reports.signing.manifest import Attempt, Manifest, Note
 
 MOST_ATTEMPTS = 3
 CONCESSION = say("CONCESSION")

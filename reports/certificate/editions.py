@@ -14,9 +14,10 @@ from reports.control.standing import History
 from reports.errors import Damaged, NotUsable
 from reports.phrases import say
 from reports.record import Record
+from reports.signature import Role, Signature
 from reports.signing import issuing, personal
 from reports.signing.keys import SigningKey
-from reports.signing.manifest import Manifest, Role, Signature
+from reports.signing.manifest import Manifest
 from reports.store import Edition, Store, rows
 from reports.store.decisions import Decision
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from reports.control import settings
+from reports import settings
 from reports.errors import StoreError
 from reports.signing import keys
 

@@ -14,8 +14,9 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
 from cryptography.hazmat.primitives.serialization import Encoding
 
+from reports.signature import Signature
 from reports.signing import keys
-from reports.signing.manifest import Concession, Signature
+from reports.signing.manifest import Concession
 
 
 def statement(signature: Signature, record_json: bytes, concession: Concession | None) -> bytes:

@@ -15,7 +15,7 @@ from sqlalchemy import Connection, select
 from reports.chain import Entry
 from reports.errors import Damaged
 from reports.record import Part
-from reports.signing.manifest import Signature
+from reports.signature import Signature
 from reports.store.schema import decisions, storable
 from reports.store.seals import Row
 

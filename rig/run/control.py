@@ -11,7 +11,8 @@ from fixtures.files.datafile import InputError
 from procedures.acquisition.events import Operator
 from procedures.framework.plan import Plan
 from procedures.framework.retest import Carried, carried_over
-from reports.control import plans, settings, standing
+from reports import settings
+from reports.control import plans, standing
 from reports.errors import NotUsable
 from reports.record import Answer, Job, Record, Retest
 from reports.store import Store, rows

@@ -6,8 +6,8 @@ import shutil
 import subprocess
 from pathlib import Path
 
+from reports import settings
 from reports.certificate.editions import concede, countersign, issue, reissue, sign
-from reports.control import settings
 from reports.record import Job
 from tests.postgres import unavailable
 from tests.reports.samples import keep, measurement, section

@@ -14,8 +14,9 @@ from certomancer.services import TimeStamper
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
+from reports import settings
 from reports.certificate import editions
-from reports.control import plans, settings
+from reports.control import plans
 from reports.control.standing import note_repair, standings
 from reports.errors import NotUsable, StoreError
 from reports.maintenance.backup import backup

@@ -157,7 +157,7 @@ def _require_folder(data: Path) -> None:
 
 
 def _timestamps(arguments: argparse.Namespace) -> int:
-    from reports.control import settings
+    from reports import settings
 
     _require_folder(arguments.data)
     url = "" if arguments.url == "off" else arguments.url

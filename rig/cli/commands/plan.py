@@ -81,7 +81,7 @@ def _withdraw(arguments: argparse.Namespace) -> int:
 
 
 def _require(arguments: argparse.Namespace) -> int:
-    from reports.control import settings
+    from reports import settings
     from reports.store import Store
 
     with Store(arguments.data):

@@ -11,7 +11,7 @@ from rig.cli.commands.documents import show_statement
 from rig.cli.options import Commands, add_data, add_json, print_json
 
 if TYPE_CHECKING:
-    from reports.signing.manifest import Signature
+    from reports.signature import Signature
     from reports.signing.verification import Verified
 
 

@@ -6,7 +6,8 @@ from typing import Annotated
 from fastapi import APIRouter, Form, Request
 from fastapi.responses import RedirectResponse, Response
 
-from reports.control import plans, settings
+from reports import settings
+from reports.control import plans
 from reports.signing import keys
 from rig.run.control import resolved
 from rig.station.errors import Refused
