@@ -99,7 +99,7 @@ def test_a_stepped_pass_slower_than_was_sent_is_the_rigs_error(spoilt):
 def test_a_speed_beyond_the_carriages_acceleration_is_refused_before_any_pass(
     run_plan, store, monkeypatch, system, settings, mm_s2, setting
 ):
-    monkeypatch.setitem(grbl_settings._BY_AXIS, 120, (mm_s2, 10.0, 600.0))
+    monkeypatch.setitem(grbl_settings._BY_AXIS, 120, (mm_s2, 600.0, 600.0))
     record = run_plan(f'format = 1\nname = "p"\nextends = "{system}"\n[procedures.{system}]\n{settings}\n')
     assert record.outcome == "ERROR"
     assert "The carriage cannot" in record.message
@@ -226,7 +226,7 @@ def test_the_self_test_finds_one_input_range_out_of_calibration(run_plan, monkey
 
     def miscalibrated(recorder, session, name, listen, stack):
         begin(recorder, session, name, listen, stack)
-        recorder._volts_per_code *= 1.26 if set(listen.signals.values()) == {1.0} else 1
+        recorder._scale *= 1.26 if set(listen.signals.values()) == {1.0} else 1
 
     monkeypatch.setattr(Recorder, "__init__", miscalibrated)
     record = run_plan("phase-reversal")

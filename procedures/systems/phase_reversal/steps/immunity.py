@@ -4,12 +4,14 @@ A line and its antenna have no outputs of their own. So what errs is looprig's r
 """
 
 import math
+from functools import partial
 
 import numpy as np
 
+from fixtures.physics.field import Floats
 from fixtures.physics.parts import SOURCE_OHM, Line
 from fixtures.systems.phase_reversal import Drawing
-from fixtures.systems.phase_reversal.stretch import bounds_m, stretch_over
+from fixtures.systems.phase_reversal.stretch import bounds_m, midways_m, stretch_over
 from instruments.errors import RigError
 from instruments.roles import Move, Sine
 from procedures.acquisition.capture import Capture
@@ -64,7 +66,7 @@ class Immunity(SystemStep[Settings, Drawing]):
         ends_m = list(bounds_m(drawing, crossings))
         require_top_speed(settings.speed_m_s, bench.limits, ends_m[1] - ends_m[0], "speed_m_s")
         carrier = Sine(settings.carrier_hz, _CARRIER_SHARE * settings.drive_v)
-        x = np.linspace(*ends_m, 50)
+        x = np.linspace(ends_m[0], ends_m[1], 50)
         tone_share = float(
             self._drawn_v(drawing.interference_loop, x).max() / self._drawn_v(drawing.line, x).max()
         )
@@ -82,9 +84,7 @@ class Immunity(SystemStep[Settings, Drawing]):
             if self._error(recorder.capture):
                 break
 
-    def _drawn_v(
-        self, line: Line, position_m: np.typing.NDArray[np.float64]
-    ) -> np.typing.NDArray[np.float64]:
+    def _drawn_v(self, line: Line, position_m: Floats) -> Floats:
         """The antenna's level for each volt of EMF that drives the line, or the loop."""
         settings, drawing = self.settings, self.drawing
         at_hz = (
@@ -92,7 +92,7 @@ class Immunity(SystemStep[Settings, Drawing]):
         )
         per_henry = abs(transfer_per_henry(at_hz, drawing)) * drawing.line.termination_ohm
         henries = drawing.antenna.coupling(line).exact(position_m, max(settings.gaps_mm) / 1e3)
-        return np.abs(per_henry * henries / (SOURCE_OHM + line.loop_ohm(at_hz.carrier_hz)))
+        return np.asarray(np.abs(per_henry * henries / (SOURCE_OHM + line.loop_ohm(at_hz.carrier_hz))))
 
     def _error(self, capture: Capture) -> str:
         """What the decoder got wrong in one sweep, or ""."""
@@ -112,7 +112,10 @@ class Immunity(SystemStep[Settings, Drawing]):
 
     def evaluate(self, data: StepData) -> StepResult:
         captures = data.named("immunity")
-        errors, levels_db = [self._error(c) for c in captures], [self._level_db(c) for c in captures]
+        exposure_db = partial(self._exposure_db, range(*captures[0].notes["crossings"]))
+        referred_db = exposure_db(self.drawing) - exposure_db(self.drawing.as_drawn)
+        errors = [self._error(capture) for capture in captures]
+        levels_db = [self._level_db(capture) + referred_db for capture in captures]
         rows = Rows([say("Loop current over line current (dB)"), say("Reference decoder")])
         for level_db, error in zip(levels_db, errors, strict=True):
             rows.add(f"{level_db:.1f}", error or say("no error"))
@@ -130,7 +133,8 @@ class Immunity(SystemStep[Settings, Drawing]):
             )
             return StepResult({IMMUNITY: no_value(why)}, [table])
         self._require_tone(captures[-2 if errors[-1] else -1])
-        budget = terms.absolute_level_db(data.accuracy)
+        budget = terms.absolute_level_db(data.accuracy, amplified=False)
+        budget |= terms.mounting(data.accuracy, self.drawing, exposure_db)
         if not errors[-1]:
             where = say("at least this: the strongest tone caused no error")
             return StepResult({IMMUNITY: MeasuredValue(levels_db[-1], budget, where)}, [table])
@@ -138,6 +142,15 @@ class Immunity(SystemStep[Settings, Drawing]):
             rectangular(_STEP_DB / 2), say("half a step of the tone, rectangular")
         )
         return StepResult({IMMUNITY: MeasuredValue(sum(levels_db[-2:]) / 2, budget, errors[-1])}, [table])
+
+    def _exposure_db(self, crossings: range, drawing: Drawing) -> float:
+        """The antenna's coupling to the loop over that to the line. A metal bed weakens the wider loop more."""
+        x, gap_m = midways_m(drawing, crossings)[0], max(self.settings.gaps_mm) / 1e3
+        loop_h, line_h = (
+            drawing.antenna.coupling(each).exact(x, gap_m)[0]
+            for each in (drawing.interference_loop, drawing.line)
+        )
+        return 20 * math.log10(abs(loop_h / line_h))
 
     def _level_db(self, capture: Capture) -> float:
         """The loop's current, from its drive and its drawing, over the line's as measured."""
