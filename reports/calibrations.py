@@ -1,8 +1,10 @@
 """A data folder's log of the calibrations of its rigs and of their checks, and the checks' control charts."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import lru_cache
 from pathlib import Path
 
 from pydantic import AwareDatetime, ValidationError
@@ -59,6 +61,17 @@ class History:
 
 
 def history(folder: Path, rig: str) -> History:
+    log = Chain(folder / FILE)
+    try:
+        content = b"".join(path.read_bytes() for path in (log.path, log.head) if path.exists())
+    except OSError as error:
+        return History(damage=f"{log.path} can't be read: {error.strerror}.")
+    return _history(folder, rig, hashlib.sha256(content).digest())
+
+
+@lru_cache(maxsize=4)
+def _history(folder: Path, rig: str, _digest: bytes) -> History:
+    """A station asks every few seconds, so the log is parsed again only when it has changed."""
     found = History()
 
     def damaged(problem: str) -> None:

@@ -46,6 +46,9 @@ class RunObserver:
     def unsafe(self, warning: str | None) -> None:
         """The bench may not be safe, or with None, has been confirmed safe. This may come before `started`."""
 
+    def ended(self, record: Record) -> None:
+        """The bench is safe and let go, and the outcome is stored. The certificate is yet to be made."""
+
     def mounted(self, fixture: Fixture) -> None: ...
 
     def carriage(self, position_m: float, gap_m: float) -> None: ...

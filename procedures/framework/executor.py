@@ -69,11 +69,15 @@ class Executor:
         raw_folder: Path | None,
         *,
         park: bool = False,
+        stop_early: bool = False,
         carried: Mapping[str, Carried] | None = None,
     ) -> None:
-        """With `park`, a run that reaches its end leaves the carriage near home. `carried` steps are not repeated."""
+        """With `park`, a run that reaches its end leaves the carriage near home. With `stop_early`, a FAIL ends it.
+
+        `carried` steps are not repeated."""
         self._park, self._carried = park, carried or {}
         self._plan, self._observer, self._abort = plan, observer, abort
+        self._stop_early = stop_early
         self._save, self._raw_folder = save, raw_folder
         self._session = Session(bench, observer, operator, abort, self._captured)
         self._plugs = RunPlugs(self._session)
@@ -162,6 +166,16 @@ class Executor:
                 verdict = htf.PhaseFailureCheckpoint.subtest_previous(f"{name}: all passed", action=action)
                 yield htf.Subtest(name, *self._sequence(steps, action), verdict)
                 yield self._diagnosis_phase(steps[0].within)
+            yield from self._early_stop(name, htf.PhaseResult.STOP)
+
+    def _early_stop(self, after: str, action: Any) -> Iterator[Any]:
+        """An INCONCLUSIVE result does not stop the run, since a later one may yet decide it."""
+
+        def failed() -> bool:
+            return any(each.verdict == "FAIL" for each in list(self.results.by_name.values()))
+
+        if self._stop_early:
+            yield htf.PhaseOptions(run_if=failed)(_phase(f"{after}: stop early", lambda: action))
 
     def _diagnosis_phase(self, procedure: Procedure) -> Any:
         """It follows the subtest, so that a failed gate does not skip it. It runs only after a FAIL."""
@@ -191,8 +205,10 @@ class Executor:
                 yield from waiting
                 evaluate, any_failed = self._evaluate_phase(name, planned)
                 waiting = [evaluate]
-                if planned.step.stop_on_fail:
+                if planned.step.stop_on_fail or self._stop_early:
                     yield waiting.pop()
+                    yield from self._early_stop(name, on_fail)
+                if planned.step.stop_on_fail:
                     yield htf.DiagnosisCheckpoint(f"{name}: safe to go on", any_failed, action=on_fail)
         yield from waiting
 
@@ -206,6 +222,8 @@ class Executor:
                     self._in_user_code = False
                 rig.session.end_step()
                 self._start_evaluation(planned)
+                if self._park and planned is self._plan.steps[-1]:
+                    rig.session.park()  # while the last step is evaluated
                 self._observer.progress(self._index, self.steps[self._index].steps)
 
         return htf.plug(rig=self._plugs.bound(RigPlug))(_phase(name, acquire))

@@ -77,6 +77,7 @@ class PlanFile(Spec):
     extends: tuple[str, ...] = Field((), max_length=20)
     decision_rule: DecisionRule = "guard-band"
     serial_pattern: str = Field(".+", max_length=500)
+    stop_early: bool = added_field(False)  # skip the rest of the run once a result has failed
     procedures: dict[str, dict[str, Any]] = Field(default_factory=dict)
     limits: dict[str, Limit] = Field(default_factory=dict)
     checks: tuple[Check, ...] = Field((), max_length=100)

@@ -52,6 +52,7 @@ class Request:
     keep_raw: bool | None = None  # None keeps the raw samples of procedures that did not pass
     certify: bool = True
     run_id: str | None = None
+    stop_early: bool = False  # once the unit has failed, even if the plan does not ask for that
     retest: Retesting | None = None
     calibration: Calibration | None = None  # for an emulated laboratory, in place of the data folder's
 
@@ -104,6 +105,8 @@ def run(
     has_plots = request.certify and request.plan.procedures
     with drawing_ahead(attempt.sections) if has_plots else nullcontext(), alive(store, attempt.run_id):
         record = _stored(store, attempt.execute())
+        if observer:
+            observer.ended(record)
     if not request.certify or store.record(record.run_id).outcome is None:
         return RunResult(record)
     return certified(store, record)
@@ -214,6 +217,7 @@ class _Attempt:
                     self._abort,
                     partial(self._store.save_capture, self.run_id),
                     raw,
+                    stop_early=self._request.stop_early or plan.data.get("stop_early", False),
                     park=emulated is None,  # a bench emulated for one run is never homed again
                     carried=self._retest.carried if self._retest else {},
                 )

@@ -3,7 +3,7 @@
 import secrets
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -29,6 +29,7 @@ class LiveRun(RunObserver):
         self.run_id, self._feed, self._earlier_s = run_id, feed, earlier_s
         self.abort = threading.Event()
         self.settled = threading.Event()  # the run is in the store, or never will be
+        self.on_end: Callable[[Record], None] = lambda _: None
         self.refusal: Exception | None = None
         self.timing = Progress((), None)
         self._traces = Traces(feed)
@@ -50,6 +51,9 @@ class LiveRun(RunObserver):
 
     def unsafe(self, warning: str | None) -> None:
         self._feed.publish(unsafe=warning)
+
+    def ended(self, record: Record) -> None:
+        self.on_end(record)
 
     def mounted(self, fixture: Fixture) -> None:
         self._feed.publish(track=views.track(fixture), trace=None, tones=None)

@@ -1,10 +1,12 @@
 """Standing warnings, worked out afresh from the station's state so that none outlives its cause."""
 
-from datetime import date
+from datetime import UTC, date, datetime
 from typing import Any
 
 from fixtures.files.datafile import InputError
+from reports.calibrations import history
 from reports.phrases import say
+from rig.run.calibration import objection, rig_name
 from rig.run.clock import Today
 from rig.station.bench import StationBench
 
@@ -26,6 +28,9 @@ def notices(bench: StationBench, today: Today, *, key_is_locked: bool = False) -
     due: dict[str, tuple[date, int]] = {}
     try:
         due = bench.calibrations(today.day)
+        setup = bench.setup()
+        if barred := objection(history(bench.data, rig_name(setup)), setup, datetime.now(UTC)):
+            found.append((barred, True))
     except InputError as error:
         found.append((str(error), True))
     near = {role: days for role, (_, days) in due.items() if days <= CALIBRATION_WARNING_DAYS}

@@ -31,6 +31,9 @@ class Runs:
         self._store, self._plans, self._bench, self._feed = store, plans, bench, feed
         self._current: LiveRun | None = None
         self._lock = threading.Lock()
+        self._certifying: dict[
+            str, threading.Thread
+        ] = {}  # the runs that have a verdict, and no certificate yet
         self._stage_times = StageTimes(store.folder)
         self.last: runner.RunResult | None = None  # it may be an ERROR that could not be stored
         recover(store)
@@ -72,6 +75,29 @@ class Runs:
             raise Refused("That run is not in progress, so the answer was not used.", 409)
         live.answer(prompt_id, answer, by)
 
+    def settle(self, run_id: str | None = None) -> None:
+        """Wait while this run's certificate is being made, or any run's."""
+        for each, thread in list(self._certifying.items()):
+            if run_id in (None, each):
+                thread.join()
+
+    def _show_verdict(self, live: LiveRun, key: str, roles: Collection[str], record: Record) -> None:
+        """The bench is free for the next scan from here on."""
+        self._certifying[live.run_id], self.last = threading.current_thread(), runner.RunResult(record)
+        self._note_health(record, roles)
+        if record.outcome == "PASS" and not record.retest:
+            self._stage_times.learn(key, live.timing.spent_s)
+        self._let_go(live, views.verdict(record, certified=True))
+
+    def _let_go(self, live: LiveRun, verdict: dict[str, Any] | None) -> None:
+        """Once it has let go, a run can only amend its own verdict, and only while that is shown."""
+        with self._lock:
+            if self._current is live:
+                self._current = None
+                self._bench.let_go(**dict.fromkeys(PARTS), run=None, verdict=verdict)
+            elif (self._feed.get("verdict") or {}).get("run_id") == live.run_id:
+                self._feed.publish(verdict=verdict)
+
     def _conduct(
         self,
         live: LiveRun,
@@ -96,13 +122,15 @@ class Runs:
             request = runner.Request(
                 plan, job, self._bench.setup(plan, job.serial), run_id=live.run_id, retest=retest
             )
-            ended = self.last = runner.run(request, self._store, live, live, live.abort)
+            live.on_end = partial(self._show_verdict, live, key, plan.roles)
+            ended = runner.run(request, self._store, live, live, live.abort)
             verdict = views.verdict(
                 ended.record, certified=ended.certificate is not None, trouble=ended.error
             )
-            self._note_health(ended.record, plan.roles)
-            if ended.record.outcome == "PASS" and not ended.record.retest:
-                self._stage_times.learn(key, live.timing.spent_s)
+            if self.last and self.last.record.run_id == live.run_id:
+                self.last = ended
+            if ended.error:
+                _LOG.warning("Run %s: %s", live.run_id, ended.error)
         except InputError as error:
             live.refusal = Refused(plain if scanned and plain else str(error))
             verdict = standing or views.bare_verdict("NOT STARTED", job.serial, plain or str(error))
@@ -120,9 +148,8 @@ class Runs:
                 record = self._store.record(live.run_id)
                 self._store.finish(record.model_copy(update={"outcome": "ERROR", "message": message}))
         finally:
-            with self._lock:
-                self._current = None
-                self._bench.let_go(**dict.fromkeys(PARTS), run=None, verdict=verdict)
+            self._let_go(live, verdict)
+            self._certifying.pop(live.run_id, None)
             live.settled.set()
         gc.collect()  # a run's captures sit in reference cycles, and would otherwise pile up over several runs
 

@@ -130,6 +130,7 @@ class Station:
     def __exit__(self, *_: object) -> None:
         self._closing.set()
         self.bench.close()
+        self.runs.settle()
         self._watcher.join()
         self.feed.close()
         for store in (self.store, self._shared):

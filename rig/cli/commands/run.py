@@ -44,6 +44,7 @@ def register(commands: Commands) -> None:
     parser.add_argument(
         "--bench", type=Path, metavar="FILE", help="the instruments (default: an emulated bench)"
     )
+    parser.add_argument("--stop-early", action="store_true", help="end the run once a result has failed")
     parser.add_argument("--keep-raw", action="store_true", help="keep the raw samples as TDMS even on a pass")
     retest = parser.add_argument_group("after a repair")
     retest.add_argument(
@@ -113,7 +114,12 @@ def _run(options: argparse.Namespace) -> int:
             )
         retest = Retesting(options.repair, job.operator or computer_account(), options.also)
         request = Request(
-            plan, job, bench, options.keep_raw or None, retest=retest if options.retest else None
+            plan,
+            job,
+            bench,
+            options.keep_raw or None,
+            stop_early=options.stop_early,
+            retest=retest if options.retest else None,
         )
         with safe_despite_store(options.data):
             unlock_key(options.data)

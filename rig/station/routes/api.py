@@ -49,6 +49,8 @@ def _document(station: Station, run_id: str) -> Run:
     """A run is RUNNING until the bench is safe, its record stored and its certificate issued."""
     now = station.feed.parts()
     running = now.get("run") is not None and now["run"]["run_id"] == run_id
+    if not running:
+        station.runs.settle(run_id)
     last = station.runs.last
     remembered = last if last is not None and last.record.run_id == run_id else None
     record = remembered.record if remembered else find_run(station.store, run_id)

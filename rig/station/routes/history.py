@@ -64,6 +64,7 @@ def export(station: Here, kind: Kind, filters: Searched) -> Response:
 
 @router.get("/runs/{run_id}")
 def run(request: Request, station: Here, run_id: str, filters: Searched) -> Response:
+    station.runs.settle(run_id)
     store = filters.records(station)
     record = find_run(store, run_id)
     editions = store.editions(run_id)
@@ -101,6 +102,7 @@ def plot(station: Here, run_id: str, section: int, exhibit: int, filters: Search
 
 def certificate_file(station: Station, store: Store, run_id: str, edition: int | None = None) -> Response:
     """The newest edition, unless one is named. A run that ended without a certificate gets one now."""
+    station.runs.settle(run_id)
     record = find_run(store, run_id)
     if record.outcome is None:
         raise Refused(f"Run {run_id} has not ended, so it has no certificate yet.", 409)
