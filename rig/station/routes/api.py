@@ -107,7 +107,7 @@ def start_run(station: Here, me: Tester, new: NewRun, response: Response) -> Run
     """Start a run. It goes on whether or not anyone follows it, and neither uses nor changes the screen's job."""
     operator = new.operator if me.is_token and new.operator else me.name
     job = Job(**new.model_dump(exclude={"plan", "operator", "retest"}), operator=operator)
-    retest = new.retest and Retesting(new.retest.repair, operator, new.retest.also)
+    retest = Retesting(new.retest.repair, operator, new.retest.also) if new.retest else None
     run_id = station.runs.start(new.plan or station.plans.default, job, retest=retest)
     response.headers["Location"] = f"/api/runs/{run_id}"
     return _document(station, run_id)

@@ -38,7 +38,7 @@ def about_unit(store: Store, record: Record) -> dict[str, Any]:
     return {
         "digest": plans.Resolved.of(record).digest,
         "plan_changed": plans.plan_changed(record),
-        "retest": (history.telling(later) or later or [None])[-1],
+        "retest": (history.telling(later) or later)[-1] if later else None,
         "later_failure": history.overturning(record.run_id, record.plan_name),
         "earlier_failures": standing.attempts(store, history.failures(history.before(record.run_id))),
         "repairs": standing.repairs_in(decided),
