@@ -11,7 +11,7 @@ from typing import Any
 from fixtures.files.datafile import InputError, Spec, parse, suggest
 from fixtures.files.fixture import Fixture
 from fixtures.physics.mounting import Mounting
-from fixtures.physics.parts import beyond_a_bench
+from fixtures.physics.parts import beyond_a_bench, makers_figure
 from fixtures.physics.pose import CENTRED, Pose
 from instruments.errors import RigError
 from procedures.framework import self_test
@@ -327,6 +327,8 @@ def _procedure(
             f"{source}: {within}.fixture: `{fixture.name}` is too large for a bench: {too_large}. "
             "Draw a scale model, or judge the installed line with `looprig survey`."
         )
+    if name != SURVEY and (quoted := makers_figure(fixture)):
+        raise InputError(f"{source}: {within}.fixture: {quoted}. Keep it for `looprig predict`, in a copy.")
     posing = {
         k: v for k, v in table.items() if k in Envelope.model_fields.keys() - system.settings.model_fields
     }

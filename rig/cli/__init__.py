@@ -34,6 +34,7 @@ _COMMANDS = (
     "inspect",
     "analyze",
     "survey",
+    "predict",
     "layout",
     "init",
     "check",

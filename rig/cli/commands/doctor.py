@@ -132,7 +132,7 @@ def _bench(
     day: "Today | None",
 ) -> int:
     from fixtures.files.datafile import InputError
-    from fixtures.physics.parts import beyond_a_bench
+    from fixtures.physics.parts import beyond_a_bench, makers_figure
     from instruments.errors import Cancelled
     from procedures.framework.catalog import load_fixture
     from rig.bench.file import load_bench
@@ -143,6 +143,8 @@ def _bench(
         fixture = load_fixture(options.fixture) if options.fixture else None
         if fixture is not None and (too_large := beyond_a_bench(fixture)):
             raise InputError(f"{options.fixture}: is too large for a bench: {too_large}. Mount another.")
+        if fixture is not None and (quoted := makers_figure(fixture)):
+            raise InputError(f"{options.fixture}: {quoted}. Remove it.")
     except InputError as error:
         for line in str(error).splitlines():
             report(Finding("problem", "file", line))
