@@ -138,6 +138,11 @@ def test_each_answer_names_who_gave_it_and_only_an_approver_decides(site):
         assert client.post(f"{run}/answer", json=body).status_code == 204
     record = site.station.store.record(answer_all(operator, run)["run_id"])
     assert [each.by for each in record.answers] == ["Engineer 1", "Badge 7, through MES"]
+    assert (
+        system.post("/api/runs", json={"serial": "SN-1", "plan": "visual", "retest": {}}).status_code == 422
+    )
+    again = answer_all(system, begin(system, retest={"repair": "New label"}), "PASS", "PASS")
+    assert (again["outcome"], again["carried"]) == ("PASS", {})  # the unit is always looked over afresh
     for path in (
         "/control/release",
         "/control/withdraw",
