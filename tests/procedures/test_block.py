@@ -114,7 +114,7 @@ def test_scatter_leaves_out_what_the_boundary_the_gap_and_the_speed_explain():
 
     assert scatter(0).value == pytest.approx(0, abs=1e-9)
     found = [scatter(6) for _ in range(300)]
-    assert 0.89 < np.mean([abs(each.value - 6) < each.uncertainty for each in found]) < 0.98
+    assert 0.95 < np.mean([abs(each.value - 6) < each.uncertainty for each in found]) < 0.995
 
 
 def test_the_full_plan_crosses_every_boundary_at_every_gap_and_speed():

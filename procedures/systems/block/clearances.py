@@ -9,14 +9,14 @@ from fixtures.systems.block import Drawing
 from procedures.framework.track import position_at, speed_at
 from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy
-from procedures.metrology.budget import type_a
+from procedures.metrology.budget import COVERAGE, type_a
 from procedures.metrology.measurement import MeasuredValue, no_value
 from procedures.systems.block.decoding import CLEAR, OCCUPIED, DecodedPass
 from procedures.systems.block.reach import Reach
 from procedures.systems.block.settings import Settings
 from reports.phrases import say
 
-_LEAST_DOF = 15  # with fewer, a standard deviation is uncertain by over 40 %
+_LEAST_DOF = 15  # with fewer, a standard deviation is uncertain by over half
 
 
 def clearance(
@@ -61,6 +61,8 @@ def scatter_ms(
     A clearance is a distance for its boundary, one for its gap, and the speed times a delay. Those are fitted by
     least squares, and what is left over is the unit's scatter.
     """
+    from scipy.special import chdtri, stdtrit
+
     if lost := [each for each in distances if each.value is None]:
         return lost[0]
     gaps, speeds = (
@@ -73,6 +75,9 @@ def scatter_ms(
     fitted, _, rank, _ = np.linalg.lstsq(model, times_ms, rcond=1e-9)
     dof = len(crossings) - int(rank)
     deviation_ms = float(np.linalg.norm(times_ms - model @ fitted)) / math.sqrt(dof)
-    source = say("a standard deviation from this many crossings")
-    budget: terms.Budget = {say("sample size"): type_a(deviation_ms / math.sqrt(2 * dof), dof, source)}
+    # The interval of a standard deviation is lopsided, and its longer side is the one that faces the limit.
+    most_ms = deviation_ms * math.sqrt(dof / chdtri(dof, (1 + COVERAGE) / 2))
+    source = say("the upper chi-squared bound of a standard deviation from this many crossings")
+    standard_ms = (most_ms - deviation_ms) / stdtrit(dof, (1 + COVERAGE) / 2)
+    budget: terms.Budget = {say("sample size"): type_a(standard_ms, dof, source)}
     return MeasuredValue(deviation_ms, budget, say("over {count} crossings", count=len(crossings)))
