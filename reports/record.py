@@ -1,9 +1,11 @@
 """The run record: everything that a certificate says, as plain versioned data."""
 
 from datetime import date, datetime
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from reports.phrasebook import Phrasebook, Text, collected, restored
 
 RECORD_FORMAT = 1
 OPERATOR_CHECKS = (
@@ -26,11 +28,25 @@ class Part(BaseModel):
     model_config = ConfigDict(frozen=True, extra="allow", allow_inf_nan=False)
 
 
+class Worded(Part):
+    """A part that is stored whole. Its last field is `phrases`, from which its texts print in any language."""
+
+    @model_validator(mode="after")
+    def _restore_phrases(self) -> Self:
+        if book := vars(self)["phrases"]:
+            vars(self).update(vars(restored(self, book)))
+        return self
+
+    def with_phrases(self) -> Self:
+        """Ready to be stored: `phrases` covers its texts as they now are."""
+        return self.model_copy(update={"phrases": collected(self)})
+
+
 class TermBasis(Part):
     """How one term of an uncertainty budget was evaluated."""
 
     type: Literal["A", "B"]
-    source: str
+    source: Text
     dof: float | None = None  # degrees of freedom; None is infinite
 
 
@@ -43,18 +59,18 @@ class Measurement(Part):
 
     name: str
     procedure: str
-    title: str
+    title: Text
     value: float | bool | str | None
-    unit: str
+    unit: Text
     low: float | None
     high: float | None
     uncertainty: float | None  # expanded, for 95.45 %; 0 for a count
     verdict: Verdict
-    budget: dict[str, float] = {}  # standard uncertainty by source
-    where: str = ""  # the worst case, in words: "crossing 3 at 500.0 mm, gap 30 mm"
+    budget: dict[Text, float] = {}  # standard uncertainty by source
+    where: Text = ""  # the worst case, in words: "crossing 3 at 500.0 mm, gap 30 mm"
     position_m: float | None = None  # the same place on the track, if it has one
-    expected: str = added_field("")  # in words, any limit other than `low` and `high`: "= 1.2"
-    basis: dict[str, TermBasis] = added_field({})  # of each term of `budget` that states it
+    expected: Text = added_field("")  # in words, any limit other than `low` and `high`: "= 1.2"
+    basis: dict[Text, TermBasis] = added_field({})  # of each term of `budget` that states it
     coverage_factor: float = added_field(2.0)
 
     @property
@@ -72,8 +88,8 @@ class Omission(Part):
     """Something that the plan's settings or the fixture's wiring left out, so that a PASS does not cover it."""
 
     procedure: str
-    what: str
-    why: str
+    what: Text
+    why: Text
     measurement: str = ""  # its name, if a whole measurement was left out
 
 
@@ -85,12 +101,12 @@ class Diagnosis(Part):
     """
 
     procedure: str
-    description: str
-    cause: str = added_field("")
-    part: str = added_field("")  # to look at
-    confirm: str = added_field("")  # how to make sure
+    description: Text
+    cause: Text = added_field("")
+    part: Text = added_field("")  # to look at
+    confirm: Text = added_field("")  # how to make sure
     extent: str = added_field("")  # "whole" for a fault of the whole unit, "local" for one at `place`
-    place: str = added_field("")
+    place: Text = added_field("")
     position_m: float | None = added_field(None)  # the same place on the track, if it has one
 
 
@@ -108,7 +124,7 @@ class StepRecord(Part):
 
 
 class Series(Part):
-    label: str
+    label: Text
     x: list[float]
     y: list[float | None]  # None breaks the line
     style: Literal["line", "points", "steps"] = "line"
@@ -122,44 +138,44 @@ class Mark(Part):
 
     axis: Literal["x", "y"]
     at: float
-    label: str = ""
+    label: Text = ""
     limit: bool = False
     failure: bool = added_field(False)  # the unit failed here
 
 
 class Chart(Part):
     kind: Literal["chart"] = "chart"
-    title: str
-    x_label: str
-    y_label: str
+    title: Text
+    x_label: Text
+    y_label: Text
     series: list[Series]
     marks: list[Mark] = []
-    y_names: list[str] = []  # if given, y = 0, 1, 2… are these categories
+    y_names: list[Text] = []  # if given, y = 0, 1, 2… are these categories
     y_log: bool = False
     x_dates: bool = added_field(False)  # x is a day's number, as `date.toordinal` gives it
-    note: str = ""
+    note: Text = ""
 
 
 class HeatMap(Part):
     kind: Literal["map"] = "map"
-    title: str
-    x_label: str
-    y_label: str
-    value_label: str
+    title: Text
+    x_label: Text
+    y_label: Text
+    value_label: Text
     x: list[float]
     y: list[float]
     values: list[list[float | None]]  # [y][x]
     signed: bool = False  # centre the colours on zero
-    note: str = ""
+    note: Text = ""
 
 
 class Table(Part):
     kind: Literal["table"] = "table"
-    title: str
-    columns: list[str]
-    rows: list[list[str]]
+    title: Text
+    columns: list[Text]
+    rows: list[list[Text]]
     flagged: list[int] = []  # indices of rows that show something wrong
-    note: str = ""
+    note: Text = ""
 
 
 ReportItem = Chart | HeatMap | Table
@@ -169,8 +185,8 @@ class Section(Part):
     """One procedure's part of a run."""
 
     procedure: str
-    title: str
-    method: str
+    title: Text
+    method: Text
     fixture: str
     exhibits: list[ReportItem] = []
     bench_s: float = 0.0  # what it takes on a real bench
@@ -181,7 +197,7 @@ class Setup(Part):
     """The drawing that one procedure holds the unit to, and the range of conditions that it sets."""
 
     procedure: str
-    title: str  # of the system
+    title: Text  # of the system
     fixture: str
     drawing_number: str = ""
     drawing_revision: str = ""
@@ -207,13 +223,13 @@ class Correction(Part):
     """One thing that a calibration found about the rig."""
 
     name: str
-    title: str
+    title: Text
     value: float
     unit: str
     uncertainty: float  # expanded, k = 2; 0 for something that is measured but not corrected
 
 
-class Calibration(Part):
+class Calibration(Worded):
     """The rig as its reference standard showed it. A run keeps a copy, so that a replay needs nothing else."""
 
     format: Literal[1] = 1
@@ -234,6 +250,7 @@ class Calibration(Part):
     ]  # by input: hertz, and the complex gain over nominal
     frequency_hz: float  # of the sweeps
     span_mm: tuple[float, float]
+    phrases: Phrasebook | None = added_field(None)
 
 
 class Site(Part):
@@ -259,6 +276,7 @@ class Job(Part):
     reference_unit: bool = False  # a known unit, run to check the rig
     part: str = added_field("")  # the part number
     lot: str = added_field("")
+    language: str = added_field("en")  # of its certificate
 
 
 class SourceRecording(Part):
@@ -279,7 +297,7 @@ class PlanControl(Part):
     released_by: str = ""
     released: datetime | None = None
     changed: bool = False  # its revision had already been used, or released, with other content
-    changes: list[str] = []  # the first few differences, where they are known
+    changes: list[Text] = []  # the first few differences, where they are known
     code: list[str] = []  # the entries of `Record.code` that belong to the plan
 
 
@@ -295,13 +313,13 @@ class Retest(Part):
 class Answer(Part):
     """The reply to one prompt."""
 
-    question: str
-    answer: str
+    question: Text
+    answer: Text
     by: str
     time: datetime
 
 
-class Record(Part):
+class Record(Worded):
     format: Literal[1] = 1
     run_id: str
     job: Job
@@ -314,7 +332,7 @@ class Record(Part):
     started: datetime
     finished: datetime | None = None  # None while running
     outcome: Outcome | None = None
-    message: str = ""  # for ERROR and ABORTED: what happened and what to do
+    message: Text = ""  # for ERROR and ABORTED: what happened and what to do
     simulated: bool
     emulation: dict[str, Any] = {}  # seed, defects and rig faults, where the run chose them
     bench: dict[str, Any] = {}  # the bench file's content, with the tolerances behind the uncertainties
@@ -337,6 +355,7 @@ class Record(Part):
     control: PlanControl | None = added_field(None)
     retest: Retest | None = added_field(None)
     answers: list[Answer] = added_field([])
+    phrases: Phrasebook | None = added_field(None)
 
     @property
     def is_simulated(self) -> bool:

@@ -67,6 +67,8 @@ def _text(text: str, names: Mapping[str, str]) -> str:
 
 def _phrase(phrase: Phrase, names: Mapping[str, str]) -> Phrase:
     """The template stays as it is, or it could not be translated. So a name that it holds is explained after it."""
+    if phrase.fields.keys() == {"text", "names"}:  # a retest or a replay brought it, already explained
+        return phrase
     fields = {
         key: names.get(str(value), value) if key in _PORT_FIELDS else _renamed(value, names)
         for key, value in phrase.fields.items()

@@ -16,6 +16,7 @@ from procedures.framework.results import Results
 from procedures.metrology.measurement import MeasuredValue
 from procedures.metrology.verdicts import outcome_of, stored_budget
 from reports.errors import Damaged, Pruned
+from reports.phrases import joined
 from reports.record import Measurement, Record, StepRecord
 from reports.store import Store, rows
 
@@ -99,7 +100,7 @@ def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
             "software_version": version("looprig"),
             "code": original.code | used.code,
             "outcome": outcome,
-            "message": "\n".join(filter(None, [message, *notes])),
+            "message": joined(filter(None, [message, *notes]), "\n"),
             "measurements": measurements,
             "not_tested": [each for each in not_tested if each.measurement not in results.by_name],
             "diagnoses": results.diagnoses + [d for d in original.diagnoses if d.procedure not in evaluated],
@@ -108,7 +109,7 @@ def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
             "control": original.control if plan is None else None,  # a release is of the run's own plan
         }
     )
-    return with_plain_names(judged, used)
+    return with_plain_names(judged, used).with_phrases()
 
 
 def _carried(store: Store, record: Record, plan: Plan | None, notes: list[str]) -> list[Measurement]:

@@ -1,10 +1,10 @@
 """What documents are made of. Each function gives plain data that `document.typ` knows how to set."""
 
 from collections.abc import Iterable, Sequence
-from datetime import UTC, datetime, timedelta, timezone
+from datetime import date, datetime, timedelta, timezone
 from typing import Any, Literal
 
-from reports.phrases import say
+from reports.phrases import joined, say
 from reports.record import ReportItem, Site, Table
 
 Block = dict[str, Any]
@@ -42,11 +42,17 @@ def moment(when: datetime | None, site: Site) -> str:
     """In the zone that the site was in, with its offset."""
     if when is None:
         return NOT_STATED
-    if not site.utc_offset_s:
-        return f"{when.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
     zone = timezone(timedelta(seconds=site.utc_offset_s))
     offset = zone.tzname(None)
-    return f"{when.astimezone(zone):%Y-%m-%d %H:%M:%S} {f'{site.zone} ({offset})' if site.zone else offset}"
+    local, named = (
+        when.astimezone(zone),
+        f"{site.zone} ({offset})" if site.zone and site.utc_offset_s else offset,
+    )
+    return joined((day(local), f"{local:%H:%M:%S}", named), " ")
+
+
+def day(when: date) -> str:
+    return say("{year:04}-{month:02}-{day:02}", year=when.year, month=when.month, day=when.day)
 
 
 def document(

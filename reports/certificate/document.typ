@@ -16,8 +16,9 @@
 #let wire-colours = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00").map(rgb)
 
 #set document(title: d.title + " " + d.number, author: d.author)
-#set text(font: "DejaVu Sans", size: 8.5pt, fill: ink, lang: "en", hyphenate: false, ligatures: false)
-#set par(leading: 0.55em, spacing: 0.9em)
+#let japanese = d.language == "ja"
+#set text(font: ("DejaVu Sans", "Noto Sans CJK JP"), size: 8.5pt, fill: ink, lang: d.language, hyphenate: false, ligatures: false)
+#set par(leading: if japanese { 0.65em } else { 0.55em }, spacing: 0.9em)
 #set page(
   paper: "a4",
   margin: (x: 17mm, top: 22mm, bottom: 20mm),
@@ -39,9 +40,10 @@
     h(1fr)
     if d.warning != "" { d.warning + h(1fr) }
     d.page_of.replace("{page}", counter(page).display()).replace("{pages}", str(counter(page).final().first()))
+    if d.translated != "" { block(above: 0.7em, text(6.5pt, d.translated)) }
   }),
   foreground: if d.watermark != "" {
-    rotate(-52deg, text(88pt, weight: "bold", fill: tones.note.transparentize(91%), d.watermark))
+    rotate(-52deg, text(if japanese { 72pt } else { 88pt }, weight: "bold", fill: tones.note.transparentize(91%), d.watermark))
   },
 )
 #show heading.where(level: 1): set text(12pt)
@@ -60,7 +62,7 @@
 
 // A long unbroken word, such as a scanned serial, may wrap anywhere rather than run off the page.
 // A measurement's name stays whole, so that it can be searched for.
-#let long-word = regex("\S{27,}")
+#let long-word = regex("[^\s\p{Han}\p{Hiragana}\p{Katakana}ー、。（）「」：；]{27,}")
 #let wrapped(words) = if words.contains(long-word) {
   show long-word: it => if it.text.contains(regex("^[a-z0-9(]+(_[a-z0-9]+)+[);,]*$")) and it.text.len() < 45 { it } else {
     it.text.clusters().chunks(4).map(part => box(part.join())).join()
@@ -117,7 +119,7 @@
     align: horizon,
     inset: 11pt,
     fill: (x, _) => if x == 0 { colour },
-    text(if d.status.clusters().len() > 7 { 15pt } else { 22pt }, weight: "bold", fill: white, d.status),
+    text(if d.status.clusters().len() > if japanese { 4 } else { 7 } { 15pt } else { 22pt }, weight: "bold", fill: white, d.status),
     [#text(11pt, weight: "bold", wrapped(b.subject)) \ #wrapped(b.text)],
   ))
 } else if b.kind == "notice" {

@@ -27,7 +27,7 @@ from reports.store.history import folded
 _MOST_NAMED = 30  # serials in a notice
 
 
-def dossier(order: Order, folder: Path, site: Site) -> Issued:
+def dossier(order: Order, folder: Path, site: Site, language: str = "en") -> Issued:
     """Signed with the key of the data folder `folder`. It is headed by the laboratory of the order's latest run."""
     if records := _records(order):
         site = max(records, key=lambda each: each.started).site.model_copy(update={"station": site.station})
@@ -55,7 +55,9 @@ def dossier(order: Order, folder: Path, site: Site) -> Issued:
         return whole.getvalue()
 
     content = partial(_content, order, site, pages)
-    return issue_document(folder, site, "dossier", content, _about(order), attached, with_certificates)
+    return issue_document(
+        folder, site, "dossier", content, _about(order), attached, with_certificates, language
+    )
 
 
 def _about(order: Order) -> dict[str, Any]:

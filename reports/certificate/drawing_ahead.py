@@ -13,10 +13,16 @@ from contextlib import contextmanager, suppress
 
 from pydantic import TypeAdapter
 
+from reports.languages import translate
+from reports.phrasebook import reworded
 from reports.record import ReportItem, Section, Table
 
 _POLL_S, _FINISH_S = 0.2, 10.0
 _ready: dict[str, str] = {}  # the latest run's pictures, each by the JSON of the item that it shows
+
+
+def translated(item: ReportItem, language: str) -> ReportItem:
+    return item if language == "en" else reworded(item, lambda text, _: translate(text, language))
 
 
 def svg(item: ReportItem) -> str:
@@ -28,7 +34,7 @@ def svg(item: ReportItem) -> str:
 
 
 @contextmanager
-def drawing_ahead(sections: Callable[[], Sequence[Section]]) -> Iterator[None]:
+def drawing_ahead(sections: Callable[[], Sequence[Section]], language: str = "en") -> Iterator[None]:
     """While the block runs, draw each plot that appears in `sections()`. Leaving it waits for the last ones."""
     _ready.clear()
     command, pipe = [sys.executable, "-P", "-m", __name__], subprocess.PIPE
@@ -38,7 +44,9 @@ def drawing_ahead(sections: Callable[[], Sequence[Section]]) -> Iterator[None]:
         yield
         return
     ended = threading.Event()
-    feeder = threading.Thread(target=_feed, args=(worker, sections, ended), name="plots", daemon=True)
+    feeder = threading.Thread(
+        target=_feed, args=(worker, sections, ended, language), name="plots", daemon=True
+    )
     feeder.start()
     try:
         yield
@@ -50,7 +58,10 @@ def drawing_ahead(sections: Callable[[], Sequence[Section]]) -> Iterator[None]:
 
 
 def _feed(
-    worker: subprocess.Popen[bytes], sections: Callable[[], Sequence[Section]], ended: threading.Event
+    worker: subprocess.Popen[bytes],
+    sections: Callable[[], Sequence[Section]],
+    ended: threading.Event,
+    language: str,
 ) -> None:
     seen: dict[int, ReportItem] = {}  # at the last look, by id: most need not be turned into JSON again
     with suppress(OSError, ValueError), worker:
@@ -61,7 +72,7 @@ def _feed(
             items = [
                 item for section in sections() for item in section.exhibits if not isinstance(item, Table)
             ]
-            texts = [item.model_dump_json() for item in items if id(item) not in seen]
+            texts = [translated(item, language).model_dump_json() for item in items if id(item) not in seen]
             seen = {id(item): item for item in items}
             for text in texts:
                 if text not in _ready:

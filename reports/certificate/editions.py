@@ -5,6 +5,9 @@ from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
+from pypdf import PdfReader
+from pypdf.errors import PyPdfError
+
 from reports.certificate import wording
 from reports.certificate.typeset import typeset
 from reports.control import standing
@@ -12,6 +15,7 @@ from reports.control.deciding import following, now, required, same_person
 from reports.control.plans import plan_changed
 from reports.control.standing import History
 from reports.errors import Damaged, NotUsable
+from reports.languages import LANGUAGES
 from reports.phrases import say
 from reports.record import Record
 from reports.signature import Role, Signature
@@ -24,6 +28,7 @@ from reports.store.decisions import Decision
 LONGEST_NAME = 200  # of a signer, and of a capacity
 MOST_WITNESSES = 3
 NO_OPERATOR = say("This run names no operator, so nothing shows that someone other than the approver ran it.")
+_TRANSLATED = say("issued in another language.")
 _ADDED: dict[Role, str] = {
     "operator": say("operator's signature added."),
     "approver": say("countersignature added."),
@@ -31,18 +36,33 @@ _ADDED: dict[Role, str] = {
 }
 
 
-def issue(store: Store, run_id: str) -> Path:
-    """Make, sign and keep the certificate of a finished run. If it has one, return the newest."""
+def issue(store: Store, run_id: str, language: str | None = None) -> Path:
+    """Make, sign and keep the certificate of a finished run. If it has one, return the newest.
+
+    If that is not in `language`, add an edition that is, with the same signatures.
+    """
     record = _finished(store, run_id)
     if not store.editions(record.run_id):
         try:
-            return _add_edition(store, record, None)
+            return _add_edition(store, record, None, language=language)
         except NotUsable:
             if not store.editions(record.run_id):  # otherwise another process got there first
                 raise
     newest = store.editions(record.run_id)[-1]
     checked_pdf(store, newest, "Restore it from a backup, or use `looprig certificate reissue`.")
+    if language and language != language_of(store, record, newest):
+        present = signatures(store, record.run_id)
+        return _add_edition(store, record, newest, _TRANSLATED, present=present, language=language)
     return store.folder / newest.file
+
+
+def language_of(store: Store, record: Record, edition: Edition | None) -> str:
+    """The language that the PDF declares, or else the one that the run asked for."""
+    if edition:
+        with suppress(OSError, PyPdfError):
+            stated = PdfReader(store.folder / edition.file).root_object.get("/Lang")
+            return str(stated) if stated in LANGUAGES else "en"
+    return record.job.language if record.job.language in LANGUAGES else "en"
 
 
 def checked_pdf(store: Store, edition: Edition, advice: str) -> bytes:
@@ -64,6 +84,8 @@ def signatures(store: Store, run_id: str) -> list[Signature]:
             found.insert(0, decision.signature)
             if decision.kind != "concession":
                 continue
+        elif edition.reason == _TRANSLATED:
+            continue
         elif edition.approver:  # countersigned by an earlier release
             found.insert(0, Signature(role="approver", name=edition.approver, signed=edition.issued))
         break
@@ -82,6 +104,7 @@ def sign(
     capacity: str = "",
     key: SigningKey | None = None,
     vouched_by: str = "",
+    language: str | None = None,
 ) -> Path:
     """Add an edition that has this signature as well as those of the newest.
 
@@ -103,7 +126,7 @@ def sign(
     if role == "witness" and sum(each.role == role for each in present) >= MOST_WITNESSES:
         raise NotUsable(f"A certificate has room for {MOST_WITNESSES} witnesses. Others can sign in ink.")
     decision = following(decided, "signature", record.run_id, signature.name, signature=signature)
-    return _add_edition(store, record, newest, _ADDED[role], [*decided, decision], present, key)
+    return _add_edition(store, record, newest, _ADDED[role], [*decided, decision], present, key, language)
 
 
 def cautions(record: Record) -> list[str]:
@@ -195,16 +218,18 @@ def note_repair(store: Store, run_id: str, text: str, by: str) -> Decision:
     return note
 
 
-def reissue(store: Store, run_id: str, reason: str) -> Path:
+def reissue(store: Store, run_id: str, reason: str, language: str | None = None) -> Path:
     """Add an edition that cites the one it replaces. A concession carries over, but no signature does."""
     record = _finished(store, run_id)
     reason = required(reason, "the reason for the reissue")
+    if reason == _TRANSLATED:
+        raise NotUsable("To change only the language, use `looprig certificate issue --language`.")
     editions = store.editions(record.run_id)
     if not editions:
         raise NotUsable(
             f"Run {record.run_id} has no certificate to replace. Use `looprig certificate issue`."
         )
-    return _add_edition(store, record, editions[-1], reason)
+    return _add_edition(store, record, editions[-1], reason, language=language)
 
 
 def _finished(store: Store, run_id: str) -> Record:
@@ -235,6 +260,7 @@ def _add_edition(
     decided: list[Decision] | None = None,
     present: Collection[Signature] = (),
     own_key: SigningKey | None = None,
+    language: str | None = None,
 ) -> Path:
     """The last of `decided`, if they are given, is the new decision that this edition is made for."""
     key, record_json = issuing.current_key(store.folder, record.site.station), rows.to_json(record)
@@ -262,8 +288,10 @@ def _add_edition(
         repairs=standing.repairs_in(decided),
         earlier_failures=standing.attempts(store, history.failures(history.before(tested))),
         later_failures=standing.attempts(store, history.failures(history.after(tested))),
+        language=language or language_of(store, record, previous),
     )
-    content = wording.content(record, record_json, manifest, f"{key.name}, key {key.fingerprint[:16]}")
+    signer = say("{name}, key {fingerprint}", name=key.name, fingerprint=key.fingerprint[:16])
+    content = wording.content(record, record_json, manifest, signer)
     pdf = typeset(content, record_json, manifest)
     if own_key:
         from reports.signing import pades

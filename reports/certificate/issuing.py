@@ -37,6 +37,7 @@ def issue_document(
     about: dict[str, Any],
     attached: Sequence[Attached],
     finish: Callable[[bytes], bytes] = bytes,
+    language: str = "en",
 ) -> Issued:
     """Set it, and sign it with the data folder's key. `looprig verify` gives `about` back. `finish` may add pages."""
     key, now = current_key(folder, site.station), datetime.now(UTC).replace(microsecond=0)
@@ -44,5 +45,5 @@ def issue_document(
     statement = Statement(kind=kind, number=number, issued=now, chain=chain_of(key), about=about)
     own = Attached(STATEMENT_FILE, statement.model_dump_json().encode(), say("What this document is about"))
     signer = say("{name}, key {fingerprint}", name=key.name, fingerprint=key.fingerprint[:16])
-    pdf = finish(set_document(content(Issue(number, now, signer)), [own, *attached], now))
+    pdf = finish(set_document(content(Issue(number, now, signer)), [own, *attached], now, language))
     return Issued(statement, signed(pdf, folder, key))

@@ -2,12 +2,15 @@
 
 import io
 import logging
+import re
 import textwrap
 import threading
+import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import date
+from functools import cache
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -22,6 +25,7 @@ from matplotlib.ticker import LogFormatter, MaxNLocator, NullLocator
 from reports import disk
 from reports.errors import NotUsable
 from reports.glyphs import printable
+from reports.languages.fonts import FAMILY, font_files
 from reports.phrases import say
 from reports.record import Chart, HeatMap, ReportItem, Table
 
@@ -38,7 +42,10 @@ _GREY = "#5f6670"
 _COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#000000")
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "osD^vPX"
-_FALLBACK_FONTS = ("Noto Sans CJK JP", "IPAexGothic", "Yu Gothic", "Microsoft YaHei", "Malgun Gothic")
+_FALLBACK_FONTS = (FAMILY, "Microsoft YaHei", "Malgun Gothic")
+_WIDE = re.compile("[\u2e80-\ud7a3\uff00-\uffef]")
+# What a line may be broken between: a Latin word, or a character with the marks that must not begin a line.
+_UNBROKEN = re.compile(r"[（「]*(?:[!-~]{1,24}|.)[、。，；：）」ーっゃゅょッャュョ]*")
 _STYLE: Any = {
     "font.family": ["DejaVu Sans", "sans-serif"],
     "font.size": 8,
@@ -62,6 +69,9 @@ _DRAWING = threading.Lock()  # matplotlib's settings and font cache belong to th
 def svg(exhibit: ReportItem) -> str:
     """One `<svg>` element, with the exhibit's title and note."""
     with _drawing():
+        if _WIDE.search(exhibit.model_dump_json()):  # or its text would be measured as empty boxes
+            _add_own_fonts()
+            matplotlib.rcParams["font.family"] = ["DejaVu Sans", FAMILY, "sans-serif"]
         image = io.StringIO()
         metadata = dict.fromkeys(("Creator", "Date", "Format", "Type"))
         _figure([exhibit], frozenset()).savefig(image, format="svg", dpi=150, metadata=metadata)
@@ -96,8 +106,32 @@ def _drawing() -> Iterator[None]:
         yield
 
 
+@cache
+def _add_own_fonts() -> None:
+    for path in font_files():
+        font_manager.fontManager.addfont(path)
+
+
+def _width(text: str) -> float:
+    """In Latin characters."""
+    return sum(1.7 if unicodedata.east_asian_width(each) in "WF" else 1 for each in text)
+
+
+def _wrap(text: str, width: int) -> list[str]:
+    """Japanese has no spaces to break at."""
+    if not _WIDE.search(text):
+        return textwrap.wrap(text, width)
+    lines = [""]
+    for piece in _UNBROKEN.findall(text):
+        if lines[-1] and _width(lines[-1] + piece) > width:
+            lines.append("")
+        lines[-1] += piece
+    return [line.strip() for line in lines]
+
+
 def _choose_fonts(exhibits: Sequence[ReportItem]) -> frozenset[str]:
     """Add the system's fonts to the style, and return the characters that even they lack."""
+    _add_own_fonts()
     installed = set(font_manager.get_font_names())
     families = ["DejaVu Sans"]
     missing = {each for exhibit in exhibits for each in repr(exhibit) if not each.isascii()}
@@ -128,8 +162,8 @@ class _Panel:
     def __init__(self, exhibit: ReportItem, missing: frozenset[str]) -> None:
         self.exhibit = exhibit
         self.missing = missing
-        self.title = textwrap.wrap(self.text(exhibit.title), 85) or [""]
-        self.note = textwrap.wrap(self.text(exhibit.note), 118)
+        self.title = _wrap(self.text(exhibit.title), 85) or [""]
+        self.note = _wrap(self.text(exhibit.note), 118)
         self.labels: list[str] = []
         self.body_in = 1.6
         self.below_in = 0.45
@@ -144,7 +178,7 @@ class _Panel:
                     for at, each in enumerate(exhibit.series)
                     if _in_legend(exhibit, at)
                 ]
-        longest = max(map(len, self.labels), default=0)
+        longest = max(map(_width, self.labels), default=0)
         self.legend_columns = max(1, int(6.2 / (0.45 + longest * _CHARACTER_IN)))
         legend_rows = -(-len(self.labels) // self.legend_columns)
         self.above_in = 0.14 + (len(self.title) + legend_rows) * _LINE_IN
@@ -171,7 +205,7 @@ class _Panel:
         exhibit = self.exhibit
         if isinstance(exhibit, Chart):
             names = [self.text(name, 42) for name in exhibit.y_names]
-            left_in = max(0.8, 0.4 + max(map(len, names), default=0) * _CHARACTER_IN)
+            left_in = max(0.8, 0.4 + max(map(_width, names), default=0) * _CHARACTER_IN)
             self._chart(exhibit, axes(left_in, WIDTH_IN - 0.2), names)
         elif isinstance(exhibit, HeatMap):
             self._map(exhibit, axes(0.8, WIDTH_IN - 0.98), axes(WIDTH_IN - 0.88, WIDTH_IN - 0.76))
@@ -183,7 +217,7 @@ class _Panel:
         # Fixed places spare matplotlib from measuring every tick label to find them.
         left_in, width_in = axes.get_position().x0 * WIDTH_IN, axes.get_position().width * WIDTH_IN
         axes.set_xlabel(self.text(exhibit.x_label, 90))
-        axes.set_ylabel(textwrap.fill(self.text(exhibit.y_label, 56), 28), va="top")
+        axes.set_ylabel("\n".join(_wrap(self.text(exhibit.y_label, 56), 28)), va="top")
         axes.xaxis.set_label_coords(0.5, -0.25 / self.body_in)
         axes.yaxis.set_label_coords((0.03 - left_in) / width_in, 0.5)
         axes.set_title("", y=1)
@@ -265,7 +299,7 @@ class _Panel:
             if mark.axis == "y":
                 axes.text(1, mark.at, label, transform=axes.get_yaxis_transform(), va="bottom", **style)
             else:
-                upright = 90 if len(mark.label) > 3 else 0
+                upright = 90 if _width(mark.label) > 3 else 0
                 axes.text(
                     mark.at,
                     0.03 if mark.failure else 1 if upright else 0.985,
@@ -283,7 +317,7 @@ class _Panel:
         for row, given in zip(values, heat.values, strict=False):
             row[: len(given)] = np.array(given[: len(row)], float)
         if not np.isfinite(values).any():
-            axes.text(0.5, 0.5, say("no readings"), transform=axes.transAxes, ha="center", color=_GREY)
+            axes.text(0.5, 0.5, "–", transform=axes.transAxes, ha="center", color=_GREY)
             bar.set_axis_off()
             return
         across, up = np.argsort(heat.x), np.argsort(heat.y)
@@ -301,14 +335,14 @@ class _Panel:
             axes.set_yticks(sorted(heat.y), [f"{y:.5g}" for y in sorted(heat.y)])
         bar.figure.colorbar(mesh, cax=bar, ticks=MaxNLocator(5))
         bar.yaxis.set_minor_locator(NullLocator())
-        bar.set_ylabel(textwrap.fill(self.text(heat.value_label, 56), 28), va="top")
+        bar.set_ylabel("\n".join(_wrap(self.text(heat.value_label, 56), 28)), va="top")
         bar.yaxis.set_label_coords(5, 0.5)
         bar.set_title("", y=1)
 
     def _cells(self, table: Table) -> Iterator[tuple[float, int, str, dict[str, Any]]]:
         rows = [[self.text(cell) for cell in row] for row in (table.columns, *table.rows[:MOST_TABLE_ROWS])]
         widths = [
-            2 + max(min(len(row[column]), 60) for row in rows if column < len(row))
+            2 + max(min(_width(row[column]), 60) for row in rows if column < len(row))
             for column in range(max(map(len, rows)))
         ]
         step_in = min(_CHARACTER_IN * 1.1, (WIDTH_IN - 0.1) / max(1, sum(widths)))

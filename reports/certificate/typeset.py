@@ -16,14 +16,16 @@ import typst
 from reports import disk, heap
 from reports.certificate import logo
 from reports.certificate.blocks import Block, paragraph
-from reports.certificate.drawing_ahead import svg
+from reports.certificate.drawing_ahead import svg, translated
 from reports.errors import StoreError
 from reports.glyphs import printable
+from reports.languages import translate
+from reports.languages.fonts import font_files
 from reports.phrases import say
 from reports.signing.manifest import MANIFEST_FILE, RECORD_FILE, Manifest
 
 _TEMPLATE = Path(__file__).with_name("document.typ")
-_OUR_SYMBOLS = "±≤≥–−…·°µΩν∞“”"
+_OUR_SYMBOLS = re.compile("[±≤≥–−…·°µΩν∞“”、。「」々ぁ-ゖァ-ー一-龥！-～]")
 _PROBE = b'#set text(font: "DejaVu Sans")\n#sys.inputs.text'
 
 
@@ -79,7 +81,7 @@ def _each_text(value: Any, change: Callable[[str], str]) -> Any:
     return change(value) if isinstance(value, str) else value
 
 
-def _draw(printed: list[Block], folder: Path) -> dict[str, str]:
+def _draw(printed: list[Block], folder: Path, language: str) -> dict[str, str]:
     """Take each picture out of the blocks, leaving the name of the input or the file that holds it."""
     pictures: dict[str, str] = {}
     for block in printed:
@@ -87,7 +89,7 @@ def _draw(printed: list[Block], folder: Path) -> dict[str, str]:
             exhibit = block.pop("exhibit")
             block["input"] = f"plot-{len(pictures)}"
             try:
-                pictures[block["input"]] = svg(exhibit)
+                pictures[block["input"]] = svg(translated(exhibit, language))
             except (ValueError, OverflowError):  # a picture is not worth losing the certificate for
                 text = say(
                     "{title} could not be drawn. Its figures are in the attached record.", title=exhibit.title
@@ -105,8 +107,11 @@ def _compile(inputs: dict[str, str], issued: datetime, folder: Path) -> bytes:
     unusual = sorted(set(re.findall(r"[^\x00-\x7f]", "".join(inputs.values()))))
     fonts = typst.Fonts(include_system_fonts=False, font_paths=[folder])
     foreign = _missing(unusual, fonts)
-    if foreign:  # searching the system's fonts can take a second
-        fonts = typst.Fonts(include_system_fonts=True, font_paths=[folder])
+    paths = [folder, *(each.parent for each in font_files())]
+    for search_system in (False, True):  # which can take a second
+        if foreign:
+            fonts = typst.Fonts(include_system_fonts=search_system, font_paths=paths)
+            foreign = _missing(sorted(foreign), fonts)
 
     def attempt(missing: set[str]) -> bytes:
         spelled = {ord(each): printable(each, missing) for each in missing}
@@ -118,23 +123,31 @@ def _compile(inputs: dict[str, str], issued: datetime, folder: Path) -> bytes:
         return pdf
 
     try:
-        return attempt(_missing(sorted(foreign), fonts) if foreign else set())
+        return attempt(foreign)
     except typst.TypstError:
         # Characters that can each be drawn may still form a cluster that no one font holds.
-        return attempt(set(unusual) - set(_OUR_SYMBOLS))
+        return attempt({each for each in unusual if not _OUR_SYMBOLS.match(each)})
 
 
-def set_document(content: dict[str, Any], attached: Sequence[Attached], issued: datetime) -> bytes:
+def set_document(
+    content: dict[str, Any], attached: Sequence[Attached], issued: datetime, language: str = "en"
+) -> bytes:
     """Turn what `blocks.document` gives into an unsigned PDF."""
+
+    def printed(text: str) -> str:
+        return printable(translate(text, language))
+
+    governs = say("This is a model's translation, which no translator has checked. The English text governs.")
+    content = content | {"language": language, "translated": "" if language == "en" else governs}
     try:
         with disk.saving("temporary files", Path(tempfile.gettempdir())), _own_fonts() as folder:
-            inputs = _draw(content["blocks"], folder)
+            inputs = _draw(content["blocks"], folder, language)
             files = []
             for number, each in enumerate(attached):
                 (folder / f"attached-{number}").write_bytes(each.data)
                 files.append(each._asdict() | {"data": None, "path": f"attached-{number}"})
             for name, value in (("content", content), ("attached", files)):
-                inputs[name] = json.dumps(_each_text(value, printable), ensure_ascii=False)
+                inputs[name] = json.dumps(_each_text(value, printed), ensure_ascii=False)
             return _compile(inputs, issued, folder)
     except typst.TypstError as error:
         raise StoreError(f"Can't set document {content['number']}: {error.message}") from error
@@ -147,4 +160,4 @@ def typeset(content: dict[str, Any], record_json: bytes, manifest: Manifest) -> 
         Attached(RECORD_FILE, record_json, say("The run record from which this document was made"), "source"),
         Attached(MANIFEST_FILE, statement, say("This document's number, edition and approver")),
     ]
-    return set_document(content, attached, manifest.issued)
+    return set_document(content, attached, manifest.issued, manifest.language)

@@ -297,8 +297,8 @@ def _due(instrument: Instrument, record: Record) -> str:
     if day is None:
         return say("emulated") if instrument.emulated else NOT_STATED
     if instrument.emulated:
-        return say("{day} (emulated)", day=day.isoformat())
-    return say("{day} (EXPIRED)", day=day.isoformat()) if day < record.started.date() else day.isoformat()
+        return say("{day} (emulated)", day=blocks.day(day))
+    return say("{day} (EXPIRED)", day=blocks.day(day)) if day < record.started.date() else blocks.day(day)
 
 
 def _provenance(record: Record, record_json: bytes, manifest: Manifest) -> Block:

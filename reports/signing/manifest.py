@@ -3,6 +3,7 @@
 from datetime import datetime
 from typing import Literal
 
+from reports.phrasebook import Text
 from reports.record import Part, added_field
 from reports.signature import Signature
 
@@ -40,7 +41,7 @@ class Manifest(Part):
     issued: datetime
     approver: str = ""
     replaces: str = ""  # the previous edition's number
-    reason: str = ""
+    reason: Text = ""
     # The SHA-256 of each X.509 certificate sent with the signature, which does not itself cover them.
     chain: list[str]
     signatures: list[Signature] = added_field([])
@@ -49,3 +50,4 @@ class Manifest(Part):
     # The unit's history when the edition was issued, oldest first.
     earlier_failures: list[Attempt] = added_field([])
     later_failures: list[Attempt] = added_field([])
+    language: str = added_field("en")

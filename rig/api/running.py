@@ -12,6 +12,7 @@ from fixtures.files.datafile import InputError
 from instruments.errors import Cancelled, RigError
 from procedures.framework.background import in_background
 from procedures.framework.plan import Plan
+from reports.languages import LANGUAGES
 from reports.record import Job
 from rig.api.results import AnyPath, Run, as_input_error, data_folder, load_plan
 from rig.cli.commands.run import bench_from
@@ -60,6 +61,8 @@ def _job(reference_unit: bool, **texts: str) -> Job:
             texts[name] = text(value)
         except argparse.ArgumentTypeError as error:
             raise InputError(f"{name}: {error}.") from None
+    if texts.get("language", "en") not in LANGUAGES:
+        raise InputError(f"language: {texts['language']!r:.60} is not one of {', '.join(LANGUAGES)}.")
     return Job(reference_unit=reference_unit, **texts)
 
 
@@ -75,6 +78,7 @@ def run(
     part: str = "",
     lot: str = "",
     conditions: str = "",
+    language: str = "en",
     reference_unit: bool = False,
     keep_raw: bool = False,
     certify: bool = True,
@@ -113,6 +117,7 @@ def run(
         part=part,
         lot=lot,
         conditions=conditions,
+        language=language,
     )
     loaded.check_serial(job.serial)
     if seed is not None and (type(seed) is not int or seed < 0):

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, TypeAlias
 
 from platformdirs import user_data_path
 
+from reports.languages import LANGUAGES
+
 if TYPE_CHECKING:
     from procedures.framework.catalog import Systems
     from rig.simulation.emulation import Emulation
@@ -38,6 +40,13 @@ def add_action(
     add_data(action)
     action.set_defaults(run=run)
     return action
+
+
+def add_language(parser: argparse.ArgumentParser, default: str | None = "en") -> None:
+    unless = default or "that of the last edition, or of the run"
+    parser.add_argument(
+        "--language", choices=LANGUAGES, default=default, help=f"of the document (default: {unless})"
+    )
 
 
 def add_json(parser: argparse.ArgumentParser) -> None:

@@ -28,6 +28,7 @@ from reports.certificate.drawing_ahead import drawing_ahead
 from reports.control.plans import control_of
 from reports.disk import space_warning
 from reports.errors import NotUsable, StoreError
+from reports.phrases import joined
 from reports.record import Calibration, Job, Outcome, Record, Section
 from reports.store import Store, new_run_id, run_folder
 from rig.bench.connection import Connection, taken
@@ -103,8 +104,9 @@ def run(
         retest,
     )
     has_plots = request.certify and request.plan.procedures
-    with drawing_ahead(attempt.sections) if has_plots else nullcontext(), alive(store, attempt.run_id):
-        record = _stored(store, attempt.execute())
+    drawing = drawing_ahead(attempt.sections, request.job.language) if has_plots else nullcontext()
+    with drawing, alive(store, attempt.run_id):
+        record = _stored(store, attempt.execute().with_phrases())
         if observer:
             observer.ended(record)
     if not request.certify or store.record(record.run_id).outcome is None:
@@ -194,7 +196,7 @@ class _Attempt:
                     raise Cancelled
                 day = today(None if emulated else self._store)  # an emulated bench dates itself by the clock
                 if objections := connection.problems + day.judge(connection.objections):
-                    raise RigError("\n".join(objections))
+                    raise RigError(joined(objections, "\n"))
                 request = self._request
                 calibration = request.calibration or for_run(data, request.bench, plan, connection.bench)
             except (RigError, Cancelled) as error:
@@ -273,7 +275,7 @@ class _Attempt:
             systems={name: system.version for name, system in plan.systems.items()},
             code=plan.code | config.code,
         )
-        self._store.begin(record)
+        self._store.begin(record.with_phrases())
         note_changes(self._store, record, plan.source)
         return record
 
@@ -307,7 +309,7 @@ class _Attempt:
         if troubles:
             outcome = "ERROR"
         lines = dict.fromkeys(line for line in (message, *troubles) if line)
-        return record.model_copy(update={**ending, "outcome": outcome, "message": "\n".join(lines)})
+        return record.model_copy(update={**ending, "outcome": outcome, "message": joined(lines, "\n")})
 
 
 def _is_simulated(config: BenchFile, connection: Connection | None) -> bool:
@@ -365,5 +367,6 @@ def _stored(store: Store, record: Record) -> Record:
 
 
 def _unsaved(record: Record, why: str) -> Record:
-    message = f"{record.message}\n{why}".strip()
-    return record.model_copy(update={"outcome": "ERROR", "message": message, "sections": [], "openhtf": {}})
+    message = joined(filter(None, (record.message, why)), "\n")
+    reduced = {"outcome": "ERROR", "message": message, "sections": [], "openhtf": {}}
+    return record.model_copy(update=reduced).with_phrases()

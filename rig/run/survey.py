@@ -22,6 +22,7 @@ from procedures.offline.survey import report
 from procedures.offline.survey.acquire import Pass
 from procedures.offline.survey.setup import NoVerdict, Setup
 from procedures.offline.survey.system import ERROR, LEVEL_DROP
+from reports.phrases import joined
 from reports.record import Job, Omission, Record, SourceRecording, StepRecord
 from reports.store import Store, new_run_id
 from rig.run.recovery import alive
@@ -91,7 +92,7 @@ def survey(request: SurveyRequest, store: Store) -> RunResult:
     ending: dict[str, Any] = {
         "finished": datetime.now(UTC),
         "outcome": "ERROR" if refusal else outcome_of(measurements),
-        "message": "\n".join(filter(None, [refusal, *recorded.warnings])),
+        "message": joined(filter(None, [refusal, *recorded.warnings]), "\n"),
         "measurements": measurements,
         "diagnoses": results.diagnoses,
         "sections": results.sections({}),
@@ -101,6 +102,7 @@ def survey(request: SurveyRequest, store: Store) -> RunResult:
     }
     record = begun.model_copy(update=ending)
     record = record.model_copy(update={"not_tested": _not_tested(record, request.fixture, request.setup)})
+    record = record.with_phrases()
     with alive(store, record.run_id):
         store.begin(begun)
         if capture:

@@ -17,7 +17,9 @@ from rig.bench.file import BenchFile
 from rig.run.site import site_of
 
 
-def written_procedure(plan: Plan, store: Store, bench: BenchFile | None = None) -> Issued:
+def written_procedure(
+    plan: Plan, store: Store, bench: BenchFile | None = None, language: str = "en"
+) -> Issued:
     """A bench gives the maker's name and logo, and the instruments. None of them is opened."""
     resolved, site = Resolved(plan.data, plan.code), site_of(bench)
     control = control_of(store, resolved)
@@ -33,7 +35,7 @@ def written_procedure(plan: Plan, store: Store, bench: BenchFile | None = None) 
     )
     equipment = _equipment(plan, bench) if bench else []
     content = partial(procedure.content, written(plan), resolved.digest, control, site, equipment)
-    return issue_document(store.folder, site, "procedure", content, about, [attached])
+    return issue_document(store.folder, site, "procedure", content, about, [attached], language=language)
 
 
 def _equipment(plan: Plan, bench: BenchFile) -> list[procedure.Equipment]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from reports.errors import NotUsable
 from rig.cli.commands.runs import existing_store
-from rig.cli.options import Commands, add_action, add_json, print_json, text
+from rig.cli.options import Commands, add_action, add_json, add_language, print_json, text
 
 if TYPE_CHECKING:
     from reports.record import Record
@@ -40,6 +40,7 @@ def register(commands: Commands) -> None:
     reissue.add_argument("--reason", required=True, metavar="TEXT")
     for action in (issue, countersign, sign, reissue):
         action.add_argument("run_id", metavar="RUN_ID", help="a run's id, or a unique start of it")
+        add_language(action, None)
         add_json(action)
     stamps = add_action(
         actions, "timestamps", "ask an RFC 3161 authority for a timestamp on each document", _timestamps
@@ -136,17 +137,17 @@ def _edition(arguments: argparse.Namespace) -> int:
     from reports.certificate import editions
 
     with existing_store(arguments.data) as store:
-        if arguments.action != "issue" or not store.editions(arguments.run_id):
+        if arguments.action != "issue" or arguments.language or not store.editions(arguments.run_id):
             unlock_key(store.folder)
         if arguments.action in ("sign", "countersign"):
             signer = arguments.role, arguments.name, arguments.capacity, own_key(arguments)
-            path = editions.sign(store, arguments.run_id, *signer)
+            path = editions.sign(store, arguments.run_id, *signer, language=arguments.language)
             if arguments.role == "approver":
                 warn_approver(store.record(arguments.run_id))
         elif arguments.action == "reissue":
-            path = editions.reissue(store, arguments.run_id, arguments.reason)
+            path = editions.reissue(store, arguments.run_id, arguments.reason, arguments.language)
         else:
-            path = editions.issue(store, arguments.run_id)
+            path = editions.issue(store, arguments.run_id, arguments.language)
         print_edition(store, arguments, path)
     return 0
 

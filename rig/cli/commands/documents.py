@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from reports.errors import NotUsable
 from rig.cli.commands.export import write_file
 from rig.cli.commands.runs import add_shared, existing_store
-from rig.cli.options import Commands, add_data, add_json, print_json, text
+from rig.cli.options import Commands, add_data, add_json, add_language, print_json, text
 
 if TYPE_CHECKING:
     from reports.certificate.issuing import Issued
@@ -39,6 +39,7 @@ def register(commands: Commands) -> None:
     dossier.set_defaults(run=_dossier)
     for parser in (procedure, dossier):
         parser.add_argument("--output", "-o", required=True, type=_pdf, metavar="FILE.pdf")
+        add_language(parser)
         add_data(parser)
         add_json(parser)
 
@@ -60,7 +61,7 @@ def _procedure(options: argparse.Namespace) -> int:
         plan = load_plan(options.plan)
     bench = load_bench(options.bench) if options.bench else None
     with Store(options.data) as store:
-        return _deliver(written_procedure(plan, store, bench), options)
+        return _deliver(written_procedure(plan, store, bench, options.language), options)
 
 
 def _dossier(options: argparse.Namespace) -> int:
@@ -77,7 +78,7 @@ def _dossier(options: argparse.Namespace) -> int:
     query = Query(order=options.order, part=options.part or None, lot=options.lot or None)
     with existing_store(options.archive or options.data, options.shared) as store:
         order = gather(store, query, may_issue=not is_shared)
-    _deliver(dossier(order, options.data, site_of()), options)
+    _deliver(dossier(order, options.data, site_of(), options.language), options)
     for each in order.entries:
         if not each.may_ship:
             print(f"Not accepted: {one_line(each.standing.serial)}", file=sys.stderr)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from reports.errors import NotUsable
-from rig.cli.options import Commands, add_data, add_emulation, add_json, emulation_from, text
+from rig.cli.options import Commands, add_data, add_emulation, add_json, add_language, emulation_from, text
 from rig.signals import stop_on_signals
 from rig.status import STATUS
 
@@ -62,6 +62,7 @@ def register(commands: Commands) -> None:
         metavar="NAME",
         help="a procedure, step or measurement to repeat too",
     )
+    add_language(parser)
     add_data(parser)
     add_json(parser)
     add_emulation(parser.add_argument_group("without --bench"))

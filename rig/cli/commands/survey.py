@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from rig.cli.options import Commands, add_data, add_json, print_json, text
+from rig.cli.options import Commands, add_data, add_json, add_language, print_json, text
 from rig.status import STATUS
 
 if TYPE_CHECKING:
@@ -53,6 +53,7 @@ def register(commands: Commands) -> None:
         )
     for name in ("operator", "customer", "order", "conditions"):
         parser.add_argument(f"--{name}", default="", type=text, metavar="TEXT", help="for the report")
+    add_language(parser)
     add_data(parser)
     add_json(parser)
     parser.set_defaults(run=_survey)

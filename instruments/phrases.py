@@ -1,0 +1,24 @@
+"""A driver's messages, which keep their templates so that a report can print them in another language.
+
+This package knows nothing of reports. `reports.phrases` takes up any string that has a `template` and `fields`.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+class Message(str):
+    template: str
+    fields: Mapping[str, Any]
+
+    def __str__(self) -> str:
+        """So that `str(error)` gives back the message that was raised."""
+        return self
+
+
+def say(template: str, /, **fields: Any) -> str:
+    """The template must be a literal. What an instrument replied goes in a field, and is never translated."""
+    message = Message(template.format_map(fields) if fields else template)
+    message.template = template
+    message.fields = {name: str(x) if isinstance(x, BaseException) else x for name, x in fields.items()}
+    return message
