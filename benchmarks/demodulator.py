@@ -22,6 +22,7 @@ AMPLITUDE = 400
 REPEATS = 50
 TIMES_SCIPY = {2: 15, 8: 20}
 TIMES_GNURADIO = {2: 4, 8: 6}
+NEAR_TONES_HZ, TIMES_GNURADIO_NEAR = np.linspace(41e3, 118e3, 8).tolist(), 3.3
 
 
 def spread_tones_hz(count):
@@ -61,8 +62,8 @@ def report(text, target, met):
     return met
 
 
-def beside_peers(tones, taps, gnuradio_python):
-    tones_hz = spread_tones_hz(tones)
+def beside_peers(tones_hz, times_gnuradio, taps, gnuradio_python):
+    tones = len(tones_hz)
     block = recording(RATE_HZ, tones_hz, 1_000_000)
     floats, core = block.astype(np.float32), Downconverter(RATE_HZ, tones_hz, BANDWIDTH_HZ)
     peer = partial(
@@ -85,9 +86,12 @@ def beside_peers(tones, taps, gnuradio_python):
     if gnuradio:
         check_amplitudes("GNU Radio", gnuradio["amplitudes"])
         name = f"GNU Radio {gnuradio['version']}, filters alone"
-        rows.append((name, 1 / gnuradio["filters_s"], TIMES_GNURADIO[tones]))
+        rows.append((name, 1 / gnuradio["filters_s"], times_gnuradio))
 
-    print(f"\n{tones} tones at 1 MS/s, 2 kHz bandwidth\n  {'Downconverter':<38}{ours / 1e6:7.1f} MS/s")
+    print(
+        f"\n{tones} tones from {tones_hz[0] / 1e3:.0f} to {tones_hz[-1] / 1e3:.0f} kHz at 1 MS/s, 2 kHz bandwidth"
+    )
+    print(f"  {'Downconverter':<38}{ours / 1e6:7.1f} MS/s")
     met = [
         report(
             f"{name:<38}{rate / 1e6:7.1f} MS/s   ratio {ours / rate:5.1f}",
@@ -186,7 +190,10 @@ def main():
         f"The peers use {len(taps)} equiripple taps and float32 samples; Downconverter converts from int16."
     )
     with threadpool_limits(1):
-        met = [beside_peers(tones, taps, gnuradio_python) for tones in TIMES_SCIPY]
+        cases = [(spread_tones_hz(tones), TIMES_GNURADIO[tones]) for tones in TIMES_SCIPY] + [
+            (NEAR_TONES_HZ, TIMES_GNURADIO_NEAR)
+        ]
+        met = [beside_peers(*case, taps, gnuradio_python) for case in cases]
         first_stage_alone()
         met += [full_card(), scaling()]
         survey()

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from instruments.dsp import spectral_bank
+from instruments.dsp import shared_bank, spectral_bank
 from instruments.dsp.lowpass import lowpass_taps, polyphase_rows
 from instruments.dsp.matrix_bank import MatrixBank, convenient_decimation
 from instruments.dsp.oscillator import Oscillators
@@ -29,7 +29,7 @@ class _Design:
     taps: int
     noise_gain: float
     oscillators: Oscillators
-    matrix: MatrixBank
+    matrix: MatrixBank | shared_bank.SharedBank
     spectral: spectral_bank.SpectralBank | None
 
 
@@ -40,11 +40,12 @@ def _design(rate_hz: float, tones_hz: tuple[float, ...], bandwidth_hz: float, de
     lowpass = polyphase_rows(2 * taps, decimation)
     cycles_per_sample = np.array(tones_hz) / rate_hz
     by_fft = spectral_bank.suits(decimation, len(tones_hz))
+    matrix = MatrixBank(lowpass, cycles_per_sample)
     return _Design(
         taps=len(taps),
         noise_gain=float(taps @ taps),
         oscillators=Oscillators(tones_hz, rate_hz, decimation),
-        matrix=MatrixBank(lowpass, cycles_per_sample),
+        matrix=shared_bank.if_cheaper(lowpass, cycles_per_sample, matrix.cost) or matrix,
         spectral=spectral_bank.SpectralBank(lowpass, cycles_per_sample) if by_fft else None,
     )
 

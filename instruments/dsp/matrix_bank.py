@@ -21,7 +21,7 @@ _SHORTEST_PIECE = 80
 # More pieces than this would not lower the number of shapes any further.
 _MOST_PIECES = 20
 # Bound on the change that the two-stage form may make to the response, at any frequency: -94 dB.
-_STAGING_ERROR = 2e-5
+STAGING_ERROR = 2e-5
 # Folding takes about as long as this many multiplications for each sample.
 _FOLDING_COST = 28
 # Large enough to hide numpy's cost for each call, small enough to stay in the processor's cache.
@@ -52,6 +52,8 @@ class MatrixBank:
         newest_first = weights[:, ::-1]
         planes = np.stack([newest_first.real, newest_first.imag], axis=1, dtype=np.float32)
         self._weights = planes.reshape(self._tones, 2 * self._phases, -1)
+        first = self._first_stage.cost if self._first_stage else 0
+        self.cost = first + self._weights.size / decimation  # in multiplications for each sample
         # Products of a few rows are slow, so the cache gives way unless the rows are huge.
         self.chunk_rows = max(_CHUNK_FLOATS // floats_per_row, min(64, 2_000_000 // decimation), 1)
 
@@ -92,6 +94,7 @@ class _FirstStage:
         # [tones, shapes, even or odd, samples]
         matrix = np.stack([even, odd], axis=2, dtype=np.float32).swapaxes(0, 1).reshape(-1, 2, length)
         self._folds = len(matrix) > _FOLDING_COST
+        self.cost = len(matrix) + min(len(matrix), _FOLDING_COST)
         self.floats_per_row = 2 * len(matrix) * self._pieces + self._folds * decimation
         if self._folds:
             # The middle sample of an odd length lies in both halves.
@@ -146,6 +149,6 @@ def _shapes(cut: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.b
     shapes = np.r_[even.Vh, odd.Vh][strongest]
     amounts = cut @ shapes.T
     rank = 1
-    while np.abs(cut - amounts[:, :rank] @ shapes[:rank]).sum() > _STAGING_ERROR * cut.sum():
+    while np.abs(cut - amounts[:, :rank] @ shapes[:rank]).sum() > STAGING_ERROR * cut.sum():
         rank += 1
     return shapes[:rank], strongest[:rank] < len(even.S), amounts[:, :rank]

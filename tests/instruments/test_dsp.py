@@ -28,6 +28,8 @@ SETTINGS = {
     "two stages, very narrow": (2e6, [77_777.7], 19.99),
     "folded": (1e6, MANY_TONES[6:14], 2e3),
     "folded, odd pieces": (1e6, MANY_TONES[5:15], 823.0),
+    "shared": (1e6, np.linspace(41e3, 118e3, 8), 2e3),
+    "shared, short rows": (333e3, [41e3, 43e3, 45e3, 47_000.3, 50e3], 2e3),
     "fft": (1e6, MANY_TONES, 2e3),
     "fft, short rows": (1e6, MANY_TONES, 9.6e3),
 }
@@ -153,6 +155,11 @@ def test_the_fft_matches_the_matrix_for_any_number_of_rows(count):
     rows = noise(count, 20).astype(np.float32) / 32768
     expected = MatrixBank(lowpass, cycles).convolve(rows)
     np.testing.assert_allclose(SpectralBank(lowpass, cycles).convolve(rows), expected, rtol=0, atol=1e-5)
+
+
+def test_only_tones_near_each_other_share_their_shapes():
+    banks = {name: type(Downconverter(*each)._design.matrix).__name__ for name, each in SETTINGS.items()}
+    assert [name for name, bank in banks.items() if bank == "SharedBank"] == ["shared", "shared, short rows"]
 
 
 @settings(max_examples=60, derandomize=True, deadline=None, database=None)
