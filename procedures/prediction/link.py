@@ -31,6 +31,7 @@ class Link(ABC):
 
     name: str
     hz: float
+    drive_v: float | None  # the peak EMF behind the levels, unless the drawing has its own transmitters
     least: float  # the level that the receiver needs
     level_key = "level_mv"
     ends_m: tuple[float, float]  # with the antenna over each end of the line

@@ -37,7 +37,7 @@ class PairLink(Link):
         self._profile = antenna.profile(line, gap_mm / 1e3, hz)
         self._lay_out(max(gap_mm + antenna.raised_mm, line.spacing_mm, antenna.length_mm) / 1e3)
 
-        self.least = conditions.least_mv or USUAL_LEAST_MV
+        self.drive_v, self.least = conditions.drive_v, conditions.least_mv or USUAL_LEAST_MV
         bandwidth_hz = conditions.bandwidth_hz or USUAL_BANDWIDTH_HZ
         self.settle_s = float(np.hypot(1 / bandwidth_hz, 2 * np.pi * antenna.delay_s(hz)))
         self.speed_criterion = (

@@ -80,7 +80,6 @@ def _envelope(cases: Sequence[Case], none: Mark) -> ReportItem:
             x=offsets_mm,
             y=gaps_mm,
             values=[[margin_db[gap, offset] for offset in offsets_mm] for gap in gaps_mm],
-            signed=True,
         )
     label, x = ("Gap (mm)", gaps_mm) if len(gaps_mm) > 1 else ("Offset (mm)", offsets_mm)
     curve = Series(label="Margin", x=x, y=[margin_db[key] for key in sorted(margin_db)])

@@ -84,6 +84,7 @@ def summary(drawing: Fixture, cases: Sequence[Case]) -> dict[str, Any]:
         "fixture": drawing.name,
         "system": drawing.system,
         "carrier_hz": cases[0].links[0].hz,
+        "drive_v": cases[0].links[0].drive_v,
         **_least(each),
         "speed_criterion": slowest["speed_criterion"],
         "length_criterion": _LENGTH_CRITERION,

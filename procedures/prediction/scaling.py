@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from fixtures.files.fixture import Fixture
-from procedures.framework.catalog import fixture_from
+from procedures.framework.catalog import fixture_from, system_named
 from procedures.prediction.link import Conditions
 from procedures.prediction.prediction import Case, predict
 from reports.record import Measurement, Record
@@ -71,9 +71,11 @@ class ScaleModel:
             raise NotComparable(
                 f"it ended {record.outcome or 'unfinished'}, so the unit was not judged. Name another"
             )
-        self._settings = record.plan.get("procedures", {}).get(full.system)
-        if self._settings is None or full.system not in _LEVEL_ERRORS:
+        table = record.plan.get("procedures", {}).get(full.system)
+        if table is None or full.system not in _LEVEL_ERRORS:
             raise NotComparable(f"it has no bench test of `{full.system}` to scale. Name a run that has")
+        fields = system_named(full.system).settings.model_fields
+        self._settings = {key: each.default for key, each in fields.items() if not each.is_required()} | table
         self._model = fixture_from(self._settings["fixture"], f"run {record.run_id}")
         self.scale = scale_between(self._model, full)
         self._full = full

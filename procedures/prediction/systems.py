@@ -21,6 +21,7 @@ def links_of(drawing: Fixture, gap_mm: float, conditions: Conditions) -> list[Li
     if isinstance(drawing, block.Drawing):
         return list(_block(drawing, gap_mm, conditions))
     hz, drive_v = conditions.carrier_hz or drawing.plate_hz, conditions.drive_v or 1.0
+    conditions = replace(conditions, drive_v=drive_v)
     if isinstance(drawing, speed.Drawing):
         return list(_speed(drawing, gap_mm, hz, drive_v, conditions))
     if isinstance(drawing, point_code.Drawing):

@@ -1,7 +1,6 @@
 """A three-wire section as two transmission lines, modes Z and Y, and the loops that close through them."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,6 @@ from fixtures.systems.three_wire import Drawing
 from fixtures.systems.three_wire.circuit import MODES, PORTS
 from procedures.prediction import validity
 from procedures.prediction.link import Conditions, Link, inside_m
-from procedures.prediction.pair import USUAL_LEAST_MV
 
 Paths = dict[tuple[int, int], Complexes]  # S21, by the ports that it runs from and to
 
@@ -59,6 +57,24 @@ class Section:
         share = np.clip((position_m - self.drawing.section.ends_m[0]) / self.length_m, 0, 1)
         return self.distributed(hz, np.array([self.length_m]), share, mutual_h)
 
+    def empty(self, hz: float) -> Paths:
+        """With the vehicle far away."""
+        away_m = np.array([self.drawing.section.ends_m[0] - 100.0])
+        return self.paths(hz, away_m, np.zeros((1, 2), np.complex128))
+
+    def warnings(self) -> Iterator[str]:
+        """About loops that should be silent."""
+        drawing = self.drawing
+        for tone in (*drawing.faults, *drawing.ground_sends.tones, *drawing.vehicle_sends.tones):
+            paths, blocks = self.empty(hz := tone.frequency_hz), (drawing.ground_sends, drawing.vehicle_sends)
+            way = next((each for each in blocks if tone in each.tones), None)
+            gains = (abs(tone.gain), abs(way.repeater.response(hz)) if way else 0.0)
+            ground, vehicle = gains[::-1] if way is drawing.vehicle_sends else gains
+            if ground * abs(paths[3, 4][0]) >= 1:
+                yield "section.imbalance_ohm: the ground's gain exceeds the modes' isolation. A false tone may sound."
+            if vehicle * abs(paths[7, 6][0]) >= 1:
+                yield "coils.residual_nh: the vehicle's gain exceeds its coils' isolation. It may howl."
+
     def distributed(self, hz: float, length_m: Floats, share: Floats, mutual_h: Complexes) -> Paths:
         """With the vehicle at each share of the length. `length_m` ends in an axis of one.
 
@@ -91,8 +107,14 @@ class _Coil(Link):
 
     def __init__(self, name: str, section: Section, mode: int, hz: float, conditions: Conditions) -> None:
         self.name, self.hz, self._section, self._mode = name, hz, section, mode
-        self._drawing, self._drive_v = section.drawing, conditions.drive_v or 1.0
-        self.least, self.warnings = conditions.least_mv or USUAL_LEAST_MV, []
+        self._drawing, levels = section.drawing, section.drawing.levels
+        # An amplifier at its limit sends. The vehicle's fault detectors listen, or the ground's tone detectors.
+        self.drive_v = self._drive_v = conditions.drive_v or 2 * levels.limit_v
+        least_gain = min(abs(tone.gain) for tone in self._drawing.ground_sends.tones)
+        self.least = (
+            conditions.least_mv or 1e3 * (levels.vehicle_fault_v, levels.limit_v / 2 / least_gain)[mode]
+        )
+        self.warnings = []
         self.ends_m, self.nulls_m = self._drawing.section.ends_m, np.empty(0)
         self.judged_m = inside_m(self.ends_m, self._drawing.coils.length_mm / 1e3)
         self.constants, self.speed_criterion = section.mode(mode, hz), ""
@@ -131,14 +153,10 @@ class _Coil(Link):
     def needs_s(self) -> float:
         return 0.0
 
-    @cached_property
-    def _empty(self) -> Paths:
-        return self._section.paths(
-            self.hz, np.array([self.ends_m[0] - 100.0]), np.zeros((1, 2), np.complex128)
-        )
-
     def circuit(self) -> dict[str, Any]:
-        through, between = (abs(self._empty[path][0]) for path in (_PATHS[2 + self._mode], (3, 4)))
+        through, between = (
+            abs(self._section.empty(self.hz)[path][0]) for path in (_PATHS[2 + self._mode], (3, 4))
+        )
         return super().circuit() | {
             "lumped": self._section.lumped,
             "mode": "ZY"[self._mode],
@@ -188,4 +206,7 @@ def links(drawing: Drawing, gap_mm: float, conditions: Conditions) -> Iterator[L
     hz = conditions.carrier_hz or drawing.tones_hz["f2"]
     section = Section(drawing, gap_mm, hz)
     yield from (_Coil(name, section, mode, hz, conditions) for mode, name in enumerate(("coil_6", "coil_7")))
-    yield from (_Loop(name, section) for name in ("ground_sends", "vehicle_sends", "absent"))
+    yield from (_Loop(name, section) for name in ("ground_sends", "vehicle_sends"))
+    absent = _Loop("absent", section)
+    absent.warnings += section.warnings()
+    yield absent

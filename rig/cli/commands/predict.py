@@ -32,7 +32,13 @@ def register(commands: Commands) -> None:
         parser.add_argument(flag, type=_number(low, high), action="append", metavar=unit, help=meaning)
     for flag, unit, least, most, meaning in (
         ("--carrier", "HZ", 100, 1e8, "default: the run's or the drawing's, or else 30000"),
-        ("--drive", "V", 1e-6, 1e4, "the generator's peak EMF (default: the run's, or else 1)"),
+        (
+            "--drive",
+            "V",
+            1e-6,
+            1e4,
+            "the generator's peak EMF (default: the run's or the drawing's, or else 1)",
+        ),
         (
             "--least-level",
             "MV",
@@ -85,7 +91,6 @@ def _predict(options: argparse.Namespace) -> int:
         cases = prediction.predict(drawing, gaps_mm, offsets_mm, conditions)
         position_mm = prediction.positions_mm(cases, options.step)
         report = prediction.summary(drawing, cases)
-        report["drive_v"] = None if drawing.system == "block" else drive_v or 1.0
         if model:
             report["run"] = model.implied(cases, conditions)
     except OutsideModel as error:
