@@ -201,8 +201,7 @@ def tightest(
     margins = []
     for spec, number in values:
         low, high = data.limits.get(spec.name, (None, None))
-        ends = [abs(end) for end in (low, high) if end is not None]
-        room = _room(number, low, high)
-        if ends and (max(ends) or room < 0):
-            margins.append((min(100.0, max(-100.0, 100 * room / (max(ends) or 1e-300))), spec))
+        limit, room = max(abs(low or 0.0), abs(high or 0.0)), _room(number, low, high)
+        if room < 0 or limit:
+            margins.append((min(100.0, max(-100.0, 100 * room / limit)) if limit else -100.0, spec))
     return min(margins, key=lambda pair: pair[0], default=None)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from fixtures.files.datafile import InputError
+from fixtures.physics.mounting import Mounting
 from fixtures.physics.pose import Pose
 from procedures.framework.plan import load_plan
 from procedures.framework.replay import replay
@@ -15,7 +16,7 @@ from rig.simulation.models import dut_for
 from tests.procedures.by_hand import run_by_hand, written
 
 SHORT = Path(__file__).parents[2] / "benchmarks" / "short_plans"
-SHORTER = {"block": 'setback_speed_m_s = 0.15\nfaults = ["cable_break"]', "three-wire": 'breaks = ["wire-1"]'}
+SHORTER = {"block": 'setback_speed_m_s = 0.15\nfaults = ["cable_break"]'}
 ONE_GAP = "gaps_mm = [15]\nspeed_m_s = 1.0\n"
 
 
@@ -94,6 +95,8 @@ def test_a_good_unit_of_any_system_passes_to_one_side(run_plan, store, tmp_path,
     record = run_plan(written(tmp_path, system, keys, extends=SHORT / f"{system}.toml"))
     assert record.outcome == "PASS", (record.message, [m for m in record.measurements if m.verdict != "PASS"])
     assert any(each.where.endswith("(offset +3 mm)") for each in record.measurements)
+    if system == "three-wire":  # it corrects for a bench's mounting, and must not correct the offset away
+        assert results(record)["absent_loop_gain_min_db"].where.endswith("(offset +3 mm)")
     assert any("margin in each pose" in each.title for each in record.sections[0].exhibits)
 
 
@@ -106,6 +109,13 @@ def test_a_unit_that_is_too_weak_only_to_one_side_does_not_pass(run_plan, store,
     assert failed
     assert all(each.where.endswith("(offset +12 mm)") for each in failed)
     assert replay(store, record.run_id).measurements == record.measurements
+
+
+def test_taking_a_drawing_off_the_bench_leaves_the_plans_pose():
+    on_bench = load_plan("speed").procedures[0].fixture.mounted(Mounting(pitch_deg=0.5, cable_pf=100))
+    posed = Pose(8, -2).applied(on_bench)
+    assert posed.mounting == Mounting(offset_mm=8, pitch_deg=-1.5, cable_pf=100)
+    assert posed.as_drawn.antenna.mounting == Mounting(offset_mm=8, pitch_deg=-2)
 
 
 def test_a_gate_passes_in_every_pose_before_any_later_step(tmp_path):

@@ -251,4 +251,4 @@ def _crossing_errors(drawing: Drawing, gap_m: float, shifts_m: Floats) -> tuple[
     found = drawing.line.model_copy(update={"crossings_mm": tuple((drawing.line.crossings_m + error) * 1e3)})
     nulls_m = drawing.nulls_m(gap_m) + shifts_m
     missed_m = drawing.antenna.coupling(found).nulls_m(nulls_m, gap_m) - nulls_m
-    return error, np.linalg.solve(sensitivity, missed_m)
+    return np.asarray(error, float), np.asarray(np.linalg.solve(sensitivity, missed_m), float)

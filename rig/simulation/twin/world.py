@@ -134,7 +134,7 @@ class World:
         if self._drawing is not None and (axis_mm := self.stage.offset_mm()) is not None:
             pose, slid_m = now = self.handling.pose(axis_mm), self.handling.slid_m
             if now != self._built_in:
-                self._unit, self._built_in = self._build(slid(pose.applied(self._drawing), slid_m)), now
+                self._unit, self._built_in = self._build(slid(pose.displaced(self._drawing), slid_m)), now
 
     def connect_meter(self, across: str) -> None:
         points = getattr(self._unit, "meter_points", {})
