@@ -117,6 +117,11 @@ def test_a_local_fade_and_a_last_address_that_drops_out_both_fail(run_unit, stor
     assert bad["address_level_error_max_db"].position_m == pytest.approx(0.85, abs=0.01)
 
 
+def test_an_antenna_set_back_so_far_that_it_meets_one_more_null_is_measured(run_unit):
+    spacing = failed(run_unit("comparison-misplaced=-12.34", gaps_mm=(10,)))["address_spacing_error_max_mm"]
+    assert spacing.value == pytest.approx(12.34, abs=0.02)
+
+
 def test_a_dead_line_passes_nothing(run_unit):
     record = run_unit("address-open-line")
     assert {m.verdict for m in record.measurements} == {"FAIL"}

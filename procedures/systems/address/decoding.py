@@ -115,16 +115,26 @@ def decode_pass(drawn: Prediction, capture: Capture) -> DecodedPass:
 
 
 def fitted_nulls_m(each: DecodedPass, name: str, timed_m: Floats) -> tuple[Floats, Floats] | None:
-    """A flat antenna's nulls as a fit of the drawing's curve places them, and their noise. None if it cannot."""
-    capture, drawn = each.capture, each.drawn
+    """A flat antenna's nulls as a fit of the drawing's curve places them, and their noise. None if it cannot.
+
+    A null at the very end of the pass has only one flank, so it stays where it was timed.
+    """
+    capture, drawn, (start_m, end_m) = each.capture, each.drawn, each.drawing.pass_m
     signal = referenced(capture.phasor(name), capture.phasor("line_current"))
+    reach_m = (end_m - start_m) / 2 - _REACH * each.drawing.code.short_mm / 1e3
+    inner, drawn_inner = (np.abs(x - (start_m + end_m) / 2) < reach_m for x in (timed_m, drawn.nulls_m[name]))
+    if not drawn_inner.any():
+        return None
+    drawn_m = drawn.nulls_m[name][drawn_inner]
     try:
         fits = fit_nulls(
-            capture.position_m, signal, lambda x: drawn.signal_v(name, x).real, drawn.nulls_m[name], timed_m
+            capture.position_m, signal, lambda x: drawn.signal_v(name, x).real, drawn_m, timed_m[inner]
         )
     except NoSignal:
         return None
-    return np.array([fit.position_m for fit in fits]), np.array([fit.uncertainty_m for fit in fits])
+    nulls_m, noise_m = timed_m.copy(), np.zeros(timed_m.size)
+    nulls_m[inner], noise_m[inner] = [fit.position_m for fit in fits], [fit.uncertainty_m for fit in fits]
+    return nulls_m, noise_m
 
 
 def refined(each: DecodedPass, *, move: bool) -> DecodedPass:

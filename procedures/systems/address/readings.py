@@ -55,6 +55,15 @@ def nulls_of(each: DecodedPass, name: str, *, move: bool) -> Nulls | str:
     return Nulls(matched(each.drawing, each.drawn.nulls_m[name], found_m), unfitted_m)
 
 
+def _ripple(each: DecodedPass) -> float:
+    """The comparison antenna's scatter in quadrature, in units of margin. Unlike a noise density, it sees a spur."""
+    signal = referenced(each.capture.phasor("comparison"), each.capture.phasor("line_current"))
+    signal *= np.exp(-0.5j * np.angle(np.sum(signal**2)))
+    return float(signal.imag.std() / np.abs(signal).max()) * (
+        1 + (each.drawing.antennas.variant == "level-only")
+    )
+
+
 def _unfitted(by_m: float) -> Budget:
     return {say("null timing"): type_b(by_m * 1e3, _UNFITTED)} if by_m else {}
 
@@ -84,8 +93,9 @@ class Readings:
 
     def crossings(self, each: DecodedPass) -> Iterator[tuple[MeasuredValue, MeasuredValue]]:
         """The position error and the bit's margin at each drawn crossing that was read."""
+        ripple = _ripple(each) if each.reads else 0.0
         for index, read in each.placed.items():
-            yield self._position(each, index, read), self._margin(each, index, read)
+            yield self._position(each, index, read), self._margin(each, index, read, ripple)
 
     def _position(self, each: DecodedPass, index: int, read: Read) -> MeasuredValue:
         x, error_mm = float(each.drawing.line.crossings_m[index]), read.error_m * 1e3
@@ -94,13 +104,13 @@ class Readings:
         budget |= self._bench(each.gap_mm, lambda drawn: 1e3 * drawn.readings_m[index])
         return MeasuredValue(abs(error_mm), budget, each.discrepancy(f"{error_mm:+.2f} mm", x).where, x)
 
-    def _margin(self, each: DecodedPass, index: int, read: Read) -> MeasuredValue:
+    def _margin(self, each: DecodedPass, index: int, read: Read, ripple: float) -> MeasuredValue:
         """It is held to an absolute limit, so whatever the bench's mounting adds to it is taken off."""
         drawing, crossing = each.drawing, read.crossing
         x, margin = float(drawing.line.crossings_m[index]), read.margin(drawing.bits()[index])
         margin -= each.drawn.margins[index] - self.drawn(each.gap_mm, drawing.as_drawn).margins[index]
         # The margin is one noisy level over another.
-        budget = terms.noise(crossing.margin_uncertainty * math.hypot(1, margin), NOISE_DOF)
+        budget = terms.noise(max(crossing.margin_uncertainty, ripple) * math.hypot(1, margin), NOISE_DOF)
         budget[say("phasor spacing")] = type_b(rectangular(crossing.margin_step), _OUTPUTS)
         budget |= self._bench(each.gap_mm, lambda drawn: drawn.margins[index])
         return MeasuredValue(float(margin), budget, each.about(place(drawing, x)), x)
