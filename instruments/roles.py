@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from instruments.errors import RigError
+from instruments.phrases import say
 
 FULL_SCALE = 32767  # the code of a sample that has clipped
 
@@ -110,7 +111,7 @@ class Block:
         """For a digitizer that gives volts. Its stream's `scaling` must be `Block.scaling(ranges_v)`."""
         codes = np.asarray(volts, np.float64) / cls.scaling(ranges_v)[:, 1:]
         if np.isnan(codes).any():
-            raise RigError("The digitizer gave samples that are not numbers. Check its driver.")
+            raise RigError(say("The digitizer gave samples that are not numbers. Check its driver."))
         return cls(np.rint(codes).clip(-FULL_SCALE, FULL_SCALE).astype(np.int16))
 
     @staticmethod
@@ -282,7 +283,12 @@ class MeterAccuracy:
         floor, key = (self.floor_ohm, "ohm") if quantity == "resistance" else (self.floor_h, "uh")
         if floor is None:
             raise RigError(
-                f"The meter's accuracy for {quantity} is not stated. Give meter.accuracy_{key} in the bench file."
+                say(
+                    "The meter's accuracy for {quantity} is not stated. Give meter.accuracy_{key} in the "
+                    "bench file.",
+                    quantity=quantity,
+                    key=key,
+                )
             )
         return self.share * abs(value) + floor
 

@@ -7,10 +7,10 @@ survives `+`, `joined`, a record, and being an exception's message. It does not 
 
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from typing import Any, Self, SupportsIndex
 
 # A template is data once it has been stored, so a field is only a name and a format of modest width.
-FIELD = re.compile(r"\{\{|\}\}|\{(\w+)(!r)?(?::([-+ #<>^,_]*\d{0,2},?(?:\.\d{1,2})?[a-zA-Z%]?))?\}")
+FIELD = re.compile(r"\{\{|\}\}|\{(\w+)(!r)?(?::([-+ #<>^,_z]*\d{0,2},?(?:\.\d{1,2})?[a-zA-Z%]?))?\}")
 
 
 class Phrase(str):
@@ -33,6 +33,9 @@ class Phrase(str):
 
     def __add__(self, other: str) -> str:
         return joined((self, other), "") if isinstance(other, str) else NotImplemented
+
+    def __mul__(self, count: SupportsIndex) -> str:
+        return self if count == 1 else super().__mul__(count)
 
     def __radd__(self, other: str) -> str:
         return joined((other, self), "") if isinstance(other, str) else NotImplemented
@@ -68,3 +71,13 @@ def joined(parts: Iterable[str], separator: str = ", ") -> Phrase:
     """As `separator.join(parts)`, which would lose the parts' fields."""
     fields = {f"part{index}": adopted(part) for index, part in enumerate(parts)}
     return Phrase(separator.join(f"{{{name}}}" for name in fields), fields)
+
+
+def both(parts: Iterable[str]) -> str:
+    """As `" and ".join(parts)`."""
+    first, *rest = list(parts) or [""]
+    return (
+        say("{first} and {second}", first=first, second=both(rest) if len(rest) < 8 else joined(rest))
+        if rest
+        else first
+    )

@@ -9,6 +9,7 @@ from fixtures.physics.pose import Pose
 from instruments.errors import RigError
 from instruments.roles import Carriage, Daq, Digitizer, Encoder, Generator, Meter, Switchboard
 from procedures.metrology.accuracy import BenchAccuracy
+from reports.phrases import say
 
 LOOPBACK_RELAY = 0  # connects every analog input to generator output 1, and the fixture to neither output
 
@@ -56,10 +57,17 @@ class Bench:
             return self.instruments[role]
         if self.step is None:
             raise RigError(
-                f"This needs the `{role}` role, which is not open. Check that the bench file fills it."
+                say(
+                    "This needs the `{role}` role, which is not open. Check that the bench file fills it.",
+                    role=role,
+                )
             )
         raise RigError(
-            f'Step `{self.step}` uses the `{role}` role without requiring it. Add "{role}" to its `requires`.'
+            say(
+                'Step `{step}` uses the `{role}` role without requiring it. Add "{role}" to its `requires`.',
+                step=self.step,
+                role=role,
+            )
         )
 
     def for_step(self, title: str, requires: Collection[str]) -> Self:

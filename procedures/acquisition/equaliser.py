@@ -18,6 +18,7 @@ from instruments.errors import RigError
 from instruments.roles import Arbitrary, GeneratorCapabilities, Sine, Waveform
 from procedures.acquisition.recorder import RANGES_V, Listen
 from procedures.acquisition.session import Session
+from reports.phrases import say
 
 _POINTS_A_CYCLE = 24  # of the highest carrier, where memory allows. A plain hold then loses 0.025 dB
 _POINTS_MAX = 4_000_000  # more would take too long to upload
@@ -86,9 +87,14 @@ def play_equalised(
         excess = peak_v / able.amplitude_max_v * (1 + 1e-9)
         if exceeds(peak_v, able):
             raise RigError(
-                f"To make up for its reconstruction filter the generator would have to give "
-                f"{peak_v:.1f} V peak, and it reaches {able.amplitude_max_v:g}. Lower "
-                f"the plan's drive_v by {np.ceil(100 - 100 / excess):.0f} %, or use a generator with more memory."
+                say(
+                    "To make up for its reconstruction filter the generator would have to give "
+                    "{peak_v:.1f} V peak, and it reaches {amplitude_max_v:g}. Lower the plan's drive_v by "
+                    "{ceil:.0f} %, or use a generator with more memory.",
+                    peak_v=peak_v,
+                    amplitude_max_v=able.amplitude_max_v,
+                    ceil=np.ceil(100 - 100 / excess),
+                )
             )
         return Arbitrary(volts / max(excess, 1.0), points / period_s)
 
@@ -141,9 +147,16 @@ def _measure(session: Session, rate_hz: float, carrier_hz: float) -> Response:
     level_db = 20 * np.log10(np.maximum(level[:_AT_CARRIER], 1e-12))
     if not (_PLAUSIBLE_DB[0] < level_db.min() and level_db.max() < _PLAUSIBLE_DB[1] and sine_v > _TONE_V / 2):
         raise RigError(
-            f"Through the loop-back, a sine of {_TONE_V:g} V read {sine_v:.2g} V, and the tones of an arbitrary "
-            f"waveform read {level_db.min():+.1f} to {level_db.max():+.1f} dB from it. No reconstruction filter "
-            "explains that. Check the loop-back relay; then run `python -m rig.commissioning.hardware_tests`."
+            say(
+                "Through the loop-back, a sine of {tone_v:g} V read {sine_v:.2g} V, and the tones of an "
+                "arbitrary waveform read {min:+.1f} to {max:+.1f} dB from it. No reconstruction filter "
+                "explains that. Check the loop-back relay; then run `python -m "
+                "rig.commissioning.hardware_tests`.",
+                tone_v=_TONE_V,
+                sine_v=sine_v,
+                min=level_db.min(),
+                max=level_db.max(),
+            )
         )
     # An unknown delay, and the two instruments' unlike clocks, turn tone k by k times the angle between
     # neighbouring tones. Taking that out leaves the part of the phase that changes the waveform's shape.

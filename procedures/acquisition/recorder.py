@@ -20,6 +20,7 @@ from procedures.acquisition.capture import Capture
 from procedures.acquisition.events import RunObserver, Trace
 from procedures.acquisition.resolution import rounded
 from procedures.acquisition.tdms_writer import RawWriter
+from reports.phrases import say
 
 RANGES_V = (1.0, 2.0, 5.0, 10.0)
 _BLOCK_S, _LIVE_BLOCK_S, _TAIL_S = 0.3, 0.06, 0.02
@@ -157,8 +158,11 @@ class Recorder:
         session.check_abort()
         if "carriage" in session.bench and not self._encoder:
             raise RigError(
-                f"Capture `{self._name}` moves the carriage, but without an encoder its samples would have no "
-                'positions. Require the "encoder" role, or stop at each position with `goto`.'
+                say(
+                    "Capture `{name}` moves the carriage, but without an encoder its samples would have "
+                    'no positions. Require the "encoder" role, or stop at each position with `goto`.',
+                    name=self._name,
+                )
             )
         self._catch_up()
         expected_s = session.start(moves)
@@ -227,8 +231,12 @@ class Recorder:
         given = block.codes.dtype.name, block.codes.shape, block.travel_m.size, block.lines.size
         if given != wanted:
             raise RigError(
-                f"The digitizer's driver gave a block of {given} instead of {wanted}: the codes' type and shape, "
-                "and the counts of encoder and line samples. Mend the driver."
+                say(
+                    "The digitizer's driver gave a block of {given} instead of {wanted}: the codes' type "
+                    "and shape, and the counts of encoder and line samples. Mend the driver.",
+                    given=given,
+                    wanted=wanted,
+                )
             )
 
     def _refuse_clipping(self, block: Block) -> None:
@@ -236,8 +244,14 @@ class Recorder:
         if clipped.any():
             signal, volts = list(self._listen.signals.items())[int(np.argmax(clipped))]
             raise RigError(
-                f"The DAQ clipped on `{signal}` (range ±{volts:g} V) in capture `{self._name}`, so it cannot be "
-                "judged. Check that the fixture's amplifier gains match its file, or lower the plan's drive."
+                say(
+                    "The DAQ clipped on `{signal}` (range ±{volts:g} V) in capture `{name}`, so it cannot "
+                    "be judged. Check that the fixture's amplifier gains match its file, or lower the "
+                    "plan's drive.",
+                    signal=signal,
+                    volts=volts,
+                    name=self._name,
+                )
             )
 
     def _show(self, phasors: NDArray[np.complex64]) -> None:

@@ -52,7 +52,7 @@ class Session:
         self._hands_near = False  # the operator has been asked something since the carriage last moved
         self._meter_across: str | None = None  # where the operator has put the meter's leads
         self._operator, self._abort, self._save = operator, abort, save
-        self.fixture = bare_fixture("No fixture", range(8))
+        self.fixture = bare_fixture(say("No fixture"), range(8))
         self.readings: dict[str, Any] = {}  # the values that the step under way has given to `keep`
         self.homed = False
         self.raw_folder: Path | None = None  # where raw samples go, if anywhere
@@ -142,10 +142,15 @@ class Session:
         elif self._whole.changer is not None:
             self._whole.changer.connect_meter(across)
         elif ask and across != self._meter_across:
-            self.ask(f"Unplug “{across}” from the bench, and connect the meter across it.", ("Ready",))
+            self.ask(
+                say("Unplug “{across}” from the bench, and connect the meter across it.", across=across),
+                ("Ready",),
+            )
             self._meter_across = across
         reading = meter.read(MeterRequest(quantity, frequency_hz, across, self.ask))
-        where = f"across {across}" + f" at {frequency_hz:g} Hz" * (quantity == "inductance")
+        where = say("across {across}", across=across) + say(
+            " at {frequency_hz:g} Hz", frequency_hz=frequency_hz
+        ) * (quantity == "inductance")
         self.keep(spec.name, readings.stored(reading, quantity, where))
 
     def _return_meter_leads(self) -> None:
@@ -154,7 +159,7 @@ class Session:
             r in self._whole for r in ("generator", "digitizer", "carriage")
         ):
             self.ask(
-                "Take the meter's leads off, connect the unit to the bench again, and stand clear.",
+                say("Take the meter's leads off, connect the unit to the bench again, and stand clear."),
                 ("Ready",),
             )
         self._meter_across = None
@@ -186,7 +191,10 @@ class Session:
         elif ask:
             if self.homed:
                 self.goto(self.position_m, self.limits.gap_m[1])
-            self.ask(f"Mount and connect “{fixture.name}”, then stand clear of the carriage.", ("Ready",))
+            self.ask(
+                say("Mount and connect “{name}”, then stand clear of the carriage.", name=fixture.name),
+                ("Ready",),
+            )
         self.fixture = fixture
         self.observer.mounted(fixture)
 
@@ -399,9 +407,14 @@ class Session:
             and abs(encoder_m - move.position_m) * 1e3 > self.bench.tolerances.following_mm
         ):
             raise RigError(
-                f"The encoder reads {encoder_m * 1e3:.2f} mm where the carriage was sent to "
-                f"{move.position_m * 1e3:.2f} mm. The encoder is slipping, reversed or unplugged, or the motor "
-                "lost steps. Check the encoder's head and cable, the belt, and `encoder_step_um` in the bench file."
+                say(
+                    "The encoder reads {encoder_mm:.2f} mm where the carriage was sent to "
+                    "{position_mm:.2f} mm. The encoder is slipping, reversed or unplugged, or the motor "
+                    "lost steps. Check the encoder's head and cable, the belt, and `encoder_step_um` in "
+                    "the bench file.",
+                    encoder_mm=encoder_m * 1000.0,
+                    position_mm=move.position_m * 1000.0,
+                )
             )
 
     @contextmanager

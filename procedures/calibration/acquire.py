@@ -62,8 +62,13 @@ def gaps_m(session: Session) -> Floats:
     gaps = _GAPS_M + max(0.0, low_m + 0.001 - _GAPS_M[0])
     if gaps[-1] > high_m:
         raise RigError(
-            f"Calibrating needs gaps of {gaps[0] * 1e3:g} to {gaps[-1] * 1e3:g} mm, and the carriage reaches "
-            f"{high_m * 1e3:g} mm. Check `home_gap_mm` in the bench file."
+            say(
+                "Calibrating needs gaps of {gaps:g} to {gaps2:g} mm, and the carriage reaches {high_mm:g} "
+                "mm. Check `home_gap_mm` in the bench file.",
+                gaps=gaps[0] * 1000.0,
+                gaps2=gaps[-1] * 1000.0,
+                high_mm=high_m * 1000.0,
+            )
         )
     return np.asarray(gaps)
 
@@ -73,8 +78,12 @@ def crossings_in_reach(session: Session, standard: Standard) -> Floats:
     reached = crossings_m[(crossings_m - _RUN_UP_M >= low_m) & (crossings_m + _RUN_UP_M <= high_m)]
     if reached.size < CROSSINGS_MIN:
         raise RigError(
-            f"The carriage passes {reached.size} of the standard's crossings, and {CROSSINGS_MIN} are needed. "
-            "Check the standard's `line.crossings_mm` and the bench file's `home_position_mm`."
+            say(
+                "The carriage passes {size} of the standard's crossings, and {crossings_min} are needed. "
+                "Check the standard's `line.crossings_mm` and the bench file's `home_position_mm`.",
+                size=reached.size,
+                crossings_min=CROSSINGS_MIN,
+            )
         )
     return np.asarray(reached)
 
@@ -159,7 +168,7 @@ def _drive(
 def _ratio(capture: Capture, signal: str) -> Complexes:
     line = capture.phasor("line_current")
     if (line_v := float(np.abs(line).mean())) < 0.01:
-        raise RigError("No current flows in the standard's line. Check its leads and its relay contact.")
+        raise RigError(say("No current flows in the standard's line. Check its leads and its relay contact."))
     return np.asarray(referenced(capture.phasor(signal), line) / line_v)
 
 

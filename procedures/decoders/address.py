@@ -14,6 +14,7 @@ from procedures.decoders.errors import NoSignal
 from procedures.decoders.noise import as_phasors, noise_density
 from procedures.decoders.phase_tracking import track_phase
 from procedures.decoders.reversals import Reversals, find_reversals
+from reports.phrases import say
 
 Floats = NDArray[np.float64]
 Phasors = NDArray[np.complex128]
@@ -74,7 +75,7 @@ def read_crossings(
     # Squaring hides the reversals, and the antennas are never all in a null together.
     doubled = track_phase(signals[0] ** 2 + signals[1] ** 2 + signals[2] ** 2)
     if doubled is None:
-        raise NoSignal("no carrier stands above the noise")
+        raise NoSignal(say("no carrier stands above the noise"))
     turn = np.exp(-0.5j * np.unwrap(np.angle(doubled)))
     signals = [signal * turn for signal in signals]
     (ref, ref_noise), (aux, aux_noise), (compared, noise) = map(_smoothed, signals, _NAMES)
@@ -127,7 +128,7 @@ def _smoothed(signal: Phasors, name: str) -> tuple[Phasors, float]:
             break
         reach *= 2
     if level_v <= _LEAST_SIGMAS * noise_v:
-        raise NoSignal(f"the {name} antenna has no carrier")
+        raise NoSignal(say("the {name} antenna has no carrier", name=name))
     return mean, noise_v
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from procedures.decoders.errors import NoSignal
+from reports.phrases import say
 
 _SURE_SIGMAS = 7.0
 _LUCK_SIGMAS = 3.0
@@ -19,7 +20,7 @@ _SHORTEST_LOBE_OUTPUTS = 5
 _SHARE_OF_NEIGHBOUR = 0.2
 _SHARE_OF_STRONGEST = 0.03
 _LEAST_COHERENCE = 0.6
-_UNSTEADY = "the phase is not steady: there is no carrier, or it is not locked to its reference"
+_UNSTEADY = say("the phase is not steady: there is no carrier, or it is not locked to its reference")
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def find_axis(clear: NDArray[np.complex128]) -> float:
     rank = len(clear) - 4 * _SHORTEST_LOBE_OUTPUTS
     level = np.partition(magnitude, rank)[rank]
     if level == 0:
-        raise NoSignal("no carrier stands above the noise")
+        raise NoSignal(say("no carrier stands above the noise"))
     chosen = magnitude >= level / 2
     loud = clear[chosen] * np.minimum(1, level / magnitude[chosen])
     axis = float(np.angle(np.sum(loud**2))) / 2

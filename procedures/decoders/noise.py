@@ -7,6 +7,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, NDArray
 
 from procedures.decoders.errors import NoSignal
+from reports.phrases import say
 
 _PROBE_TAPS = 49
 _PROBE_CYCLES_PER_OUTPUT = 0.08
@@ -28,7 +29,11 @@ def as_phasors(phasors: ArrayLike, count: int | None = None) -> NDArray[np.compl
         raise ValueError("the phasors hold NaN or infinite values")
     if len(checked) < FEWEST_OUTPUTS:
         raise NoSignal(
-            f"the capture is too short: {len(checked)} demodulated outputs, where {FEWEST_OUTPUTS} are needed"
+            say(
+                "the capture is too short: {count} demodulated outputs, where {fewest_outputs} are needed",
+                count=len(checked),
+                fewest_outputs=FEWEST_OUTPUTS,
+            )
         )
     return checked
 

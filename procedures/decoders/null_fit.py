@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from procedures.decoders.errors import NoSignal
 from procedures.decoders.noise import as_phasors, noise_density
+from reports.phrases import say
 
 _LONGEST_REACH_M = 0.25
 _REACH_PER_SPACING = 0.55
@@ -134,7 +135,9 @@ def _fit_null(
     window = min(_WINDOW_PER_WIDTH, min(reach_m, 0.95 * shape.reach_m) / shape.width_m)
     near = np.abs(positions - guess_m) <= window * shape.width_m
     offsets, signal = (positions[near] - guess_m) / shape.width_m, signal[near]
-    unseen = NoSignal(f"the capture does not show a null near {guess_m * 1e3:.1f} mm")
+    unseen = NoSignal(
+        say("the capture does not show a null near {guess_mm:.1f} mm", guess_mm=guess_m * 1000.0)
+    )
     if not _surrounds(offsets):
         raise unseen
     gain = _gain(shape.curve(offsets), signal)

@@ -10,6 +10,7 @@ from procedures.decoders.errors import NoSignal
 from procedures.decoders.lobes import Lobe, check_null, clear_of_noise, find_axis, find_lobes, strong_lobes
 from procedures.decoders.noise import as_phasors, noise_density
 from procedures.decoders.zero_timing import Zero, time_zero
+from reports.phrases import say
 
 # Outputs on each side of a reversal from which its own noise is measured.
 _NOISE_REACH = 1500
@@ -78,9 +79,9 @@ def find_reversals(
     lobes = strong_lobes(find_lobes(clear.real), threshold_v)
     if not lobes:
         raise NoSignal(
-            "no carrier stands above the noise"
+            say("no carrier stands above the noise")
             if threshold_v is None
-            else f"the carrier never reaches the threshold of {threshold_v:g} V"
+            else say("the carrier never reaches the threshold of {threshold_v:g} V", threshold_v=threshold_v)
         )
 
     sums = np.concatenate(([0], np.cumsum(signal)))

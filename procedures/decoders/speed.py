@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from procedures.decoders.errors import NoSignal
 from procedures.decoders.reversals import Reversals, find_reversals
+from reports.phrases import say
 
 _WORST_RELATIVE_UNCERTAINTY = 0.01
 
@@ -42,14 +43,20 @@ def speed_between(found: Reversals, distance_m: float) -> Speed:
     if not 0 < distance_m < math.inf:
         raise ValueError(f"the distance between the crossings must be positive, not {distance_m} m")
     if len(found) != 2:
-        raise NoSignal(f"a speed needs exactly two phase reversals, and the capture has {len(found)}")
+        raise NoSignal(
+            say("a speed needs exactly two phase reversals, and the capture has {count}", count=len(found))
+        )
     first_s, second_s = (float(time) for time in found.times_s)
     elapsed_s = second_s - first_s
     doubt_s = math.hypot(*found.uncertainties_s)
     if doubt_s >= _WORST_RELATIVE_UNCERTAINTY * elapsed_s:
         raise NoSignal(
-            f"the reversals near {first_s:.4g} s and {second_s:.4g} s cannot be timed: "
-            "the vehicle stopped on a crossing, or the carrier was lost there"
+            say(
+                "the reversals near {first_s:.4g} s and {second_s:.4g} s cannot be timed: the vehicle "
+                "stopped on a crossing, or the carrier was lost there",
+                first_s=first_s,
+                second_s=second_s,
+            )
         )
     speed_m_s = distance_m / elapsed_s
     return Speed(speed_m_s, speed_m_s * doubt_s / elapsed_s, first_s, second_s)

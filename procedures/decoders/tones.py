@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from procedures.decoders.errors import NoSignal
 from procedures.decoders.noise import as_phasors, level_noise_density
+from reports.phrases import say
 
 # A sounding tone stops when it falls to this share of its threshold.
 _RELEASE = 0.8
@@ -139,7 +140,7 @@ def _strengths(
     if thresholds_v is not None:
         return times, strengths, shortest
     if not strengths.any():
-        raise NoSignal("none of the tones stands above the noise")
+        raise NoSignal(say("none of the tones stands above the noise"))
     return times, np.where(strengths > 0, smoothed, 0), shortest
 
 

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from procedures.decoders.errors import NoSignal
 from procedures.decoders.noise import as_phasors
 from procedures.decoders.phase_tracking import block_sums, derotated, strongest_line, track_phase
+from reports.phrases import say
 
 _LOCK_BLOCKS = 48
 
@@ -82,7 +83,7 @@ def measure_lock(time_s: ArrayLike, f1_phasors: ArrayLike, f2_phasors: ArrayLike
     if strong.sum() < 5:
         strong[:] = True
     if strong.sum() < 5:
-        raise NoSignal("the two carriers are too brief to show whether they are locked")
+        raise NoSignal(say("the two carriers are too brief to show whether they are locked"))
     blocks, centres = blocks[strong], centres[strong]
     blocks = blocks * np.exp(-0.5j * np.angle(np.sum(blocks**2)))
 
@@ -115,7 +116,10 @@ def _read_f2(f1: NDArray[np.complex128], f2: NDArray[np.complex128], m: int) -> 
     reference = track_phase(_multiplied_difference(f1, f2, m, weighted=True))
     if reference is None:
         raise NoSignal(
-            f"the two carriers give no phase reference: one is missing, or f1's modulation does not "
-            f"drop out with m = {m}"
+            say(
+                "the two carriers give no phase reference: one is missing, or f1's modulation does not "
+                "drop out with m = {m}",
+                m=m,
+            )
         )
     return f2 * np.conj(reference)

@@ -8,24 +8,25 @@ from procedures.diagnosis import crossed_line as line
 from procedures.diagnosis.crossed_line import LOST_DB, is_everywhere
 from procedures.framework.diagnosis import Cause, Evidence
 from procedures.systems.phase_reversal.whole_line import WholeLine, read_line
+from reports.phrases import say
 
 OPEN_SCREEN = Cause(
-    "an open screen, which lets the line's voltage leak into the antenna",
-    "the antenna's screen and its earth lead",
-    "check the continuity from the screen to earth",
+    say("an open screen, which lets the line's voltage leak into the antenna"),
+    say("the antenna's screen and its earth lead"),
+    say("check the continuity from the screen to earth"),
 )
 LOOSE_ANTENNA = Cause(
-    "an antenna with play along the track",
-    "the antenna's mounting",
-    "push it to and fro against a dial gauge",
+    say("an antenna with play along the track"),
+    say("the antenna's mounting"),
+    say("push it to and fro against a dial gauge"),
 )
 TILTED_ANTENNA = Cause(
-    "a tilted antenna", "the antenna's bracket", "lay a level on the coil, along the track"
+    say("a tilted antenna"), say("the antenna's bracket"), say("lay a level on the coil, along the track")
 )
 DROPOUT = Cause(
-    "a bad contact as the antenna's lead flexes, or metal near the line",
-    "the antenna's lead and plug, and the track at that place",
-    "stop the carriage there, and flex the lead while watching the level",
+    say("a bad contact as the antenna's lead flexes, or metal near the line"),
+    say("the antenna's lead and plug, and the track at that place"),
+    say("stop the carriage there, and flex the lead while watching the level"),
 )
 
 _LEAST_DB = 0.3  # a current nearer than this to the drawing's shows no fault, whatever the limit
@@ -41,7 +42,9 @@ def diagnose(seen: Evidence) -> Iterator[Cause]:
         error_db = seen.value(_CURRENT)
         cause = line.BROKEN_LINE if error_db < -LOST_DB else line.LINE_RESISTANCE
         if abs(error_db) > _LEAST_DB:
-            yield cause.whole(f"the line's current is {error_db:+.1f} dB from the drawing")
+            yield cause.whole(
+                say("the line's current is {error_db:+.1f} dB from the drawing", error_db=error_db)
+            )
         return
     drawing = seen.drawing
     read = read_line(seen.settings, drawing, seen.data.named("sweep"))
@@ -74,16 +77,21 @@ def _from_nulls(seen: Evidence, read: WholeLine) -> Iterator[Cause]:
 
     # Leakage moves the nulls too, by more at a wider gap, so their places then show nothing more.
     if seen.failed(*_LEAKAGE) and is_everywhere([n.depth for n in sweeps[-1].nulls.values()]):
-        signs = "every null is filled by a signal in quadrature"
+        signs = say("every null is filled by a signal in quadrature")
         yield OPEN_SCREEN.whole(signs, *_LEAKAGE, _DRIFT, _ERROR)
         return
     lags_mm = placed[0].hysteresis * 1e3
     if seen.failed(_HYSTERESIS) and is_everywhere(lags_mm):
-        signs = f"every null differs by {abs(np.nanmedian(lags_mm)):.2f} mm between the two directions"
+        signs = say(
+            "every null differs by {nanmedian:.2f} mm between the two directions",
+            nanmedian=abs(np.nanmedian(lags_mm)),
+        )
         yield LOOSE_ANTENNA.whole(signs, _HYSTERESIS)
     drifts_mm = (placed[-1].error - placed[0].error) * 1e3
     if seen.failed(_DRIFT, _ERROR) and not seen.passed(_DRIFT) and is_everywhere(drifts_mm):
-        signs = f"every null moves {np.nanmedian(drifts_mm):+.2f} mm as the gap widens"
+        signs = say(
+            "every null moves {nanmedian:+.2f} mm as the gap widens", nanmedian=np.nanmedian(drifts_mm)
+        )
         yield TILTED_ANTENNA.whole(signs, _DRIFT, _ERROR)
     elif seen.failed(_ERROR):
         yield from line.misplaced(placed[0].error * 1e3, seen.drawing.line.crossings_m, _ERROR)
@@ -91,5 +99,5 @@ def _from_nulls(seen: Evidence, read: WholeLine) -> Iterator[Cause]:
         dips = [each.plateau for each in sweeps if each.plateau and each.plateau.ratio < 1]
         if len(dips) == len(sweeps) and np.ptp([dip.position_m for dip in dips]) < 0.02:
             at_m = dips[0].position_m
-            signs = f"the level dips by {seen.value(_PLATEAU):.1f} dB there on every sweep"
-            yield DROPOUT.at(f"{at_m * 1e3:.0f} mm", at_m, signs)
+            signs = say("the level dips by {value:.1f} dB there on every sweep", value=seen.value(_PLATEAU))
+            yield DROPOUT.at(say("{at_mm:.0f} mm", at_mm=at_m * 1000.0), at_m, signs)

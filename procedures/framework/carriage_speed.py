@@ -11,6 +11,7 @@ import numpy as np
 
 from instruments.errors import RigError
 from procedures.acquisition.capture import Capture
+from reports.phrases import say
 
 STRETCH_M = (
     0.02  # the speed at a place is the mean over this much track: short beside any run-up that matters
@@ -42,9 +43,17 @@ def require_mean_speed(
     made_m_s, (low_m, high_m) = mean_speed_m_s(capture, stretch_m), sorted(stretch_m)
     if abs(made_m_s / speed_m_s - 1) > max(tolerance, _LEAST_TOLERANCE, 2 * _FOLLOWING_M / (high_m - low_m)):
         raise RigError(
-            f"In capture `{capture.name}` the carriage passed {low_m * 1e3:.0f} to {high_m * 1e3:.0f} mm at "
-            f"{made_m_s:.3f} m/s, not {speed_m_s:.3f} m/s. Check its drive, its acceleration and its feed "
-            f"override, or lower `{setting}` in the plan."
+            say(
+                "In capture `{name}` the carriage passed {low_mm:.0f} to {high_mm:.0f} mm at "
+                "{made_m_s:.3f} m/s, not {speed_m_s:.3f} m/s. Check its drive, its acceleration and its "
+                "feed override, or lower `{setting}` in the plan.",
+                name=capture.name,
+                low_mm=low_m * 1000.0,
+                high_mm=high_m * 1000.0,
+                made_m_s=made_m_s,
+                speed_m_s=speed_m_s,
+                setting=setting,
+            )
         )
 
 

@@ -8,13 +8,14 @@ from itertools import islice
 from typing import Any, Literal, Self
 
 from procedures.framework.step import StepData
+from reports.phrases import Phrase, joined, say
 from reports.record import Chart, Diagnosis, Mark, Measurement, ReportItem
 
 _LOG = logging.getLogger(__name__)
 _MOST_CAUSES = 3
 _MOST_MARKS = 3
 _MARKS_APART_M = 0.03  # closer failures share a mark, or their labels would overlap
-_EVERYWHERE = "all along the line; worst: "
+_EVERYWHERE = say("all along the line; worst: ")
 
 
 @dataclass(frozen=True)
@@ -67,12 +68,23 @@ class Cause:
         return replace(self, signs=signs, extent="local", place=place, position_m=position_m)
 
     def recorded(self, procedure: str, *, first: bool) -> Diagnosis:
-        extent = {"whole": ", a fault of the whole unit", "local": f", at {self.place}", "": ""}[self.extent]
-        signs = f" Signs: {self.signs}." if self.signs else ""
+        extent = {
+            "whole": say(", a fault of the whole unit"),
+            "local": say(", at {place}", place=self.place),
+            "": "",
+        }[self.extent]
+        signs = say(" Signs: {signs}.", signs=self.signs) if self.signs else ""
         return Diagnosis(
             procedure=procedure,
-            description=f"{'Likeliest cause' if first else 'Also possible'}: {self.cause}{extent}.{signs} "
-            f"Look at {self.part}. To confirm: {self.confirm}.",
+            description=say(
+                "{which}: {cause}{extent}.{signs} Look at {part}. To confirm: {confirm}.",
+                which=say("Likeliest cause") if first else say("Also possible"),
+                cause=self.cause,
+                extent=extent,
+                signs=signs,
+                part=self.part,
+                confirm=self.confirm,
+            ),
             cause=self.cause,
             part=self.part,
             confirm=self.confirm,
@@ -92,7 +104,7 @@ def diagnosed(
 
     Nothing is raised: the unit has failed, whether or not its cause can be found.
     """
-    why = "the signals do not single one out"
+    why = say("the signals do not single one out")
     try:
         rules = importlib.import_module(diagnose).diagnose if isinstance(diagnose, str) else diagnose
         causes: list[Cause] = list(islice(rules(evidence), _MOST_CAUSES))
@@ -100,8 +112,14 @@ def diagnosed(
         spread = [evidence.results[n] for cause in causes for n in cause.everywhere if evidence.failed(n)]
     except (Exception, SystemExit) as error:
         _LOG.debug("no diagnosis", exc_info=error)
-        found, spread, why = [], [], f"the diagnosis itself failed ({type(error).__name__}: {error})"
-    unknown = f"The cause is not known: {why}. Start from the failed results, and compare with a good unit."
+        found, spread, why = (
+            [],
+            [],
+            say("the diagnosis itself failed ({kind}: {error})", kind=type(error).__name__, error=error),
+        )
+    unknown = say(
+        "The cause is not known: {why}. Start from the failed results, and compare with a good unit.", why=why
+    )
     return found or [Diagnosis(procedure=procedure, description=unknown)], [
         each.model_copy(update={"where": _EVERYWHERE + each.where, "position_m": None}) for each in spread
     ]
@@ -113,15 +131,20 @@ def unmarked(items: Sequence[ReportItem]) -> list[ReportItem]:
         item.model_copy(
             update={
                 "marks": [mark for mark in item.marks if not mark.failure],
-                "note": item.note.partition("FAIL all along the line:")[0].strip()
-                if "FAIL all along the line:" in item.note
-                else item.note,
+                "note": _first_part(item.note) if "FAIL all along the line:" in item.note else item.note,
             }
         )
         if isinstance(item, Chart)
         else item
         for item in items
     ]
+
+
+def _first_part(note: str) -> str:
+    """What a chart's note was before `marked` added to it."""
+    before = note.partition("FAIL all along the line:")[0].strip()
+    parts = note.fields.values() if isinstance(note, Phrase) else ()
+    return next((part for part in parts if part == before), before)
 
 
 def marked(
@@ -136,11 +159,13 @@ def marked(
     marks: list[Mark] = []
     for at_m in places_m or [each.position_m for each in failed if each.position_m is not None]:
         if len(marks) < _MOST_MARKS and all(abs(at_m - mark.at / 1e3) > _MARKS_APART_M for mark in marks):
-            marks.append(Mark(axis="x", at=round(at_m * 1e3, 3), label="FAIL", limit=True, failure=True))
-    spread = "; ".join(each.title for each in failed if each.where.startswith(_EVERYWHERE))
-    note = f" FAIL all along the line: {spread}." if spread else ""
+            marks.append(Mark(axis="x", at=round(at_m * 1e3, 3), label=say("FAIL"), limit=True, failure=True))
+    spread = joined((each.title for each in failed if each.where.startswith(_EVERYWHERE)), "; ")
+    note = say("FAIL all along the line: {spread}.", spread=spread) if spread else ""
     return [
-        item.model_copy(update={"marks": [*item.marks, *marks], "note": (item.note + note).strip()})
+        item.model_copy(
+            update={"marks": [*item.marks, *marks], "note": joined(filter(None, (item.note, note)), " ")}
+        )
         if (marks or note) and isinstance(item, Chart) and _is_along_track(item)
         else item
         for item in items

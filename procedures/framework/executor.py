@@ -335,7 +335,7 @@ class Executor:
                     self._observer.measured(measurement)
                 for spec in found.skipped:
                     del results.by_name[spec.name]
-                    results.not_tested.append(omission(planned.procedure, spec, "its phase skipped it"))
+                    results.not_tested.append(omission(planned.procedure, spec, say("its phase skipped it")))
                 results.diagnoses += [
                     Diagnosis(procedure=planned.procedure, description=each.description or each.result.name)
                     for each in diagnoses
@@ -352,7 +352,7 @@ class Executor:
         """A run fails only by a measurement, so a phase that fails the DUT in another way is given one."""
         name = f"{planned.step.title}_outcome"
         name += f"_{self._index}" * (name in self.results.by_name)
-        spec = MeasurementSpec(name, f"Outcome of phase {planned.step.title}")
+        spec = MeasurementSpec(name, say("Outcome of phase {title}", title=planned.step.title))
         result = apply_limits(planned.procedure, spec, "FAIL", Limit(equals="PASS"), "simple")
         return result.model_copy(update={"where": why})
 
@@ -428,11 +428,17 @@ def _unreported_error(record: Any) -> RigError | None:
     if record.outcome.name not in ("PASS", "FAIL"):
         details = "; ".join(f"{each.code}: {each.description}" for each in record.outcome_details)
         return RigError(
-            f"OpenHTF ended the test ({record.outcome.name}: {details}). Check the plan's phases and plugs."
+            say(
+                "OpenHTF ended the test ({name}: {details}). Check the plan's phases and plugs.",
+                name=record.outcome.name,
+                details=details,
+            )
         )
     # OpenHTF only logs a plug that fails to tear down, and passes the run.
     for entry in record.log_records:
         if entry.message.startswith(("Exception calling tearDown", "Killed tearDown")):
             first, *rest = entry.message.splitlines()
-            return RigError(f"{first} {''.join(rest[-1:])}. Make its instrument safe by hand.")
+            return RigError(
+                say("{first} {rest}. Make its instrument safe by hand.", first=first, rest="".join(rest[-1:]))
+            )
     return None

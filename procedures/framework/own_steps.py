@@ -12,6 +12,7 @@ from procedures.framework.plan_file import Check, OwnStep
 from procedures.framework.step import Step, StepData, StepResult
 from procedures.framework.user_code import Code, UserFiles, installed_code
 from procedures.metrology.measurement import Limit, MeasuredValue, MeasurementSpec
+from reports.phrases import say
 
 _GROUP = "looprig.steps"
 
@@ -28,7 +29,9 @@ class OperatorCheck(Step):
 
     def evaluate(self, data: StepData) -> StepResult:
         answer = data.readings["answer"]
-        passed = MeasuredValue(int(answer == "PASS"), where=f"the operator answered {answer}")
+        passed = MeasuredValue(
+            int(answer == "PASS"), where=say("the operator answered {answer}", answer=answer)
+        )
         return StepResult({self.title: passed})
 
 

@@ -34,6 +34,7 @@ from procedures.framework.user_code import Code, UserFiles
 from procedures.metrology.limit_sense import limit_on_size, unwatched_end
 from procedures.metrology.measurement import Limit, MeasurementSpec
 from procedures.metrology.verdicts import Value, apply_limits
+from reports.phrases import say
 from reports.record import OPERATOR_CHECKS, DecisionRule, Measurement, Omission
 
 # In place of a procedure's name, for the steps that stand in none.
@@ -64,7 +65,7 @@ class Procedure:
             if any(spec in step.measures for step in self.steps):
                 reasons.pop(spec, None)
             else:
-                reasons.setdefault(spec, "not measured with these settings and this wiring")
+                reasons.setdefault(spec, say("not measured with these settings and this wiring"))
         return [omission(self.name, what, why) for what, why in reasons.items()]
 
 
@@ -219,9 +220,9 @@ def plan_from(
     required = []
     for procedure, each in declared:
         if only is not None and each.name not in only:
-            not_tested.append(omission(procedure, each, "added to the test after this run was made"))
+            not_tested.append(omission(procedure, each, say("added to the test after this run was made")))
         elif each.since > 1 and each.name not in limits:
-            not_tested.append(omission(procedure, each, "the plan gives no limit for it"))
+            not_tested.append(omission(procedure, each, say("the plan gives no limit for it")))
         else:
             required.append((procedure, each))
             if each.name in limits and (unwatched := unwatched_end(each, limits[each.name])):

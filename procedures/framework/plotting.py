@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from procedures.metrology.measurement import MeasuredValue
+from reports.phrases import say
 from reports.record import Chart, Mark, Series, Table
 
-POSITION_AXIS = "Position (mm)"
+POSITION_AXIS = say("Position (mm)")
 
 
 def points(values: ArrayLike) -> list[float | None]:
@@ -27,7 +28,7 @@ def series(
     return Series(label=label, x=[at for at, _ in kept], y=[value for _, value in kept], style=style)
 
 
-def as_drawn(x: ArrayLike, y: ArrayLike, label: str = "As drawn") -> Series:
+def as_drawn(x: ArrayLike, y: ArrayLike, label: str = say("As drawn")) -> Series:
     """The curve that the drawing predicts. A chart's nth one is shown behind its nth measured trace."""
     return series(label, x, y).model_copy(update={"backdrop": True})
 
@@ -38,7 +39,7 @@ def scaled_to(measured: Series, shape: ArrayLike) -> Series:
     scale = np.abs(seen).max() / np.abs(drawn).max()
     # The sign is arbitrary too. It is taken from the start, which a missing crossing has not yet reversed.
     lead = slice(max(1, drawn.size // 10))
-    return as_drawn(measured.x, drawn * np.copysign(scale, seen[lead] @ drawn[lead]), "As drawn, scaled")
+    return as_drawn(measured.x, drawn * np.copysign(scale, seen[lead] @ drawn[lead]), say("As drawn, scaled"))
 
 
 def scatter(label: str, pairs: Iterable[tuple[float, float | None]]) -> Series:

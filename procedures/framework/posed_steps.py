@@ -61,7 +61,12 @@ class PosedStep(Step):
         if pose == CENTRED:
             self.title, self.measures, self.stop_on_fail = step.title, step.measures, step.stop_on_fail
         else:  # a step's name is made from its title, and must not lose the sign
-            self.title = f"{step.title}, pose {envelope.poses.index(pose) + 1}: {label(pose)}"
+            self.title = say(
+                "{title}, pose {number}: {pose}",
+                title=step.title,
+                number=envelope.poses.index(pose) + 1,
+                pose=label(pose),
+            )
 
     def acquire(self, bench: Session) -> None:
         bench.set_pose(self._pose)

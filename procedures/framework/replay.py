@@ -16,7 +16,7 @@ from procedures.framework.results import Results
 from procedures.metrology.measurement import MeasuredValue
 from procedures.metrology.verdicts import outcome_of, stored_budget
 from reports.errors import Damaged, Pruned
-from reports.phrases import joined
+from reports.phrases import joined, say
 from reports.record import Measurement, Record, StepRecord
 from reports.store import Store, rows
 
@@ -82,11 +82,16 @@ def replay(store: Store, run_id: str, plan: Plan | None = None) -> Record:
     if outcome not in ("ERROR", "ABORTED"):
         outcome = outcome_of(measurements)
         if outcome == "ERROR":
-            notes.append("Some results that are now required were never measured. Test the unit again.")
+            notes.append(say("Some results that are now required were never measured. Test the unit again."))
         elif kept and plan is not None:
-            notes.append(f"{kept} of the run's results are not in this plan, and keep their stored verdicts.")
+            notes.append(
+                say(
+                    "{kept} of the run's results are not in this plan, and keep their stored verdicts.",
+                    kept=kept,
+                )
+            )
     notes += [
-        f"{source} has changed since the run. Its present code was used."
+        say("{source} has changed since the run. Its present code was used.", source=source)
         for source, sha256 in used.code.items()
         if original.code.get(source, sha256) != sha256
     ]
@@ -125,11 +130,22 @@ def _carried(store: Store, record: Record, plan: Plan | None, notes: list[str]) 
                 )
             earlier = replay(store, run_id, plan)
             if earlier.outcome == "ERROR":
-                raise RigError(f"Run {run_id}, which gave some of the results: {earlier.message}")
+                raise RigError(
+                    say(
+                        "Run {run_id}, which gave some of the results: {message}",
+                        run_id=run_id,
+                        message=earlier.message,
+                    )
+                )
             return [each for each in earlier.measurements if each.name in record.retest.carried]
     except Pruned:
         pass
-    notes.append(f"The captures of run {run_id} are not here, so its results keep their stored values.")
+    notes.append(
+        say(
+            "The captures of run {run_id} are not here, so its results keep their stored values.",
+            run_id=run_id,
+        )
+    )
     return []
 
 
@@ -149,7 +165,7 @@ def _own_plan(record: Record, *, is_shared: bool) -> tuple[Plan, list[str]]:
     except InputError as error:
         if not (record.code or names_files):
             raise
-        note = f"Results from code that cannot be loaded keep their stored verdicts. {error}"
+        note = say("Results from code that cannot be loaded keep their stored verdicts. {error}", error=error)
     procedures = {name: table for name, table in data["procedures"].items() if name in builtin_systems()}
     return plan_from(data | {"procedures": procedures, "steps": [], "systems": []}, source, only=only), [note]
 

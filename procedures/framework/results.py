@@ -15,6 +15,7 @@ from procedures.framework.step import StepData, StepResult
 from procedures.framework.step_state import require_unchanged
 from procedures.metrology.accuracy import BenchAccuracy
 from reports.errors import StoreError
+from reports.phrases import say
 from reports.record import Chart, Diagnosis, HeatMap, Measurement, ReportItem, Section, Table
 
 
@@ -32,7 +33,13 @@ def blaming(planned: PlannedStep) -> Iterator[None]:
     except (Exception, SystemExit) as error:
         if planned.code is None:
             raise
-        raise RigError(f"Step `{planned.step.title}` failed at {planned.code.locate(error)}.") from None
+        raise RigError(
+            say(
+                "Step `{title}` failed at {locate}.",
+                title=planned.step.title,
+                locate=planned.code.locate(error),
+            )
+        ) from None
 
 
 class Results:
@@ -146,7 +153,7 @@ class Results:
             # A class does not inherit its docstring here, or every step would be described as `Step` is.
             docs = [(step.title, inspect.cleandoc(type(step).__doc__ or "")) for step in own]
             method = " ".join(f"{title}: {' '.join(doc.split())}" for title, doc in docs if doc)
-            parts.append((OWN_STEPS, OWN_STEPS.capitalize(), method, ""))
+            parts.append((OWN_STEPS, say("Own steps"), method, ""))
         return [
             Section(
                 procedure=name,

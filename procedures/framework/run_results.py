@@ -11,6 +11,7 @@ from procedures.framework.results import Results
 from procedures.framework.retest import Carried, key_of
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.accuracy import BenchAccuracy
+from reports.phrases import say
 from reports.record import Diagnosis, StepRecord
 
 T = TypeVar("T")
@@ -28,7 +29,10 @@ class _Watched(Mapping[str, T]):
         self._used.add(owner := self._owners[name])
         if item is _NOT_REPEATED:
             raise RigError(
-                f"This retest left out step {owner}, which turns out to be needed. Retest with it too."
+                say(
+                    "This retest left out step {owner}, which turns out to be needed. Retest with it too.",
+                    owner=owner,
+                )
             )
         return item
 

@@ -18,36 +18,44 @@ from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.measurement import Limit, MeasuredValue, MeasurementSpec
 from procedures.metrology.verdicts import apply_limits
 from procedures.metrology.worst_case import largest
+from reports.certificate.subject import role as role_name
+from reports.phrases import both, joined, say
 from reports.record import Measurement, Omission
 
 NAME = "self-test"
 _DRIVE_V, _RANGE_V, _BANDWIDTH_HZ, _LISTEN_S = 3.0, 5.0, 1e3, 0.04
 
-_LOOP = "Check the loop-back relay and that input's cable; if they are sound, have the DAQ and generator calibrated."
+_LOOP = say(
+    "Check the loop-back relay and that input's cable; if they are sound, have the DAQ and generator "
+    "calibrated."
+)
 _LOOP_ROLES = ("generator", "digitizer", "switchboard")
 _CHECKS = {
-    "gain": (MeasurementSpec("loopback_gain_error_db", "Loop-back gain error", "dB"), _LOOP),
-    "match": (MeasurementSpec("loopback_gain_spread_db", "Gain difference between inputs", "dB"), _LOOP),
-    "phase": (MeasurementSpec("loopback_phase_spread_deg", "Phase difference between inputs", "°"), _LOOP),
+    "gain": (MeasurementSpec("loopback_gain_error_db", say("Loop-back gain error"), "dB"), _LOOP),
+    "match": (MeasurementSpec("loopback_gain_spread_db", say("Gain difference between inputs"), "dB"), _LOOP),
+    "phase": (
+        MeasurementSpec("loopback_phase_spread_deg", say("Phase difference between inputs"), "°"),
+        _LOOP,
+    ),
     "clock": (
-        MeasurementSpec("clock_offset_ppm", "Generator's clock against the DAQ's", "ppm"),
-        "Check that neither is locked to a wrong external reference, then have both calibrated.",
+        MeasurementSpec("clock_offset_ppm", say("Generator's clock against the DAQ's"), "ppm"),
+        say("Check that neither is locked to a wrong external reference, then have both calibrated."),
     ),
     "noise": (
-        MeasurementSpec("noise_floor_uv_rthz", "Noise floor", "µV/√Hz"),
-        "Check the cables' screens and earthing, and keep the motor cables away from them.",
+        MeasurementSpec("noise_floor_uv_rthz", say("Noise floor"), "µV/√Hz"),
+        say("Check the cables' screens and earthing, and keep the motor cables away from them."),
     ),
     "distortion": (
-        MeasurementSpec("distortion_dbc", "Strongest harmonic", "dBc"),
-        "Look for a loose or corroded contact, then have the generator checked.",
+        MeasurementSpec("distortion_dbc", say("Strongest harmonic"), "dBc"),
+        say("Look for a loose or corroded contact, then have the generator checked."),
     ),
     "relays": (
-        MeasurementSpec("relay_readback_errors", "Relay contacts in the wrong state"),
-        "Check that relay and its read-back wire; `looprig doctor --wiring` steps through them.",
+        MeasurementSpec("relay_readback_errors", say("Relay contacts in the wrong state")),
+        say("Check that relay and its read-back wire; `looprig doctor --wiring` steps through them."),
     ),
     "encoder": (
-        MeasurementSpec("encoder_following_mm", "Encoder against motor steps", "mm"),
-        "Check the encoder's head and the belt.",
+        MeasurementSpec("encoder_following_mm", say("Encoder against motor steps"), "mm"),
+        say("Check the encoder's head and the belt."),
     ),
 }
 
@@ -111,7 +119,9 @@ class SelfTest(Step):
         far_m = min(max(self._far_m, low_m), high_m)
         session.goto(far_m, session.gap_m)
         apart_m = session.zero_m + session.bench.encoder.travel_m() - session.bench.carriage.where()[0]
-        return MeasuredValue(abs(apart_m) * 1e3, where=f"after {session.zero_m - far_m:.2f} m")
+        return MeasuredValue(
+            abs(apart_m) * 1e3, where=say("after {zero_m:.2f} m", zero_m=session.zero_m - far_m)
+        )
 
     def _prove_inputs(self, session: Session) -> Iterator[tuple[str, MeasuredValue]]:
         session.bench.switchboard.switch({LOOPBACK_RELAY: True})
@@ -131,30 +141,49 @@ class SelfTest(Step):
             capture = session.hear_generator(drive, ranged, _LISTEN_S * _BANDWIDTH_HZ / listen.bandwidth_hz)
             for key, value in _loopback(capture, drive.amplitude_v):
                 if key in ("gain", "match", "phase"):
-                    yield key, replace(value, where=f"{value.where}, on the ±{range_v:g} V range")
+                    yield (
+                        key,
+                        replace(
+                            value,
+                            where=say(
+                                "{where}, on the ±{range_v:g} V range", where=value.where, range_v=range_v
+                            ),
+                        ),
+                    )
+
+
+def _either(roles: Sequence[str]) -> str:
+    first, *rest = roles
+    return (
+        say("{first} or {second}", first=role_name(first), second=_either(rest)) if rest else role_name(first)
+    )
 
 
 def omissions(roles: Collection[str], results: Sequence[Measurement]) -> list[Omission]:
     """The checks that a run with these roles open should have had, and that are not among its `results`."""
     made = {each.name for each in results}
-    analog = " and ".join(f"the {role}" for role in ("generator", "digitizer") if role in roles)
+    analog = both(
+        say("the {role}", role=role_name(role)) for role in ("generator", "digitizer") if role in roles
+    )
     lacking = [role for role in _LOOP_ROLES if role not in roles]
     no_loop = (
-        f"the plan uses no {' or '.join(lacking)}" if lacking else "no procedure names a carrier and inputs"
+        say("the plan uses no {lacking}", lacking=_either(lacking))
+        if lacking
+        else say("no procedure names a carrier and inputs")
     )
-    unrun = "the plan has no procedure, and so no self-test"
+    unrun = say("the plan has no procedure, and so no self-test")
     no_encoder = (
-        unrun if "encoder" in roles else "no encoder was in use, so positions are the motor's own count"
+        unrun if "encoder" in roles else say("no encoder was in use, so positions are the motor's own count")
     )
     wanted = (
-        ("gain", analog, f"Loop-back check of {analog}", no_loop),
-        ("relays", "switchboard" in roles, "Check of each relay alone", unrun),
-        ("encoder", "carriage" in roles, "Check of the carriage against an encoder", no_encoder),
+        ("gain", analog, say("Loop-back check of {analog}", analog=analog), no_loop),
+        ("relays", "switchboard" in roles, say("Check of each relay alone"), unrun),
+        ("encoder", "carriage" in roles, say("Check of the carriage against an encoder"), no_encoder),
         (
             "encoder",
             "encoder" in roles and "carriage" not in roles,
-            "Check of the encoder",
-            "no carriage was in use",
+            say("Check of the encoder"),
+            say("no carriage was in use"),
         ),
     )
     return [
@@ -167,13 +196,21 @@ def omissions(roles: Collection[str], results: Sequence[Measurement]) -> list[Om
 def refuse_failures(results: Sequence[Measurement]) -> None:
     advice = {quantity.name: fix for quantity, fix in _CHECKS.values()}
     problems = [
-        f"{m.title}: {'nothing measured' if m.value is None else f'{m.value:.4g} {m.unit}'.strip()} "
-        f"({m.where}; limit {m.high:g}). {advice[m.name]}"
+        say(
+            "{title}: {which} ({where}; limit {high:g}). {advice}",
+            title=m.title,
+            which=say("nothing measured") if m.value is None else f"{m.value:.4g} {m.unit}".strip(),
+            where=m.where,
+            high=m.high,
+            advice=advice[m.name],
+        )
         for m in results
         if m.verdict != "PASS"
     ]
     if problems:
-        raise RigError("\n".join(["The rig failed its self-test, so the unit was not judged.", *problems]))
+        raise RigError(
+            joined([say("The rig failed its self-test, so the unit was not judged."), *problems], "\n")
+        )
 
 
 def _limits(tolerances: BenchAccuracy) -> dict[str, float]:
@@ -198,10 +235,14 @@ def _prove_relays(session: Session, relays: Sequence[int]) -> MeasuredValue:
         session.check_abort()
         board.switch({other: other == relay for other in relays})
         wrong += [
-            f"relay {n} with relay {relay} on" for n, on in board.contacts().items() if on != (n == relay)
+            say("relay {n} with relay {relay} on", n=n, relay=relay)
+            for n, on in board.contacts().items()
+            if on != (n == relay)
         ]
     board.release_all()
-    return MeasuredValue(len(wrong), where="; ".join(wrong[:3]) or f"{len(relays)} exercised")
+    return MeasuredValue(
+        len(wrong), where=joined(wrong[:3], "; ") or say("{count} exercised", count=len(relays))
+    )
 
 
 def _loopback(capture: Capture, drive_v: float = _DRIVE_V) -> Iterator[tuple[str, MeasuredValue]]:
@@ -216,16 +257,22 @@ def _loopback(capture: Capture, drive_v: float = _DRIVE_V) -> Iterator[tuple[str
     at = f"{carrier_hz / 1e3:g} kHz"
 
     def worst(values: np.typing.NDArray[np.float64]) -> MeasuredValue:
-        return MeasuredValue(float(values.max()), where=f"{capture.signals[int(values.argmax())]} at {at}")
+        return MeasuredValue(
+            float(values.max()),
+            where=say("{signals} at {at}", signals=capture.signals[int(values.argmax())], at=at),
+        )
 
     def spread(values: np.typing.NDArray[np.float64]) -> MeasuredValue:
-        ends = " and ".join(capture.signals[int(index)] for index in (values.argmin(), values.argmax()))
-        return MeasuredValue(float(np.ptp(values)), where=f"{ends} at {at}")
+        ends = both(capture.signals[int(index)] for index in (values.argmin(), values.argmax()))
+        return MeasuredValue(float(np.ptp(values)), where=say("{ends} at {at}", ends=ends, at=at))
 
     yield "gain", worst(np.abs(level_db[:, 0]))
     yield "match", spread(level_db[:, 0])
     yield "phase", spread(phase_deg)
-    yield "clock", MeasuredValue(abs(drift_rad_s) / (2 * np.pi * carrier_hz) * 1e6, where=f"at {at}")
+    yield (
+        "clock",
+        MeasuredValue(abs(drift_rad_s) / (2 * np.pi * carrier_hz) * 1e6, where=say("at {at}", at=at)),
+    )
     # Noise of one-sided density e gives peak phasors a variance of 2·e²·B.
     yield "noise", worst(1e6 * steady[:, 0].std(axis=1) / np.sqrt(2 * capture.noise_bandwidth_hz))
     if len(capture.tones_hz) > 1:

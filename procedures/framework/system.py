@@ -11,6 +11,7 @@ from fixtures.files.fixture import Fixture
 from procedures.framework.diagnosis import Diagnose
 from procedures.framework.step import Step
 from procedures.metrology.measurement import MeasurementSpec
+from reports.phrases import say
 
 SettingsT = TypeVar("SettingsT", bound=Spec)
 
@@ -41,7 +42,7 @@ class BenchRequirements:
     set_by: Mapping[str, str] = field(default_factory=dict, compare=False)
 
 
-BY_PLAN, UNWIRED = "left out by the plan", "not wired in the fixture"
+BY_PLAN, UNWIRED = say("left out by the plan"), say("not wired in the fixture")
 
 
 # A measurement, or in words any other part of the test, and the reason why it is left out.

@@ -26,6 +26,7 @@ from procedures.framework.step import TRACK_ROLES, Step, StepData, StepResult
 from procedures.framework.user_code import Code, UserFiles
 from procedures.metrology.measurement import Limit, MeasuredValue, MeasurementSpec
 from procedures.metrology.verdicts import Value, expectation
+from reports.phrases import say
 from reports.record import DecisionRule, Measurement
 
 _RANGES = htf.util.validators.InRange, htf.util.validators.WithinPercent
@@ -115,12 +116,14 @@ class PlainPhase(Step):
             elif last.result.is_skip or taken.outcome.name == "SKIPPED":
                 found.skipped.append(spec)
             elif ending == "CONTINUE" and not found.failure:
-                raise self._misbehaved(f"never set `{spec.name}`. Set it, or return PhaseResult.SKIP")
+                raise self._misbehaved(
+                    say("never set `{name}`. Set it, or return PhaseResult.SKIP", name=spec.name)
+                )
         stopped_itself = last.options.stop_on_measurement_fail and any(
             each.verdict != "PASS" for each in found.measurements
         )
         if ending not in ("CONTINUE", "SKIP") and not stopped_itself:
-            found.failure = found.failure or f"the phase returned {ending}"
+            found.failure = found.failure or say("the phase returned {ending}", ending=ending)
         return found
 
     def _require_an_end(self, attempt: Any) -> None:
@@ -128,15 +131,19 @@ class PlainPhase(Step):
         if isinstance(error := getattr(result.phase_result, "exc_val", None), RigError | Cancelled):
             raise error
         if error is not None:
-            raise RigError(f"Phase `{self.title}` failed at {self.code.locate(error)}.")
+            raise RigError(
+                say("Phase `{title}` failed at {locate}.", title=self.title, locate=self.code.locate(error))
+            )
         # OpenHTF looks at its clock only every three seconds.
         taken_s = (attempt.end_time_millis - attempt.start_time_millis) / 1e3
         if result.is_timeout or taken_s > (timeout_s or math.inf):
-            raise self._misbehaved(f"took over its timeout of {timeout_s or 180:g} s. Find out why")
+            raise self._misbehaved(
+                say("took over its timeout of {timeout_s:g} s. Find out why", timeout_s=timeout_s or 180)
+            )
         if result.is_aborted:
-            raise self._misbehaved("ended without returning. Do not call sys.exit in a phase")
+            raise self._misbehaved(say("ended without returning. Do not call sys.exit in a phase"))
         if result.is_repeat:
-            raise self._misbehaved("asked to be repeated more often than its repeat_limit allows")
+            raise self._misbehaved(say("asked to be repeated more often than its repeat_limit allows"))
 
     def _measurement(
         self, taken: Any, apply_limits: Callable[[str, Value | None], Measurement]
@@ -144,9 +151,11 @@ class PlainPhase(Step):
         value = taken.measured_value.value
         for each in [point[-1] for point in value] if taken.dimensions else [value]:
             if each is None or (isinstance(each, numbers.Real) and not math.isfinite(each)):
-                raise self._misbehaved(f"set `{taken.name}` to {each!r}. Set it to a finite number")
+                raise self._misbehaved(
+                    say("set `{name}` to {each}. Set it to a finite number", name=taken.name, each=repr(each))
+                )
         if taken.dimensions:
-            result = apply_limits(taken.name, f"{len(value)} points")
+            result = apply_limits(taken.name, say("{count} points", count=len(value)))
             passed = taken.outcome.name == "PASS"
             others = list(taken.validators)
         else:
@@ -162,14 +171,16 @@ class PlainPhase(Step):
         self, name: str, value: Any, apply_limits: Callable[[str, Value | None], Measurement]
     ) -> Measurement:
         if isinstance(value, numbers.Real) and not isinstance(value, bool):
-            stated = {"stated in the plan": self._uncertainty[name] / 2} if name in self._uncertainty else {}
+            stated = (
+                {say("stated in the plan"): self._uncertainty[name] / 2} if name in self._uncertainty else {}
+            )
             value = MeasuredValue(float(value), stated)
         elif not isinstance(value, str | bool | np.bool_):
             value = repr(value)
         try:
             return apply_limits(name, value)
         except TypeError as error:
-            raise self._misbehaved(f"set a measurement wrongly: {error}") from None
+            raise self._misbehaved(say("set a measurement wrongly: {error}", error=error)) from None
 
     def _refuse_hidden_failure(self, attempts: Sequence[Any], name: str, values: Sequence[Any]) -> None:
         """Bare OpenHTF forgets a failing value that is set again, or whose phase is repeated or skipped."""
@@ -183,12 +194,22 @@ class PlainPhase(Step):
             )
         if hidden or any(each.outcome.name == "FAIL" for each in taken):
             raise self._misbehaved(
-                f"set `{name}` to a value that may fail, and then replaced, repeated or skipped it. "
-                "Set only the value that is to count"
+                say(
+                    "set `{name}` to a value that may fail, and then replaced, repeated or skipped it. "
+                    "Set only the value that is to count",
+                    name=name,
+                )
             )
 
     def _misbehaved(self, problem: str) -> RigError:
-        return RigError(f"Phase `{self.title}` in {self.code.source} {problem}.")
+        return RigError(
+            say(
+                "Phase `{title}` in {source} {problem}.",
+                title=self.title,
+                source=self.code.source,
+                problem=problem,
+            )
+        )
 
 
 def _is_range(validator: Any) -> bool:
@@ -226,7 +247,7 @@ def _in_words(validator: Any) -> str:
     text = re.sub(r"(?s)\\(.)", r"\1", pattern[1:-1])
     if pattern == f"^{re.escape(text)}$":
         return f"= {text}"
-    return f"passes {validator.__name__}" if hasattr(validator, "__name__") else str(validator)
+    return say("passes {kind}", kind=validator.__name__) if hasattr(validator, "__name__") else str(validator)
 
 
 def _noting(transform: Callable[[Any], Any] | None, values: list[Any]) -> Callable[[Any], Any]:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from instruments.errors import RigError
+from reports.phrases import say
 
 # On an idle computer a reading comes late by the time taken to confirm a relay and then to read the inputs. Each
 # of the two can wait for one 15.6 ms tick of Windows' scheduler, and a signal relay takes up to 10 ms to settle.
@@ -42,6 +43,10 @@ def require_on_time(late_s: float, what: str) -> None:
     """Raise RigError if a reading that would pass came too late to count. One that fails counts however late."""
     if late_s > LATE_S:
         raise RigError(
-            f"The computer was {late_s * 1e3:.0f} ms late with {what}, so a slow unit could pass. "
-            "Close other programs, and test again."
+            say(
+                "The computer was {late_ms:.0f} ms late with {what}, so a slow unit could pass. Close "
+                "other programs, and test again.",
+                late_ms=late_s * 1000.0,
+                what=what,
+            )
         )

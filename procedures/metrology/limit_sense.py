@@ -1,6 +1,7 @@
 """Whether a limit means what its author will think, given the kind of measurement that it is put on."""
 
 from procedures.metrology.measurement import Limit, MeasurementSpec
+from reports.phrases import say
 
 
 def limit_on_size(limit: Limit) -> Limit:
@@ -27,10 +28,14 @@ def limit_on_size(limit: Limit) -> Limit:
 def unwatched_end(spec: MeasurementSpec, limit: Limit) -> tuple[str, str] | None:
     """What goes untested, and why, if the limit has an end on the side away from the reading that is reported."""
     if spec.worst == "smallest" and limit.high is not None:
-        end, beyond = f"`high` = {limit.high:g}", "higher"
+        end, beyond = f"`high` = {limit.high:g}", say("higher")
     elif spec.worst == "largest" and limit.low is not None and not (spec.is_size and limit.low <= 0):
-        end, beyond = f"`low` = {limit.low:g}", "lower"
+        end, beyond = f"`low` = {limit.low:g}", say("lower")
     else:
         return None
-    why = f"that limit holds only the {spec.worst} reading, so a {beyond} one can pass"
-    return f"{end} on the other readings of {spec.name}", why
+    why = say(
+        "that limit holds only the {worst} reading, so a {beyond} one can pass",
+        worst=say("smallest") if spec.worst == "smallest" else say("largest"),
+        beyond=beyond,
+    )
+    return say("{end} on the other readings of {name}", end=end, name=spec.name), why

@@ -7,6 +7,7 @@ from instruments.roles import MeterQuantity, MeterReading
 from instruments.units import meter_unit
 from procedures.metrology.accuracy import rectangular
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
+from reports.phrases import joined, say
 
 
 def unit_of(spec: MeasurementSpec) -> tuple[MeterQuantity, float]:
@@ -23,7 +24,7 @@ def stored(reading: MeterReading, quantity: MeterQuantity, where: str) -> dict[s
         "format": 1,
         "quantity": quantity,
         **vars(reading),
-        "note": ", ".join(filter(None, (where, reading.note))),
+        "note": joined(filter(None, (where, reading.note))),
     }
 
 
@@ -33,8 +34,8 @@ def measured(spec: MeasurementSpec, reading: Mapping[str, Any]) -> MeasuredValue
     if quantity != reading["quantity"]:
         raise ValueError(f"`{spec.name}` was read as {reading['quantity']}, but its unit is {spec.unit}")
     if reading["value"] is None:
-        return MeasuredValue(None, where=f"open circuit or overload: {reading['note']}")
-    budget = {"meter accuracy": rectangular(reading["accuracy"] / size)}
+        return MeasuredValue(None, where=say("open circuit or overload: {note}", note=reading["note"]))
+    budget = {say("meter accuracy"): rectangular(reading["accuracy"] / size)}
     if reading["resolution"]:
-        budget["meter resolution"] = rectangular(reading["resolution"] / 2 / size)
+        budget[say("meter resolution")] = rectangular(reading["resolution"] / 2 / size)
     return MeasuredValue(reading["value"] / size, budget, where=reading["note"])

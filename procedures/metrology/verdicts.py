@@ -9,6 +9,7 @@ import numpy as np
 
 from procedures.metrology.budget import Budget, Term, coverage_factor
 from procedures.metrology.measurement import Limit, MeasuredValue, MeasurementSpec
+from reports.phrases import say
 from reports.record import DecisionRule, Measurement, Outcome, TermBasis, Verdict
 
 Value = MeasuredValue | float | bool | str  # a bare number has no uncertainty
@@ -41,7 +42,7 @@ def expectation(limit: Limit | None) -> str:
     if limit is None or limit.is_numeric:
         return ""
     if limit.matches is not None:
-        return f"matches {limit.matches}"
+        return say("matches {matches}", matches=limit.matches)
     return f"= {('yes' if limit.equals else 'no') if isinstance(limit.equals, bool) else limit.equals}"
 
 

@@ -12,7 +12,9 @@ from reports.phrases import say
 _SOURCE = say("Šidák's correction, for the readings that noise could have made the worst")
 
 
-def largest(readings: Iterable[MeasuredValue], otherwise: str = "nothing could be measured") -> MeasuredValue:
+def largest(
+    readings: Iterable[MeasuredValue], otherwise: str = say("nothing could be measured")
+) -> MeasuredValue:
     """The highest of readings that must stay low. A reading without a value is worse than any.
 
     With no readings at all, the result has no value, and `otherwise` says why.
@@ -21,7 +23,7 @@ def largest(readings: Iterable[MeasuredValue], otherwise: str = "nothing could b
 
 
 def smallest(
-    readings: Iterable[MeasuredValue], otherwise: str = "nothing could be measured"
+    readings: Iterable[MeasuredValue], otherwise: str = say("nothing could be measured")
 ) -> MeasuredValue:
     """The lowest of readings that must stay high, in the same way as `largest`."""
     return _worst(list(readings), -1) or MeasuredValue(None, where=otherwise)

@@ -15,6 +15,7 @@ from sqlalchemy import Connection, bindparam, func, insert, select
 
 from reports import disk
 from reports.errors import Damaged, NotUsable, Pruned, StoreError
+from reports.phrases import say
 from reports.record import Record
 from reports.store import decisions, folders, history, listing, rows, schema
 from reports.store.database import REBUILD, Database
@@ -29,7 +30,7 @@ __all__ = ["Edition", "Query", "RunSummary", "Store", "new_run_id", "run_folder"
 
 DATABASE_FILE = "records.sqlite"
 # How the message begins of a run that was closed in a copy of its data folder. Its true end may turn up later.
-COPIED_WHILE_OPEN = (
+COPIED_WHILE_OPEN = say(
     "The run was under way when this data folder was copied or moved, so its result is not here."
 )
 _BASE32 = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"

@@ -13,6 +13,7 @@ from instruments.drivers.visa.link import LinkSilent
 from instruments.errors import Cancelled, RigError
 from procedures.acquisition.bench import Bench, with_encoder
 from procedures.metrology.accuracy import CALIBRATED
+from reports.phrases import joined, say
 from reports.record import Instrument
 from rig.bench.changer import Changer
 from rig.bench.driver import OpenContext, Opened, same_serial
@@ -113,7 +114,7 @@ class Connection:
     @property
     def bench(self) -> Bench:
         if self._bench is None:
-            raise RigError("\n".join(self.problems))
+            raise RigError(joined(self.problems, "\n"))
         return self._bench
 
     def objections(self, today: date) -> list[str]:
@@ -124,13 +125,25 @@ class Connection:
             table, driver = tables[each.role]
             if not same_serial(each.serial, driver.serial):
                 found.append(
-                    f"The {each.role} has serial {each.serial}, but the bench file names {driver.serial}. Put the "
-                    f"calibrated one back, or enter this one in {table}.serial and {table}.calibration_due."
+                    say(
+                        "The {role} has serial {serial}, but the bench file names {serial2}. Put the "
+                        "calibrated one back, or enter this one in {table}.serial and "
+                        "{table}.calibration_due.",
+                        role=each.role,
+                        serial=each.serial,
+                        serial2=driver.serial,
+                        table=table,
+                    )
                 )
             if each.calibration_due is not None and each.calibration_due < today:
                 found.append(
-                    f"The {each.role}'s calibration ran out on {each.calibration_due}. Have it calibrated, then "
-                    f"enter the new date in {table}.calibration_due."
+                    say(
+                        "The {role}'s calibration ran out on {calibration_due}. Have it calibrated, then "
+                        "enter the new date in {table}.calibration_due.",
+                        role=each.role,
+                        calibration_due=each.calibration_due,
+                        table=table,
+                    )
                 )
         if any(each.emulated for each in self.instruments):
             return found  # the run is marked SIMULATED
@@ -138,16 +151,24 @@ class Connection:
         needed = [name for name, role in CALIBRATED.items() if role in self._by_role]
         if unstated := [name for name in needed if name not in accuracy.model_fields_set]:
             found.append(
-                f"The bench file's [tolerances] does not state {', '.join(unstated)}. Every uncertainty rests "
-                "on them, and the defaults hold only for an emulated bench. Enter your calibrations' figures."
+                say(
+                    "The bench file's [tolerances] does not state {unstated}. Every uncertainty rests on "
+                    "them, and the defaults hold only for an emulated bench. Enter your calibrations' "
+                    "figures.",
+                    unstated=", ".join(unstated),
+                )
             )
         elif carriage := self._by_role.get("carriage"):
             step_mm = carriage.limits.step_m * 1e3
             if accuracy.home_mm < step_mm - 1e-9:
                 found.append(
-                    f"The bench file's tolerances.home_mm is {accuracy.home_mm:g}, but the carriage finds home only "
-                    f"to a motor step of {step_mm:.3g} mm. State at least one step plus the switch's own "
-                    "repeatability, or use finer steps."
+                    say(
+                        "The bench file's tolerances.home_mm is {home_mm:g}, but the carriage finds home "
+                        "only to a motor step of {step_mm:.3g} mm. State at least one step plus the "
+                        "switch's own repeatability, or use finer steps.",
+                        home_mm=accuracy.home_mm,
+                        step_mm=step_mm,
+                    )
                 )
         return found
 
@@ -155,7 +176,11 @@ class Connection:
         """Warn people at once if this error is an instrument's silence, since closing may take seconds more."""
         if _is_timeout(error) and self._troubles is None:
             self._warn(
-                f"An instrument does not answer, so THE BENCH MAY NOT BE SAFE until it is confirmed off. {error}",
+                say(
+                    "An instrument does not answer, so THE BENCH MAY NOT BE SAFE until it is confirmed "
+                    "off. {error}",
+                    error=error,
+                ),
                 timeout=True,
             )
 
@@ -196,7 +221,11 @@ class Connection:
         left = [slot for slot in closing if slot.table not in closed]
         troubles = [line for slot in closing for line in said[slot.table] if line not in self.problems]
         troubles += [
-            f"The {slot.name} could not be closed within {allowed_s:g} s. Check its power and its cable."
+            say(
+                "The {name} could not be closed within {allowed_s:g} s. Check its power and its cable.",
+                name=slot.name,
+                allowed_s=allowed_s,
+            )
             for slot in left
             if not said[slot.table]
         ]
@@ -209,7 +238,7 @@ class Connection:
             self._mark.clear()
         self._all_clear()
         if self._in_doubt or any(said[slot.table] for slot in closing if slot.driver.energises):
-            troubles.append("The bench was made safe over a new connection.")
+            troubles.append(say("The bench was made safe over a new connection."))
         return troubles
 
     def _shut(self, slot: Slot, opened: Opened, troubles: list[str]) -> bool:
@@ -285,7 +314,7 @@ def _rescue(unneeded: BenchFile, alarm: Alarm) -> None:
     if unneeded.drivers:
         connection = Connection(unneeded, None, alarm, UnsafeMark(unneeded), suspect=True)
         if UNSAFE in (troubles := connection.problems + connection.close()):
-            raise RigError("\n".join(troubles))
+            raise RigError(joined(troubles, "\n"))
 
 
 def make_safe(config: BenchFile) -> list[str]:
@@ -333,8 +362,13 @@ def _is_timeout(error: BaseException | None) -> bool:
 
 def _explain(slot: Slot, error: Exception) -> str:
     if isinstance(error, Cancelled):
-        return "Connecting was aborted."
+        return say("Connecting was aborted.")
     if isinstance(error, RigError):
         return str(error)
     _LOG.debug("unexpected error from a driver", exc_info=error)
-    return f"The {slot.name}'s driver itself failed ({type(error).__name__}: {error}). Please report this."
+    return say(
+        "The {name}'s driver itself failed ({kind}: {error}). Please report this.",
+        name=slot.name,
+        kind=type(error).__name__,
+        error=error,
+    )

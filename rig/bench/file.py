@@ -20,6 +20,7 @@ from procedures.framework.user_code import Code, UserFiles, installed_code
 from procedures.metrology.accuracy import BenchAccuracy
 from reports.certificate import logo
 from reports.errors import NotUsable
+from reports.phrases import say
 from reports.record import added_field
 from rig.bench.builtin import BUILT_IN, DEFAULTS, Absent, HostPort, NiDaqDriver, NiSwitchboardDriver
 from rig.bench.driver import Driver, Required
@@ -100,7 +101,10 @@ class BenchFile(_Settings):
             for code in self._code.values():
                 if files & code.files:
                     return RigError(
-                        f"A driver failed at {code.locate(error)}. Check its instrument, or mend it."
+                        say(
+                            "A driver failed at {locate}. Check its instrument, or mend it.",
+                            locate=code.locate(error),
+                        )
                     )
         return error
 

@@ -13,6 +13,7 @@ from contextlib import suppress
 from typing import Self
 
 from instruments.errors import Cancelled, RigError
+from reports.phrases import say
 from rig.bench.file import BenchFile
 
 READY, RELEASE = b"ready", b"release\n"
@@ -48,8 +49,12 @@ def _start() -> "subprocess.Popen[bytes]":
 
 def _no_guard(why: object) -> RigError:
     return RigError(
-        f"The guard process, which switches the bench off if looprig is killed, did not start: {why}. "
-        f"Check that `{sys.executable} -m rig.bench.guard_process` is allowed to run."
+        say(
+            "The guard process, which switches the bench off if looprig is killed, did not start: {why}. "
+            "Check that `{executable} -m rig.bench.guard_process` is allowed to run.",
+            why=why,
+            executable=sys.executable,
+        )
     )
 
 
@@ -73,9 +78,9 @@ class Guard:
             if cancel is not None and cancel.is_set():
                 raise Cancelled
             if time.monotonic() > give_up:
-                raise _no_guard(f"it was not ready within {_START_S:g} s")
+                raise _no_guard(say("it was not ready within {start_s:g} s", start_s=_START_S))
         if not self._ready:
-            raise _no_guard("it ended at once")
+            raise _no_guard(say("it ended at once"))
 
     def __enter__(self) -> Self:
         return self

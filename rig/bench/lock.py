@@ -18,11 +18,12 @@ from filelock import FileLock, Timeout
 
 from instruments.errors import RigError
 from reports import disk
+from reports.phrases import say
 from rig.bench.driver import Driver
 from rig.bench.file import BenchFile
 
-UNSAFE = "THE BENCH MAY NOT BE SAFE. Switch off the generator, the motors and the relay supply by hand."
-IN_USE = "The bench is in use"
+UNSAFE = say("THE BENCH MAY NOT BE SAFE. Switch off the generator, the motors and the relay supply by hand.")
+IN_USE = say("The bench is in use")
 HOME_FILE = "home.json"  # in a data folder: where that folder was when a bench was last used with it
 _BRIEF_S = 10.0  # the longest wait for a brief holder
 _LOG = logging.getLogger(__name__)
@@ -67,10 +68,20 @@ def _locked(config: BenchFile, kind: str, patience_s: float) -> Iterator[None]:
                 held.enter_context(FileLock(path, timeout=patience_s, mode=0o666))
             except Timeout:
                 raise BenchInUse(
-                    f"{IN_USE}: another run holds {address}. Wait for it to end, or stop it."
+                    say(
+                        "{in_use}: another run holds {address}. Wait for it to end, or stop it.",
+                        in_use=IN_USE,
+                        address=address,
+                    )
                 ) from None
             except OSError as error:
-                raise RigError(f"The bench could not be locked: {error}. Make {folder} writable.") from None
+                raise RigError(
+                    say(
+                        "The bench could not be locked: {error}. Make {folder} writable.",
+                        error=error,
+                        folder=folder,
+                    )
+                ) from None
         yield
 
 
@@ -168,7 +179,11 @@ class UnsafeMark:
         for path in self._paths:
             with suppress(OSError):
                 since = datetime.fromtimestamp(path.stat().st_mtime)
-                return f"{UNSAFE} It has not been confirmed safe since {since:%Y-%m-%d %H:%M:%S}."
+                return say(
+                    "{unsafe} It has not been confirmed safe since {since}.",
+                    unsafe=UNSAFE,
+                    since=f"{since:%Y-%m-%d %H:%M:%S}",
+                )
         return None
 
     def warning_if_free(self) -> str | None:

@@ -206,7 +206,7 @@ class Calibrator:
             standard=standard.model_dump(mode="json"),
             settings=_settings(config),
             **measured,
-        )
+        ).with_phrases()
         calibrations.add(self.store.folder, calibration)
         return calibration
 

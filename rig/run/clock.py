@@ -13,6 +13,7 @@ from pydantic import AwareDatetime, BaseModel, ValidationError
 from sqlalchemy import func, select
 
 from reports import disk
+from reports.phrases import say
 from reports.store import Store
 from reports.store.schema import runs
 
@@ -45,9 +46,14 @@ def today(store: Store | None) -> Today:
         return Today(clock)
     return Today(
         day,
-        f"This computer's clock says {clock}, but a stored run is dated {day}, so calibrations are judged by "
-        f"that date. Set the clock. If it is right now and was wrong then, run: "
-        f'looprig doctor --clock-is-right --data "{store.folder}"',
+        say(
+            "This computer's clock says {clock}, but a stored run is dated {day}, so calibrations are "
+            "judged by that date. Set the clock. If it is right now and was wrong then, run: looprig "
+            'doctor --clock-is-right --data "{folder}"',
+            clock=clock,
+            day=day,
+            folder=store.folder,
+        ),
     )
 
 

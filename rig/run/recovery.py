@@ -20,14 +20,15 @@ from filelock import FileLock, Timeout
 from fixtures.files.datafile import InputError
 from instruments.errors import RigError
 from reports.errors import Damaged, NotUsable, StoreError
+from reports.phrases import joined, say
 from reports.record import Record
 from reports.store import COPIED_WHILE_OPEN, Query, Store
 
-_MADE_SAFE = (
+_MADE_SAFE = say(
     "At the next start the outputs were confirmed off, the carriage stopped and the relays released. "
 )
-_TAKEN = "Another run has since taken the bench, and so made it safe. "
-_LEFT_ALONE = "Its bench was left alone. If its own station has stopped, switch the bench off by hand. "
+_TAKEN = say("Another run has since taken the bench, and so made it safe. ")
+_LEFT_ALONE = say("Its bench was left alone. If its own station has stopped, switch the bench off by hand. ")
 _LOG = logging.getLogger(__name__)
 
 
@@ -100,10 +101,10 @@ def _close(store: Store, run_id: str, benches: "_Benches") -> Record | None:
     no_bench = record.emulation or record.recording
     done = "" if no_bench else benches.make_safe(record.bench, f"run {run_id}")
     if benches.in_copy:
-        message = f"{COPIED_WHILE_OPEN} {_LEFT_ALONE if done is None else done}".strip()
+        message = joined((COPIED_WHILE_OPEN, _LEFT_ALONE if done is None else done), " ").strip()
     else:
         done = _TAKEN if done is None else done
-        message = f"The run was cut off by a kill or a power cut. {done}Test the unit again."
+        message = say("The run was cut off by a kill or a power cut. {done}Test the unit again.", done=done)
     with alive(store, run_id):
         ending = {"outcome": "ABORTED", "message": message, "finished": datetime.now(UTC)}
         store.finish(record.model_copy(update=ending))
@@ -153,14 +154,18 @@ class _Benches:
         except BenchInUse:
             return None
         except InputError:
-            troubles = [f"The bench named in {source} cannot be read."]
+            troubles = [say("The bench named in {source} cannot be read.", source=source)]
         except RigError as error:
             troubles = [str(error)]
             UnsafeMark(config).set()
         self._done[key] = _MADE_SAFE
         if troubles:
-            why = " ".join(each for each in troubles if each != UNSAFE)
-            self._done[key] = f"The bench could not be made safe; switch it off by hand. {why}\n{UNSAFE}\n"
+            why = joined((each for each in troubles if each != UNSAFE), " ")
+            self._done[key] = say(
+                "The bench could not be made safe; switch it off by hand. {why}\n{unsafe}\n",
+                why=why,
+                unsafe=UNSAFE,
+            )
             # The record alone may go unread.
             _LOG.warning("looprig was cut off while it held a bench. %s", self._done[key].strip())
         return self._done[key]

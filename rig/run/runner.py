@@ -28,7 +28,7 @@ from reports.certificate.drawing_ahead import drawing_ahead
 from reports.control.plans import control_of
 from reports.disk import space_warning
 from reports.errors import NotUsable, StoreError
-from reports.phrases import joined
+from reports.phrases import joined, say
 from reports.record import Calibration, Job, Outcome, Record, Section
 from reports.store import Store, new_run_id, run_folder
 from rig.bench.connection import Connection, taken
@@ -72,7 +72,10 @@ class Unattended:
 
     def ask(self, question: str, choices: Sequence[str]) -> str:
         raise RigError(
-            f"Nobody is there to answer: {question} Run this plan in a terminal or at the station."
+            say(
+                "Nobody is there to answer: {question} Run this plan in a terminal or at the station.",
+                question=question,
+            )
         )
 
 
@@ -298,13 +301,13 @@ class _Attempt:
         if stopped is not None:
             outcome, message = ("ABORTED" if isinstance(stopped, Cancelled) else "ERROR"), _explain(stopped)
         elif not any(each.has_limit for each in measurements):
-            message = (
+            message = say(
                 "Every measurement with a limit was skipped, so the unit was not judged. Check the plan."
             )
         elif outcome == "ERROR" or (outcome == "PASS" and ending["openhtf"]["outcome"] != "PASS"):
             outcome, message = (
                 "ERROR",
-                "Not every required result was confirmed. Please report this with the record.",
+                say("Not every required result was confirmed. Please report this with the record."),
             )
         if troubles:
             outcome = "ERROR"
@@ -326,17 +329,20 @@ def _load_typesetting() -> None:
 
 def _explain(error: BaseException) -> str:
     if isinstance(error, Cancelled):
-        return "The run was stopped before it ended. Test the unit again."
+        return say("The run was stopped before it ended. Test the unit again.")
     if isinstance(error, RigError | StoreError):
         return str(error)
     if isinstance(error, OSError):
-        return (
-            f"A capture could not be saved: {error}. Free space in the data folder, then test the unit again."
+        return say(
+            "A capture could not be saved: {error}. Free space in the data folder, then test the unit again.",
+            error=error,
         )
     _LOG.debug("unexpected error in a run", exc_info=error)
-    return (
-        f"looprig itself failed ({type(error).__name__}: {error}). The unit was not judged. "
-        "Set LOOPRIG_DEBUG=1, run it again, and report what it prints."
+    return say(
+        "looprig itself failed ({kind}: {error}). The unit was not judged. Set LOOPRIG_DEBUG=1, run "
+        "it again, and report what it prints.",
+        kind=type(error).__name__,
+        error=error,
     )
 
 
@@ -357,11 +363,13 @@ def _stored(store: Store, record: Record) -> Record:
         store.finish(record)
     except StoreError as error:
         shutil.rmtree(store.folder / run_folder(record.run_id) / "raw", ignore_errors=True)
-        reduced = _unsaved(record, f"The record was saved only without its plots and raw samples. {error}")
+        reduced = _unsaved(
+            record, say("The record was saved only without its plots and raw samples. {error}", error=error)
+        )
         try:
             store.finish(reduced)
         except StoreError:  # the next start closes it as ABORTED
-            return _unsaved(record, f"The record could not be saved. {error}")
+            return _unsaved(record, say("The record could not be saved. {error}", error=error))
         return reduced
     return record
 

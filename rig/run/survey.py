@@ -22,7 +22,7 @@ from procedures.offline.survey import report
 from procedures.offline.survey.acquire import Pass
 from procedures.offline.survey.setup import NoVerdict, Setup
 from procedures.offline.survey.system import ERROR, LEVEL_DROP
-from reports.phrases import joined
+from reports.phrases import joined, say
 from reports.record import Job, Omission, Record, SourceRecording, StepRecord
 from reports.store import Store, new_run_id
 from rig.run.recovery import alive
@@ -137,9 +137,15 @@ def _plan(request: SurveyRequest) -> Plan:
 
 
 def _not_tested(record: Record, drawing: Drawing, setup: Setup) -> list[Omission]:
-    found = [omission(SURVEY, "The absolute level", "the recorder and the antenna are not calibrated")]
+    found = [
+        omission(SURVEY, say("The absolute level"), say("the recorder and the antenna are not calibrated"))
+    ]
     found += [
-        omission(SURVEY, f"The position of crossing {mark.crossing + 1}", "it was stated, as a mark")
+        omission(
+            SURVEY,
+            say("The position of crossing {crossing}", crossing=mark.crossing + 1),
+            say("it was stated, as a mark"),
+        )
         for mark in setup.mark
         if mark.crossing is not None
     ]
@@ -149,13 +155,28 @@ def _not_tested(record: Record, drawing: Drawing, setup: Setup) -> list[Omission
     first_mm, last_mm = setup.between or (line.start_mm, line.end_mm)
     first_mm, last_mm = max(first_mm, line.start_mm), min(last_mm, line.end_mm)
     for from_mm, to_mm, why in (
-        (line.start_mm, first_mm, "left out by --between"),
-        (first_mm, low_mm, "the pass did not reach there"),
-        (high_mm, last_mm, "the pass did not reach there"),
-        (last_mm, line.end_mm, "left out by --between"),
+        (line.start_mm, first_mm, say("left out by --between")),
+        (first_mm, low_mm, say("the pass did not reach there")),
+        (high_mm, last_mm, say("the pass did not reach there")),
+        (last_mm, line.end_mm, say("left out by --between")),
     ):
         if to_mm - from_mm > line.crossing_length_mm:
             count = sum(from_mm <= mm <= to_mm for mm in line.crossings_mm)
-            holding = f", with {count} crossing{'s' * (count > 1)}" * bool(count)
-            found.append(omission(SURVEY, f"The line from {from_mm:.0f} to {to_mm:.0f} mm{holding}", why))
+            holding = (
+                say(", with {count} crossings", count=count)
+                if count > 1
+                else say(", with 1 crossing") * count
+            )
+            found.append(
+                omission(
+                    SURVEY,
+                    say(
+                        "The line from {from_mm:.0f} to {to_mm:.0f} mm{holding}",
+                        from_mm=from_mm,
+                        to_mm=to_mm,
+                        holding=holding,
+                    ),
+                    why,
+                )
+            )
     return found

@@ -4,6 +4,7 @@ from instruments.drivers.generators import keysight, rigol, siglent
 from instruments.drivers.generators.scpi_generator import ScpiGenerator
 from instruments.drivers.visa.link import VisaLink
 from instruments.drivers.visa.scpi import ScpiSession
+from instruments.phrases import say
 from instruments.roles import Generator
 
 
@@ -23,9 +24,15 @@ def open_generator(
             generator = siglent.Siglent(session, identity)
         else:
             raise session.failure(
-                f"is a {identity.maker} {identity.model}, for which there is no driver. "
-                f"Use a Keysight {', '.join(keysight.MODELS)}, a Rigol {', '.join(rigol.MODELS)} "
-                f"or a Siglent {', '.join(siglent.MODELS)}, or name a driver of your own in generator.driver."
+                say(
+                    "is a {maker} {model}, for which there is no driver. Use a Keysight {models}, a Rigol "
+                    "{models2} or a Siglent {models3}, or name a driver of your own in generator.driver.",
+                    maker=identity.maker,
+                    model=identity.model,
+                    models=", ".join(keysight.MODELS),
+                    models2=", ".join(rigol.MODELS),
+                    models3=", ".join(siglent.MODELS),
+                )
             )
         generator.reset()
     except BaseException:

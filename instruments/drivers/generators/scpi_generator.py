@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from instruments.drivers.visa.link import LinkSilent
 from instruments.drivers.visa.scpi import ScpiSession
 from instruments.errors import RigError
+from instruments.phrases import joined, say
 from instruments.roles import Arbitrary, GeneratorCapabilities, Identity, Sine, Waveform
 
 _AMPLITUDE_MIN_V = 1e-3
@@ -156,10 +157,12 @@ class ScpiGenerator(ABC):
                     self._switch_off()
                 except RigError as second:
                     raise RigError(
-                        f"{second} Its outputs may still be on: switch them off by hand."
+                        say("{second} Its outputs may still be on: switch them off by hand.", second=second)
                     ) from first
                 if isinstance(first.__cause__, LinkSilent):
-                    raise RigError(f"{first} Its outputs were switched off over a new connection.") from first
+                    raise RigError(
+                        say("{first} Its outputs were switched off over a new connection.", first=first)
+                    ) from first
 
     def close(self) -> None:
         with self._lock:
@@ -206,31 +209,42 @@ class ScpiGenerator(ABC):
         if len(replies) != len(expected):
             self._session.drop()
             raise self._session.failure(
-                f"answered {';'.join(expected)!r} with {';'.join(replies)!r}. Restart it; then run again."
+                say(
+                    "answered {expected} with {replies}. Restart it; then run again.",
+                    expected=repr(";".join(expected)),
+                    replies=repr(";".join(replies)),
+                )
             )
         wrong = [
-            f"{query} with {reply!r} instead of {wanted}"
+            say("{query} with {reply} instead of {wanted}", query=query, reply=repr(reply), wanted=wanted)
             for (query, wanted), reply in zip(expected.items(), replies, strict=True)
             if not (reply == wanted if isinstance(wanted, str) else wanted.accepts(reply))
         ]
         if wrong:
             raise self._session.failure(
-                f"answered {', '.join(wrong)}. Check that nobody is using its front panel or controlling "
-                "it, and that its outputs are not overloaded; then run again."
+                say(
+                    "answered {wrong}. Check that nobody is using its front panel or controlling it, and "
+                    "that its outputs are not overloaded; then run again.",
+                    wrong=joined(wrong),
+                )
             )
 
     def _require_open(self) -> None:
         if self._closed:
-            raise self._session.failure("has been closed. Open it again to use it.")
+            raise self._session.failure(say("has been closed. Open it again to use it."))
 
     def _check(self, waveforms: Sequence[Waveform], summed: bool) -> None:
         if summed and not self._capabilities.sums_channels:
-            raise self._refusal("cannot sum its channels")
+            raise self._refusal(say("cannot sum its channels"))
         peaks_v = [self._checked_peak_v(waveform) for waveform in waveforms]
         peak_v = sum(peaks_v) if summed else max(peaks_v, default=0.0)
         if peak_v > self._capabilities.amplitude_max_v:
             raise self._refusal(
-                f"gives at most {self._capabilities.amplitude_max_v:g} V peak, not {peak_v:g} V"
+                say(
+                    "gives at most {amplitude_max_v:g} V peak, not {peak_v:g} V",
+                    amplitude_max_v=self._capabilities.amplitude_max_v,
+                    peak_v=peak_v,
+                )
             )
 
     def _checked_peak_v(self, waveform: Waveform) -> float:
@@ -239,23 +253,40 @@ class ScpiGenerator(ABC):
             self._within("frequency", waveform.frequency_hz, _FREQUENCY_MIN_HZ, able.frequency_max_hz, "Hz")
             self._within("amplitude", waveform.amplitude_v, _AMPLITUDE_MIN_V, able.amplitude_max_v, "V")
             if not math.isfinite(waveform.phase_rad):
-                raise self._refusal(f"cannot play a phase of {waveform.phase_rad}")
+                raise self._refusal(say("cannot play a phase of {phase_rad}", phase_rad=waveform.phase_rad))
             return waveform.amplitude_v
         if not able.arbitrary_points_max:
-            raise self._refusal("has no arbitrary waveforms")
+            raise self._refusal(say("has no arbitrary waveforms"))
         volts = waveform.volts
         if volts.ndim != 1 or not np.isfinite(volts).all():
-            raise self._refusal("needs an arbitrary waveform to be one row of finite numbers")
-        self._within("waveform length", volts.size, self._points_min, able.arbitrary_points_max, "points")
-        self._within("sample rate", waveform.rate_hz, _FREQUENCY_MIN_HZ, able.arbitrary_rate_max_hz, "S/s")
+            raise self._refusal(say("needs an arbitrary waveform to be one row of finite numbers"))
+        self._within(
+            say("waveform length"), volts.size, self._points_min, able.arbitrary_points_max, "points"
+        )
+        self._within(
+            say("sample rate"), waveform.rate_hz, _FREQUENCY_MIN_HZ, able.arbitrary_rate_max_hz, "S/s"
+        )
         self._within("amplitude", float(np.ptp(volts)) / 2, _AMPLITUDE_MIN_V, able.amplitude_max_v, "V")
         return float(np.abs(volts).max())
 
     def _within(self, name: str, value: float, low: float, high: float, unit: str) -> None:
         if not low <= value <= high:
-            raise self._refusal(f"needs the {name} to be {low:g} to {high:g} {unit}, not {value:g} {unit}")
+            raise self._refusal(
+                say(
+                    "needs the {name} to be {low:g} to {high:g} {unit}, not {value:g} {unit}",
+                    name=name,
+                    low=low,
+                    high=high,
+                    unit=unit,
+                    value=value,
+                )
+            )
 
     def _refusal(self, what: str) -> RigError:
         return self._session.failure(
-            f"({self._identity.model}) {what}. Change the plan or the fixture, or use another generator."
+            say(
+                "({model}) {what}. Change the plan or the fixture, or use another generator.",
+                model=self._identity.model,
+                what=what,
+            )
         )

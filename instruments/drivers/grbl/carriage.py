@@ -10,6 +10,7 @@ from instruments.drivers.grbl.session import GrblSession, Status
 from instruments.drivers.grbl.settings import Axis, X, Y, Z, parse_settings, settings_problems
 from instruments.drivers.visa.link import VisaLink
 from instruments.errors import RigError
+from instruments.phrases import joined, say
 from instruments.roles import Carriage, CarriageLimits, Identity, Move
 
 __all__ = ["CarriageGeometry", "open_carriage"]
@@ -37,7 +38,7 @@ def open_carriage(
         settings = parse_settings(session.command("$$"))
         sideways = geometry.home_offset_m is not None
         if problems := settings_problems(settings, (X, Y, Z) if sideways else (X, Z)):
-            raise session.failure("has settings that the rig cannot use:\n  " + "\n  ".join(problems))
+            raise session.failure(joined([say("has settings that the rig cannot use:"), *problems], "\n  "))
         identity = _identity(session.command("$I"), session.version)
         y = Axis.of(settings, Y) if sideways else None
         return GrblCarriage(session, identity, geometry, Axis.of(settings, X), Axis.of(settings, Z), y)
@@ -104,9 +105,13 @@ class GrblCarriage:
             if pressed := self._session.status().pressed:
                 # Grbl would take a far switch for the home switch, and pull off further into the stop.
                 raise self._session.failure(
-                    f"cannot home while a limit switch is pressed on {' and '.join(pressed)}. Cut the motors' "
-                    "power and move the carriage clear by hand. If no switch is pressed, check their wiring "
-                    "and $5: normally closed switches need $5=1, and the unused Y pin linked to ground."
+                    say(
+                        "cannot home while a limit switch is pressed on {pressed}. Cut the motors' power "
+                        "and move the carriage clear by hand. If no switch is pressed, check their wiring "
+                        "and $5: normally closed switches need $5=1, and the unused Y pin linked to "
+                        "ground.",
+                        pressed=" and ".join(pressed),
+                    )
                 )
             self._session.command("$H", _TIME_MARGIN * sum(axis.homing_s for axis in self._axes))
             self._target_m = self._machine_m(self._session.status())
@@ -116,8 +121,12 @@ class GrblCarriage:
             ):
                 x_m, z_m = self._target_m
                 raise self._session.failure(
-                    f"ended homing at X {x_m * 1e3:.3f}, Z {z_m * 1e3:.3f} mm instead of one pull-off ($27) "
-                    "below zero. Build Grbl to home Z and then X, without HOMING_FORCE_SET_ORIGIN."
+                    say(
+                        "ended homing at X {x_mm:.3f}, Z {z_mm:.3f} mm instead of one pull-off ($27) "
+                        "below zero. Build Grbl to home Z and then X, without HOMING_FORCE_SET_ORIGIN.",
+                        x_mm=x_m * 1000.0,
+                        z_mm=z_m * 1000.0,
+                    )
                 )
             if self._y:
                 self._session.command("$HY", _TIME_MARGIN * self._y.homing_s)
@@ -130,8 +139,8 @@ class GrblCarriage:
             self._require_homed()
             y, span_m, home_m = self._y, self._limits.offset_m, self._geometry.home_offset_m
             if y is None or span_m is None or home_m is None:
-                raise self._refusal("has no sideways axis")
-            y_m = self._on_step_m("sideways offset", offset_m, span_m, home_m, y)
+                raise self._refusal(say("has no sideways axis"))
+            y_m = self._on_step_m(say("sideways offset"), offset_m, span_m, home_m, y)
             self._queued_s += y.travel_m / y.speed_max_m_s + y.speed_max_m_s / y.acceleration_m_s2
             self._session.command(f"G21G90G53G0Y{y_m * 1e3:.4f}", _TIME_MARGIN * self._queued_s)
             self.wait()
@@ -140,7 +149,13 @@ class GrblCarriage:
         with self._lock:
             self._require_homed()
             if len(legs) > _LEGS_MAX:
-                raise self._refusal(f"takes at most {_LEGS_MAX} legs at once, not {len(legs)}")
+                raise self._refusal(
+                    say(
+                        "takes at most {legs_max} legs at once, not {count}",
+                        legs_max=_LEGS_MAX,
+                        count=len(legs),
+                    )
+                )
             moves = []
             origin_m = self._target_m
             for leg in legs:
@@ -157,7 +172,7 @@ class GrblCarriage:
         with self._lock:
             self._require_homed()
             if not 0 <= dwell_s < math.inf:
-                raise self._refusal(f"cannot dwell for {dwell_s:g} s")
+                raise self._refusal(say("cannot dwell for {dwell_s:g} s", dwell_s=dwell_s))
             busy_s = _TIME_MARGIN * (self._queued_s + dwell_s + _DWELL_STEP_S)
             self._session.command(f"G4P{math.ceil(round(dwell_s * 1e3, 6)) / 1e3:.3f}", busy_s)
             self._queued_s = 0.0
@@ -195,7 +210,7 @@ class GrblCarriage:
 
     def _require_open(self) -> None:
         if self._closed:
-            raise self._session.failure("has been closed. Open it again to use it.")
+            raise self._session.failure(say("has been closed. Open it again to use it."))
 
     def _require_homed(self) -> None:
         self._require_open()
@@ -203,13 +218,15 @@ class GrblCarriage:
             self.stop()
         if not self._session.homed:
             raise self._session.failure(
-                "does not know its position: it has not been homed since it was opened or last failed. "
-                "Home it first."
+                say(
+                    "does not know its position: it has not been homed since it was opened or last "
+                    "failed. Home it first."
+                )
             )
 
     def _machine_m(self, status: Status) -> tuple[float, float]:
         if status.machine_m is None:
-            raise self._session.failure("answered '?' without a machine position. Send $10=1.")
+            raise self._session.failure(say("answered '?' without a machine position. Send $10=1."))
         return status.machine_m
 
     def _checked_target_m(self, leg: Move) -> tuple[float, float]:
@@ -228,8 +245,13 @@ class GrblCarriage:
         low_m, high_m = span_m[0] - _SLACK_M, span_m[1] + _SLACK_M
         if not low_m <= value_m <= high_m:
             raise self._refusal(
-                f"cannot go to a {name} of {value_m * 1e3:g} mm: "
-                f"its limits are {span_m[0] * 1e3:g} to {span_m[1] * 1e3:g} mm"
+                say(
+                    "cannot go to a {name} of {value_mm:g} mm: its limits are {span_mm:g} to {span_mm2:g} mm",
+                    name=name,
+                    value_mm=value_m * 1000.0,
+                    span_mm=span_m[0] * 1000.0,
+                    span_mm2=span_m[1] * 1000.0,
+                )
             )
         lowest = math.ceil((low_m - home_m) * axis.steps_per_m)
         highest = math.floor((high_m - home_m) * axis.steps_per_m)
@@ -241,8 +263,13 @@ class GrblCarriage:
         """The time from rest to rest. Too fast a leg is refused, as Grbl would slow it silently."""
         if not _SPEED_MIN_M_S <= leg.speed_m_s <= math.hypot(*(axis.speed_max_m_s for axis in self._axes)):
             raise self._refusal(
-                f"cannot move at {leg.speed_m_s:g} m/s: "
-                f"its limits are {_SPEED_MIN_M_S:.2g} to {self._limits.speed_max_m_s:g} m/s"
+                say(
+                    "cannot move at {speed_m_s:g} m/s: its limits are {speed_min_m_s:.2g} to "
+                    "{speed_max_m_s:g} m/s",
+                    speed_m_s=leg.speed_m_s,
+                    speed_min_m_s=_SPEED_MIN_M_S,
+                    speed_max_m_s=self._limits.speed_max_m_s,
+                )
             )
         length_m = math.dist(origin_m, target_m)
         ramp_s = 0.0
@@ -254,10 +281,17 @@ class GrblCarriage:
             speed_m_s = leg.speed_m_s * abs(end_m - start_m) / length_m
             if speed_m_s > axis.speed_max_m_s * 1.001:
                 raise self._refusal(
-                    f"cannot change its {name} at {speed_m_s:g} m/s: its limit is {axis.speed_max_m_s:g} m/s"
+                    say(
+                        "cannot change its {name} at {speed_m_s:g} m/s: its limit is {speed_max_m_s:g} m/s",
+                        name=name,
+                        speed_m_s=speed_m_s,
+                        speed_max_m_s=axis.speed_max_m_s,
+                    )
                 )
             ramp_s = max(ramp_s, speed_m_s / axis.acceleration_m_s2)
         return length_m / leg.speed_m_s + ramp_s
 
     def _refusal(self, what: str) -> RigError:
-        return self._session.failure(f"{what}. Change the plan, the fixture or the bench file.")
+        return self._session.failure(
+            say("{what}. Change the plan, the fixture or the bench file.", what=what)
+        )

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 from instruments.drivers.visa.link import LinkLost, LinkSilent, VisaLink
 from instruments.errors import Cancelled, RigError
+from instruments.phrases import say
 
 _BOOT_S = 2.5  # opening the port restarts an Arduino
 _ASK_AGAIN_S = 0.5
@@ -18,19 +19,21 @@ _AT_REST = {"Idle", "Alarm", "Hold:0", "Door:0", "Door:1", "Check", "Sleep"}
 _MACHINE_POSITION = re.compile(r"\|MPos:(-?\d+\.\d+),-?\d+\.\d+,(-?\d+\.\d+)")
 _LIMIT_PINS = re.compile(r"\|Pn:[A-W]*([XYZ]+)")
 _ALARMS = {
-    "1": "a limit switch was hit. Clear the track, and check the switches and their wiring",
-    "2": "a move would have left the travel. Check $130 and $132",
-    "3": "it was reset while moving. Check its power and its cable",
-    "6": "it was reset while homing. Check its power and its cable",
-    "7": "the safety door opened while it was homing. Close the door",
-    "8": "a switch was still pressed after the pull-off. Cut the motors' power and move the carriage clear "
-    "by hand. If it had overrun the home switch, lower $25",
-    "9": "homing found no switch. Check the switches, the motors' power, $130 and $132",
+    "1": say("a limit switch was hit. Clear the track, and check the switches and their wiring"),
+    "2": say("a move would have left the travel. Check $130 and $132"),
+    "3": say("it was reset while moving. Check its power and its cable"),
+    "6": say("it was reset while homing. Check its power and its cable"),
+    "7": say("the safety door opened while it was homing. Close the door"),
+    "8": say(
+        "a switch was still pressed after the pull-off. Cut the motors' power and move the carriage clear "
+        "by hand. If it had overrun the home switch, lower $25"
+    ),
+    "9": say("homing found no switch. Check the switches, the motors' power, $130 and $132"),
 }
 _ERRORS = {
-    "3": "its build lacks that command; `$HY` needs HOMING_SINGLE_AXIS_COMMANDS",
-    "8": "it is not idle",
-    "9": "it is locked by an alarm",
+    "3": say("its build lacks that command; `$HY` needs HOMING_SINGLE_AXIS_COMMANDS"),
+    "8": say("it is not idle"),
+    "9": say("it is locked by an alarm"),
 }
 
 
@@ -56,7 +59,7 @@ class GrblSession:
     def command(self, line: str, busy_s: float = 0.0) -> list[str]:
         """Send a line and return what precedes its `ok`, which motion may delay by `busy_s`."""
         if busy_s and self._cancelled():
-            raise Cancelled("The run was aborted.")
+            raise Cancelled(say("The run was aborted."))
         with self._exchange(line):
             self._deaf = line.startswith("$H")
             self._link.write(line.encode("ascii") + b"\n")
@@ -68,10 +71,17 @@ class GrblSession:
                     return lines
                 if reply.startswith("error:"):
                     self.homed = self._deaf = False
-                    why = _ERRORS.get(reply[6:], "see Grbl's list of error codes")
-                    raise self.failure(f"answered {line!r} with {reply} ({why}). Check it; then run again.")
+                    why = _ERRORS.get(reply[6:], say("see Grbl's list of error codes"))
+                    raise self.failure(
+                        say(
+                            "answered {line} with {reply} ({why}). Check it; then run again.",
+                            line=repr(line),
+                            reply=reply,
+                            why=why,
+                        )
+                    )
                 lines.append(reply)
-            raise LinkSilent(f"gave no reply within {busy_s + self._link.timeout_s:.3g} s")
+            raise LinkSilent(say("gave no reply within {busy_s:.3g} s", busy_s=busy_s + self._link.timeout_s))
 
     def status(self) -> Status:
         with self._exchange("?"):
@@ -80,11 +90,11 @@ class GrblSession:
                 self._raise_if_stopped(reply, "?")
                 if reply.startswith("<"):
                     return _status(reply)
-            raise LinkSilent(f"gave no reply within {self._link.timeout_s:.3g} s")
+            raise LinkSilent(say("gave no reply within {timeout_s:.3g} s", timeout_s=self._link.timeout_s))
 
     def halt(self) -> Status:
         """Brake, then reset, which empties the queue. Resetting at rest keeps the position."""
-        with self._exchange("feed hold and reset"):
+        with self._exchange(say("feed hold and reset")):
             patience_s = boot_s = self._link.timeout_s
             if not self._link.connected:
                 self.homed = self._deaf = False
@@ -96,11 +106,13 @@ class GrblSession:
             self._deaf = False
             self.homed &= status.state == "Idle"
             if status.state not in _AT_REST:
-                raise self.failure(f"reports {status.state} after a reset. Press the emergency stop.")
+                raise self.failure(
+                    say("reports {state} after a reset. Press the emergency stop.", state=status.state)
+                )
             return status
 
     def failure(self, what: str) -> RigError:
-        return RigError(f"The carriage at {self._link.address} {what}")
+        return RigError(say("The carriage at {address} {what}", address=self._link.address, what=what))
 
     def drop(self) -> None:
         self._link.drop()
@@ -116,8 +128,12 @@ class GrblSession:
                 self._link.write(b"!")
             self._link.drop()
             raise self.failure(
-                f"{error} at {shown!r}. If it is moving, press the emergency stop. Check its power, "
-                "cable and address, and that no other program holds it; then run again."
+                say(
+                    "{error} at {shown}. If it is moving, press the emergency stop. Check its power, "
+                    "cable and address, and that no other program holds it; then run again.",
+                    error=error,
+                    shown=repr(shown),
+                )
             ) from error
         self.in_step = True
 
@@ -130,7 +146,7 @@ class GrblSession:
             late = time.monotonic() >= deadline
             if cancellable and self._cancelled():
                 self._link.write(b"\x18" if self._deaf else b"!")
-                raise Cancelled("The run was aborted while the carriage was moving.")
+                raise Cancelled(say("The run was aborted while the carriage was moving."))
             if reply := self._link.poll_line():
                 yield reply
             if late:
@@ -139,11 +155,22 @@ class GrblSession:
     def _raise_if_stopped(self, reply: str, line: str) -> None:
         if reply.startswith("ALARM:"):
             self.homed, self._deaf = False, True
-            why = _ALARMS.get(reply[6:], "see Grbl's list of alarm codes")
-            raise self.failure(f"answered {line!r} with {reply}: {why}; then run again.")
+            why = _ALARMS.get(reply[6:], say("see Grbl's list of alarm codes"))
+            raise self.failure(
+                say(
+                    "answered {line} with {reply}: {why}; then run again.",
+                    line=repr(line),
+                    reply=reply,
+                    why=why,
+                )
+            )
         if reply.startswith("Grbl "):
             self.homed = self._deaf = False
-            raise self.failure(f"restarted during {line!r}. Check its power and its cable; then run again.")
+            raise self.failure(
+                say(
+                    "restarted during {line}. Check its power and its cable; then run again.", line=repr(line)
+                )
+            )
 
     def _brake(self, patience_s: float) -> None:
         """Return when it is at rest, or shows by its silence that only a reset will reach it."""
@@ -162,11 +189,14 @@ class GrblSession:
         self._link.write(b"\x18")
         banner = self._first(("Grbl",), seconds)
         if banner is None:
-            raise LinkSilent(f"gave no Grbl greeting within {seconds:.3g} s")
+            raise LinkSilent(say("gave no Grbl greeting within {seconds:.3g} s", seconds=seconds))
         if not banner.startswith("Grbl 1.1"):
             raise self.failure(
-                f"runs {banner.partition(' [')[0]}, which looprig does not support: its settings and replies "
-                "differ from Grbl 1.1's. Use a controller with Grbl 1.1h, such as an Arduino Uno."
+                say(
+                    "runs {partition}, which looprig does not support: its settings and replies differ "
+                    "from Grbl 1.1's. Use a controller with Grbl 1.1h, such as an Arduino Uno.",
+                    partition=banner.partition(" [")[0],
+                )
             )
         self.version = banner.split()[1]
         deadline = time.monotonic() + self._link.timeout_s
@@ -174,7 +204,7 @@ class GrblSession:
             self._link.write(b"?")  # forgotten if a second restart overtakes it
             if reply := self._first(("<",), _ASK_AGAIN_S):
                 return _status(reply)
-        raise LinkSilent(f"gave no status within {self._link.timeout_s:.3g} s")
+        raise LinkSilent(say("gave no status within {timeout_s:.3g} s", timeout_s=self._link.timeout_s))
 
     def _first(self, beginnings: tuple[str, ...], seconds: float) -> str | None:
         return next((reply for reply in self._replies(seconds) if reply.startswith(beginnings)), None)

@@ -5,12 +5,14 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from instruments.phrases import say
+
 _STEP_RATE_MAX_HZ = 30e3
 _REQUIRED = {
-    1: (255, "keeps the motors energised, so that the antennas cannot sink"),
-    13: (0, "reports in millimetres"),
-    20: (1, "soft limits"),
-    21: (1, "hard limits"),
+    1: (255, say("keeps the motors energised, so that the antennas cannot sink")),
+    13: (0, say("reports in millimetres")),
+    20: (1, say("soft limits")),
+    21: (1, say("hard limits")),
     22: (1, "homing"),
 }
 X, Y, Z = 0, 1, 2
@@ -51,30 +53,54 @@ def settings_problems(settings: Mapping[int, float], axes: Sequence[int] = (X, Z
     positive = (24, 25, 27, *(first + axis for first in (100, 110, 120, 130) for axis in axes))
     missing = [f"${number}" for number in sorted({*_REQUIRED, *positive, 10, 23}) if number not in settings]
     if missing:
-        return [f"$$ does not list {', '.join(missing)}: install Grbl 1.1"]
+        return [say("$$ does not list {missing}: install Grbl 1.1", missing=", ".join(missing))]
     problems = [
-        f"${number} is {settings[number]:g}: send ${number}={wanted} ({why})"
+        say(
+            "${number} is {settings:g}: send ${number}={wanted} ({why})",
+            number=number,
+            settings=settings[number],
+            wanted=wanted,
+            why=why,
+        )
         for number, (wanted, why) in _REQUIRED.items()
         if settings[number] != wanted
     ]
     report, homing = int(settings[10]), int(settings[23])
     if not report & 1:
-        problems.append(f"$10 is {report}: send $10={report | 1} (reports the machine position)")
-    if homing & (used := sum(1 << axis for axis in axes)):
-        names = "X, Y and Z" if Y in axes else "X and Z"
         problems.append(
-            f"$23 is {homing}: send $23={homing & ~used} ({names} home at their positive ends, "
-            "Z away from the track)"
+            say(
+                "$10 is {report}: send $10={report2} (reports the machine position)",
+                report=report,
+                report2=report | 1,
+            )
+        )
+    if homing & (used := sum(1 << axis for axis in axes)):
+        names = say("X, Y and Z") if Y in axes else say("X and Z")
+        problems.append(
+            say(
+                "$23 is {homing}: send $23={homing2} ({names} home at their positive ends, Z away from "
+                "the track)",
+                homing=homing,
+                homing2=homing & ~used,
+                names=names,
+            )
         )
     problems += [
-        f"${number} is {settings[number]:g}: set it above 0" for number in positive if settings[number] <= 0
+        say("${number} is {settings:g}: set it above 0", number=number, settings=settings[number])
+        for number in positive
+        if settings[number] <= 0
     ]
     for axis in axes:
         steps, rate = settings[100 + axis], settings[110 + axis]
         if steps * rate / 60 > _STEP_RATE_MAX_HZ:
             problems.append(
-                f"${110 + axis} is {rate:g}: send ${110 + axis}={int(60 * _STEP_RATE_MAX_HZ / steps)} "
-                "or less (Grbl makes at most 30 000 steps a second)"
+                say(
+                    "${axis} is {rate:g}: send ${axis}={step_rate_max_hz} or less (Grbl makes at most 30 "
+                    "000 steps a second)",
+                    axis=110 + axis,
+                    rate=rate,
+                    step_rate_max_hz=int(60 * _STEP_RATE_MAX_HZ / steps),
+                )
             )
     if all(settings[number] > 0 for number in positive):
         problems += _homing_problems(settings, axes)
@@ -90,15 +116,22 @@ def _homing_problems(settings: Mapping[int, float], axes: Sequence[int]) -> list
     """
     problems = []
     for number, slides_mm, why in (
-        (25, dict.fromkeys(axes, settings[27] / 2), "overrun its switch by more than half of $27"),
-        (24, {axis: 2 / settings[100 + axis] for axis in axes}, "lose steps as it finds its zero"),
+        (25, dict.fromkeys(axes, settings[27] / 2), say("overrun its switch by more than half of $27")),
+        (24, {axis: 2 / settings[100 + axis] for axis in axes}, say("lose steps as it finds its zero")),
     ):
         safe_mm_min = {axis: 60 * math.sqrt(2 * settings[120 + axis] * slides_mm[axis]) for axis in axes}
         too_fast = [axis for axis in axes if min(settings[number], settings[110 + axis]) > safe_mm_min[axis]]
         if too_fast:
             axis = min(too_fast, key=safe_mm_min.__getitem__)
             problems.append(
-                f"${number} is {settings[number]:g}: send ${number}={int(safe_mm_min[axis])} or less "
-                f"(homing does not brake, so {'XYZ'[axis]} could {why})"
+                say(
+                    "${number} is {settings:g}: send ${number}={safe_mm_min} or less (homing does not "
+                    "brake, so {value} could {why})",
+                    number=number,
+                    settings=settings[number],
+                    safe_mm_min=int(safe_mm_min[axis]),
+                    value="XYZ"[axis],
+                    why=why,
+                )
             )
     return problems

@@ -4,13 +4,18 @@ import math
 
 from instruments.drivers.visa.link import VisaLink
 from instruments.drivers.visa.scpi import ScpiSession
+from instruments.phrases import say
 from instruments.roles import Identity, MeterAccuracy, MeterReading, MeterRequest
 
 MODELS = ("E4980A", "E4980AL")
 _FREQUENCY_HZ = 20.0, 2e6  # a model with a lower top frequency reads that back, and is refused
 _OVERLOAD = 9.9e37
 _NORMAL, _OVERLOADED = 0, 1
-_BAD_STATUS = {-1: "no data", 3: "its signal source overloaded", 4: "its level control not regulating"}
+_BAD_STATUS = {
+    -1: say("no data"),
+    3: say("its signal source overloaded"),
+    4: say("its level control not regulating"),
+}
 # Every setting that shapes a reading, with its read-back. There is no *RST, so that the open and short
 # corrections of the leads stay as their owner left them.
 _SETTINGS = {
@@ -35,8 +40,13 @@ def open_meter(
         identity = session.identify()
         if identity.model not in MODELS:
             raise session.failure(
-                f"is a {identity.maker} {identity.model}, not a Keysight {' or '.join(MODELS)}. Name its driver "
-                'in meter.driver, or use "typed".'
+                say(
+                    "is a {maker} {model}, not a Keysight {models}. Name its driver in meter.driver, or "
+                    'use "typed".',
+                    maker=identity.maker,
+                    model=identity.model,
+                    models=" or ".join(MODELS),
+                )
             )
         session.order_each(["*CLS", ":BIAS:STAT OFF"])
     except BaseException:
@@ -55,9 +65,11 @@ class E4980:
     def read(self, request: MeterRequest) -> MeterReading:
         session, hz = self._session, request.frequency_hz
         if self._closed:
-            raise session.failure("has been closed. Open it again to use it.")
+            raise session.failure(say("has been closed. Open it again to use it."))
         if not _FREQUENCY_HZ[0] <= hz <= _FREQUENCY_HZ[1]:
-            raise session.failure(f"measures from 20 Hz to 2 MHz, not at {hz:g} Hz. Change the step.")
+            raise session.failure(
+                say("measures from 20 Hz to 2 MHz, not at {hz:g} Hz. Change the step.", hz=hz)
+            )
         settings = [f"{header} {value}" for header, (value, _) in _SETTINGS.items()]
         session.order(";".join([*settings, ":VOLT:LEV 1", ":APER LONG,1", f":FREQ:CW {hz:.9g}"]))
         reply = session.ask("*TRG")
@@ -67,9 +79,13 @@ class E4980:
         except ValueError:
             henries = ohms = status = math.nan
         if status not in (_NORMAL, _OVERLOADED) or math.isnan(henries + ohms):
-            why = next((words for code, words in _BAD_STATUS.items() if code == status), "no reading")
+            why = next((words for code, words in _BAD_STATUS.items() if code == status), say("no reading"))
             raise session.failure(
-                f"answered *TRG with {reply[:80]!r}, which means {why}. Check that nothing else drives the unit."
+                say(
+                    "answered *TRG with {reply}, which means {why}. Check that nothing else drives the unit.",
+                    reply=repr(reply[:80]),
+                    why=why,
+                )
             )
         value = ohms if request.quantity == "resistance" else henries
         # With no path for direct current, the "inductance" is that of the break's capacitance.
@@ -90,8 +106,12 @@ class E4980:
             shown for _, shown in _SETTINGS.values()
         ]:
             raise self._session.failure(
-                f"did not keep its settings for {frequency_hz:g} Hz: it reads back {';'.join([*replies, hz])[:200]!r}. "
-                "Check that nobody is using its front panel, and that this model reaches that frequency."
+                say(
+                    "did not keep its settings for {frequency_hz:g} Hz: it reads back {value}. Check that "
+                    "nobody is using its front panel, and that this model reaches that frequency.",
+                    frequency_hz=frequency_hz,
+                    value=repr(";".join([*replies, hz])[:200]),
+                )
             )
 
     def close(self) -> None:

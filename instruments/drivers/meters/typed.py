@@ -5,13 +5,14 @@ import unicodedata
 from decimal import Decimal
 
 from instruments.errors import RigError
+from instruments.phrases import say
 from instruments.roles import Identity, MeterAccuracy, MeterQuantity, MeterReading, MeterRequest
 from instruments.units import PREFIXES, meter_unit
 
-TYPED = "read and typed by the operator"
+TYPED = say("read and typed by the operator")
 _TRIES = 20
 _LENGTH_MAX = 60
-_EXAMPLES = {"resistance": "47.3 ohm or 1.25 kohm", "inductance": "820 uH or 1.25 mH"}
+_EXAMPLES = {"resistance": say("47.3 ohm or 1.25 kohm"), "inductance": "820 uH or 1.25 mH"}
 _OVERLOAD = re.compile(r"(?i)(?:[O0]\.?L\.?|OPEN|OVER|OVLD|OVERLOAD)(?: ?[kmu]?(?:Ω|ohms?|H))?")
 _NUMBER = re.compile(r"([+-]?(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)(?:[eE][+-]?[0-9]{1,2})?) ?([^0-9.,]*)")
 _MAY_BE_THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2},[0-9]{3}")
@@ -57,13 +58,20 @@ class TypedMeter:
 
     def read(self, request: MeterRequest) -> MeterReading:
         if self._closed:
-            raise RigError("The meter has been closed. Open it again to use it.")
+            raise RigError(say("The meter has been closed. Open it again to use it."))
         quantity, meter = request.quantity, self.identity
         self._accuracy.of(quantity, 0.0)  # if none is stated, say so before troubling the operator
-        at = f" at {request.frequency_hz:g} Hz" * (quantity == "inductance")
-        question = (
-            f"Measure the {quantity} across “{request.across}”{at} with the {meter.maker} {meter.model}, serial "
-            f"{meter.serial}. Type the reading with its unit, such as {_EXAMPLES[quantity]}, or OL for an overload."
+        at = say(" at {frequency_hz:g} Hz", frequency_hz=request.frequency_hz) * (quantity == "inductance")
+        question = say(
+            "Measure the {quantity} across “{across}”{at} with the {maker} {model}, serial {serial}. "
+            "Type the reading with its unit, such as {examples}, or OL for an overload.",
+            quantity=quantity,
+            across=request.across,
+            at=at,
+            maker=meter.maker,
+            model=meter.model,
+            serial=meter.serial,
+            examples=_EXAMPLES[quantity],
         )
         problem = ""
         for _ in range(_TRIES):
@@ -71,12 +79,18 @@ class TypedMeter:
             try:
                 value, resolution = parse_reading(answer, quantity)
             except ValueError as error:
-                problem = f"“{answer[:_LENGTH_MAX]}” was not taken. {error} "
+                problem = say("“{answer}” was not taken. {error} ", answer=answer[:_LENGTH_MAX], error=error)
                 continue
             accuracy = self._accuracy.of(quantity, value or 0.0)
-            return MeterReading(value, accuracy, resolution, f"typed by the operator as “{answer}”")
+            return MeterReading(
+                value, accuracy, resolution, say("typed by the operator as “{answer}”", answer=answer)
+            )
         raise RigError(
-            f"No reading of the meter was understood in {_TRIES} tries. {problem}Test the unit again."
+            say(
+                "No reading of the meter was understood in {tries} tries. {problem}Test the unit again.",
+                tries=_TRIES,
+                problem=problem,
+            )
         )
 
     def close(self) -> None:

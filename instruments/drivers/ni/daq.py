@@ -18,6 +18,7 @@ from instruments.drivers.ni.errors import OVERFLOWS, DaqFailure
 from instruments.drivers.ni.link import DaqLink
 from instruments.drivers.ni.stream import AnalogTask, NiStream, SlowTasks
 from instruments.errors import RigError
+from instruments.phrases import say
 from instruments.roles import Acquisition, Identity
 
 _STREAM_JOBS = ("analog", "divider", "encoder", "lines")
@@ -53,17 +54,30 @@ def open_daq(
 ) -> "NiDaq":
     """Check the card and start counting the encoder. `encoder_step_m` is the travel from edge to edge."""
     if not 0 < encoder_step_m < math.inf:
-        raise RigError(f"DAQ {device}: the encoder's step must be above zero, not {encoder_step_m} m.")
+        raise RigError(
+            say(
+                "DAQ {device}: the encoder's step must be above zero, not {encoder_step_m} m.",
+                device=device,
+                encoder_step_m=encoder_step_m,
+            )
+        )
     identity = link.identify(device)
 
     def inspect() -> _Card:
         card = link.device(device)
         channels = len(card.ai_physical_chans)
         if not channels or not card.ai_simultaneous_sampling_supported:
-            lack = "is multiplexed, which would shift phases" if channels else "has no analog inputs"
+            lack = (
+                say("is multiplexed, which would shift phases") if channels else say("has no analog inputs")
+            )
             raise RigError(
-                f"DAQ {device}: the {identity.model} {lack}. "
-                "Use a card that samples simultaneously, such as the NI 6356, 6366 or 6376."
+                say(
+                    "DAQ {device}: the {model} {lack}. Use a card that samples simultaneously, such as "
+                    "the NI 6356, 6366 or 6376.",
+                    device=device,
+                    model=identity.model,
+                    lack=lack,
+                )
             )
         return _Card(device, identity, channels, max(card.ai_voltage_rngs), card.ai_max_multi_chan_rate)
 
@@ -106,7 +120,7 @@ class NiDaq:
         started: list[Any] = []
         try:
             self._stream = self._link.call(
-                f"{self._name}, starting", lambda: self._start(acquisition, started)
+                say("{name}, starting", name=self._name), lambda: self._start(acquisition, started)
             )
             yield self._stream
         except BaseException:
@@ -116,12 +130,12 @@ class NiDaq:
         self._stop(started)
 
     def zero_encoder(self) -> None:
-        self._require_idle("zero the encoder")
+        self._require_idle(say("zero the encoder"))
         self._zero_m += self.travel_m()
 
     def travel_m(self) -> float:
         self._require_open()
-        return self._link.call(f"{self._name}, reading the encoder", self._travel_m)
+        return self._link.call(say("{name}, reading the encoder", name=self._name), self._travel_m)
 
     def close(self) -> None:
         self._closed = True
@@ -136,7 +150,7 @@ class NiDaq:
                     self._link.new_task(self._card.device, job).close()
             self._prepare("travel", None, lambda task: self._add_encoder(task, "ctr0")).start()
 
-        self._link.call(f"{self._name}, starting the encoder", begin)
+        self._link.call(say("{name}, starting the encoder", name=self._name), begin)
 
     def _travel_m(self) -> float:
         reader = CounterReader(self._tasks["travel"].in_stream)
@@ -144,29 +158,53 @@ class NiDaq:
 
     def _require_open(self) -> None:
         if self._closed:
-            raise RigError(f"{self._name} is closed. Open the bench again.")
+            raise RigError(say("{name} is closed. Open the bench again.", name=self._name))
 
     def _require_idle(self, to: str) -> None:
         self._require_open()
         if self._stream is not None:
-            raise RigError(f"{self._name}: cannot {to} while a stream is running. End it first.")
+            raise RigError(
+                say("{name}: cannot {to} while a stream is running. End it first.", name=self._name, to=to)
+            )
 
     def _check(self, wanted: Acquisition) -> None:
-        self._require_idle("start a stream")
+        self._require_idle(say("start a stream"))
         card, channels = self._card, wanted.channels
         if not channels or len(set(channels)) < len(channels) or set(channels) - set(range(card.channels)):
-            problem = f"channels {channels} must be different ones from 0 to {card.channels - 1}"
+            problem = say(
+                "channels {channels} must be different ones from 0 to {channels2}",
+                channels=channels,
+                channels2=card.channels - 1,
+            )
         elif len(wanted.ranges_v) != len(channels):
-            problem = f"{len(channels)} channels need as many ranges, not {len(wanted.ranges_v)}"
+            problem = say(
+                "{count} channels need as many ranges, not {count2}",
+                count=len(channels),
+                count2=len(wanted.ranges_v),
+            )
         elif not all(0 < volts <= card.range_max_v for volts in wanted.ranges_v):
-            problem = f"ranges {wanted.ranges_v} must be above 0 and at most {card.range_max_v:g} V"
+            problem = say(
+                "ranges {ranges_v} must be above 0 and at most {range_max_v:g} V",
+                ranges_v=wanted.ranges_v,
+                range_max_v=card.range_max_v,
+            )
         elif not 0 < wanted.rate_hz <= card.rate_max_hz:
-            problem = f"the rate {wanted.rate_hz:.0f} S/s must be above 0 and at most {card.rate_max_hz:.0f}"
+            problem = say(
+                "the rate {rate_hz:.0f} S/s must be above 0 and at most {rate_max_hz:.0f}",
+                rate_hz=wanted.rate_hz,
+                rate_max_hz=card.rate_max_hz,
+            )
         elif wanted.divisor < 1 or ((wanted.encoder or wanted.lines) and 1 < wanted.divisor < 2 * _TICKS_MIN):
-            problem = f"the divisor {wanted.divisor} must be 1, or {2 * _TICKS_MIN} or more"
+            problem = say(
+                "the divisor {divisor} must be 1, or {ticks_min} or more",
+                divisor=wanted.divisor,
+                ticks_min=2 * _TICKS_MIN,
+            )
         else:
             return
-        raise RigError(f"{self._name} ({card.identity.model}): {problem}.")
+        raise RigError(
+            say("{name} ({model}): {problem}.", name=self._name, model=card.identity.model, problem=problem)
+        )
 
     def _start(self, wanted: Acquisition, started: list[Any]) -> NiStream:
         """Arm whatever follows the analog clock, then start that clock."""
@@ -203,7 +241,7 @@ class NiDaq:
             return
         try:
             for task in reversed(started):
-                self._link.call(f"{self._name}, stopping", task.stop)
+                self._link.call(say("{name}, stopping", name=self._name), task.stop)
         except DaqFailure as failure:
             with suppress(RigError):
                 self._clear(*_STREAM_JOBS)
@@ -215,7 +253,8 @@ class NiDaq:
         for job in jobs:
             self._prepared.pop(job, None)
         self._link.clear(
-            f"{self._name}, closing", [self._tasks.pop(job) for job in jobs if job in self._tasks]
+            say("{name}, closing", name=self._name),
+            [self._tasks.pop(job) for job in jobs if job in self._tasks],
         )
 
     def _prepare(self, job: str, settings: Hashable, configure: Callable[[Any], Any]) -> Any:
@@ -253,7 +292,13 @@ class NiDaq:
         # Committing routes the sample clock now, so that the counters armed later see no stray edge.
         task.control(TaskMode.TASK_COMMIT)
         if (bits := channels[0].ai_raw_samp_size) != 16:
-            raise RigError(f"{self._name} gives {bits}-bit samples. Use a 16-bit card, such as the NI 6366.")
+            raise RigError(
+                say(
+                    "{name} gives {bits}-bit samples. Use a 16-bit card, such as the NI 6366.",
+                    name=self._name,
+                    bits=bits,
+                )
+            )
         scaling = np.array([channel.ai_dev_scaling_coeff for channel in channels], np.float64)
         return AnalogTask(task, task.timing.samp_clk_rate, scaling, buffer)
 

@@ -12,6 +12,7 @@ from nidaqmx.system import Device, System
 from instruments.drivers.ni.channel import DeadlineChannel
 from instruments.drivers.ni.errors import INVALID_TASK, DaqFailure, DaqSilent, no_answer, translate
 from instruments.errors import RigError
+from instruments.phrases import say
 from instruments.roles import Identity
 
 T = TypeVar("T")
@@ -35,7 +36,12 @@ class DaqLink:
         if server is not None:
             address = re.fullmatch(r"(?:[\w.-]+|\[[0-9A-Fa-f:]+\]):([0-9]{1,5})", server)
             if not address or not 0 < int(address[1]) < 65536:
-                raise RigError(f"DAQ server {server!r} is not host:port. NI's server uses port 31763.")
+                raise RigError(
+                    say(
+                        "DAQ server {server} is not host:port. NI's server uses port 31763.",
+                        server=repr(server),
+                    )
+                )
         self.server = server
         self.timeout_s = timeout_s
         self._channel = None if server is None else DeadlineChannel(server)
@@ -45,7 +51,7 @@ class DaqLink:
     def call(self, doing: str, work: Callable[[], T], extra_s: float = 0.0) -> T:
         """Run nidaqmx calls under the deadline. `doing` names the instrument and the step in any error."""
         if self._closed:
-            raise DaqFailure(f"{doing}: the link is closed. Open the bench again.")
+            raise DaqFailure(say("{doing}: the link is closed. Open the bench again.", doing=doing))
         seconds = (min(self.timeout_s, _AFTER_SILENCE_S) if self._silent else self.timeout_s) + extra_s
         self._silent = False
         try:
@@ -73,9 +79,15 @@ class DaqLink:
             device = self.device(name)
             model, serial, simulated = device.product_type, device.serial_num, device.is_simulated
             version = ".".join(map(str, System(self._options("")).driver_version))
-            return Identity("National Instruments", model, f"{serial:08X}", f"NI-DAQmx {version}", simulated)
+            return Identity(
+                say("National Instruments"),
+                model,
+                f"{serial:08X}",
+                say("NI-DAQmx {version}", version=version),
+                simulated,
+            )
 
-        return self.call(f"NI card {name}, connecting", ask)
+        return self.call(say("NI card {name}, connecting", name=name), ask)
 
     def new_task(self, device: str, job: str) -> Any:
         """An empty nidaqmx task, in place of any that a killed process left on the server. Use within `call`.
@@ -125,7 +137,7 @@ def _within(seconds: float, work: Callable[[], T], doing: str) -> T:
         except BaseException as error:
             outcome.set_exception(error)
 
-    threading.Thread(target=run, name="nidaqmx call", daemon=True).start()
+    threading.Thread(target=run, name=say("nidaqmx call"), daemon=True).start()
     if not wait([outcome], seconds).done:
         raise no_answer(doing, None, seconds)
     return outcome.result()

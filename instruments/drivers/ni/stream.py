@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from instruments.drivers.ni.link import DaqLink
 from instruments.errors import RigError
+from instruments.phrases import say
 from instruments.roles import Block
 
 
@@ -61,29 +62,41 @@ class NiStream:
     def backlog(self) -> int:
         self._require_running()
         in_stream = self._analog.task.in_stream
-        return int(self._link.call(f"{self._name}, reading", lambda: in_stream.avail_samp_per_chan))
+        return int(
+            self._link.call(say("{name}, reading", name=self._name), lambda: in_stream.avail_samp_per_chan)
+        )
 
     def read(self, samples: int) -> Block:
         self._require_running()
         if not 0 <= samples <= self._analog.buffer_samples or samples % self._slow.divisor:
             raise RigError(
-                f"{self._name}: cannot read {samples} samples at once. Ask for a multiple of "
-                f"{self._slow.divisor}, up to {self._analog.buffer_samples}."
+                say(
+                    "{name}: cannot read {samples} samples at once. Ask for a multiple of {divisor}, up "
+                    "to {buffer_samples}.",
+                    name=self._name,
+                    samples=samples,
+                    divisor=self._slow.divisor,
+                    buffer_samples=self._analog.buffer_samples,
+                )
             )
-        self._refusal = "an earlier read failed, so the stream has a gap"
+        self._refusal = say("an earlier read failed, so the stream has a gap")
         duration_s = samples / self.rate_hz
         # The driver's own timeout ends first, because its error says more than a missed deadline does.
         timeout_s = duration_s + 0.8 * self._link.timeout_s
-        block = self._link.call(f"{self._name}, reading", lambda: self._fetch(samples, timeout_s), duration_s)
+        block = self._link.call(
+            say("{name}, reading", name=self._name), lambda: self._fetch(samples, timeout_s), duration_s
+        )
         self._refusal = None
         return block
 
     def end(self) -> None:
-        self._refusal = "the stream has ended"
+        self._refusal = say("the stream has ended")
 
     def _require_running(self) -> None:
         if self._refusal:
-            raise RigError(f"{self._name}: {self._refusal}. Start a new stream.")
+            raise RigError(
+                say("{name}: {refusal}. Start a new stream.", name=self._name, refusal=self._refusal)
+            )
 
     def _fetch(self, samples: int, timeout_s: float) -> Block:
         count = samples // self._slow.divisor
@@ -109,8 +122,13 @@ class NiStream:
     def _expect(self, wanted: int, got: int) -> None:
         if got != wanted:
             raise RigError(
-                f"{self._name}: a read gave {got} of {wanted} samples, so the capture was discarded. "
-                "Check the card's cable, then run again."
+                say(
+                    "{name}: a read gave {got} of {wanted} samples, so the capture was discarded. Check "
+                    "the card's cable, then run again.",
+                    name=self._name,
+                    got=got,
+                    wanted=wanted,
+                )
             )
 
 

@@ -13,6 +13,7 @@ from nidaqmx.stream_writers import DigitalMultiChannelWriter
 
 from instruments.drivers.ni.link import DaqLink
 from instruments.errors import RigError
+from instruments.phrases import joined, say
 from instruments.roles import Identity
 
 _LINE = re.compile(r"/?([^/,:\s]+)/port([0-9]+)/line([0-9]+)", re.IGNORECASE)
@@ -30,12 +31,15 @@ def open_switchboard(
     """Take the lines, each named like "Dev2/port0/line3", and release every relay."""
     if unmatched := sorted(set(coils) ^ set(contacts)):
         raise RigError(
-            f"Switchboard: relay {unmatched[0]} needs both a coil and a contact in the bench file."
+            say(
+                "Switchboard: relay {unmatched} needs both a coil and a contact in the bench file.",
+                unmatched=unmatched[0],
+            )
         )
     wiring = _group({"coils": coils, "contacts": contacts, "inputs": inputs})
     devices = dict.fromkeys(device for by_device in wiring.values() for device in by_device)
     if not devices:
-        raise RigError("Switchboard: it has no lines. Name its relays or inputs in the bench file.")
+        raise RigError(say("Switchboard: it has no lines. Name its relays or inputs in the bench file."))
     cards = [link.identify(device) for device in devices]
     identity = Identity(
         cards[0].maker,
@@ -44,7 +48,9 @@ def open_switchboard(
         cards[0].firmware,
         any(card.emulated for card in cards),
     )
-    board = NiSwitchboard(link, identity, f"Switchboard {' + '.join(devices)}", tuple(sorted(coils)))
+    board = NiSwitchboard(
+        link, identity, say("Switchboard {devices}", devices=" + ".join(devices)), tuple(sorted(coils))
+    )
     try:
         board._begin(wiring)
     except BaseException:
@@ -63,11 +69,24 @@ def _group(jobs: Mapping[str, Mapping[int, str]]) -> dict[str, _ByDevice]:
         for number, text in sorted(lines.items()):
             user = f"{job} {number}"
             if not (parts := _LINE.fullmatch(text.strip())):
-                raise RigError(f"Switchboard: {user} is {text!r}. Name one line, like Dev2/port0/line3.")
+                raise RigError(
+                    say(
+                        "Switchboard: {user} is {text}. Name one line, like Dev2/port0/line3.",
+                        user=user,
+                        text=repr(text),
+                    )
+                )
             device = spellings.setdefault(parts[1].lower(), parts[1])
             line = f"{device}/port{int(parts[2])}/line{int(parts[3])}"
             if users.setdefault(line, user) != user:
-                raise RigError(f"Switchboard: {users[line]} and {user} are both {line}. Give each its own.")
+                raise RigError(
+                    say(
+                        "Switchboard: {users} and {user} are both {line}. Give each its own.",
+                        users=users[line],
+                        user=user,
+                        line=line,
+                    )
+                )
             wiring[job].setdefault(device, {})[number] = line
     return wiring
 
@@ -95,7 +114,13 @@ class NiSwitchboard:
     def switch(self, states: Mapping[int, bool]) -> None:
         self._require_open()
         if unknown := [relay for relay in states if relay not in self._wanted]:
-            raise RigError(f"{self._name} has no relay {unknown[0]}. Add it to the bench file.")
+            raise RigError(
+                say(
+                    "{name} has no relay {unknown}. Add it to the bench file.",
+                    name=self._name,
+                    unknown=unknown[0],
+                )
+            )
         self._wanted.update((relay, bool(state)) for relay, state in states.items())
         self._drive()
         self._confirm()
@@ -124,7 +149,7 @@ class NiSwitchboard:
     def _begin(self, wiring: Mapping[str, _ByDevice]) -> None:
         def claim(job: str) -> None:
             self._ports[job] = self._link.call(
-                f"{self._name}, taking the lines of its {job}",
+                say("{name}, taking the lines of its {job}", name=self._name, job=job),
                 lambda: [
                     (tuple(lines), self._port(job, device, lines)) for device, lines in wiring[job].items()
                 ],
@@ -152,11 +177,11 @@ class NiSwitchboard:
 
     def _clear(self) -> None:
         self._closed = True
-        self._link.clear(f"{self._name}, closing", self._tasks)
+        self._link.clear(say("{name}, closing", name=self._name), self._tasks)
 
     def _require_open(self) -> None:
         if self._closed:
-            raise RigError(f"{self._name} is closed. Open the bench again.")
+            raise RigError(say("{name} is closed. Open the bench again.", name=self._name))
 
     def _drive(self) -> None:
         """Write to every card even if one fails, so that as many relays as possible can be released."""
@@ -164,7 +189,7 @@ class NiSwitchboard:
         def write(relays: tuple[int, ...], writer: Any) -> None:
             levels = np.array([self._wanted[relay] for relay in relays], np.bool_)
             self._link.call(
-                f"{self._name}, driving the relays",
+                say("{name}, driving the relays", name=self._name),
                 lambda: writer.write_one_sample_one_line(levels, self._link.timeout_s),
             )
 
@@ -187,7 +212,7 @@ class NiSwitchboard:
             return states
 
         self._require_open()
-        return self._link.call(f"{self._name}, reading its {job}", read)
+        return self._link.call(say("{name}, reading its {job}", name=self._name, job=job), read)
 
     def _confirm(self) -> None:
         began = time.monotonic()
@@ -203,8 +228,15 @@ class NiSwitchboard:
             wrong = differing or wrong
             if differing and time.monotonic() - began > self._link.timeout_s:
                 break
-        stuck = ", ".join(f"relay {n} did not {'pull in' if self._wanted[n] else 'release'}" for n in wrong)
+        stuck = joined(
+            say("relay {n} did not {which}", n=n, which=say("pull in") if self._wanted[n] else say("release"))
+            for n in wrong
+        )
         raise RigError(
-            f"{self._name}: {stuck}, so it is stuck or its read-back is broken. "
-            "Check the relay, its supply and its contact's wiring before testing again."
+            say(
+                "{name}: {stuck}, so it is stuck or its read-back is broken. Check the relay, its supply "
+                "and its contact's wiring before testing again.",
+                name=self._name,
+                stuck=stuck,
+            )
         )

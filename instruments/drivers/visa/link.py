@@ -10,6 +10,7 @@ from pyvisa.constants import StatusCode
 from pyvisa.resources import MessageBasedResource, SerialInstrument
 
 from instruments.errors import RigError
+from instruments.phrases import say
 
 _POLL_S = 0.05
 _SERIAL_LOOK_S = 0.002
@@ -45,8 +46,12 @@ class VisaLink:
             manager = pyvisa.ResourceManager(self._library)
         except (OSError, ValueError) as error:
             raise RigError(
-                f"The VISA library {self._library!r} cannot be loaded ({error}). "
-                'Install it, or use "@py", which comes with looprig.'
+                say(
+                    'The VISA library {library} cannot be loaded ({error}). Install it, or use "@py", '
+                    "which comes with looprig.",
+                    library=repr(self._library),
+                    error=error,
+                )
             ) from error
         try:
             resource = manager.open_resource(self.address, open_timeout=round(self.timeout_s * 1e3))
@@ -62,7 +67,7 @@ class VisaLink:
                     resource.baud_rate = self._baud
         except Exception as error:  # pyvisa-py raises bare Exception when it cannot connect
             self.drop()
-            raise LinkLost(f"cannot be opened ({error})") from error
+            raise LinkLost(say("cannot be opened ({error})", error=error)) from error
 
     def drop(self) -> None:
         resource, self._resource = self._resource, None
@@ -112,7 +117,7 @@ class VisaLink:
     @contextlib.contextmanager
     def _session(self, timeout_s: float) -> Iterator[MessageBasedResource]:
         if self._resource is None:
-            raise LinkLost("is not connected")
+            raise LinkLost(say("is not connected"))
         began = time.monotonic()
         try:
             if not isinstance(self._resource, SerialInstrument):
@@ -122,8 +127,8 @@ class VisaLink:
             waited_s = time.monotonic() - began
             self.drop()
             if isinstance(error, TimeoutError) or getattr(error, "error_code", 0) == StatusCode.error_timeout:
-                raise LinkSilent(f"gave no reply within {waited_s:.2g} s") from error
-            raise LinkLost(f"cannot be reached ({error})") from error
+                raise LinkSilent(say("gave no reply within {waited_s:.2g} s", waited_s=waited_s)) from error
+            raise LinkLost(say("cannot be reached ({error})", error=error)) from error
 
 
 def _hang_up(resource: MessageBasedResource) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from instruments.drivers.visa.link import LinkLost, LinkSilent, VisaLink
 from instruments.errors import RigError
+from instruments.phrases import say
 from instruments.roles import Identity
 
 _NEXT_ERROR = ":SYST:ERR?"
@@ -41,7 +42,11 @@ class ScpiSession:
         fields = [field.strip() for field in reply.split(",")]
         if len(fields) != 4:
             raise self.failure(
-                f"answered *IDN? with {reply[:80]!r}. Check that the address is a {self._role}'s."
+                say(
+                    "answered *IDN? with {reply}. Check that the address is a {role}'s.",
+                    reply=repr(reply[:80]),
+                    role=self._role,
+                )
             )
         self._idn = reply
         maker, model, serial, firmware = fields
@@ -62,8 +67,12 @@ class ScpiSession:
             reply = self.ask(_NEXT_ERROR)
         if errors:
             raise self.failure(
-                f"answered {_shorten(command)!r} with {'; '.join(errors)}. "
-                "Check that this model can do that, and that nobody else is controlling it."
+                say(
+                    "answered {command} with {errors}. Check that this model can do that, and that nobody "
+                    "else is controlling it.",
+                    command=repr(_shorten(command)),
+                    errors="; ".join(errors),
+                )
             )
 
     def send(self, command: str, data: bytes = b"") -> None:
@@ -75,7 +84,9 @@ class ScpiSession:
             self.order(command)
 
     def failure(self, what: str) -> RigError:
-        return RigError(f"The {self._role} at {self._link.address} {what}")
+        return RigError(
+            say("The {role} at {address} {what}", role=self._role, address=self._link.address, what=what)
+        )
 
     def drop(self) -> None:
         self._link.drop()
@@ -87,12 +98,19 @@ class ScpiSession:
             return self._converse(command, query, busy_s)
         except LinkLost as error:
             hurried = (
-                " If it drops commands that come too fast, raise generator.command_delay_s in the bench file, "
-                "to 0.05 at first."
+                say(
+                    " If it drops commands that come too fast, raise generator.command_delay_s in the "
+                    "bench file, to 0.05 at first."
+                )
             ) * (isinstance(error, LinkSilent) and self._role == "generator")
             raise self.failure(
-                f"{error} at {_shorten(shown)!r}. Check its power, its cable and its address, "
-                f"and that no other program holds it; then run again.{hurried}"
+                say(
+                    "{error} at {shown}. Check its power, its cable and its address, and that no other "
+                    "program holds it; then run again.{hurried}",
+                    error=error,
+                    shown=repr(_shorten(shown)),
+                    hurried=hurried,
+                )
             ) from error
         except BaseException:
             self._link.drop()  # interrupted between a query and its reply
@@ -112,11 +130,16 @@ class ScpiSession:
         while not (reply := self._link.read_line(max(deadline - time.monotonic(), 0.0))):
             if time.monotonic() > deadline:
                 self._link.drop()
-                raise LinkSilent("gave only blank lines")
+                raise LinkSilent(say("gave only blank lines"))
         if _TELNET.match(reply):
             raise self.failure(
-                f"answered {reply[:80]!r}, which looks like the greeting or prompt of a telnet port. Put its "
-                f"SCPI socket in {self._role}.address: port 5025 on a Keysight or a Siglent, 5555 on a Rigol."
+                say(
+                    "answered {reply}, which looks like the greeting or prompt of a telnet port. Put its "
+                    "SCPI socket in {role}.address: port 5025 on a Keysight or a Siglent, 5555 on a "
+                    "Rigol.",
+                    reply=repr(reply[:80]),
+                    role=self._role,
+                )
             )
         return reply
 
@@ -127,8 +150,12 @@ class ScpiSession:
         reply = self._converse(b"*CLS", "*IDN?")
         if reply != self._idn:
             raise self.failure(
-                f"answered *IDN? with {reply[:80]!r} on reconnecting, but was {self._idn!r}. "
-                "Check which instrument has this address; then run again."
+                say(
+                    "answered *IDN? with {reply} on reconnecting, but was {idn}. Check which instrument "
+                    "has this address; then run again.",
+                    reply=repr(reply[:80]),
+                    idn=repr(self._idn),
+                )
             )
 
 

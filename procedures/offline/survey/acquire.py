@@ -24,6 +24,7 @@ from procedures.offline.survey.odometer import (
     whole_samples,
 )
 from procedures.offline.survey.setup import NoVerdict, Setup
+from reports.phrases import joined, say
 
 CAPTURE = "survey/pass"
 
@@ -102,7 +103,12 @@ class Pass:
         """
         for channel in (*self._radio, *self._wheel):
             if gaps := channel.gaps():
-                raise NoVerdict(f"{describe_gaps(gaps)} The position after a gap is unknown. Record again.")
+                raise NoVerdict(
+                    say(
+                        "{describe_gaps} The position after a gap is unknown. Record again.",
+                        describe_gaps=describe_gaps(gaps),
+                    )
+                )
         setup, core, bins = self._setup, self._core, self._bins
         odometer = self._odometer()
         motion, carrier = MotionCheck(core.output_rate_hz, odometer.resolution_m), _Carrier()
@@ -126,11 +132,21 @@ class Pass:
             marks.add(time_s, position_m)
             bins.add(position_m, np.abs(np.gradient(position_m, time_s)), antenna, reference)
         if outputs < _FEWEST_OUTPUTS:
-            raise NoVerdict(f"The recording lasts only {self.duration_s:.3g} s. Record the whole pass.")
+            raise NoVerdict(
+                say(
+                    "The recording lasts only {duration_s:.3g} s. Record the whole pass.",
+                    duration_s=self.duration_s,
+                )
+            )
         if not carrier.is_present(meters[1].peak, core):
             raise NoVerdict(
-                f"Channel {self._radio[1].name!r}, the reference, has no steady carrier at {setup.carrier:g} Hz. "
-                f"{self.strongest_carriers()} Check --carrier and --reference, and that the line was driven."
+                say(
+                    "Channel {name}, the reference, has no steady carrier at {carrier:g} Hz. "
+                    "{strongest_carriers} Check --carrier and --reference, and that the line was driven.",
+                    name=repr(self._radio[1].name),
+                    carrier=setup.carrier,
+                    strongest_carriers=self.strongest_carriers(),
+                )
             )
         self.warnings += [warning for meter in meters for warning in meter.warnings()]
         position_m, signals = bins.means(self._width_m * core.bandwidth_hz / 2)
@@ -162,8 +178,12 @@ class Pass:
         odometer = Encoder(wheel[0], wheel[1], unit_m) if self._setup.encoder else Distance(wheel[0], unit_m)
         if odometer.resolution_m > self._width_m / 2:
             raise NoVerdict(
-                f"The position moves in steps of {odometer.resolution_m * 1e3:.3g} mm, and a reversal at this gap "
-                f"needs {self._width_m * 500:.3g} mm or finer. Check --step and the position's channels."
+                say(
+                    "The position moves in steps of {resolution_mm:.3g} mm, and a reversal at this gap "
+                    "needs {width_m:.3g} mm or finer. Check --step and the position's channels.",
+                    resolution_mm=odometer.resolution_m * 1000.0,
+                    width_m=self._width_m * 500,
+                )
             )
         return odometer
 
@@ -176,18 +196,22 @@ class Pass:
             if meter.clipped - before > _CLIPPED_IN_A_BLOCK_MAX:
                 raise NoVerdict(meter.warnings()[0])
             if meter.peak > 1e12:
-                raise NoVerdict(f"Channel {channel.name!r} holds values too large to be a signal.")
+                raise NoVerdict(
+                    say("Channel {name} holds values too large to be a signal.", name=repr(channel.name))
+                )
         return np.stack(rows, dtype=np.float32)
 
     def strongest_carriers(self) -> str:
         def described(channel: Channel) -> str:
             line_hz = tuning.survey(channel, self.rate_hz, 0, self._samples).strongest_hz()
             found = (
-                "no carrier" if line_hz is None else f"its strongest carrier near {round(line_hz, -1):.0f} Hz"
+                say("no carrier")
+                if line_hz is None
+                else say("its strongest carrier near {line_hz:.0f} Hz", line_hz=round(line_hz, -1))
             )
-            return f"Channel {channel.name!r} has {found}."
+            return say("Channel {name} has {found}.", name=repr(channel.name), found=found)
 
-        return " ".join(map(described, self._radio))
+        return joined(map(described, self._radio), " ")
 
 
 class _Carrier:
@@ -211,8 +235,11 @@ class _Carrier:
         is_jump = (jumps > max(0.3, 12 * np.median(jumps))) & (np.abs(turns) > np.median(np.abs(turns)) / 2)
         if is_jump.any():
             raise NoVerdict(
-                f"The carrier's phase jumps at {time_s[is_jump.argmax() - turns.size]:.4f} s. The recorder dropped "
-                "samples there, and the travel during them is lost. Record the pass again."
+                say(
+                    "The carrier's phase jumps at {time_s:.4f} s. The recorder dropped samples there, and "
+                    "the travel during them is lost. Record the pass again.",
+                    time_s=time_s[is_jump.argmax() - turns.size],
+                )
             )
 
     def add(self, time_s: Floats, reference: NDArray[np.complex128]) -> None:
@@ -290,28 +317,42 @@ class _Bins:
         on_line = (position_m > self._line_m[0]) & (position_m < self._line_m[1])
         if on_line.sum() < 4 * BINS_IN_A_WIDTH:
             raise NoVerdict(
-                f"The pass ran between {self._reach_m[0] * 1e3:.0f} and {self._reach_m[1] * 1e3:.0f} mm, which covers "
-                "almost none of the line. Check --origin, --step and the order of the encoder's channels."
+                say(
+                    "The pass ran between {reach_mm:.0f} and {reach_mm2:.0f} mm, which covers almost none "
+                    "of the line. Check --origin, --step and the order of the encoder's channels.",
+                    reach_mm=self._reach_m[0] * 1000.0,
+                    reach_mm2=self._reach_m[1] * 1000.0,
+                )
             )
         ratio = real + 1j * imaginary
         spread = np.sqrt(np.maximum(power - np.abs(ratio) ** 2, 0))
         for faulty, problem in (
             (
                 reference_power < 0.1 * np.median(reference_power[on_line]),
-                "The reference fades near {}. Check that --signal and --reference are not swapped, and that the "
-                "line was driven throughout.",
+                lambda place: say(
+                    "The reference fades near {place}. Check that --signal and --reference are not swapped, and that the "
+                    "line was driven throughout.",
+                    place=place,
+                ),
             ),
             (
                 speed > speed_max_m_s,
-                f"The speed near {{}} is over the {speed_max_m_s:.3g} m/s that this gap and rate allow. Check "
-                "--step, or drive more slowly.",
+                lambda place: say(
+                    "The speed near {place} is over the {speed_max_m_s:.3g} m/s that this gap and rate allow. "
+                    "Check --step, or drive more slowly.",
+                    place=place,
+                    speed_max_m_s=speed_max_m_s,
+                ),
             ),
             (
                 spread > max(0.35 * np.percentile(np.abs(ratio), 90), 4 * np.median(spread)),
-                "The signal near {} changed while the position did not. The encoder lost counts there, its wheel "
-                "slipped while backing up, or the antenna was disturbed. Record the pass again.",
+                lambda place: say(
+                    "The signal near {place} changed while the position did not. The encoder lost counts there, its wheel "
+                    "slipped while backing up, or the antenna was disturbed. Record the pass again.",
+                    place=place,
+                ),
             ),
         ):
             if (faulty & on_line).any():
-                raise NoVerdict(problem.format(f"{position_m[(faulty & on_line).argmax()] * 1e3:.0f} mm"))
+                raise NoVerdict(problem(f"{position_m[(faulty & on_line).argmax()] * 1e3:.0f} mm"))
         return position_m, np.array([ratio, speed], dtype=np.complex64)

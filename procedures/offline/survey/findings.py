@@ -16,11 +16,12 @@ from procedures.offline.survey.level import Level, level_along
 from procedures.offline.survey.model import LineModel, Trace
 from procedures.offline.survey.reversals import Matching, Reversals, match, require_readable
 from procedures.offline.survey.setup import NoVerdict, Setup
+from reports.phrases import say
 
 Status = Literal["found", "missing", "not reached", "left out"]
 
 _WIDENING_MAX = 1.5
-_CHECK_ALL = "Check --fixture, --origin, --step, --signal and the order of the encoder's channels."
+_CHECK_ALL = say("Check --fixture, --origin, --step, --signal and the order of the encoder's channels.")
 
 
 @dataclass(frozen=True)
@@ -93,8 +94,11 @@ class _Survey:
         fitted = fit(trace, self._model, ends_m, built_m, chosen)
         if not 1 / _WIDENING_MAX < (widening := float(np.median(fitted.widening))) < _WIDENING_MAX:
             raise NoVerdict(
-                f"The reversals are {widening:.2g} times as wide as the drawing predicts. Check --gap, --step, and "
-                "the sizes of the line and the antenna in the fixture."
+                say(
+                    "The reversals are {widening:.2g} times as wide as the drawing predicts. Check --gap, "
+                    "--step, and the sizes of the line and the antenna in the fixture.",
+                    widening=widening,
+                )
             )
         own = np.searchsorted(built_m[chosen], seen_m[measured])
         position_m, budget_m, refined = self._positions(fitted, chosen, own, measured)
@@ -157,22 +161,42 @@ class _Survey:
     ) -> None:
         """A pass that is mostly unlike the drawing shows a wrong set-up, and says nothing of the line."""
         low_mm, high_mm = self._trace.position_m[[0, -1]] * 1e3
-        where = f"Between {low_mm:.0f} and {high_mm:.0f} mm the pass"
+        where = say("Between {low_mm:.0f} and {high_mm:.0f} mm the pass", low_mm=low_mm, high_mm=high_mm)
         if not (measured & self._is_judged(self._drawn_m)).any():
-            raise NoVerdict(f"{where} shows none of the crossings that are to be judged. {_CHECK_ALL}")
+            raise NoVerdict(
+                say(
+                    "{where} shows none of the crossings that are to be judged. {check_all}",
+                    where=where,
+                    check_all=_CHECK_ALL,
+                )
+            )
         faults, most = missing.sum() + extras_m.size, max(2, 0.3 * (measured | missing).sum())
         # With a wrong origin, most reversals still find a crossing to pair with, but it is another one's.
         worn_m = wheel.SCALE_ERROR_MAX * np.abs(self._drawn_m - self._start_m)
         far = measured & (np.abs(seen_m - self._drawn_m) > worn_m + 2 * self._model.width_m)
         if faults and far.any() and faults + far.sum() > most:
             raise NoVerdict(
-                f"{where} does not fit the drawing: {far.sum()} crossings are far out of place, {missing.sum()} are "
-                f"missing and {extras_m.size} are extra. {_CHECK_ALL}"
+                say(
+                    "{where} does not fit the drawing: {sum} crossings are far out of place, {sum2} are "
+                    "missing and {size} are extra. {check_all}",
+                    where=where,
+                    sum=far.sum(),
+                    sum2=missing.sum(),
+                    size=extras_m.size,
+                    check_all=_CHECK_ALL,
+                )
             )
         if faults > most:
             raise NoVerdict(
-                f"{where} does not fit the drawing: {measured.sum()} crossings match, {missing.sum()} are missing "
-                f"and {extras_m.size} are extra. {_CHECK_ALL}"
+                say(
+                    "{where} does not fit the drawing: {sum} crossings match, {sum2} are missing and "
+                    "{size} are extra. {check_all}",
+                    where=where,
+                    sum=measured.sum(),
+                    sum2=missing.sum(),
+                    size=extras_m.size,
+                    check_all=_CHECK_ALL,
+                )
             )
 
     def _positions(
@@ -185,8 +209,8 @@ class _Survey:
         speed = np.interp(position_m, trace.position_m, trace.speed_m_s)
         # The count is uncertain by half a step at the origin, and by as much again at the crossing.
         budget_m["encoder"] = ones * self._resolution_m / np.sqrt(6)
-        budget_m["antenna pitch"] = ones * self._model.null_shift_m(accuracy.pitch_deg) / np.sqrt(3)
-        budget_m["channel delay"] = speed * accuracy.delay_ms / 1e3 / np.sqrt(3)
+        budget_m[say("antenna pitch")] = ones * self._model.null_shift_m(accuracy.pitch_deg) / np.sqrt(3)
+        budget_m[say("channel delay")] = speed * accuracy.delay_ms / 1e3 / np.sqrt(3)
         if not self._setup.mark:
             return position_m, budget_m, 1.0
         spread_m = np.linalg.norm(list(budget_m.values()), axis=0)
@@ -203,7 +227,13 @@ class _Survey:
         trend = wheel.trend(drawn_m, error_m)
         growth = trend.growth if trend else 0.0
         if abs(growth) > wheel.SCALE_ERROR_MAX:
-            raise NoVerdict(f"The errors grow by {growth:+.0%} of the distance travelled. {_CHECK_ALL}")
+            raise NoVerdict(
+                say(
+                    "The errors grow by {growth:+.0%} of the distance travelled. {check_all}",
+                    growth=growth,
+                    check_all=_CHECK_ALL,
+                )
+            )
         if not self._setup.mark:
             budget_m |= wheel.unmarked_budget_m(
                 self._setup, self._resolution_m, drawn_m - self._start_m, trend
@@ -224,8 +254,12 @@ class _Survey:
             # A lone fault between two sides that agree is the line's.
             if has_step or (has_fault and (faults_m.size > 1 or not steps_m.size)):
                 raise NoVerdict(
-                    f"Near {jolt_m * 1e3:.0f} mm the wheel stopped or started more suddenly than a vehicle can, and "
-                    "the crossings no longer fit there. The encoder lost counts. Check it, and record again."
+                    say(
+                        "Near {jolt_mm:.0f} mm the wheel stopped or started more suddenly than a vehicle "
+                        "can, and the crossings no longer fit there. The encoder lost counts. Check it, "
+                        "and record again.",
+                        jolt_mm=jolt_m * 1000.0,
+                    )
                 )
 
     def _crossings(

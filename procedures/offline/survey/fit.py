@@ -14,6 +14,7 @@ from scipy.special import stdtrit
 
 from fixtures.physics.field import Floats
 from procedures.offline.survey.model import LineModel, Phasors, Trace
+from reports.phrases import say
 
 # Half-lengths, in the model's widths.
 _WIDE, _NARROW = 5.0, 2.5
@@ -78,7 +79,7 @@ def fit(
         "noise": np.hypot(narrow.shift_noise_m, narrow.shift_m.real),
         "interference": beyond(np.maximum(quadrature_m, nearby_m), narrow.shift_noise_m),
         "leakage": spread * per_offset_m,
-        "steel and sway": beyond(own, wide.offset_noise) * per_offset_m / np.sqrt(3),
+        say("steel and sway"): beyond(own, wide.offset_noise) * per_offset_m / np.sqrt(3),
     }
     # The fit's own figure is blind to reversals much wider than its window.
     wider = np.array(

@@ -9,6 +9,7 @@ from fixtures.physics.field import Floats
 from procedures.offline.survey.fit import LEAST_COVER, Fitted
 from procedures.offline.survey.model import LineModel, Trace
 from procedures.offline.survey.setup import NoVerdict
+from reports.phrases import say
 
 _DB_PER_NEPER = 20 / np.log(10)
 _PLATEAU = 0.5  # of the usual predicted level; nearer a null, the level says little
@@ -40,7 +41,7 @@ def level_along(
     kept = trace.covers(x, cover_m) & (x > max(span_m[0], ends_m[0] + cover_m))
     kept &= (x < min(span_m[1], ends_m[1] - cover_m)) & (predicted > _PLATEAU * np.percentile(predicted, 90))
     if not kept.any():
-        raise NoVerdict("The pass is too short to show the line's level. Record more of the line.")
+        raise NoVerdict(say("The pass is too short to show the line's level. Record more of the line."))
     received = np.abs(trace.signal - np.interp(x, at_m, fitted.leakage))
     _, stretch, counts = np.unique(x[kept] // model.width_m, return_inverse=True, return_counts=True)
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from fixtures.physics.field import Floats
 from instruments.recordings.model import Channel, Samples
 from procedures.offline.survey.setup import NoVerdict
+from reports.phrases import say
 
 BLOCK_SAMPLES = 1 << 18
 _SAMPLED_PIECES, _PIECE_SAMPLES = 200, 2048
@@ -26,8 +27,12 @@ def whole_samples(channel: Channel, first: int, stop: int) -> Samples:
     if np.isnan(samples.max()):
         at_s = (first + np.isnan(samples).argmax()) / (channel.timing.rate_hz or 1)
         raise NoVerdict(
-            f"Channel {channel.name!r} has missing samples at {at_s:.6g} s, so the position after them is "
-            "unknown. Record the pass again."
+            say(
+                "Channel {name} has missing samples at {at_s:.6g} s, so the position after them is "
+                "unknown. Record the pass again.",
+                name=repr(channel.name),
+                at_s=at_s,
+            )
         )
     return samples
 
@@ -78,8 +83,11 @@ class _Edges:
         in_middle = np.mean((pieces > self._low) & (pieces < self._high))
         if low == high or (in_middle > 0.15 and np.median(np.abs(np.diff(pieces))) > 0.1 * (high - low)):
             raise NoVerdict(
-                f"Channel {channel.name!r} shows no encoder's pulses. Check --encoder and that channel's cable, "
-                "and that the vehicle moved."
+                say(
+                    "Channel {name} shows no encoder's pulses. Check --encoder and that channel's cable, "
+                    "and that the vehicle moved.",
+                    name=repr(channel.name),
+                )
             )
         self.is_high = bool(channel.read(0, 1)[0] > (low + high) / 2)
 
@@ -126,8 +134,12 @@ class Encoder(Odometer):
         if out.size > back.size or not is_spike.all():
             at_s = index[out[np.append(is_spike, False).argmin()]] / self._rate_hz
             raise NoVerdict(
-                f"The encoder lost counts at {at_s:.6g} s: both of its channels changed in one sample. Check "
-                "--encoder and the cables, or else drive more slowly or record at a higher rate."
+                say(
+                    "The encoder lost counts at {at_s:.6g} s: both of its channels changed in one sample. "
+                    "Check --encoder and the cables, or else drive more slowly or record at a higher "
+                    "rate.",
+                    at_s=at_s,
+                )
             )
 
 
@@ -140,7 +152,9 @@ class Distance(Odometer):
         self._run = 1 << min(max(int(math.log2(self._rate_hz / _DISTANCE_RATE_HZ)), 0), 9)
         pieces = _sampled(channel)
         if pieces.shape[1] < 4 * self._run:
-            raise NoVerdict(f"Channel {channel.name!r} has too few samples to give a position.")
+            raise NoVerdict(
+                say("Channel {name} has too few samples to give a position.", name=repr(channel.name))
+            )
         bends = np.abs(np.diff(self._averaged(pieces), 2))
         self.resolution_m = max(float(np.percentile(bends, 99.5)) * abs(unit_m), 1e-6)
         one, two = self._averaged(whole_samples(channel, 0, 2 * self._run))
@@ -155,8 +169,12 @@ class Distance(Odometer):
         at_rail = np.isinf(samples) | np.isin(samples, self._channel.rails or ())
         if at_rail.sum() > _PIECE_SAMPLES or np.isinf(samples).any():
             raise NoVerdict(
-                f"Channel {self._channel.name!r} is at the end of its range from "
-                f"{(first + at_rail.argmax()) / self._rate_hz:.6g} s, so the position is lost. Use a wider range."
+                say(
+                    "Channel {name} is at the end of its range from {first:.6g} s, so the position is "
+                    "lost. Use a wider range.",
+                    name=repr(self._channel.name),
+                    first=(first + at_rail.argmax()) / self._rate_hz,
+                )
             )
         values = self._averaged(samples) if samples.size >= self._run else np.empty(0)
         return first + (np.arange(values.size) + 0.5) * self._run - 0.5, (values - self._zero) * self._unit_m
@@ -186,9 +204,13 @@ class MotionCheck:
             if outside_m.max() > allowed_m:
                 at = int((outside_m > allowed_m).argmax()) + 2 * lag
                 raise NoVerdict(
-                    f"The position stalls or jumps at {time_s[-1] - (x.size - 1 - at) / self._rate_hz:.6g} s, near "
-                    f"{x[at] * 1e3:.0f} mm, as no vehicle can. The encoder lost counts, its wheel left the rail, "
-                    "or the recorder dropped samples. Check them, and record the pass again."
+                    say(
+                        "The position stalls or jumps at {time_s:.6g} s, near {x:.0f} mm, as no vehicle "
+                        "can. The encoder lost counts, its wheel left the rail, or the recorder dropped "
+                        "samples. Check them, and record the pass again.",
+                        time_s=time_s[-1] - (x.size - 1 - at) / self._rate_hz,
+                        x=x[at] * 1000.0,
+                    )
                 )
             for at_m in x[lag:][: middle.size][np.abs(middle - before) > allowed_m][:: max(lag // 2, 1)]:
                 is_new = not self.jolts_m or abs(at_m - self.jolts_m[-1]) > 0.1

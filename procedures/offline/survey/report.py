@@ -8,16 +8,31 @@ import numpy as np
 
 from fixtures.physics.parts import Line
 from procedures.offline.survey.findings import Crossing, Findings
+from reports.phrases import joined, say
 from reports.record import Chart, Mark, Record, ReportItem, Series, Table
 
-POSITION = "Position along the line (m)"
-CROSSINGS, LEVEL, MAP = "Crossings", "Level along the line", "Map of the line"
-COVERED = "covered by the pass"
+POSITION = say("Position along the line (m)")
+CROSSINGS, LEVEL, MAP = say("Crossings"), say("Level along the line"), say("Map of the line")
+COVERED = say("covered by the pass")
 
 _MOST_LEVEL_POINTS = 2000
-_LANES = ["extra", "not measured", "missing", "out of tolerance", "undecided", "within tolerance", COVERED]
-_COLUMNS = ["Crossing", "Drawn (mm)", "Found (mm)", "Error (mm)", "U (mm)", "Result"]
-_EXTRA, _NONE = "extra", "–"
+_LANES = [
+    say("extra"),
+    say("not measured"),
+    say("missing"),
+    say("out of tolerance"),
+    say("undecided"),
+    say("within tolerance"),
+    COVERED,
+]
+_STATUSES = {
+    "found": say("found"),
+    "missing": say("missing"),
+    "not reached": say("not reached"),
+    "left out": say("left out"),
+}
+_COLUMNS = [say("Crossing"), say("Drawn (mm)"), say("Found (mm)"), say("Error (mm)"), "U (mm)", say("Result")]
+_EXTRA, _NONE = say("extra"), "–"
 
 
 def along(
@@ -39,11 +54,13 @@ def error_bars(label: str, bars: Sequence[tuple[float, float, float]]) -> Series
 def result(crossing: Crossing, tolerance_mm: float) -> str:
     """A crossing's result in words. It is undecided if its uncertainty reaches across the tolerance."""
     if crossing.error_mm is None:
-        return crossing.status
+        return _STATUSES[crossing.status]
     if abs(crossing.error_mm) + crossing.uncertainty_mm <= tolerance_mm:
-        return "within tolerance"
+        return say("within tolerance")
     return (
-        "out of tolerance" if abs(crossing.error_mm) - crossing.uncertainty_mm > tolerance_mm else "undecided"
+        say("out of tolerance")
+        if abs(crossing.error_mm) - crossing.uncertainty_mm > tolerance_mm
+        else say("undecided")
     )
 
 
@@ -51,15 +68,15 @@ def items(findings: Findings, line: Line, tolerance_mm: float, drop_db: float) -
     ends = [Mark(axis="x", at=mm / 1e3) for mm in (line.start_mm, line.end_mm)]
     found = [(c.drawn_mm, c.error_mm, c.uncertainty_mm) for c in findings.crossings if c.error_mm is not None]
     errors = Chart(
-        title="Each crossing against the drawing",
+        title=say("Each crossing against the drawing"),
         x_label=POSITION,
-        y_label="Error (mm)",
+        y_label=say("Error (mm)"),
         series=[
             along("error", [bar[0] for bar in found], [bar[1] for bar in found]),
             error_bars("± U", found),
         ],
         marks=ends + _limits((-tolerance_mm, tolerance_mm)),
-        note="A positive error lies towards higher positions." + _correction(findings),
+        note=say("A positive error lies towards higher positions.") + _correction(findings),
     )
     level = findings.level
     # Of each few stretches the lowest is kept, so that no dip is lost from a long line's plot.
@@ -68,11 +85,13 @@ def items(findings: Findings, line: Line, tolerance_mm: float, drop_db: float) -
     levels = Chart(
         title=LEVEL,
         x_label=POSITION,
-        y_label="Level (dB)",
+        y_label=say("Level (dB)"),
         series=[along("", level.position_m[kept] * 1e3, -level.drop_db[kept], "line")],
         marks=ends + _limits((-drop_db,)),
-        note="As received on this pass, against the field of the crossings as found, with the median at 0 dB. It "
-        "includes the effects of gap, sway and steel.",
+        note=say(
+            "As received on this pass, against the field of the crossings as found, with the median at 0 "
+            "dB. It includes the effects of gap, sway and steel."
+        ),
     )
     return [
         _map(findings, line, tolerance_mm, ends),
@@ -84,23 +103,36 @@ def items(findings: Findings, line: Line, tolerance_mm: float, drop_db: float) -
 
 
 def _limits(values: Iterable[float]) -> list[Mark]:
-    return [Mark(axis="y", at=value, label="limit", limit=True) for value in values if math.isfinite(value)]
+    return [
+        Mark(axis="y", at=value, label=say("limit"), limit=True) for value in values if math.isfinite(value)
+    ]
 
 
 def _correction(findings: Findings) -> str:
-    return f" The marks corrected the wheel by {findings.scale - 1:+.4%}." if findings.setup.mark else ""
+    return (
+        say(" The marks corrected the wheel by {scale:+.4%}.", scale=findings.scale - 1)
+        if findings.setup.mark
+        else ""
+    )
 
 
 def _map(findings: Findings, line: Line, tolerance_mm: float, ends: list[Mark]) -> Chart:
     lanes: dict[str, list[float]] = {lane: [] for lane in _LANES} | {_EXTRA: findings.extras_mm}
     for crossing in findings.crossings:
-        lanes.get(result(crossing, tolerance_mm), lanes["not measured"]).append(crossing.drawn_mm)
+        lanes.get(result(crossing, tolerance_mm), lanes[say("not measured")]).append(crossing.drawn_mm)
     covered_mm = np.clip(findings.covered_mm, line.start_mm, line.end_mm)
     series = [along("", covered_mm, [_LANES.index(COVERED)] * 2, "line")]
     # This order gives green to the crossings that are within tolerance.
-    for lane in ("undecided", "within tolerance", "missing", "not measured", "out of tolerance", _EXTRA):
+    for lane in (
+        say("undecided"),
+        say("within tolerance"),
+        say("missing"),
+        say("not measured"),
+        say("out of tolerance"),
+        _EXTRA,
+    ):
         series.append(along("", lanes[lane], [_LANES.index(lane)] * len(lanes[lane])))
-    names = [lane if lane == COVERED else f"{lane}: {len(lanes[lane])}" for lane in _LANES]
+    names = [lane if lane == COVERED else joined((lane, str(len(lanes[lane]))), ": ") for lane in _LANES]
     return Chart(title=MAP, x_label=POSITION, y_label="", series=series, marks=ends, y_names=names)
 
 
@@ -108,10 +140,10 @@ def _budget(findings: Findings) -> Table:
     budgets = [each.budget_mm for each in findings.crossings if each.budget_mm]
     columns = {source: [budget[source] for budget in budgets] for source in budgets[0]}
     return Table(
-        title="Uncertainty of the crossings' positions",
-        columns=["Source", "Median (mm)", "Greatest (mm)"],
+        title=say("Uncertainty of the crossings' positions"),
+        columns=[say("Source"), say("Median (mm)"), say("Greatest (mm)")],
         rows=[[source, f"{np.median(mm):.2f}", f"{max(mm):.2f}"] for source, mm in columns.items()],
-        note="Standard uncertainties. Each crossing's U is twice the root of the sum of their squares.",
+        note=say("Standard uncertainties. Each crossing's U is twice the root of the sum of their squares."),
     )
 
 

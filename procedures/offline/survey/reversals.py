@@ -9,6 +9,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from fixtures.physics.field import Floats
 from procedures.offline.survey.model import BINS_IN_A_WIDTH, Trace
 from procedures.offline.survey.setup import NoVerdict
+from reports.phrases import say
 
 # Each is a share of the level nearby.
 _LOBE = 0.2  # a reversal runs from beyond this on one side of zero to beyond it on the other
@@ -34,8 +35,11 @@ class Reversals:
         self._unrest = np.sqrt(np.maximum(scatter, 0)) / level
         if not usual or np.median(self._unrest) > _UNREST_MAX / 2:
             raise NoVerdict(
-                "The antenna's channel has no carrier that stands clear of its noise and interference. Check "
-                "--signal and the antenna's cable, or choose a carrier further from the inverter's lines."
+                say(
+                    "The antenna's channel has no carrier that stands clear of its noise and "
+                    "interference. Check --signal and the antenna's cable, or choose a carrier further "
+                    "from the inverter's lines."
+                )
             )
         strong = np.flatnonzero(np.abs(turned.real) > _LOBE * level)
         zeros = []
@@ -56,8 +60,11 @@ class Reversals:
         """A fault is not laid to the line where a burst of interference could have faked it."""
         if (noisy := (self._unrest[self._bins(at_m)] > _UNREST_MAX) & ~self.is_dead(at_m)).any():
             raise NoVerdict(
-                f"Interference swamps the signal near {at_m[noisy][0] * 1e3:.0f} mm, so the line cannot be judged "
-                "there. Record the pass again."
+                say(
+                    "Interference swamps the signal near {at_mm:.0f} mm, so the line cannot be judged "
+                    "there. Record the pass again.",
+                    at_mm=at_m[noisy][0] * 1000.0,
+                )
             )
 
 
@@ -67,8 +74,11 @@ def require_readable(trace: Trace, drawn_m: Floats, predicted: Floats) -> None:
     lobes = np.maximum.reduceat(np.abs(predicted), edges)[:-1] if edges.size else np.empty(0)
     if (weak := lobes < _DRAWN_LOBE_MIN * np.abs(predicted).max()).any():
         raise NoVerdict(
-            f"At this gap the two crossings from {trace.position_m[edges[weak.argmax()]] * 1e3:.0f} mm are too "
-            "close to be told apart, even on a flawless line. Check --gap, or record with the antenna lower."
+            say(
+                "At this gap the two crossings from {position_mm:.0f} mm are too close to be told apart, "
+                "even on a flawless line. Check --gap, or record with the antenna lower.",
+                position_mm=trace.position_m[edges[weak.argmax()]] * 1000.0,
+            )
         )
 
 

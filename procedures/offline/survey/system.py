@@ -18,11 +18,12 @@ from procedures.metrology.worst_case import largest
 from procedures.offline.survey import report
 from procedures.offline.survey.acquire import CAPTURE
 from procedures.offline.survey.findings import Crossing, Findings, examine
+from reports.phrases import both, joined, say
 
-ERROR = size_spec("crossing_error_max_mm", "Crossing position against the drawing", "mm")
-MISSING = count_spec("crossings_missing", "Missing crossings")
-EXTRA = count_spec("crossings_extra", "Extra crossings")
-LEVEL_DROP = most_spec("level_drop_max_db", "Level below the line's median", "dB")
+ERROR = size_spec("crossing_error_max_mm", say("Crossing position against the drawing"), "mm")
+MISSING = count_spec("crossings_missing", say("Missing crossings"))
+EXTRA = count_spec("crossings_extra", say("Extra crossings"))
+LEVEL_DROP = most_spec("level_drop_max_db", say("Level below the line's median"), "dB")
 
 _MOST_NAMED = 5
 
@@ -32,11 +33,11 @@ class Settings(Spec):
 
 
 class Pass(Step):
-    title = "Recorded pass"
+    title = say("Recorded pass")
     measures = (ERROR, MISSING, EXTRA, LEVEL_DROP)
 
     def acquire(self, bench: Session) -> None:
-        raise RigError("A survey judges a recording, and no bench runs it. Use `looprig survey`.")
+        raise RigError(say("A survey judges a recording, and no bench runs it. Use `looprig survey`."))
 
     def evaluate(self, data: StepData) -> StepResult:
         assert isinstance(data.fixture, Drawing)
@@ -56,23 +57,34 @@ class Pass(Step):
 
 def _error(crossing: Crossing) -> MeasuredValue:
     error_mm = crossing.error_mm or 0.0
-    where = f"crossing {crossing.number}, drawn at {crossing.drawn_mm:.12g} mm, is out by {error_mm:+.1f} mm"
+    where = say(
+        "crossing {number}, drawn at {drawn_mm:.12g} mm, is out by {error_mm:+.1f} mm",
+        number=crossing.number,
+        drawn_mm=crossing.drawn_mm,
+        error_mm=error_mm,
+    )
     return MeasuredValue(abs(error_mm), crossing.budget_mm, where, crossing.drawn_mm / 1e3)
 
 
 def _places(at_mm: Sequence[float]) -> tuple[str, float | None]:
     """A count's `where` and `position_m`."""
-    more = f" and {len(at_mm) - _MOST_NAMED} more" * (len(at_mm) > _MOST_NAMED)
+    more = say(" and {count} more", count=len(at_mm) - _MOST_NAMED) * (len(at_mm) > _MOST_NAMED)
     listed = ", ".join(f"{mm:.0f}" for mm in at_mm[:_MOST_NAMED])
-    return (f"at {listed} mm{more}", at_mm[0] / 1e3) if at_mm else ("", None)
+    return (say("at {listed} mm{more}", listed=listed, more=more), at_mm[0] / 1e3) if at_mm else ("", None)
 
 
 def numbered(crossings: Sequence[Crossing], status: str) -> str:
     """The crossings of one status in words, such as "crossings 1 to 3 and 10", or "" if there are none."""
     numbers = np.array([each.number for each in crossings if each.status == status])
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1) if numbers.size else []
-    listed = " and ".join(f"{run[0]} to {run[-1]}" if run.size > 1 else f"{run[0]}" for run in runs)
-    return f"crossing{'s' * (numbers.size > 1)} {listed}" if listed else ""
+    listed = both(
+        say("{run} to {run2}", run=run[0], run2=run[-1]) if run.size > 1 else f"{run[0]}" for run in runs
+    )
+    return (
+        say("crossings {numbers}", numbers=listed)
+        if numbers.size > 1
+        else listed and say("crossing {number}", number=listed)
+    )
 
 
 def _missing(crossings: Sequence[Crossing]) -> MeasuredValue:
@@ -80,8 +92,11 @@ def _missing(crossings: Sequence[Crossing]) -> MeasuredValue:
     at_mm = [each.drawn_mm for each in crossings if each.status == "missing"]
     where, position_m = _places(at_mm)
     if unreached := numbered(crossings, "not reached"):
-        where = "; ".join(filter(None, [where, f"the pass did not run well past {unreached}"]))
-    return MeasuredValue(len(at_mm), {"not reached": math.inf} if unreached else {}, where, position_m)
+        where = joined(
+            filter(None, [where, say("the pass did not run well past {unreached}", unreached=unreached)]),
+            "; ",
+        )
+    return MeasuredValue(len(at_mm), {say("not reached"): math.inf} if unreached else {}, where, position_m)
 
 
 def _level_drop(findings: Findings) -> MeasuredValue:
@@ -92,8 +107,8 @@ def _level_drop(findings: Findings) -> MeasuredValue:
     return largest(
         MeasuredValue(
             float(level.drop_db[index]),
-            {"noise": float(level.noise_db[index]), "leakage": float(level.leakage_db[index])},
-            f"at {level.position_m[index] * 1e3:.0f} mm",
+            {say("noise"): float(level.noise_db[index]), say("leakage"): float(level.leakage_db[index])},
+            say("at {position_mm:.0f} mm", position_mm=level.position_m[index] * 1000.0),
             float(level.position_m[index]),
         )
         for index in sorted(lowest)
@@ -108,41 +123,58 @@ def _diagnoses(findings: Findings, tolerance_mm: float, drop_db: float) -> list[
     drift_mm = findings.growth * (found[-1].drawn_mm - found[0].drawn_mm)
     if doubtful.sum() >= 3 and abs(np.median(errors_mm)) > 3 * np.ptp(np.percentile(errors_mm, [10, 90])):
         said.append(
-            f"Nearly every crossing is out by the same {np.median(errors_mm):+.0f} mm. Before moving any, check "
-            "--origin or the marks, and the antenna's ahead_mm and pitch."
+            say(
+                "Nearly every crossing is out by the same {errors_mm:+.0f} mm. Before moving any, check "
+                "--origin or the marks, and the antenna's ahead_mm and pitch.",
+                errors_mm=np.median(errors_mm),
+            )
         )
     elif doubtful.any() and abs(drift_mm) > tolerance_mm / 3:
         why = (
-            "The marks have corrected the wheel, so either one of them is wrong or the line was laid with a "
-            "stretched tape."
+            say(
+                "The marks have corrected the wheel, so either one of them is wrong or the line was laid "
+                "with a stretched tape."
+            )
             if findings.setup.mark
-            else "A worn or slipping wheel does that, and so does a line laid with a stretched tape. Two --mark "
-            "flags tell them apart."
+            else say(
+                "A worn or slipping wheel does that, and so does a line laid with a stretched tape. Two "
+                "--mark flags tell them apart."
+            )
         )
-        said.append(f"The errors grow by {findings.growth * 1e3:+.2f} mm a metre. {why}")
+        said.append(
+            say(
+                "The errors grow by {growth:+.2f} mm a metre. {why}", growth=findings.growth * 1000.0, why=why
+            )
+        )
     elif doubtful.size > 3 and (doubtful[:3].all() or doubtful[-3:].all()):
         said.append(
-            "Several crossings in a row are out, up to an end of the pass. A wheel that slipped once does that "
-            "too. Survey in the other direction before moving any."
+            say(
+                "Several crossings in a row are out, up to an end of the pass. A wheel that slipped once "
+                "does that too. Survey in the other direction before moving any."
+            )
         )
     low = findings.level.drop_db > drop_db
     if low[-10:].all() or low[:10].all():
         said.append(
-            "The level stays low up to an end of the pass. Look for a short circuit between the wires where it "
-            "falls, and check that the antenna's cable held."
+            say(
+                "The level stays low up to an end of the pass. Look for a short circuit between the wires "
+                "where it falls, and check that the antenna's cable held."
+            )
         )
     return said
 
 
 SYSTEM = System(
     name=SURVEY,
-    title="Line survey",
+    title=say("Line survey"),
     method=(
-        "A vehicle carried the antenna along the driven line while a recorder took its signal, a reference of the "
-        "line current, and the vehicle's position. The antenna's phasor, against the reference, is averaged by "
-        "position. Each crossing is placed by fitting the drawing's field to the signal around its reversal, "
-        "with the level, the gap and the leakage left free. Each crossing's own result allows for its "
-        "uncertainty, whatever the decision rule."
+        say(
+            "A vehicle carried the antenna along the driven line while a recorder took its signal, a "
+            "reference of the line current, and the vehicle's position. The antenna's phasor, against the "
+            "reference, is averaged by position. Each crossing is placed by fitting the drawing's field "
+            "to the signal around its reversal, with the level, the gap and the leakage left free. Each "
+            "crossing's own result allows for its uncertainty, whatever the decision rule."
+        )
     ),
     settings=Settings,
     drawing=Drawing,

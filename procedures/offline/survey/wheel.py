@@ -8,6 +8,7 @@ import numpy as np
 
 from fixtures.physics.field import Floats
 from procedures.offline.survey.setup import NoVerdict, Setup
+from reports.phrases import say
 
 SCALE_ERROR_MAX = 0.05  # no wheel wears by more; beyond it, --step or the drawing is the wrong one
 _FEWEST_FOR_A_TREND = 4
@@ -56,15 +57,22 @@ def through_marks(
         elif mark.crossing is not None and mark.crossing in known:
             read_m, spread_m = known[mark.crossing]
         else:
-            raise NoVerdict(f"The mark at {mark.when} was not found on this pass. Choose another.")
+            raise NoVerdict(
+                say("The mark at {when} was not found on this pass. Choose another.", when=mark.when)
+            )
         spread_m = float(np.hypot(spread_m, setup.accuracy.mark_mm / 1e3 / _ROOT_3))
         points.append((read_m, mark.at_mm / 1e3 + ahead_m * bool(reading), spread_m))
     correction = Correction(*zip(*points, strict=True)) if points else Correction()
     read_m, true_m = np.diff(correction.read_m)[0], np.diff(correction.true_m)[0]
     if abs(read_m - true_m) > SCALE_ERROR_MAX * abs(true_m):
         raise NoVerdict(
-            f"The marks lie {true_m * 1e3:.0f} mm apart, but the wheel made it {read_m * 1e3:.0f} mm, which is more "
-            "than wear can explain. Check --mark, --step and the order of the encoder's channels."
+            say(
+                "The marks lie {true_mm:.0f} mm apart, but the wheel made it {read_mm:.0f} mm, which is "
+                "more than wear can explain. Check --mark, --step and the order of the encoder's "
+                "channels.",
+                true_mm=true_m * 1000.0,
+                read_mm=read_m * 1000.0,
+            )
         )
     return correction
 

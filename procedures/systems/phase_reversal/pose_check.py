@@ -7,6 +7,7 @@ from fixtures.systems.phase_reversal import Drawing
 from fixtures.systems.phase_reversal.stretch import midways_m
 from instruments.errors import RigError
 from procedures.systems.phase_reversal.whole_line import WholeLine
+from reports.phrases import say
 
 # A predicted change under these could be lost in a bench's drift, and is not checked.
 _PLAIN_DB, _PLAIN_M = 0.1, 0.0001
@@ -32,9 +33,14 @@ def require_offset(
         seen_db, due_db = np.abs(20 * np.log10(np.abs(ratios_here))).max(axis=0)
         if due_db > _PLAIN_DB and seen_db < _LEAST_SHARE * due_db:
             raise RigError(
-                f"An offset of {pose.offset_mm:+g} mm changed the level by {seen_db:.2f} dB, where the drawing "
-                f"gives {due_db:.2f} dB. Check that the offset was set, that the sideways axis moves, and that "
-                "the antenna starts over the centre line."
+                say(
+                    "An offset of {offset_mm:+g} mm changed the level by {seen_db:.2f} dB, where the "
+                    "drawing gives {due_db:.2f} dB. Check that the offset was set, that the sideways axis "
+                    "moves, and that the antenna starts over the centre line.",
+                    offset_mm=pose.offset_mm,
+                    seen_db=seen_db,
+                    due_db=due_db,
+                )
             )
 
 
@@ -48,6 +54,11 @@ def require_tilt(pose: Pose, line: WholeLine, drawing: Drawing, upright: WholeLi
         moved, due = (float(np.median(np.abs(each))) for each in (moved_m, due_m))
         if due > _PLAIN_M and moved < _LEAST_SHARE * due:
             raise RigError(
-                f"A tilt of {pose.tilt_deg:+g}° moved the nulls by {moved * 1e3:.2f} mm, where the drawing gives "
-                f"{due * 1e3:.2f} mm. Tilt the antenna when asked, and run again."
+                say(
+                    "A tilt of {tilt_deg:+g}° moved the nulls by {moved:.2f} mm, where the drawing gives "
+                    "{due:.2f} mm. Tilt the antenna when asked, and run again.",
+                    tilt_deg=pose.tilt_deg,
+                    moved=moved * 1000.0,
+                    due=due * 1000.0,
+                )
             )

@@ -51,9 +51,14 @@ def rough_slip_m(
     best = int(likeness.argmax())
     if likeness[best] < _LEAST_LIKENESS or best in (0, slips_m.size - 1):
         raise RigError(
-            f"After the line was slid along, its signal from {overlap_m[0] * 1e3:.0f} to {overlap_m[1] * 1e3:.0f} "
-            f"mm does not match what it was before, at any place within {most_m * 1e3:.0f} mm. Slide it the "
-            "distance that is asked, check that it stays connected, and run again."
+            say(
+                "After the line was slid along, its signal from {overlap_mm:.0f} to {overlap_mm2:.0f} mm "
+                "does not match what it was before, at any place within {most_mm:.0f} mm. Slide it the "
+                "distance that is asked, check that it stays connected, and run again.",
+                overlap_mm=overlap_m[0] * 1000.0,
+                overlap_mm2=overlap_m[1] * 1000.0,
+                most_mm=most_m * 1000.0,
+            )
         )
     return float(slips_m[best])
 

@@ -200,9 +200,15 @@ def _check_motion(drawing: Drawing, capture: Capture) -> None:
     asked, got = planned[1:] / planned[:-1], made[1:] / made[:-1]
     for index in np.flatnonzero((np.abs(asked - 1) > 1e-9) & (np.abs(got / asked - 1) > _FOLLOWING)):
         raise RigError(
-            f"In capture `{capture.name}` the carriage changed its mean speed by a factor of {got[index]:.3f} at "
-            f"{crossings_m[index + 1] * 1e3:g} mm, where the plan asks for {asked[index]:.3f}. "
-            "Check the carriage for slip, or lower top_speed_m_s."
+            say(
+                "In capture `{name}` the carriage changed its mean speed by a factor of {got:.3f} at "
+                "{crossings_mm:g} mm, where the plan asks for {asked:.3f}. Check the carriage for slip, "
+                "or lower top_speed_m_s.",
+                name=capture.name,
+                got=got[index],
+                crossings_mm=crossings_m[index + 1] * 1000.0,
+                asked=asked[index],
+            )
         )
     if capture.notes.get("as_driven"):  # release 0.1 noted the means before they were scaled to the carriage
         at = 1 + int(

@@ -15,6 +15,7 @@ from procedures.acquisition.session import Session
 from procedures.decoders import dpsk
 from procedures.systems.speed.config import Config, setup_of
 from procedures.systems.speed.settings import Setup
+from reports.phrases import say
 
 Phasors = NDArray[np.complex128]
 
@@ -97,9 +98,16 @@ def confirm(config: Config, capture: Capture) -> None:
         level = np.abs(capture.phasor("exciter", 1))
         depth = np.sqrt(2) * level.std() / level.mean()
         if abs(depth - config.settings.am_depth) > _DEPTH:
-            raise undelivered(capture, f"AM of depth {depth:.2f}, not {config.settings.am_depth:g}")
+            raise undelivered(
+                capture,
+                say(
+                    "AM of depth {depth:.2f}, not {am_depth:g}",
+                    depth=depth,
+                    am_depth=config.settings.am_depth,
+                ),
+            )
     if setup.modulation == "psk" and data_errors(config, capture, "exciter").any():
-        raise undelivered(capture, "data other than was sent")
+        raise undelivered(capture, say("data other than was sent"))
 
 
 def confirm_level(config: Config, capture: Capture, tone: int, envelope: Phasors) -> None:
@@ -109,13 +117,25 @@ def confirm_level(config: Config, capture: Capture, tone: int, envelope: Phasors
     parts = np.array_split(power, max(1, int(power.size / capture.rate_hz / 0.05)))
     off_db = max((10 * np.log10(max(part.mean() / wanted, 1e-20)) for part in parts), key=abs)
     if abs(off_db) > _LEVEL_DB:
-        raise undelivered(capture, f"{capture.tones_hz[tone]:g} Hz at {off_db:+.1f} dB from the plan's drive")
+        raise undelivered(
+            capture,
+            say(
+                "{tones_hz:g} Hz at {off_db:+.1f} dB from the plan's drive",
+                tones_hz=capture.tones_hz[tone],
+                off_db=off_db,
+            ),
+        )
 
 
 def undelivered(capture: Capture, found: str) -> RigError:
     return RigError(
-        f"In capture `{capture.name}` the exciter carried {found}, so the unit cannot be judged. Check the "
-        "generator, its cable to the transmitter's 50 Ω input, and the lead to the DAQ's `exciter` input."
+        say(
+            "In capture `{name}` the exciter carried {found}, so the unit cannot be judged. Check the "
+            "generator, its cable to the transmitter's 50 Ω input, and the lead to the DAQ's `exciter` "
+            "input.",
+            name=capture.name,
+            found=found,
+        )
     )
 
 

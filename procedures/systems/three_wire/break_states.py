@@ -140,5 +140,5 @@ def _held_outputs(timeline: ToneTimeline, broken: State, label: str, open_s: flo
     release_s = timeline.config.settings.vehicle_release_s
     if not held:
         late_s = timeline.capture.event_s(label) - open_s - release_s
-        require_on_time(late_s, f"its reading of the vehicle's outputs ({broken.where})")
+        require_on_time(late_s, say("its reading of the vehicle's outputs ({where})", where=broken.where))
     return {say("{name} for {ms:g} ms", name=name, ms=release_s * 1e3) for name in held - broken.outputs}

@@ -151,8 +151,14 @@ class ToneTimeline:
         edges_s = np.intersect1d(edges_s, changes_s[np.diff(changes_s, prepend=-1.0) > _BOUNCE_MAX_S])
         if edges_s.size != count:
             raise RigError(
-                f"The relays' auxiliary contacts {'closed' if rising else 'opened'} {edges_s.size} times in capture "
-                f"`{self.capture.name}`, not {count}. Check the clocked line `contact`."
+                say(
+                    "The relays' auxiliary contacts {which} {size} times in capture `{name}`, not "
+                    "{count}. Check the clocked line `contact`.",
+                    which=say("closed") if rising else say("opened"),
+                    size=edges_s.size,
+                    name=self.capture.name,
+                    count=count,
+                )
             )
         return edges_s
 

@@ -120,8 +120,11 @@ def readings(capture: Capture, start_s: float, end_s: float) -> list[set[str]]:
     ]
     if not found:
         raise RigError(
-            f"The computer was too late to read the vehicle's outputs inside the section, in capture "
-            f"`{capture.name}`. Close other programs, or lower `speed_m_s` in the plan."
+            say(
+                "The computer was too late to read the vehicle's outputs inside the section, in capture "
+                "`{name}`. Close other programs, or lower `speed_m_s` in the plan.",
+                name=capture.name,
+            )
         )
     return found
 

@@ -20,6 +20,7 @@ from procedures.metrology.ratio import Ratio
 from procedures.systems.three_wire.laboratory import COUPLINGS, SWEPT_TONE
 from procedures.systems.three_wire.settings import BREAKS, Config
 from procedures.systems.three_wire.wording import SECTION
+from reports.phrases import say
 
 DWELL_S = 0.06
 _BANDWIDTH_HZ = 200.0
@@ -42,8 +43,11 @@ def ratio(
     least_v = config.settings.drive_v * port_ohm / (port_ohm + SOURCE_OHM)  # with the port shorted
     if np.abs(source).min() < least_v / 2:
         raise RigError(
-            f"The generator's drive did not reach `source` in capture `{capture.name}`. Check the cable from "
-            "output 1 to the fixture, and the one from `source` to the DAQ."
+            say(
+                "The generator's drive did not reach `source` in capture `{name}`. Check the cable from "
+                "output 1 to the fixture, and the one from `source` to the DAQ.",
+                name=capture.name,
+            )
         )
     each = capture.phasor(signal)[chosen] / source
     independent = terms.independent_samples(each.size, capture)

@@ -127,8 +127,11 @@ def _injected_s(capture: Capture, fault: Injection) -> float:
     edges_s, closed = capture.edges_s("fault_contact"), capture.line("fault_contact")
     if closed[0] or not closed[-1]:
         raise RigError(
-            f"The line `fault_contact` did not follow relay `{fault.relay}`, so the fault cannot be timed. "
-            "Check the relay's spare contact, and wiring.clocked in the fixture file."
+            say(
+                "The line `fault_contact` did not follow relay `{relay}`, so the fault cannot be timed. "
+                "Check the relay's spare contact, and wiring.clocked in the fixture file.",
+                relay=fault.relay,
+            )
         )
     return float(edges_s[0])
 
@@ -142,8 +145,13 @@ def _check_injected(capture: Capture, drawing: Drawing, fault: Injection, inject
     spans = np.concatenate([size_v[frames < -0.5], size_v[(frames > 1) & (frames < 3)]])
     if spans.min() > max(0.8 * spans.max(), drawing.ground.check_mv / 2e3):
         raise RigError(
-            f"Block {fault.block + 1}'s check signal did not change when relay `{fault.relay}` was energised, so "
-            "no fault was injected. Check the relay's working contact, and wiring.relays in the fixture file."
+            say(
+                "Block {block}'s check signal did not change when relay `{relay}` was energised, so no "
+                "fault was injected. Check the relay's working contact, and wiring.relays in the fixture "
+                "file.",
+                block=fault.block + 1,
+                relay=fault.relay,
+            )
         )
 
 

@@ -175,6 +175,10 @@ class Immunity(SystemStep[Settings, Drawing]):
         signal_gain = np.abs(heard).sum() / (_CARRIER_SHARE * self.settings.drive_v * signal.sum())
         if abs(off_db := 20 * math.log10(max(tone_gain / signal_gain, 1e-6))) > _ARRIVES_DB:
             raise RigError(
-                f"The interfering tone reaches the antenna {off_db:+.0f} dB from what is drawn. Check that generator "
-                "output 2 drives the interference loop, and that the loop lies as the fixture's [interferer] says."
+                say(
+                    "The interfering tone reaches the antenna {off_db:+.0f} dB from what is drawn. Check "
+                    "that generator output 2 drives the interference loop, and that the loop lies as the "
+                    "fixture's [interferer] says.",
+                    off_db=off_db,
+                )
             )

@@ -238,7 +238,11 @@ def _loop_start_s(config: Config, sim: Simulation, capture: Capture, shape: Coup
         gain = np.vdot(model, heard).real / np.vdot(model, model).real
         misfit = np.linalg.norm(heard - gain * model) / np.linalg.norm(model)
         if misfit > _MISFIT or not 0.89 < gain < 1.12:
-            found = f"a pass unlike the one sent ({misfit:.1%} misfit, at {gain:.0%} of its level)"
+            found = say(
+                "a pass unlike the one sent ({misfit:.1%} misfit, at {gain:.0%} of its level)",
+                misfit=misfit,
+                gain=gain,
+            )
             raise stimulus.undelivered(capture, found)
     return start_s
 

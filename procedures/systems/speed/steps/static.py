@@ -91,9 +91,13 @@ class StaticSignals(SpeedStep):
             own_dbc, dbc = DB_PER_NEPER * math.log(own), DB_PER_NEPER * math.log(share)
             if own_dbc > data.accuracy.distortion_dbc:
                 raise RigError(
-                    f"The rig's own second harmonic of f1 is {own_dbc:.0f} dBc, and with m = 2 "
-                    f"it falls on f2. The bench allows {data.accuracy.distortion_dbc:g} dBc. Lower the "
-                    "plan's drive_v, or have the generator serviced."
+                    say(
+                        "The rig's own second harmonic of f1 is {own_dbc:.0f} dBc, and with m = 2 it "
+                        "falls on f2. The bench allows {distortion_dbc:g} dBc. Lower the plan's drive_v, "
+                        "or have the generator serviced.",
+                        own_dbc=own_dbc,
+                        distortion_dbc=data.accuracy.distortion_dbc,
+                    )
                 )
             # The rig's harmonic adds to the DUT's in an unknown phase, so it may hide as much as its own size.
             budget: terms.Budget = {
@@ -174,9 +178,13 @@ def _drift(capture: Capture) -> MeasuredValue:
     try:
         own = measure_lock(capture.time_s, capture.phasor("exciter", 1), capture.phasor("exciter", 0), m)
     except NoSignal as error:
-        raise stimulus.undelivered(capture, f"no steady pair of carriers ({error})") from None
+        raise stimulus.undelivered(
+            capture, say("no steady pair of carriers ({error})", error=error)
+        ) from None
     if abs(own.drift_hz) > _EXCITER_DRIFT_HZ + 4 * own.uncertainty_hz:
-        raise stimulus.undelivered(capture, f"carriers that drift apart at {own.drift_hz:.3g} Hz")
+        raise stimulus.undelivered(
+            capture, say("carriers that drift apart at {drift_hz:.3g} Hz", drift_hz=own.drift_hz)
+        )
     try:
         lock = measure_lock(
             capture.time_s, capture.phasor("antenna_current", 1), capture.phasor("antenna_current", 0), m
