@@ -18,9 +18,9 @@ from procedures.metrology.accuracy import BenchAccuracy
 from procedures.metrology.measurement import Limit, MeasuredValue, MeasurementSpec
 from procedures.metrology.verdicts import apply_limits
 from procedures.metrology.worst_case import largest
-from reports.certificate.subject import role as role_name
 from reports.phrases import both, joined, say
 from reports.record import Measurement, Omission
+from reports.roles import role_name
 
 NAME = "self-test"
 _DRIVE_V, _RANGE_V, _BANDWIDTH_HZ, _LISTEN_S = 3.0, 5.0, 1e3, 0.04
@@ -66,7 +66,7 @@ class SelfTest(Step):
     It requires no role of its own: it proves as much as the open instruments allow, and `omissions` names the rest.
     """
 
-    title = "Self-test"
+    title = say("Self-test")
 
     def __init__(self, procedures: Sequence[tuple[Fixture, BenchRequirements]]) -> None:
         self._channels = sorted({n for fixture, _ in procedures for n in fixture.wiring.analog.values()})

@@ -12,6 +12,7 @@ from reports.certificate.issuing import Issue
 from reports.certificate.written import WrittenPlan, WrittenStep
 from reports.phrases import joined, say
 from reports.record import OPERATOR_CHECKS, PlanControl, Site
+from reports.roles import role_name
 from reports.rounding import shown
 
 
@@ -95,7 +96,7 @@ def _standing(control: PlanControl, site: Site) -> tuple[str, blocks.Tone, Block
 
 
 def _named(roles: Sequence[str]) -> str:
-    return joined(map(subject.role, roles)) or say("none")
+    return joined(map(role_name, roles)) or say("none")
 
 
 def _equipment(plan: WrittenPlan, bench: Sequence[Equipment]) -> list[Block]:

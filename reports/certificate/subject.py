@@ -11,15 +11,6 @@ from reports.record import OPERATOR_CHECKS, Chart, DecisionRule, Omission, Secti
 
 _MOST_MARKS = 24
 
-_ROLES = {
-    "generator": say("generator"),
-    "digitizer": say("digitizer"),
-    "encoder": say("encoder"),
-    "digital_inputs": say("digital inputs"),
-    "switchboard": say("switchboard"),
-    "carriage": say("carriage"),
-    "meter": say("meter"),
-}
 _RULES = {
     "guard-band": say(
         "Guard bands as in ILAC-G8:09/2019, as wide as the expanded uncertainty U. A result passes "
@@ -39,11 +30,6 @@ def decision_rule(rule: DecisionRule) -> list[Block]:
         "probability of about 95 %, and the certificate gives each result's coverage factor k. Counts have none."
     )
     return [blocks.heading(say("Decision rule")), blocks.paragraph(joined((_RULES[rule], scope), " "))]
-
-
-def role(name: str) -> str:
-    """A user's own role goes by its name."""
-    return _ROLES.get(name, name)
 
 
 def revised(name: str, revision: str) -> str:

@@ -11,6 +11,7 @@ from reports.certificate.blocks import NOT_STATED, Block, Cell, Fact, heading, m
 from reports.control.plans import Resolved
 from reports.phrases import joined, say
 from reports.record import Instrument, Measurement, Record, ReportItem, Section, Table
+from reports.roles import role_name
 from reports.rounding import sentence, shown
 from reports.signing.manifest import Manifest
 
@@ -282,7 +283,7 @@ def instrument_row(instrument: Instrument, record: Record) -> list[str]:
     name = " ".join(dict.fromkeys((instrument.maker, instrument.model))).strip()
     number = instrument.calibration_certificate or NOT_STATED
     return [
-        subject.role(instrument.role),
+        role_name(instrument.role),
         name,
         instrument.serial,
         instrument.firmware,

@@ -22,6 +22,7 @@ from reports.certificate import logo
 from reports.errors import NotUsable
 from reports.phrases import say
 from reports.record import added_field
+from reports.roles import role_name
 from rig.bench.builtin import BUILT_IN, DEFAULTS, Absent, HostPort, NiDaqDriver, NiSwitchboardDriver
 from rig.bench.driver import Driver, Required
 
@@ -141,7 +142,7 @@ class BenchFile(_Settings):
 
 def label(table: str) -> str:
     """An instrument's name in messages and on the certificate."""
-    return "DAQ" if table == "daq" else table
+    return "DAQ" if table == "daq" else role_name(table) if "_" not in table else table
 
 
 def _filled(table: str, driver: Driver | type[Driver]) -> list[str]:

@@ -101,13 +101,15 @@ def _close(store: Store, run_id: str, benches: "_Benches") -> Record | None:
     no_bench = record.emulation or record.recording
     done = "" if no_bench else benches.make_safe(record.bench, f"run {run_id}")
     if benches.in_copy:
-        message = joined((COPIED_WHILE_OPEN, _LEFT_ALONE if done is None else done), " ").strip()
+        message = joined(
+            filter(None, (COPIED_WHILE_OPEN, _LEFT_ALONE if done is None else done.strip())), " "
+        )
     else:
         done = _TAKEN if done is None else done
         message = say("The run was cut off by a kill or a power cut. {done}Test the unit again.", done=done)
     with alive(store, run_id):
         ending = {"outcome": "ABORTED", "message": message, "finished": datetime.now(UTC)}
-        store.finish(record.model_copy(update=ending))
+        store.finish(record.model_copy(update=ending).with_phrases())
     return store.record(run_id)
 
 

@@ -82,7 +82,11 @@ def open_daq(
         return _Card(device, identity, channels, max(card.ai_voltage_rngs), card.ai_max_multi_chan_rate)
 
     a, b = (name if name.startswith("/") else f"/{device}/{name}" for name in (encoder_a, encoder_b))
-    daq = NiDaq(link, link.call(f"DAQ {device}, connecting", inspect), _Encoder(encoder_step_m, a, b))
+    daq = NiDaq(
+        link,
+        link.call(say("DAQ {device}, connecting", device=device), inspect),
+        _Encoder(encoder_step_m, a, b),
+    )
     try:
         daq._begin()
     except BaseException:

@@ -330,8 +330,8 @@ class _Bins:
             (
                 reference_power < 0.1 * np.median(reference_power[on_line]),
                 lambda place: say(
-                    "The reference fades near {place}. Check that --signal and --reference are not swapped, and that the "
-                    "line was driven throughout.",
+                    "The reference fades near {place}. Check that --signal and --reference are not swapped, "
+                    "and that the line was driven throughout.",
                     place=place,
                 ),
             ),
@@ -347,8 +347,8 @@ class _Bins:
             (
                 spread > max(0.35 * np.percentile(np.abs(ratio), 90), 4 * np.median(spread)),
                 lambda place: say(
-                    "The signal near {place} changed while the position did not. The encoder lost counts there, its wheel "
-                    "slipped while backing up, or the antenna was disturbed. Record the pass again.",
+                    "The signal near {place} changed while the position did not. The encoder lost counts there, "
+                    "its wheel slipped while backing up, or the antenna was disturbed. Record the pass again.",
                     place=place,
                 ),
             ),

@@ -208,7 +208,7 @@ class _Survey:
         budget_m = {source: each[own] for source, each in fitted.budget_m.items()}
         speed = np.interp(position_m, trace.position_m, trace.speed_m_s)
         # The count is uncertain by half a step at the origin, and by as much again at the crossing.
-        budget_m["encoder"] = ones * self._resolution_m / np.sqrt(6)
+        budget_m[say("encoder")] = ones * self._resolution_m / np.sqrt(6)
         budget_m[say("antenna pitch")] = ones * self._model.null_shift_m(accuracy.pitch_deg) / np.sqrt(3)
         budget_m[say("channel delay")] = speed * accuracy.delay_ms / 1e3 / np.sqrt(3)
         if not self._setup.mark:
@@ -219,7 +219,7 @@ class _Survey:
         )
         correct = wheel.through_marks(self._setup, self._readings, self._ahead_m, known)
         position_m = correct(position_m)
-        budget_m["marks"] = correct.uncertainty_m(position_m)
+        budget_m[say("marks")] = correct.uncertainty_m(position_m)
         return position_m, budget_m, correct.scale
 
     def _add_wheel(self, budget_m: dict[str, Floats], drawn_m: Floats, error_m: Floats) -> float:

@@ -76,9 +76,9 @@ def fit(
     per_offset_m = narrow.pull / np.abs(narrow.slope)
     own = np.abs(((wide.offset - leakage) * np.exp(-1j * np.angle(narrow.slope))).real)
     budget_m = {
-        "noise": np.hypot(narrow.shift_noise_m, narrow.shift_m.real),
-        "interference": beyond(np.maximum(quadrature_m, nearby_m), narrow.shift_noise_m),
-        "leakage": spread * per_offset_m,
+        say("noise"): np.hypot(narrow.shift_noise_m, narrow.shift_m.real),
+        say("interference"): beyond(np.maximum(quadrature_m, nearby_m), narrow.shift_noise_m),
+        say("leakage"): spread * per_offset_m,
         say("steel and sway"): beyond(own, wide.offset_noise) * per_offset_m / np.sqrt(3),
     }
     # The fit's own figure is blind to reversals much wider than its window.
