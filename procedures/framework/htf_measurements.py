@@ -8,7 +8,6 @@ from typing import Any
 from procedures.framework.htf import htf
 from procedures.metrology.measurement import Limit, MeasurementSpec
 from procedures.metrology.verdicts import accepts, decide, expectation
-from reports.phrases import say
 from reports.record import DecisionRule, Diagnosis, Measurement
 from reports.rounding import sentence
 
@@ -82,10 +81,7 @@ class StepDiagnoser:
     def __init__(
         self, key: str, names: Sequence[str], findings: Callable[[], tuple[list[Measurement], Sequence[str]]]
     ) -> None:
-        members = {
-            say("FAILED_{index}", index=index): say("{name} failed", name=name)
-            for index, name in enumerate(names)
-        }
+        members = {f"FAILED_{index}": f"{name} failed" for index, name in enumerate(names)}
         results = htf.DiagResultEnum("StepDiagnosis", members | {"CAUSE": f"{key}: cause"})
         failed = dict(zip(names, results, strict=False))
         self.any_failed = htf.DiagnosisCondition.on_any(*failed.values())

@@ -80,10 +80,10 @@ class DaqLink:
             model, serial, simulated = device.product_type, device.serial_num, device.is_simulated
             version = ".".join(map(str, System(self._options("")).driver_version))
             return Identity(
-                say("National Instruments"),
+                "National Instruments",
                 model,
                 f"{serial:08X}",
-                say("NI-DAQmx {version}", version=version),
+                f"NI-DAQmx {version}",
                 simulated,
             )
 
@@ -137,7 +137,7 @@ def _within(seconds: float, work: Callable[[], T], doing: str) -> T:
         except BaseException as error:
             outcome.set_exception(error)
 
-    threading.Thread(target=run, name=say("nidaqmx call"), daemon=True).start()
+    threading.Thread(target=run, name="nidaqmx call", daemon=True).start()
     if not wait([outcome], seconds).done:
         raise no_answer(doing, None, seconds)
     return outcome.result()
