@@ -89,7 +89,7 @@ def code_items(drawing: Drawing, passes: Sequence[DecodedPass]) -> list[ReportIt
             say("Pass"),
             say("Due"),
             say("Reference"),
-            say("Unit"),
+            say("The unit"),
             say("Speed changes"),
             say("To 1.5 (%)"),
             say("To 0.75 (%)"),
