@@ -14,7 +14,7 @@ from reports import omissions
 from reports.certificate import blocks, calibration, subject, trace, wording
 from reports.certificate.blocks import NOT_STATED, Block, Cell, Fact, Tone, heading, moment, notice, paragraph
 from reports.certificate.issuing import Issue, Issued, issue_document
-from reports.certificate.order import Entry, Filed, Order
+from reports.certificate.order import Entry, Filed, Order, same_text
 from reports.certificate.typeset import Attached
 from reports.control.plans import Resolved
 from reports.control.standing import WORDS
@@ -77,6 +77,7 @@ def _about(order: Order) -> dict[str, Any]:
                 "accepted": each.may_ship,
                 "run_id": each.standing.run.run_id,
                 "outcome": each.standing.run.outcome,
+                "plan_changed": each.standing.run.plan_changed,
                 **filed(each.certificate),
             }
             for each in order.entries
@@ -167,8 +168,7 @@ def _notices(order: Order, held: Sequence[Sequence[Entry]]) -> list[Block]:
             serials=_listed(order.left_out),
         )
         found.append(notice(text, "doubt"))
-    sources = [record for each in order.entries for record in each.sources]
-    if uncalibrated := [each.job.serial for each in sources if calibration.notices(each)]:
+    if uncalibrated := [e.standing.serial for e in order.entries if any(map(calibration.notices, e.sources))]:
         text = say(
             "The rig was not calibrated for these units, whose certificates say what was assumed: {serials}.",
             serials=_listed(uncalibrated),
@@ -213,7 +213,7 @@ def _remarks(entry: Entry, order: Order) -> str:
         found.append(say("Its last run was a rig check, which releases no unit"))
     if run.plan != standing.plan:
         found.append(say("Decided by a later run of plan {plan}", plan=run.plan))
-    if run.order != order.query.order:
+    if not same_text(run.order, order.query.order or ""):
         found.append(say("Decided by a run under another order, or none"))
     last = standing.runs[-1] if standing.runs else run
     if last.run_id != run.run_id and last.outcome in ("ERROR", "ABORTED", "RUNNING"):

@@ -2,13 +2,16 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
+
+from sqlalchemy import select
 
 from reports.certificate.editions import checked_pdf, issue
-from reports.control.standing import Standing, standings
+from reports.control.standing import Standing, standing, standings
 from reports.errors import Damaged, NotUsable
 from reports.record import Record
-from reports.store import Edition, Query, Store
+from reports.store import Edition, Query, Store, schema
 from reports.store.history import DAMAGED, folded
 
 MOST_UNITS = 500
@@ -58,7 +61,8 @@ class Order:
 
 def gather(store: Store, query: Query, *, may_issue: bool = True) -> Order:
     """With `may_issue`, a finished run that has no certificate yet gets one."""
-    runs = [each for each in store.runs(query) if each.replay_of is None]
+    queries = _spellings(store, query)
+    runs = [each for one in queries for each in store.runs(one) if each.replay_of is None]
     tests = [each for each in runs if each.population in ("production", "training")]
     if not tests:
         raise NotUsable(f"No unit has been tested under {_named(query)}. Check it against the history.")
@@ -67,17 +71,53 @@ def gather(store: Store, query: Query, *, may_issue: bool = True) -> Order:
     serials = {serial for serial, _ in kept}
     if len(serials) > MOST_UNITS:
         raise NotUsable(f"A dossier holds up to {MOST_UNITS} units, and this has {len(serials)}. {_FEWER}")
+    found = {
+        key: each
+        for one in queries
+        for each in standings(store, one)
+        if each.run.simulated == simulated and each.run.population != "survey"
+        if (key := (folded(each.serial), each.plan)) in kept
+    }
     entries, size = [], 0
-    for each in standings(store, query):
-        is_test = each.run.simulated == simulated and each.run.population != "survey"
-        if is_test and (folded(each.serial), each.plan) in kept:
-            entries.append(entry := _entry(store, each, may_issue=may_issue))
-            size += sum(len(one.pdf) for one in (entry.certificate, *entry.earlier) if one)
-            if size > LARGEST_MB * 1e6:
-                raise NotUsable(f"A dossier holds up to {LARGEST_MB} MB of certificates. {_FEWER}")
+    for each in (*found.values(), *_not_passed_elsewhere(store, found)):
+        entries.append(entry := _entry(store, each, may_issue=may_issue))
+        size += sum(len(one.pdf) for one in (entry.certificate, *entry.earlier) if one)
+        if size > LARGEST_MB * 1e6:
+            raise NotUsable(f"A dossier holds up to {LARGEST_MB} MB of certificates. {_FEWER}")
     entries.sort(key=lambda each: _in_counting_order(each.standing.serial))
     left_out = sorted({each.serial for each in runs if folded(each.serial) not in serials})
     return Order(query, entries, simulated, left_out)
+
+
+def same_text(one: str, other: str) -> bool:
+    """Letter case, character width and outer spaces don't make another order, part or lot."""
+    return folded(one).strip() == folded(other).strip()
+
+
+def _spellings(store: Store, query: Query) -> list[Query]:
+    """The query in each way that its order, part and lot were typed, so that no unit is lost to that."""
+    typed: list[list[str | None]] = []
+    with store.database.reading() as connection:
+        for column, wanted in (("order_number", query.order), ("part", query.part), ("lot", query.lot)):
+            used = connection.scalars(select(schema.runs.c[column]).distinct()) if wanted else ()
+            typed.append([each for each in used if each and same_text(each, wanted or "")] or [wanted])
+    return [replace(query, order=order, part=part, lot=lot) for order, part, lot in product(*typed)]
+
+
+def _not_passed_elsewhere(store: Store, found: dict[tuple[str, str], Standing]) -> Iterator[Standing]:
+    """These units' failures and concessions under plans that were run only under another order, or none."""
+    shown = {each.run.run_id for each in found.values()}
+    failed = {attempt.run_id for each in found.values() for attempt in each.failures}
+    others = {
+        (folded(run.serial), run.plan): run
+        for each in found.values()
+        for run in each.runs
+        if run.run_id in failed
+    }
+    for key, run in others.items():
+        if key not in found and (other := standing(store, run)).run.run_id in failed - shown:
+            shown.add(other.run.run_id)
+            yield other
 
 
 def _in_counting_order(serial: str) -> str:

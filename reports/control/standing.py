@@ -80,14 +80,32 @@ class History:
         return [each for each in runs if each.run_id in self.failed]
 
     def telling(self, runs: list[RunSummary]) -> list[RunSummary]:
-        """Those that say something of the unit. A rig's error does not, nor a run stopped before any failure."""
-        return [each for each in runs if each.outcome == "PASS" or each.run_id in self.failed]
+        """Those that say something of the unit. A rig's error does not, nor a run stopped before any failure.
+
+        Nor does a PASS as a reference unit, after a failure as a product: a check of the rig clears no unit.
+        """
+        told, held = set(self.failed), set()
+        for each in self.runs:
+            is_check = each.population == "reference"
+            if each.run_id in self.failed and not is_check:
+                held.add(each.plan)
+            elif each.outcome == "PASS" and not (is_check and each.plan in held):
+                told.add(each.run_id)
+                held.discard(each.plan)
+        return [each for each in runs if each.run_id in told]
 
     def overturning(self, run_id: str, plan: str) -> RunSummary | None:
-        """The newest later failure that voids this run: any under its plan, or another plan's that still stands."""
+        """The newest later failure that voids this run: any under its plan, or another plan's that still stands.
+
+        One under another plan stands until that plan is passed, or the failure is accepted on concession.
+        """
         later = self.telling(self.after(run_id))
         latest = {each.plan: each for each in later}
-        found = [each for each in self.failures(later) if each.plan == plan or latest[each.plan] is each]
+        found = [
+            each
+            for each in self.failures(later)
+            if each.plan == plan or (latest[each.plan] is each and not each.concession)
+        ]
         return found[-1] if found else None
 
 
@@ -116,7 +134,8 @@ def standing(store: Store, run: RunSummary) -> Standing:
     history = History.of(store, run.serial, simulated=run.simulated, survey=run.population == "survey")
     own = [each for each in history.runs if each.plan == run.plan] or [run]
     deciding = (history.telling(own) or own)[-1]
-    deciding = history.overturning(deciding.run_id, deciding.plan) or deciding
+    if deciding.concession or deciding.run_id not in history.failed:
+        deciding = history.overturning(deciding.run_id, deciding.plan) or deciding
     concession = concession_in(store.decisions(deciding.run_id))
     state: State = "not judged"
     if deciding.outcome == DAMAGED:

@@ -14,7 +14,7 @@ from procedures.framework.retest import Carried, carried_over
 from reports import settings
 from reports.control import plans, standing
 from reports.errors import NotUsable
-from reports.record import Answer, Job, Record, Retest
+from reports.record import Answer, Calibration, Job, Record, Retest
 from reports.store import Store, rows
 
 _WHOLE = "Test the whole unit again."
@@ -67,10 +67,18 @@ class PartialRetest:
         }
         return given.model_copy(update=kept | {"reference_unit": was.reference_unit})
 
-    def require_same_kind(self, *, simulated: bool) -> None:
+    def require_same_kind(self, calibration: Calibration | None, *, simulated: bool) -> None:
+        """The one certificate cites one calibration, or says that there was none, for all its results."""
         if simulated != self.earlier.is_simulated:
             raise InputError(
                 f"Of this run and run {self.earlier.run_id}, only one is on a real bench. {_WHOLE}"
+            )
+        was, now = (
+            each and (each.rig, each.number, each.time) for each in (self.earlier.calibration, calibration)
+        )
+        if was != now:
+            raise InputError(
+                f"The rig's calibration is not the one that run {self.earlier.run_id} had. {_WHOLE}"
             )
 
     def recorded(self, keys: Sequence[str]) -> Retest | None:
@@ -111,7 +119,11 @@ def partial_retest(
     same_systems = earlier.systems == {name: system.version for name, system in plan.systems.items()}
     if plans.Resolved.of(earlier).digest != resolved(plan).digest or not same_systems:
         raise InputError(f"Plan {plan.name} is no longer exactly what run {last.run_id} used. {_WHOLE}")
-    return PartialRetest(earlier, carried_over(plan, earlier, asked.also))
+    # A run since may have found a result wrong before the rig's error ended it. The older PASS can't stand for that.
+    since = (store.record(each.run_id) for each in history.after(last.run_id) if each.plan == plan.name)
+    doubted = {m.name for each in since for m in each.measurements if m.verdict in ("FAIL", "INCONCLUSIVE")}
+    known = {spec.name for each in plan.steps for spec in each.step.measures}
+    return PartialRetest(earlier, carried_over(plan, earlier, [*asked.also, *(doubted & known)]))
 
 
 def require_repair_note(store: Store, earlier: Record, asked: Retesting) -> None:

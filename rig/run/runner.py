@@ -209,7 +209,7 @@ class _Attempt:
             bench = corrected(connection.bench, calibration) if calibration else connection.bench
             check_requirements(plan, bench)
             if self._retest:
-                self._retest.require_same_kind(simulated=_is_simulated(config, connection))
+                self._retest.require_same_kind(calibration, simulated=_is_simulated(config, connection))
             record = self._begin(config, connection, calibration)
             raw = executor = None
             try:

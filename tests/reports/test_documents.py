@@ -16,7 +16,7 @@ from reports.certificate import logo, order
 from reports.certificate.editions import concede, issue
 from reports.control.standing import note_repair
 from reports.errors import NotUsable
-from reports.record import Calibration, Job, Omission, Setup, Site, TermBasis
+from reports.record import Calibration, Job, Omission, PlanControl, Setup, Site, TermBasis
 from tests.reports.samples import START, finished, keep, measurement, section
 from tests.reports.test_certificate import pages
 
@@ -195,6 +195,52 @@ def test_a_dossier_says_all_passed_only_if_all_did(store, tested, dossier):
     tested("D", "ERROR", lot="L-4")
     statuses = [pages(dossier("--lot", f"L-{n}")[0])[0].split("PO-7 ")[1][:10] for n in (1, 2, 3, 4)]
     assert statuses == ["ALL PASSED", "CONCESSION", "NOT ACCEPT", "NOT ACCEPT"]
+
+
+def test_no_other_plan_order_or_rig_check_hides_a_failure(looprig, store, dossier):
+    def ran(serial, plan, outcome="PASS", order="PO-7", **job):
+        job = Job(serial=serial, order=order, **job)
+        return keep(store, outcome=outcome, minute=store.count(), job=job, plan_name=plan).run_id
+
+    def waive(run_id):
+        concede(store, run_id, "Approver 1", ["crossing_error_max_mm"], "Letter 12.")
+
+    ran("HALF", "a", "FAIL")
+    waive(ran("HALF", "b", "FAIL"))
+    first = ran("BOTH", "a", "FAIL")
+    waive(ran("BOTH", "b", "FAIL"))
+    waive(first)
+    ran("BEFORE", "b", "FAIL", order="")
+    ran("BEFORE", "a")
+    ran("CHECK", "a")
+    ran("CHECK", "b", "FAIL", order="")
+    ran("CHECK", "b", order="", reference_unit=True)
+    ran("CLEARED", "b", "FAIL", order="")
+    ran("CLEARED", "b", order="")
+    ran("CLEARED", "a")
+    ran("WIDE", "a", "FAIL", order="ｐｏ-７ ")
+    path, about = dossier()
+    assert {(each["serial"], each["plan"]): each["standing"] for each in about["units"]} == {
+        ("HALF", "a"): "failed",
+        ("HALF", "b"): "concession",
+        ("BOTH", "a"): "concession",
+        ("BOTH", "b"): "concession",
+        ("BEFORE", "a"): "retested",
+        ("BEFORE", "b"): "failed",
+        ("CHECK", "a"): "failed",
+        ("CLEARED", "a"): "retested",
+        ("WIDE", "a"): "failed",
+    }
+    assert len({each["run_id"] for each in about["units"]}) == 9
+    assert "Do not ship these units: BEFORE, CHECK, HALF, WIDE." in pages(path)[0]
+    assert looprig("unit", "status", "CHECK", "--data", store.folder)[1].count(": Failed") == 2
+
+
+def test_verify_names_a_dossiers_unit_whose_plan_had_changed(looprig, store, dossier):
+    keep(store, job=Job(serial="A", order="PO-7"), control=PlanControl(changed=True))
+    path, about = dossier()
+    assert about["units"][0]["plan_changed"]
+    assert "passed, PLAN CHANGED" in looprig("verify", path, "--data", store.folder)[1]
 
 
 def test_a_dossier_cites_the_rigs_calibration_or_says_that_there_was_none(store, dossier):

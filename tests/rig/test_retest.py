@@ -1,20 +1,23 @@
 """Partial retests, concessions and released plans, through the command line."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 from pypdf import PdfReader
 
+from fixtures.files.datafile import InputError
 from procedures.framework.plan import load_plan
 from procedures.framework.replay import replay
 from procedures.framework.retest import carried_over
 from reports import quality
-from reports.record import Job
+from reports.record import Calibration, Job
 from reports.store import Query
 from rig.run.control import Retesting
 from rig.run.runner import Request, run
 from rig.simulation.emulation import Emulation
+from tests.reports.samples import START
 from tests.reports.test_order_and_damage import alter
 
 BLOCK = Path(__file__).parents[2] / "benchmarks" / "short_plans" / "block.toml"
@@ -158,6 +161,23 @@ def test_what_a_gate_skipped_is_measured_and_old_data_is_never_mixed_with_new(sh
     assert "box/noise" in mixed["message"]
     assert shop.retest("--also", "box/noise", Timing="as noise", Noise=9)["outcome"] == "FAIL"
     assert set(shop.retest()["carried"]) == {"supply", "ratio"}
+
+
+def test_a_result_that_failed_before_a_rig_error_is_not_taken_from_an_older_run(shop):
+    shop.run(Noise=9)
+    spoilt = shop.run(Supply=9, Timing=[])
+    assert spoilt["outcome"] == "ERROR"
+    assert shop.retest(Supply=9)["outcome"] == "FAIL"
+
+
+def test_a_retest_needs_the_same_calibration(shop, store):
+    shop.run(Noise=9)
+    empty = {key: {} for key in ("standard", "settings", "mounting", "accuracy", "amplifiers")}
+    figures = {"home_mm": 0, "gap_mm": 0, "frequency_hz": 3e4, "span_mm": (0, 1), "corrections": []}
+    made = Calibration(number=1, rig="Rig 1", time=START, by="", **empty, **figures)
+    request = Request(load_plan(str(shop.plan)), Job(serial="A-1"), Emulation(), retest=Retesting("R7", "Op"))
+    with pytest.raises(InputError, match="calibration is not the one"):
+        run(replace(request, calibration=made), store)
 
 
 def test_a_retest_needs_the_same_unit_the_same_plan_and_an_intact_record(shop, store):

@@ -117,5 +117,6 @@ def show_statement(statement: "Statement", signed: "Signed", *, as_json: bool) -
             print(f"  {name.replace('_', ' ').capitalize():<16}{words}")
     for unit in units:
         held = "" if unit["accepted"] else ", NOT ACCEPTED"
+        held += ", PLAN CHANGED under a used revision" * unit.get("plan_changed", False)
         print(one_line(f"  {'Unit':<16}{unit['serial']} under {unit['plan']}: {unit['standing']}{held}"))
     return 0
