@@ -78,6 +78,8 @@ def right_causes():
         "code-receiver-slow": (line.SLOW_RECEIVER, ""),
         "code-threshold-off": (point_code.THRESHOLD, ""),
         "code-output-stuck": (point_code.STUCK_BIT, "bit 2"),
+        "data-demodulator-detuned": (point_code.DEMODULATOR, ""),
+        "data-demodulator-slow": (point_code.SLOW_DATA, ""),
         "block-short-cable": (block.SHORT_CABLE, ""),
         "block-wrong-number": (block.WRONG_NUMBER, "block 2"),
         "block-weak-echo": (block.ECHO_LEVEL, "whole unit"),
@@ -129,17 +131,18 @@ def make(options):
     from reports.store import Store
     from rig.run.runner import Request, run
     from rig.simulation.emulation import Emulation
-    from rig.simulation.models import defects_of
+    from rig.simulation.models import defects_for
 
     rng = np.random.default_rng(options.seed)
     names = options.systems
     plans = {name: load_plan(name if options.full else str(SHORT_PLANS / f"{name}.toml")) for name in names}
-    wanted = {name: options.units or len(defects_of(name)) for name in names}
+    defects = {name: defects_for(plan.procedures[0].fixture) for name, plan in plans.items()}
+    wanted = {name: options.units or len(defects[name]) for name in names}
     queues = {name: [] for name in names}
     with Store(options.data) as store:
         while any(wanted.values()):
             for name in [name for name in names if wanted[name]]:
-                queues[name] = queues[name] or list(rng.permutation(defects_of(name)))
+                queues[name] = queues[name] or list(rng.permutation(defects[name]))
                 defect, size = queues[name].pop(), None
                 if defect.size is not None:
                     low, high = defect.sizes

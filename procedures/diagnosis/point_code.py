@@ -34,6 +34,16 @@ STUCK_BIT = Cause(
     say("that stage of the receiver's output register"),
     say("read out a code with a 0 there, and one with a 1"),
 )
+DEMODULATOR = Cause(
+    say("a data demodulator that misreads a good signal"),
+    say("the demodulator's delay line, its setting of phases and its output lines"),
+    say("send a plain carrier, and adjust the delay line until the phase detector reads no step"),
+)
+SLOW_DATA = Cause(
+    say("a data demodulator whose output is late"),
+    say("the demodulator's filter and output buffer"),
+    say("send one step of phase, and time the output on a scope"),
+)
 
 _LEVELS = {"data": "data_level_error_db", "code": "code_level_error_db"}
 _LOST = {
@@ -72,6 +82,11 @@ def diagnose(seen: Evidence) -> Iterator[Cause]:
         yield line.ANTENNA_LEVEL.whole(say("the levels of both carriers are wrong"))
     elif not faults and seen.passed(_REVERSALS, "code_read_errors"):
         yield from _receiver(seen, passes)
+    if seen.passed(_LEVELS["data"]) and not erred:
+        if seen.failed(name := "data_output_error_rate"):
+            yield DEMODULATOR.whole(say("the reference receiver reads the bits that the unit does not"), name)
+        elif seen.failed(name := "data_output_delay_ms"):
+            yield SLOW_DATA.whole(say("its bits are right, but {ms:.1f} ms late", ms=seen.value(name)), name)
 
 
 def _crossings(seen: Evidence, passes: Sequence[DecodedPass]) -> Iterator[Cause]:

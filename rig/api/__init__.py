@@ -3,7 +3,7 @@
 docs/reference/python.md describes each. Whatever is slow to import is imported when it is first used.
 """
 
-from fixtures.dut_models.model import Defect, DutModel, Response, Stimulus, Tone
+from fixtures.dut_models.model import Defect, DutModel, Only, Response, Stimulus, Tone
 from fixtures.files.datafile import InputError, Spec
 from fixtures.files.fixture import Fixture, Outline
 from fixtures.physics.field import mutual_h
@@ -64,6 +64,7 @@ __all__ = [
     "MeterReading",
     "MeterRequest",
     "Move",
+    "Only",
     "Outline",
     "Plan",
     "Record",

@@ -111,8 +111,8 @@ def emulated_trial(laboratory: Laboratory, seed: int, place: tuple[int, int, int
     """
     _, operator, part = place
     plan, defects = laboratory.plan_of(*laboratory.systems), dict[str, float]()
-    for system in laboratory.systems:
-        drawn = draw_defects(system, np.random.default_rng([seed + part, 3]), plan.systems)
+    for procedure in plan.procedures:
+        drawn = draw_defects(procedure.fixture, np.random.default_rng([seed + part, 3]), plan.systems)
         defects |= {name: _SMALL * size for name, size in drawn.items() if size is not None}
     sizes = {name: defect.sizes for name, (_, defect) in known_defects(plan.systems, plan.systems).items()}
     defects = {name: size for name, size in defects.items() if sizes[name][0] <= size <= sizes[name][1]}

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from rig.qualification.laboratory import Laboratory
-from rig.simulation.emulation import Emulation, known_defects
+from rig.simulation.emulation import Emulation
+from rig.simulation.models import defects_for
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,7 @@ class Row:
 def defects(laboratory: Laboratory) -> list[tuple[str, str]]:
     """Each with its system first."""
     plan = laboratory.plan_of(*laboratory.systems)
-    return [(system, name) for name, (system, _) in known_defects(plan.systems, plan.systems).items()]
+    return [(p.name, each.name) for p in plan.procedures for each in defects_for(p.fixture, plan.systems)]
 
 
 def row(laboratory: Laboratory, seed: int, defect: tuple[str, str]) -> Row:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fixtures.files.fixture import Fixture
 from procedures.framework.catalog import NO_SYSTEMS, Systems
 from procedures.framework.posed_steps import PosedStep
 from procedures.metrology.measurement import Limit
@@ -14,7 +15,7 @@ from procedures.metrology.verdicts import decide
 from reports.record import Measurement
 from rig.qualification.laboratory import Laboratory
 from rig.simulation.emulation import Emulation
-from rig.simulation.models import defects_of, dut_for
+from rig.simulation.models import defects_for, dut_for
 
 _DEFECT_COUNT_ODDS = (0.15, 0.7, 0.15)  # of none, one and two
 _SIZELESS_WEIGHT = 0.3  # such a defect is far from any limit, so it teaches less
@@ -41,9 +42,11 @@ class Trial:
     truth: Mapping[str, Truth]
 
 
-def draw_defects(system: str, rng: np.random.Generator, own: Systems = NO_SYSTEMS) -> dict[str, float | None]:
+def draw_defects(
+    drawing: Fixture, rng: np.random.Generator, own: Systems = NO_SYSTEMS
+) -> dict[str, float | None]:
     """Up to two random defects. Sizes run from 0 to 1.2 times the default, and so straddle the limits."""
-    defects = defects_of(system, own)
+    defects = defects_for(drawing, own)
     if not defects:
         return {}
     weights = np.array([_SIZELESS_WEIGHT if defect.size is None else 1.0 for defect in defects])
@@ -63,7 +66,9 @@ def trial(laboratory: Laboratory, seed: int) -> Trial:
     """One random unit of one of the plan's systems."""
     system = laboratory.systems[seed % len(laboratory.systems)]
     plan = laboratory.plan_of(system)
-    emulation = Emulation(seed, draw_defects(system, np.random.default_rng([seed, 2]), plan.systems))
+    emulation = Emulation(
+        seed, draw_defects(plan.procedures[0].fixture, np.random.default_rng([seed, 2]), plan.systems)
+    )
     record = laboratory.examine(plan, emulation)
     unit = dut_for(plan.procedures[0].fixture, emulation.defects, seed, plan.systems)
     truth: Mapping[str, Truth]

@@ -41,6 +41,7 @@ from rig.run.control import PartialRetest, Retesting, Witnessed
 from rig.run.recovery import alive, recover
 from rig.run.site import site_of
 from rig.simulation.emulation import Emulation
+from rig.simulation.models import require_applicable
 
 _LOG = logging.getLogger(__name__)
 
@@ -91,6 +92,9 @@ def run(
     Raises StoreError if the run cannot even be listed. Whatever else goes wrong is in the record.
     """
     request.plan.check_serial(request.job.serial)
+    if isinstance(request.bench, Emulation):
+        for procedure in request.plan.procedures:
+            require_applicable(request.bench.defects, procedure.fixture, request.plan.systems)
     part = request.plan.part_for(request.job.part)
     request = replace(request, job=request.job.model_copy(update={"part": part}))
     recover(store)

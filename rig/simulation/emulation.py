@@ -46,7 +46,8 @@ def parse_defects(texts: Iterable[str], among: Systems | None = None) -> dict[st
         if name not in known:
             everywhere = known_defects()
             if name in everywhere:
-                raise InputError(f"--defect {name}: only plan {everywhere[name][0]} has it. Run that plan.")
+                system, defect = everywhere[name]
+                raise InputError(f"--defect {name}: only plan {defect.plan(system)} has it. Run that plan.")
             raise InputError(f"--defect {name}: unknown defect. {suggest(name, known)}")
         defect = known[name][1]
         chosen[name] = _size(defect, size_text) if has_size else None

@@ -2,7 +2,7 @@
 
 import importlib
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,21 @@ def defects_of(system: str, own: Systems = NO_SYSTEMS) -> tuple[Defect, ...]:
     return tuple(getattr(_model(system, own), "DEFECTS", ()))
 
 
+def defects_for(drawing: Fixture, own: Systems = NO_SYSTEMS) -> tuple[Defect, ...]:
+    """Those of its system's defects that a unit of this drawing can have."""
+    return tuple(each for each in defects_of(drawing.system, own) if each.applies_to(drawing))
+
+
+def require_applicable(names: Collection[str], drawing: Fixture, own: Systems = NO_SYSTEMS) -> None:
+    """Refuse a defect in a part that this drawing lacks: it would pass unseen."""
+    for defect in defects_of(drawing.system, own) if names else ():
+        if defect.name in names and defect.only and not defect.applies_to(drawing):
+            raise InputError(
+                f"--defect {defect.name}: needs a fixture with {defect.only.having}, and `{drawing.name}` has "
+                f"none. Run plan {defect.plan(drawing.system)}."
+            )
+
+
 def build_dut(
     drawing: Fixture, defects: Mapping[str, float | None], rng: np.random.Generator, own: Systems = NO_SYSTEMS
 ) -> DutModel:
@@ -31,7 +46,7 @@ def build_dut(
             f"System `{drawing.system}` has no model to emulate. Name real instruments with --bench"
         )
     sizes = {}
-    for defect in defects_of(drawing.system, own):
+    for defect in defects_for(drawing, own):
         if defect.name in defects:
             chosen = defects[defect.name]
             sizes[defect.name] = (defect.size or 1.0) if chosen is None else chosen

@@ -17,6 +17,7 @@ from rig.bench.file import BenchFile, label, load_bench
 from rig.bench.lock import IN_USE, BenchInUse, UnsafeMark
 from rig.simulation.emulation import Emulation, check_rig_faults, known_defects, parse_defects
 from rig.simulation.lab import parse_lab
+from rig.simulation.models import require_applicable
 from rig.station import views
 from rig.station.errors import Refused
 from rig.station.feed import Feed
@@ -95,6 +96,8 @@ class StationBench:
                     f"The training defect is in the {system} unit, which plan {plan.name} does not test. "
                     "Choose another plan, or have an engineer clear the defect on the Bench page."
                 )
+        for procedure in plan.procedures if plan else ():
+            require_applicable(training.defects, procedure.fixture, {procedure.name: procedure.system})
         seed, lab = zlib.crc32(serial.encode()), parse_lab(training.lab.split())
         return Emulation(seed, training.defects, training.rig_faults, training.pace, lab=lab)
 

@@ -3,13 +3,15 @@
 import pytest
 
 from benchmarks.diagnosis import judged
-from procedures.framework.catalog import systems
+from procedures.framework.catalog import load_fixture, systems
 from procedures.framework.plan import load_plan
 from procedures.framework.replay import replay
-from rig.simulation.models import defects_of
+from rig.simulation.models import defects_for, defects_of
 
 DEFECTS = [
-    pytest.param(system, d, id=f"{system}:{d.name}") for system in systems() for d in defects_of(system)
+    pytest.param(system, d, id=f"{system}:{d.name}")
+    for system in systems()
+    for d in defects_for(load_fixture(system))
 ]
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from fixtures.systems.point_code import FIXTURE, Drawing
 from procedures.framework.step import Step
 from procedures.framework.system import System
-from procedures.systems.point_code import preflight
+from procedures.systems.point_code import demodulated, preflight
 from procedures.systems.point_code.dut_outputs import BY_LINE
 from procedures.systems.point_code.settings import Settings
 from procedures.systems.point_code.steps import data_link, stepped_passes
@@ -24,7 +24,7 @@ def _steps(settings: Settings, drawing: Drawing) -> list[Step]:
 
 SYSTEM = System(
     name="point-code",
-    version=2,
+    version=3,
     title=say("Point code and data link"),
     method=say(
         "Start-stop frames are sent by differential PSK on the first carrier throughout, and the plain second "
@@ -34,7 +34,7 @@ SYSTEM = System(
         "bound. The encoder places each reversal. Margins are those of each interval's time to the thresholds of "
         "1.5 and 0.75 times the one before, at the plan's changes of speed. The envelope is the change of speed at "
         "which a bit would first be lost. The unit's own outputs, where wired, are compared with the reference "
-        "decoder on every pass. "
+        "decoder on every pass, and its data output with the bits sent. "
         "Not covered: the outer half of the line beyond each end crossing, and levels other than between "
         "the crossings at the widest gap. Where the ground transmits, the code carrier's level rests on the "
         "calibration of generator output 2, which the self-test cannot reach."
@@ -47,6 +47,7 @@ SYSTEM = System(
     settings=Settings,
     measures=(
         *data_link.MEASURES,
+        *demodulated.MEASURES,
         *stepped_passes.MEASURES,
         *(s for specs in BY_LINE.values() for s in specs),
     ),

@@ -10,7 +10,7 @@ from fixtures.systems.point_code import Drawing
 from procedures.framework.forecast import lost_reversal, require_readable
 from procedures.framework.system import BY_PLAN, BenchRequirements, LeftOut
 from procedures.framework.track import require_short_pass, track_requirements
-from procedures.systems.point_code import motion, stimulus
+from procedures.systems.point_code import demodulated, motion, stimulus
 from procedures.systems.point_code.decoding import read_codes
 from procedures.systems.point_code.dut_outputs import BY_LINE
 from procedures.systems.point_code.settings import (
@@ -64,6 +64,8 @@ def omissions(settings: Settings, drawing: Drawing) -> Iterator[LeftOut]:
         yield what, BY_PLAN
     for gap_mm in sorted(set(settings.gaps_mm) - {each.gap_mm for each in passes}):
         yield say("The code at a gap of {gap_mm:g} mm", gap_mm=gap_mm), BY_PLAN
+    for spec in () if drawing.data_outputs else demodulated.MEASURES:
+        yield spec, say("the unit's {line} output is not wired in the fixture", line="data_clock")
     for line, specs in BY_LINE.items():
         if line not in drawing.wiring.clocked:
             yield from (

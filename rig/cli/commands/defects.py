@@ -24,7 +24,7 @@ def _list(options: argparse.Namespace) -> int:
             [
                 {
                     "name": defect.name,
-                    "plan": system,
+                    "plan": defect.plan(system),
                     "caught_by": defect.caught_by,
                     "description": defect.description,
                     "size": defect.size,
@@ -43,7 +43,9 @@ def _list(options: argparse.Namespace) -> int:
         column.overflow = "fold"
     for system, defect in found:
         size = "" if defect.size is None else f"={defect.size:g} {defect.unit}"
-        table.add_row(defect.name + size, system, defect.description, "\n".join(defect.caught_by))
+        table.add_row(
+            defect.name + size, defect.plan(system), defect.description, "\n".join(defect.caught_by)
+        )
     console().print(table, "")
     return _list_lab(options)
 

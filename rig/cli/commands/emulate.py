@@ -41,6 +41,7 @@ def _serve(options: argparse.Namespace) -> int:
         from rig.simulation.emulated_bench import EmulatedBench
         from rig.simulation.emulation import known_defects
         from rig.simulation.lab import IMPERFECTIONS
+        from rig.simulation.models import require_applicable
 
         emulation = emulation_from(options)
         emulation = replace(emulation, generator=options.generator, pace=1.0 if options.real_time else None)
@@ -50,6 +51,8 @@ def _serve(options: argparse.Namespace) -> int:
                 "`looprig run`."
             )
         fixture = load_fixture(options.fixture) if options.fixture else None
+        if fixture is not None:
+            require_applicable(emulation.defects, fixture)
         bench = EmulatedBench(emulation)
         if fixture is not None:
             bench.world.mount(fixture)
@@ -59,7 +62,8 @@ def _serve(options: argparse.Namespace) -> int:
             print(f"DAQ        {bench.daq.address} (NI gRPC: Dev1 and Dev2)")
             print(f"Meter      {bench.meter.address}")
             for name in emulation.defects:
-                print(f"Defect     {name}, which only plan {known_defects()[name][0]} will meet")
+                system, defect = known_defects()[name]
+                print(f"Defect     {name}, which only plan {defect.plan(system)} will meet")
             for name, size in emulation.lab.items():
                 print(f"Laboratory {name}={size:g} {IMPERFECTIONS[name].unit}")
             print(f"Ready. Use --bench {options.bench} in another terminal. Ctrl-C stops this.", flush=True)

@@ -84,11 +84,12 @@ class PointCodeStep(SystemStep[Settings, Drawing]):
             )
 
     def _capture(self, bench: Session, name: str, start_m: float, moves: list[Move], **notes: Any) -> None:
-        """Reset the DUT's receiver, if its relay is wired, and capture the moves from `start_m`."""
+        """Set and reset the DUT's receiver, where its relays are wired, and capture the moves from `start_m`."""
         gap_m, resets = moves[0].gap_m, "reset" in self.drawing.wiring.relays
         bench.goto(start_m, gap_m)
-        if resets:
-            bench.switch({"reset": True})
+        relays = {relay: each == notes["phases"] for each, relay in self.drawing.phase_relays.items()}
+        if relays := relays | ({"reset": True} if resets else {}):
+            bench.switch(relays)
         with bench.capture(name, self._listen(gap_m), gap_mm=round(gap_m * 1e3, 6), **notes) as recorder:
             recorder.wait(_WARM_UP_S)
             if resets:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fixtures.physics.field import Floats
 from fixtures.systems.point_code import Drawing
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
@@ -19,7 +20,7 @@ from procedures.metrology.error_rate import error_bound
 from procedures.metrology.measurement import MeasuredValue, count_spec, no_value, size_spec
 from procedures.metrology.stretch_level import level_error_db
 from procedures.metrology.worst_case import largest
-from procedures.systems.point_code import motion, plots, stimulus
+from procedures.systems.point_code import demodulated, motion, plots, stimulus
 from procedures.systems.point_code.settings import Settings, ends_m, tested_phases
 from procedures.systems.point_code.steps import PointCodeStep
 from reports.phrases import say
@@ -45,7 +46,13 @@ class DataLink(PointCodeStep):
         super().__post_init__()
         bounds = (BOUNDS[phases] for phases in tested_phases(self.settings, self.drawing))
         self.measures, self.captures = (
-            (DATA_LEVEL, CODE_LEVEL, *bounds, FRAMES),
+            (
+                DATA_LEVEL,
+                CODE_LEVEL,
+                *bounds,
+                FRAMES,
+                *(demodulated.MEASURES if self.drawing.data_outputs else ()),
+            ),
             len(self.passes(judging_data=True)),
         )
 
@@ -67,6 +74,12 @@ class DataLink(PointCodeStep):
             shares = [each.noise_share * (spec is DATA_LEVEL and data.version > 1) for each in receptions]
             steady = list(zip(captures, shares, strict=False))
             values[spec] = largest(_levels(self.settings, self.drawing, steady, tone, data.accuracy))
+        if self.drawing.data_outputs:
+            judged = [
+                demodulated.judge(self.drawing, capture, each.symbols_s, each.sent)
+                for capture, each in zip((*captures, *ridden), receptions, strict=True)
+            ]
+            values |= zip(demodulated.MEASURES, map(largest, zip(*judged, strict=True)), strict=True)
         rows = Rows(
             [
                 say("Phases"),
@@ -97,6 +110,8 @@ class _Reception:
     frames_lost: int
     steps: dpsk.Phasors
     noise_share: float  # the captured noise power over the carrier's
+    symbols_s: Floats
+    sent: dpsk.Bits
 
     @property
     def bound(self) -> float:
@@ -110,9 +125,8 @@ def _receive(drawing: Drawing, capture: Capture) -> _Reception:
         capture.phasor(drawing.signals[0])[moving], capture.rate_hz, drawing.baud, phases
     )
     wrong = dpsk.errors(received.bits, stimulus.message(phases), phases)
-    wrong_s = (
-        capture.time_s[moving][0] + received.time_s[np.flatnonzero(wrong) // dpsk.bits_per_symbol(phases)]
-    )
+    symbols_s = capture.time_s[moving][0] + received.time_s
+    wrong_m = capture.position_at(symbols_s[np.flatnonzero(wrong) // dpsk.bits_per_symbol(phases)]).tolist()
     sent = received.bits ^ wrong
     start = first_rest(sent)
     due, came = ({}, {}) if start is None else (unframed(sent[start:]), unframed(received.bits[start:]))
@@ -123,7 +137,7 @@ def _receive(drawing: Drawing, capture: Capture) -> _Reception:
         float(strays_rad @ strays_rad) / max(strays_rad.size, 1) * capture.noise_bandwidth_hz / drawing.baud
     )
     return _Reception(
-        phases, wrong.size, capture.position_at(wrong_s).tolist(), len(due), lost, received.steps, noise_share
+        phases, wrong.size, wrong_m, len(due), lost, received.steps, noise_share, symbols_s, sent
     )
 
 
