@@ -89,6 +89,11 @@ def right_causes():
         "block-early-release": (block.EARLY_RELEASE, ""),
         "block-no-supervision": (block.NO_SUPERVISION, ""),
         "block-power-up-glitch": (block.POWER_UP, ""),
+        "block-lossy-cable": (block.LOSSY_CABLE, "block 2"),
+        "block-narrow-slots": (block.WEAK_LEAKAGE, "block 2"),
+        "block-covered-slot": (block.COVERED_SLOT, "block 2"),
+        "block-bad-termination": (block.HYBRID, "block 2"),
+        "block-unbalanced-hybrid": (block.HYBRID, "block 2"),
     }
 
 

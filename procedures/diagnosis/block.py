@@ -61,6 +61,26 @@ POWER_UP = Cause(
     say("the controller's reset circuit, and the outputs' pull-downs"),
     say("watch an output on a scope while switching the power off and on"),
 )
+LOSSY_CABLE = Cause(
+    say("a leaky cable that loses too much along its length"),
+    say("that cable's jacket and connectors, for water or a crush"),
+    say("measure its loss from end to end with a network analyser"),
+)
+COVERED_SLOT = Cause(
+    say("a slot of a leaky cable that is covered or damaged"),
+    say("the cable and its clamps there"),
+    say("remove any metal from that place, and sweep again"),
+)
+WEAK_LEAKAGE = Cause(
+    say("a leaky cable that radiates too little"),
+    say("that cable's type, and whether its slots face the antennas"),
+    say("put another block's cable in its place"),
+)
+HYBRID = Cause(
+    say("a hybrid that is out of balance with its cable"),
+    say("that hybrid's balance resistor, and the cable's termination"),
+    say("put a 50 Ω load in the cable's place: if the leak stays, the hybrid is at fault"),
+)
 
 _DELAY, _LEAD, _LAG = "block_output_delay_max_ms", "block_check_in_lead_min_mm", "block_check_out_lag_min_mm"
 _MISSED, _EXTRA, _RESPONSE = "block_outputs_missed", "block_outputs_extra", "block_fault_response_max_ms"
@@ -68,7 +88,7 @@ _ECHO = "block_echo_level_error_db"
 
 
 def diagnose(seen: Evidence) -> Iterator[Cause]:
-    for rules in (_sent, _received, _controller):
+    for rules in (_leaky_cable, _sent, _received, _controller):
         if found := list(rules(seen)):
             yield from found
             return
@@ -80,6 +100,25 @@ def _block(seen: Evidence, block: int) -> tuple[str, float]:
 
 def _db(volts: np.ndarray, drawn_v: float) -> float:
     return 20 * float(np.log10(np.abs(volts).mean() / drawn_v + 1e-9))
+
+
+def _leaky_cable(seen: Evidence) -> Iterator[Cause]:
+    """A weak transmitter on the vehicle looks like a high coupling loss, but in every block."""
+    for name, cause, signs in (
+        ("block_hybrid_isolation_db", HYBRID, say("its transmitter leaks into its receiver")),
+        ("block_fading_depth_db", COVERED_SLOT, say("the echo fades deeply there")),
+        ("block_cable_loss_db_m", LOSSY_CABLE, say("the echo weakens along the cable")),
+        ("block_coupling_loss_50_db", WEAK_LEAKAGE, say("the echo is weak all along that cable")),
+    ):
+        if (
+            seen.failed(name)
+            and not np.isnan(seen.value(name))
+            and (at_m := seen.results[name].position_m) is not None
+        ):
+            block = int(np.searchsorted(seen.drawing.boundaries_m[1:-1], at_m))
+            if cause is not WEAK_LEAKAGE or not any(each.cause == ECHO_LEVEL.cause for each in _sent(seen)):
+                yield cause.at(_block(seen, block)[0], at_m, signs)
+                return
 
 
 def _sent(seen: Evidence) -> Iterator[Cause]:

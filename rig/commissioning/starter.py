@@ -5,10 +5,12 @@ import re
 from pathlib import Path
 
 from fixtures.files.datafile import InputError, suggest
+from fixtures.systems.block import LEAKY_FIXTURE
 from procedures.framework.catalog import plan_path, system_named, systems
 from rig.bench.file import BenchFile
 
 PLACEHOLDER = "CHANGE-ME"
+_OTHER_FIXTURES = {"block-leaky": LEAKY_FIXTURE}  # by the built-in plan that tests each
 
 _FIXTURE_HEAD = """\
 # Your unit's drawing. After each edit, run `looprig check fixture.toml` and look at the picture.
@@ -36,9 +38,9 @@ _PLAN_FOOT = """
 
 def starter_files(system: str) -> dict[str, str]:
     """The text of each file, by its name."""
-    if system not in systems():
-        raise InputError(f"--system {system}: unknown system. {suggest(system, systems())}")
-    if (fixture := system_named(system).fixture) is None:
+    if system not in (known := [*systems(), *_OTHER_FIXTURES]):
+        raise InputError(f"--system {system}: unknown system. {suggest(system, known)}")
+    if (fixture := _OTHER_FIXTURES.get(system) or system_named(system).fixture) is None:
         raise InputError(f"--system {system}: it has no default fixture to start from. See its own manual.")
     plan = plan_path(system).read_text(encoding="utf-8")
     plan = re.sub(r"(?m)^revision = .*\n", "", plan, count=1)

@@ -7,18 +7,18 @@ from procedures.framework.step import Step
 from procedures.framework.system import System
 from procedures.systems.block import preflight
 from procedures.systems.block.settings import Settings
-from procedures.systems.block.steps import injected_faults, passes, static
+from procedures.systems.block.steps import injected_faults, leaky_cable, passes, static
 from procedures.systems.block.steps.injected_faults import InjectedFaults
+from procedures.systems.block.steps.leaky_cable import LeakyCable
 from procedures.systems.block.steps.passes import Passes
 from procedures.systems.block.steps.static import StaticSignals
 from reports.phrases import say
 
-_STEPS = (StaticSignals, Passes, InjectedFaults)
-
 
 def _steps(settings: Settings, drawing: Drawing) -> list[Step]:
     preflight.check(settings, drawing)
-    return [step(settings, drawing) for step in _STEPS]
+    cable = [LeakyCable] if drawing.leaky_cable else []
+    return [step(settings, drawing) for step in (StaticSignals, *cable, Passes, InjectedFaults)]
 
 
 SYSTEM = System(
@@ -42,8 +42,15 @@ SYSTEM = System(
     model="fixtures.dut_models.block",
     diagnose="procedures.diagnosis.block",
     settings=Settings,
-    measures=(*static.MEASURES, *passes.MEASURES, *passes.SCATTERS, *injected_faults.MEASURES),
+    measures=(
+        *static.MEASURES,
+        *leaky_cable.MEASURES,
+        *passes.MEASURES,
+        *passes.SCATTERS,
+        *injected_faults.MEASURES,
+    ),
     steps=_steps,
     requirements=preflight.requirements,
     omissions=preflight.omissions,
+    forecast=preflight.forecast,
 )

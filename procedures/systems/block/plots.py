@@ -24,7 +24,7 @@ def levels(decoded: DecodedPass) -> Chart:
     sizes_mv = [np.add.reduceat(np.abs(emf_v), starts) / counts * 1e3 for emf_v in decoded.emf_v]
     traces = [series(say("Block {block}", block=n), x, size.round(2)) for n, size in enumerate(sizes_mv, 1)]
     for block in range(drawing.count):
-        berth_m = np.linspace(*drawing.berth_m(block), 8)
+        berth_m = np.linspace(*drawing.berth_m(block), 60 if drawing.leaky_cable else 8)
         drawn_mv = [1e3 * drawing.echo_v(block, at_m, capture.notes["gap_mm"] / 1e3) for at_m in berth_m]
         traces.append(as_drawn(berth_m * 1e3, drawn_mv, say("Echo as drawn")))
     marks = [

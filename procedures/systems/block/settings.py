@@ -109,14 +109,25 @@ def parked_m(drawing: Drawing, block: int) -> float:
     return sum(drawing.berth_m(block)) / 2
 
 
+def sweep_m_s(settings: Settings, drawing: Drawing) -> float:
+    """Along a leaky cable: slow enough for four bits at each place where its coupling is measured."""
+    edges_m = drawing.coupling_edges_m(0)
+    return min(max(settings.speeds_m_s), float(edges_m[1] - edges_m[0]) * drawing.radio.baud / 4)
+
+
 def peak_v(settings: Settings, drawing: Drawing) -> float:
     """The highest level at any cable's tap: both ground signals, and the echo at the smallest gap."""
     steady_v, gap_m = (
         (drawing.ground.transmitter_mv + drawing.ground.check_mv) / 1e3,
         min(settings.gaps_mm) / 1e3,
     )
+
+    def echo_v(block: int) -> float:
+        if drawing.leaky_cable:
+            return float(drawing.echoes_v(block, drawing.coupling_edges_m(block), gap_m).max())
+        return drawing.echo_v(block, parked_m(drawing, block), gap_m)
+
     return max(
-        drawing.tap_gain(block, drawing.radio.ground_hz)
-        * (steady_v + drawing.echo_v(block, parked_m(drawing, block), gap_m))
+        drawing.tap_gain(block, drawing.radio.ground_hz) * (steady_v + echo_v(block))
         for block in range(drawing.count)
     )

@@ -50,6 +50,7 @@ SCATTERS = (
     size_spec("block_check_in_scatter_ms", say("Check-in's timing, standard deviation"), "ms", since=2),
     size_spec("block_check_out_scatter_ms", say("Check-out's timing, standard deviation"), "ms", since=2),
 )
+_BEAT_BITS = 8
 _LEADS, _LAGS, _OUTPUTS = MEASURES[2:4], MEASURES[4:6], MEASURES[7:10]
 
 
@@ -180,6 +181,10 @@ def _switching(decoded: DecodedPass) -> list[Discrepancy]:
         # 0.7 of the weaker signal, so half of that is the threshold.
         size_v = np.abs(decoded.emf_v[block][inside])
         weaker_v = min(drawing.ground.check_mv / 1e3, float(size_v.mean()))
+        if drawing.leaky_cable:  # its fading takes many bits, and a beat only two
+            width = min(size_v.size, round(_BEAT_BITS * capture.rate_hz / drawing.radio.baud))
+            smooth_v = np.convolve(size_v, np.full(width, 1 / width), "valid")
+            size_v = size_v[width // 2 :][: smooth_v.size] - smooth_v
         if size_v.std() >= 0.35 * weaker_v:
             text = say("block {block}'s echo beats with a check signal, or is missing,", block=block + 1)
             discrepancies.append(decoded.discrepancy(text, capture.time_s[inside][0]))
