@@ -75,6 +75,8 @@ def _address(
 
 def _block(drawing: block.Drawing, gap_mm: float, given: Conditions) -> Iterator[Link]:
     """Each block's number at the rear antenna, and the echo as the EMF at the near end that would equal it."""
+    if drawing.leaky_cable:
+        raise OutsideModel("leaky_cable: only loops can be predicted. Run its plan on the emulated bench")
     if given.drive_v or given.bandwidth_hz:
         raise OutsideModel(
             "--drive, --bandwidth: a block drawing gives its own levels and baud. Leave these out"

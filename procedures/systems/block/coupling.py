@@ -45,7 +45,11 @@ class Sweep:
         )
         if counts.min() < 3:
             raise RigError(
-                f"In capture `{capture.name}` the encoder skipped part of block {block + 1}. Check the encoder."
+                say(
+                    "In capture `{name}` the encoder skipped part of block {block}. Check the encoder.",
+                    name=capture.name,
+                    block=block + 1,
+                )
             )
         mean_v = np.maximum(total_v / counts, FLOOR_V)
         independent = terms.independent_samples(int(np.median(counts)), capture)

@@ -115,8 +115,12 @@ def _isolation(drawing: Drawing, data: StepData, block: int) -> MeasuredValue:
     isolation_db = 20 * math.log10(sent_v / HYBRID_SHARE / leaked_v)
     if abs(20 * math.log10(sent_v / leaked_v)) < _MOVED_DB:
         raise RigError(
-            f"Block {block + 1}'s tap did not change when relay `{HYBRID_RELAY}` was energised. "
-            "Check that relay, and wiring.relays in the fixture file."
+            say(
+                "Block {block}'s tap did not change when relay `{relay}` was energised. "
+                "Check that relay, and wiring.relays in the fixture file.",
+                block=block + 1,
+                relay=HYBRID_RELAY,
+            )
         )
     budget = terms.noise_db(sizes_v[1], leaked_v, terms.independent_samples(sizes_v[1].size, captures[1]))
     floor_db = 10 * math.log10(1 + float(sizes_v[1].var()) / leaked_v**2)
