@@ -21,7 +21,7 @@ def fixture_charts(fixture: Fixture, gap_m: float) -> list[Chart]:
         along, across = zip(*((x * 1e3, y * 1e3) for x, y in outline.breaks_m.values()), strict=True)
         wires.append(series("opened by a relay", along, across, "points"))
     signals = [series(label, position_m * 1e3, henries * 1e9) for label, henries in couplings_h.items()]
-    charts = [
+    return [
         Chart(
             title=f"{fixture.name}, from above",
             x_label=_TRACK,

@@ -95,6 +95,12 @@ def test_loops_know_nothing_of_the_cable(looprig):
     assert {each["name"] for each in listed if each["plan"] == "block-leaky"} == names
 
 
+def test_predict_does_not_take_the_cable_for_a_loop(looprig):
+    status, _, error = looprig("predict", str(LEAKY_FIXTURE), "--gap", "20")
+    assert status
+    assert "only loops can be predicted" in " ".join(error.split())
+
+
 def test_init_writes_a_plan_for_the_cable(looprig, tmp_path):
     assert looprig("init", str(tmp_path / "mine"), "--system", "block-leaky")[0] == 0
     assert {spec.name for spec in MEASURES} <= set(load_plan(str(tmp_path / "mine/plan.toml")).required)
