@@ -116,20 +116,15 @@ class Link(ABC):
         return length_m, margin_db
 
     def longest_m(self) -> float | None:
-        """The length at which the drawn line, made longer, first has no margin; or made shorter, first has some.
+        """The length at which a growing line first loses its margin. Standing waves may give it back further on.
 
-        0 if no length down to a hundredth of the drawn one has any, and None if all that are tried have.
+        0 if no length has any, and None if it is never lost.
         """
         length_m, margin_db = self.by_length
-        drawn = int(np.searchsorted(length_m, self.length_m))
-        if margin_db[drawn] > 0:
-            if not (failing := np.flatnonzero(margin_db[drawn:] <= 0)).size:
-                return None
-            last = drawn + failing[0] - 1
-        elif (working := np.flatnonzero(margin_db[:drawn] > 0)).size:
-            last = working[-1]
-        else:
-            return 0.0
+        works = margin_db > 0
+        if not (lost := np.flatnonzero(works[:-1] & ~works[1:])).size:
+            return None if works.any() else 0.0
+        last = lost[0]
         return float(np.interp(0, -margin_db[last : last + 2], length_m[last : last + 2]))
 
 

@@ -46,7 +46,9 @@ class PairLink(Link):
         )
 
         self._lumped = False
-        if hz <= validity.LUMPED_HZ_MAX and not (beyond_a_bench(line) or makers_figure(line)):
+        if hz <= validity.LUMPED_HZ_MAX and not (
+            beyond_a_bench(line) or beyond_a_bench(antenna) or makers_figure(line)
+        ):
             ratio = self.current_a(self.judged_m) * (SOURCE_OHM + line.loop_ohm(hz))
             self._lumped = True
             if (off := float(np.abs(ratio - 1).max())) > 0.01:

@@ -10,6 +10,7 @@ from procedures.prediction.prediction import Case
 from reports.record import Chart, HeatMap, Mark, ReportItem, Series
 
 _NULLS_SHOWN, _CURVES_MAX = 16, 6
+_MARGIN = "Margin (dB, cut at −40)"
 _DEEPEST_DB = -40.0  # a lower margin says only that there is no signal, and would flatten the rest
 
 
@@ -34,11 +35,9 @@ def plots(cases: Sequence[Case]) -> Iterator[ReportItem]:
         _series(name, link.judged_m, link.margin_db(link.judged).clip(_DEEPEST_DB))
         for name, link in links.items()
     ]
-    yield _along(
-        f"Margin over {needed}, away from nulls and ends: {worst.name}", "Margin (dB)", margins, none
-    )
+    yield _along(f"Margin over {needed}, away from nulls and ends: {worst.name}", _MARGIN, margins, none)
 
-    longest = min(ranked[0].links, key=lambda link: link.longest_m() or np.inf)
+    longest = min(ranked[0].links, key=lambda link: np.inf if (m := link.longest_m()) is None else m)
     index, reach_m = ranked[0].links.index(longest), longest.longest_m()
     curves = []
     for case in shown:
@@ -48,7 +47,7 @@ def plots(cases: Sequence[Case]) -> Iterator[ReportItem]:
     yield Chart(
         title=f"Least margin on a line of another length: {longest.name}",
         x_label="Length (m)",
-        y_label="Margin (dB)",
+        y_label=_MARGIN,
         series=curves,
         marks=[none, Mark(axis="x", at=longest.length_m, label="as drawn")],
     )
@@ -76,14 +75,14 @@ def _envelope(cases: Sequence[Case], none: Mark) -> ReportItem:
             title=title,
             x_label="Offset (mm)",
             y_label="Gap (mm)",
-            value_label="Margin (dB)",
+            value_label=_MARGIN,
             x=offsets_mm,
             y=gaps_mm,
             values=[[margin_db[gap, offset] for offset in offsets_mm] for gap in gaps_mm],
         )
     label, x = ("Gap (mm)", gaps_mm) if len(gaps_mm) > 1 else ("Offset (mm)", offsets_mm)
     curve = Series(label="Margin", x=x, y=[margin_db[key] for key in sorted(margin_db)])
-    return Chart(title=title, x_label=label, y_label="Margin (dB)", series=[curve], marks=[none])
+    return Chart(title=title, x_label=label, y_label=_MARGIN, series=[curve], marks=[none])
 
 
 def _named(case: Case) -> str:

@@ -16,8 +16,8 @@ from procedures.prediction.validity import OutsideModel
 CASES_MAX = 200
 _POINTS_USUAL, _POINTS_MAX = 250_000, 1_000_000  # listed positions, times links, times cases
 _LENGTH_CRITERION = (
-    "the drawn line, with its termination and its weakest coupling, is lengthened until its margin is first lost "
-    f"somewhere, or shortened until it first has one. Lines of up to {SEARCHED_M / 1e3:g} km or 200 dB are tried"
+    "a line of this kind, with this termination and this weakest coupling, is lengthened until it first loses its "
+    f"margin somewhere. Lines from a hundredth of the drawn one to {SEARCHED_M / 1e3:g} km or 200 dB are tried"
 )
 
 
@@ -72,7 +72,7 @@ def positions_mm(cases: Sequence[Case], step_mm: float | None) -> Floats:
 
 def summary(drawing: Fixture, cases: Sequence[Case]) -> dict[str, Any]:
     """The margin, the greatest speed and the longest line: of each link, each case and the whole."""
-    each = [
+    each: list[dict[str, Any]] = [
         {"gap_mm": case.gap_mm, "offset_mm": case.offset_mm, **_least(links), "links": links}
         for case in cases
         for links in [[_link(link) for link in case.links]]

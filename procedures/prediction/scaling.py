@@ -22,13 +22,14 @@ _LENGTHS = (
 )
 _RATIOS = (
     *("crossing_count_error", "sway_loss_max_db", "level_error_max_db", "plateau_error_max_db"),
+    *("address_count_errors", "address_bit_errors", "addresses_missed", "addresses_false"),
     *("address_bit_margin_min", "address_level_error_max_db", "coupling_error_max_db"),
     *("code_margin_after_short_pct", "code_margin_after_long_pct", "code_envelope_low", "code_envelope_high"),
     *("code_level_error_db", "data_level_error_db", "speed_line_level_error_db"),
     *("block_ground_level_error_db", "block_echo_level_error_db"),
 )
 # The errors against the drawing that add up to the error in a link's level, by the start of the link's name.
-_LEVEL_ERRORS = {
+_LEVEL_ERRORS: dict[str, dict[str, tuple[str, ...]]] = {
     "phase-reversal": {"": ("line_current_error_db", "plateau_error_max_db")},
     "address": {"": ("address_level_error_max_db",) * 2},  # it bounds the current and the antenna apart
     "point-code": {"code": ("code_level_error_db",), "data": ("data_level_error_db",)},
@@ -50,7 +51,7 @@ _REASONS = (
         "It depends on the electronics' delays and thresholds and on the speed, which do not scale with the line.",
     ),
     (("immunity", "error_bound", "frames_lost"), "It depends on the site's noise and on the signal's level."),
-    (("",), "It belongs to this unit's electronics at the bench's levels and speeds."),
+    (("",), "It was found with this unit's electronics, at the bench's levels and speeds."),
 )
 _ASSUMES = (
     "The full-size unit has this one's errors of build in proportion. The uncertainties are the run's; they leave "
@@ -163,7 +164,7 @@ class ScaleModel:
             yield "A plate's effect changes with size and carrier, so lengths and ratios scale only roughly."
         for each in record.not_tested:
             if each.procedure == self._system:
-                yield f"Not tested: {each.what}."
+                yield f"Not tested on the model: {each.what}."
 
 
 def _scaled(result: Measurement, factor: float) -> dict[str, Any]:

@@ -17,6 +17,7 @@ Paths = dict[tuple[int, int], Complexes]  # S21, by the ports that it runs from 
 
 _PATHS = ((3, 6), (7, 4), (3, 12), (13, 4), (3, 4), (7, 6))
 _GROWTH_DB = 100.0  # from the noise in a resonator to a detector's threshold
+_PHASE_DEG_MAX = 45.0  # which costs a loop 3 dB
 _ALONG = np.linspace(0.0, 1.0, 101)
 
 
@@ -133,7 +134,7 @@ class _Coil(Link):
         return [self.hz]
 
     def _level(self, tone: int, paths: Paths) -> Floats:
-        return np.abs(500 * self._drive_v * paths[_PATHS[self._mode]])
+        return np.asarray(np.abs(500 * self._drive_v * paths[_PATHS[self._mode]]))
 
     def level(self, position_m: Floats, coupling_h: Complexes) -> Floats:
         mutual_h, tones = self._section.mutual_h(position_m, self.hz), enumerate(self._tones_hz())
@@ -176,12 +177,26 @@ class _Loop(_Coil):
         self._resonators = (drawing.absent,) if name == "absent" else self._way.tones
         super().__init__(name, section, 0, self._tones_hz()[len(self._resonators) // 2], Conditions())
         self.least = 1.0
+        self._warn_of_phase()
         self.speed_criterion = f"the weakest tone grows by {_GROWTH_DB:g} dB, from noise, within the section"
+
+    def _warn_of_phase(self) -> None:
+        x = self.judged_m[:: self.judged_m.size // 50]
+        mutual_h, tones = self._section.mutual_h(x, self.hz), enumerate(self._tones_hz())
+        gains = [self._gain(tone, self._section.paths(hz, x, mutual_h)) for tone, hz in tones]
+        if (off_deg := np.abs(np.angle(gains, deg=True)).max()) > _PHASE_DEG_MAX:
+            self.warnings.append(
+                f"{self.name}: at a gap of {self._section.gap_m * 1e3:g} mm the loop is up to {off_deg:.0f}° out of "
+                "phase. Set its phase_deg for this line and these coils. No setting mends a phase that turns along it."
+            )
 
     def _tones_hz(self) -> list[float]:
         return [each.frequency_hz for each in self._resonators]
 
     def _level(self, tone: int, paths: Paths) -> Floats:
+        return self._gain(tone, paths).real
+
+    def _gain(self, tone: int, paths: Paths) -> Complexes:
         resonator = self._resonators[tone]
         if self.name == "absent":
             rest = paths[3, 4] + paths[3, 12] * self._drawing.link.gain * paths[13, 4]
@@ -190,7 +205,7 @@ class _Loop(_Coil):
             own, other = (other, own) if self.name == "vehicle_sends" else (own, other)
             repeater = self._way.repeater.response(resonator.frequency_hz)
             rest = own + paths[3, 6] * paths[7, 4] * repeater / (1 - repeater * other)
-        return np.asarray((resonator.gain * rest).real)
+        return np.asarray(resonator.gain * rest)
 
     def needs_s(self) -> float:
         if self.name == "absent":

@@ -146,7 +146,7 @@ def _show(report: dict[str, Any]) -> None:
         (
             *(f"{case[key]:g}" for key in ("gap_mm", "offset_mm")),
             link["name"],
-            f"{link['level_mv_min']:.4g} mV"
+            f"{link['level_mv_min']:.5g} mV"
             if "level_mv_min" in link
             else f"gain {link['loop_gain_min']:.3g}",
             f"{link['weakest_mm']:,.0f}",
@@ -182,7 +182,7 @@ def _show_implied(run: dict[str, Any]) -> None:
         (
             f"{each['link']}, gap {each['gap_mm']:g}, offset {each['offset_mm']:g}",
             f"within {each['error_db']:.2f} dB",
-            f"{each['level_min_mv']:.4g} mV or more: "
+            f"{each['level_min_mv']:.5g} mV or more: "
             f"margin {each['margin_min_db']:+.1f} ± {each['uncertainty_db']:.1f} dB",
         )
         for each in run["levels"]
