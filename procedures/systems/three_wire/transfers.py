@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, cast
 
@@ -72,6 +72,11 @@ class Spot(NamedTuple):
         return f"driven/{self.state}/{self.port}/{self.tone}"
 
     @property
+    def dwell_s(self) -> float:
+        """The leakage between the coils is faint, and has little margin, so it is given longer."""
+        return DWELL_S * (2.5 if (self.state, self.port) == ("empty", 7) else 1)
+
+    @property
     def heard(self) -> tuple[int, ...]:
         """The ports to which a transfer is wanted."""
         if self.state == "occupied":
@@ -128,11 +133,16 @@ class Transfers:
         ratios = self.config.lab.transfer_ratio(
             path, self.config.drawing.tones_hz[SWEPT_TONE], places_m, gap_m
         )
+        seen = [ratio(self.config, capture, PORT_SIGNALS[path[1]], bins == n) for n in range(1, edges_m.size)]
+        # The noise is the same all along, and one place has too few samples to size it for the worst of many.
+        counts = np.bincount(bins, minlength=edges_m.size)[1 : edges_m.size]
+        pooled = math.sqrt(np.mean(counts * np.square([each.noise for each in seen])))
+        dof = sum(each.dof for each in seen)
         return {
             float(x): _S21
             * Ratio(complex(referred))
-            * ratio(self.config, capture, PORT_SIGNALS[path[1]], bins == n)
-            for n, (x, referred) in enumerate(zip(places_m, ratios, strict=True), 1)
+            * replace(each, noise=pooled / math.sqrt(count), dof=dof)
+            for x, referred, each, count in zip(places_m, ratios, seen, counts, strict=True)
         }
 
     @cached_property

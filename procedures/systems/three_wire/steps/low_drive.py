@@ -15,7 +15,6 @@ from procedures.systems.three_wire import plots
 from procedures.systems.three_wire.laboratory import COUPLINGS, SWEPT_TONE
 from procedures.systems.three_wire.steps import ThreeWireStep
 from procedures.systems.three_wire.transfers import (
-    DWELL_S,
     SPOTS,
     STATES,
     Spot,
@@ -62,7 +61,7 @@ class LowDrive(ThreeWireStep):
                 bench.play(Sine(tones_hz[spot.tone], drive_v))
                 heard = {PORT_SIGNALS[port]: drive_v for port in spot.heard}
                 with bench.capture(spot.name, listen_driven(config, heard, tones_hz[spot.tone])) as recorder:
-                    recorder.wait(DWELL_S)
+                    recorder.wait(spot.dwell_s)
 
         at_rest(spot for spot in SPOTS if spot.state == "occupied")
         swept_hz, (first_m, last_m) = tones_hz[SWEPT_TONE], config.swept_m
