@@ -27,7 +27,7 @@ from procedures.framework.step import Step, StepData, StepResult
 from procedures.metrology.budget import Budget
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
 from procedures.metrology.verdicts import Value
-from reports.phrases import say
+from reports.phrases import joined, say
 from reports.record import ReportItem
 
 StepsIn = Callable[[Pose], Sequence[Step]]  # the system's steps in a pose, which are the same at every call
@@ -67,6 +67,11 @@ class PosedStep(Step):
                 number=envelope.poses.index(pose) + 1,
                 pose=label(pose),
             )
+
+    def in_words(self) -> str:
+        held = say("Its limits hold in every pose.") if self.measures else ""
+        pose = say("Antenna: {pose}.", pose=label(self._pose))
+        return joined(filter(None, (self.step.in_words(), pose, held)), " ")
 
     def acquire(self, bench: Session) -> None:
         bench.set_pose(self._pose)

@@ -62,7 +62,7 @@ def written(plan: Plan) -> WrittenPlan:
 
 
 def _description(planned: PlannedStep) -> str:
-    """A system's method covers its own steps. A step that a plan adds is described by its docstring."""
+    """A step that a plan adds is described by its docstring, unless it has words of its own."""
     if isinstance(planned.step, SelfTest):
         return say(
             "The rig proves itself through a loop-back: its gain, phase, clock, noise and distortion, and then its "
@@ -70,4 +70,5 @@ def _description(planned: PlannedStep) -> str:
         )
     if planned.step.is_plain_phase:
         return say("An OpenHTF phase of the plan's own. Its code may hold results to further limits.")
-    return " ".join((type(planned.step).__doc__ or "").split()) if planned.added else ""
+    docstring = " ".join((type(planned.step).__doc__ or "").split()) if planned.added else ""
+    return planned.step.in_words() or docstring

@@ -84,6 +84,10 @@ class Step(ABC):
         if "title" not in vars(cls):
             cls.title = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", " ", cls.__name__.strip("_")).capitalize()
 
+    def in_words(self) -> str:
+        """What the step does and under which conditions, for the written procedure."""
+        return ""
+
     @abstractmethod
     def acquire(self, bench: Session) -> None:
         """Drive the bench, and take captures and readings. Raise RigError if the rig is at fault."""

@@ -6,6 +6,7 @@ import pytest
 from pypdf import PdfReader
 
 from fixtures.files.datafile import InputError
+from procedures.framework import setups
 from procedures.framework.catalog import system_named
 from procedures.framework.plain_names import with_plain_names
 from procedures.framework.plan import load_plan
@@ -156,3 +157,20 @@ def test_plain_names_replace_ports_and_outputs_but_no_figure(named):
     assert with_plain_names(renamed, plan).sections == renamed.sections
     with pytest.raises(InputError, match=r"names\.D42: is no port"):
         named('D42 = "lamp"')
+
+
+def test_each_step_states_its_own_conditions(tmp_path):
+    path = tmp_path / "plan.toml"
+    path.write_text(
+        'format = 1\nname = "p"\nextends = ["phase-reversal", "block", "speed"]\n'
+        "[procedures.phase-reversal]\ngaps_mm = [22, 12]\nspeed_m_s = 0.7\ndrive_v = 6\noffsets_mm = [4]\n"
+        "[procedures.block]\ngaps_mm = [11, 27]\nspeeds_m_s = [0.5, 0.9]\n"
+        "[procedures.speed]\ntilts_deg = [2]\n"
+    )
+    words = {each.title: each.description for each in setups.written(load_plan(str(path))).steps}
+    assert "Gap: 12, 22 mm. Carriage speed: 0.7 m/s. Carrier: 30 kHz. Drive: 6 V peak." in words["Sweeps"]
+    assert "offset +4 mm" in words["Sweeps"] and "Gap" not in words["Line continuity"]
+    assert words["Signals at rest, and power cuts"].endswith("Gap: 27 mm.")
+    assert words["Injected faults"].endswith("Gap: 11 mm. Carriage speed: 0.9 m/s.")
+    assert words["Overspeed"].endswith("Antenna: centred. Its limits hold in every pose.")
+    assert [title for title, text in words.items() if "tilt +2°" in title and "tilt +2°" not in text] == []

@@ -9,6 +9,7 @@ from instruments.roles import Sine
 from procedures.acquisition.recorder import Listen, range_for, rate_for
 from procedures.acquisition.session import Session
 from procedures.framework.carriage_speed import require_speed
+from procedures.framework.conditions import conditions
 from procedures.framework.step import StepData, StepResult
 from procedures.framework.track import SystemStep, require_run_up, wired_roles
 from procedures.metrology.discrepancies import Discrepancy, count_discrepancies
@@ -57,6 +58,20 @@ class Passes(SystemStep[Settings, Drawing]):
             wired_roles(self.drawing),
         )
         self.captures = len(self.settings.gaps_mm) * len(self.settings.speeds_m_s)
+
+    def in_words(self) -> str:
+        settings = self.settings
+        what = say(
+            "One forward pass is made at each gap and speed. A slow pass holds its speed only over the "
+            "crossings."
+        )
+        return conditions(
+            what,
+            gaps_mm=settings.gaps_mm,
+            speeds_m_s=settings.speeds_m_s,
+            carriers_hz=[self.drawing.carrier_hz],
+            drive_v=settings.drive_v,
+        )
 
     def acquire(self, bench: Session) -> None:
         settings, drawing = self.settings, self.drawing

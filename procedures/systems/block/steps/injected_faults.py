@@ -10,6 +10,7 @@ from instruments.roles import Move
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
 from procedures.framework.carriage_speed import require_speed
+from procedures.framework.conditions import conditions
 from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.framework.track import position_at
@@ -24,7 +25,7 @@ from procedures.systems.block.decoding import DecodedPass, cable_emf_v
 from procedures.systems.block.reach import Reach
 from procedures.systems.block.settings import Injection, in_travel_order, injections, parked_m
 from procedures.systems.block.steps import SETTLE_FRAMES, BlockStep
-from reports.phrases import say
+from reports.phrases import joined, say
 
 MEASURES = (
     count_spec("block_fault_false_clears", say("Times that an occupied block showed clear under a fault")),
@@ -44,6 +45,14 @@ class InjectedFaults(BlockStep):
 
     def __post_init__(self) -> None:
         self.captures = len(injections(self.settings, self.drawing))
+
+    def in_words(self) -> str:
+        settings = self.settings
+        what = say(
+            "Relays inject each of these faults in turn: {faults}.",
+            faults=joined((each.label for each in injections(settings, self.drawing)), "; "),
+        )
+        return conditions(what, gaps_mm=[min(settings.gaps_mm)], speeds_m_s=[max(settings.speeds_m_s)])
 
     def acquire(self, bench: Session) -> None:
         """At the top speed, and at the smallest gap, where the next block's number is received soonest."""

@@ -11,6 +11,7 @@ from fixtures.systems.block.drawing import HYBRID_RELAY, per_block
 from instruments.errors import RigError
 from instruments.roles import Move
 from procedures.acquisition.session import Session
+from procedures.framework.conditions import conditions
 from procedures.framework.plotting import Rows, cell, chart, limit_marks
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology import terms
@@ -42,6 +43,13 @@ class LeakyCable(BlockStep):
     def __post_init__(self) -> None:
         self._gaps_mm = sorted({min(self.settings.gaps_mm), max(self.settings.gaps_mm)})
         self.captures = 2 + len(self._gaps_mm)
+
+    def in_words(self) -> str:
+        what = say(
+            "With the check signals off, the vehicle sweeps along the cable. The hybrid is then measured "
+            "at rest."
+        )
+        return conditions(what, gaps_mm=self._gaps_mm, speeds_m_s=[sweep_m_s(self.settings, self.drawing)])
 
     def acquire(self, bench: Session) -> None:
         """With every check signal off, so that a cable carries the echo alone whatever the controller does."""

@@ -10,6 +10,7 @@ from fixtures.systems.block.drawing import ROOM_MM
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
 from procedures.framework.carriage_speed import legs_back, require_speed
+from procedures.framework.conditions import conditions
 from procedures.framework.plotting import Rows, cell
 from procedures.framework.step import StepData, StepResult
 from procedures.framework.track import position_at
@@ -60,6 +61,15 @@ class Passes(BlockStep):
     def __post_init__(self) -> None:
         self.captures = len(self.settings.gaps_mm) * len(self.settings.speeds_m_s)
         self.measures = MEASURES + SCATTERS * shows_scatter(self.settings, self.drawing)
+
+    def in_words(self) -> str:
+        settings = self.settings
+        what = say(
+            "The vehicle crosses every boundary at each gap and speed. At the widest gap it also sets "
+            "back over each, at {speed:g} m/s.",
+            speed=settings.setback_speed_m_s,
+        )
+        return conditions(what, gaps_mm=settings.gaps_mm, speeds_m_s=settings.speeds_m_s)
 
     def acquire(self, bench: Session) -> None:
         settle_s = SETTLE_FRAMES * self.drawing.radio.frame_s

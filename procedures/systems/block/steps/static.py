@@ -13,6 +13,7 @@ from fixtures.systems.block.drawing import per_block
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
 from procedures.decoders.fsk import Frames, read_frames
+from procedures.framework.conditions import conditions
 from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.framework.track import out_of_reach, require_run_up
@@ -49,6 +50,10 @@ class StaticSignals(BlockStep):
 
     def __post_init__(self) -> None:
         self.captures = 2 * self.drawing.count
+
+    def in_words(self) -> str:
+        what = say("The vehicle stands in each block in turn, and the power is cut and restored there.")
+        return conditions(what, gaps_mm=[max(self.settings.gaps_mm)])
 
     def acquire(self, bench: Session) -> None:
         drawing, gap_mm, radio = self.drawing, max(self.settings.gaps_mm), self.drawing.radio

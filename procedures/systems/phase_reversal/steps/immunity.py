@@ -18,6 +18,7 @@ from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
 from procedures.decoders.errors import NoSignal
 from procedures.decoders.reversals import find_reversals, referenced
+from procedures.framework.conditions import conditions
 from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.framework.track import SWEEP_ROLES, SystemStep, require_top_speed
@@ -53,6 +54,22 @@ class Immunity(SystemStep[Settings, Drawing]):
     @property
     def _tone_hz(self) -> float:
         return self.settings.carrier_hz + (self.settings.interferer_offset_hz or 0.0)
+
+    def in_words(self) -> str:
+        settings = self.settings
+        what = say(
+            "A tone of {tone_khz:g} kHz in a loop beside the line rises by {step_db:g} dB a sweep, until "
+            "crossings are miscounted.",
+            tone_khz=self._tone_hz / 1e3,
+            step_db=_STEP_DB,
+        )
+        return conditions(
+            what,
+            gaps_mm=[max(settings.gaps_mm)],
+            speeds_m_s=[settings.speed_m_s],
+            carriers_hz=[settings.carrier_hz],
+            drive_v=_CARRIER_SHARE * settings.drive_v,
+        )
 
     def acquire(self, bench: Session) -> None:
         settings, drawing, gap_mm = self.settings, self.drawing, max(self.settings.gaps_mm)

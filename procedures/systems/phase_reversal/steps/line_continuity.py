@@ -9,6 +9,7 @@ from instruments.roles import Sine
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.recorder import Listen, rate_for
 from procedures.acquisition.session import Session
+from procedures.framework.conditions import conditions
 from procedures.framework.step import StepData, StepResult
 from procedures.framework.track import LOOPBACK_ROLES, SystemStep
 from procedures.metrology import terms
@@ -24,6 +25,10 @@ class LineContinuity(SystemStep[Settings, Drawing]):
     measures = (LINE_CURRENT,)
     requires = LOOPBACK_ROLES
     stop_on_fail = True
+
+    def in_words(self) -> str:
+        what = say("The line is driven and its current is measured, with the carriage at rest.")
+        return conditions(what, carriers_hz=[self.settings.carrier_hz], drive_v=self.settings.drive_v)
 
     def acquire(self, bench: Session) -> None:
         settings = self.settings

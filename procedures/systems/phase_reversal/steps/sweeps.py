@@ -14,6 +14,7 @@ from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
 from procedures.framework import envelope
 from procedures.framework.carriage_speed import require_speed
+from procedures.framework.conditions import conditions
 from procedures.framework.step import StepData, StepResult
 from procedures.framework.track import SWEEP_ROLES, SystemStep, require_top_speed
 from procedures.metrology.measurement import Limit, MeasuredValue, MeasurementSpec, no_value
@@ -26,7 +27,7 @@ from procedures.systems.phase_reversal.sections import Section, sections, slip_m
 from procedures.systems.phase_reversal.settings import Settings, listening
 from procedures.systems.phase_reversal.steps.line_continuity import LINE_CURRENT, LineContinuity
 from procedures.systems.phase_reversal.whole_line import swept_in
-from reports.phrases import say
+from reports.phrases import joined, say
 
 
 @dataclass(eq=False)
@@ -38,6 +39,21 @@ class Sweeps(SystemStep[Settings, Drawing]):
 
     def __post_init__(self) -> None:
         self.captures = (len(self.settings.swept_gaps_mm) + 1) * len(self.settings.poses)
+
+    def in_words(self) -> str:
+        settings = self.settings
+        what: str = say("The antenna sweeps along the line at each gap, and both ways at the narrowest.")
+        if span := settings.span_mm:
+            what += " " + say("From {low:g} to {high:g} mm only.", low=span[0], high=span[1])
+        if len(settings.poses) > 1:
+            what += " " + say("Antenna: {pose}.", pose=joined(map(envelope.label, settings.poses), "; "))
+        return conditions(
+            what,
+            gaps_mm=settings.swept_gaps_mm,
+            speeds_m_s=[settings.speed_m_s],
+            carriers_hz=[settings.carrier_hz],
+            drive_v=settings.drive_v,
+        )
 
     def acquire(self, bench: Session) -> None:
         settings, drawing = self.settings, self.drawing

@@ -12,6 +12,7 @@ from procedures.acquisition.session import Session
 from procedures.decoders import dpsk
 from procedures.decoders.start_stop import first_rest, unframed
 from procedures.framework.carriage_speed import require_speed
+from procedures.framework.conditions import conditions, listed
 from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology import terms
@@ -54,6 +55,20 @@ class DataLink(PointCodeStep):
                 *(demodulated.MEASURES if self.drawing.data_outputs else ()),
             ),
             len(self.passes(judging_data=True)),
+        )
+
+    def in_words(self) -> str:
+        settings = self.settings
+        what = say(
+            "Data is sent with {phases} phases, on one pass each. The first pass is steady, and the "
+            "others may change speed.",
+            phases=listed(tested_phases(settings, self.drawing)),
+        )
+        return conditions(
+            what,
+            gaps_mm=[max(settings.gaps_mm)],
+            speeds_m_s=[settings.data_speed_m_s],
+            drive_v=settings.drive_v,
         )
 
     def acquire(self, bench: Session) -> None:

@@ -10,6 +10,7 @@ from fixtures.systems.point_code import Drawing
 from procedures.acquisition.session import Session
 from procedures.decoders.null_fit import NOISE_DOF
 from procedures.decoders.point_code import ENVELOPE
+from procedures.framework.conditions import conditions
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy
@@ -28,6 +29,7 @@ from procedures.systems.point_code import dut_outputs, plots
 from procedures.systems.point_code.decoding import DecodedPass, Interval, decode_pass
 from procedures.systems.point_code.dut_outputs import BY_LINE
 from procedures.systems.point_code.nulls import NullTerms, nulls_m
+from procedures.systems.point_code.settings import schedule
 from procedures.systems.point_code.steps import PointCodeStep
 from reports.phrases import joined, say
 
@@ -52,6 +54,21 @@ class SteppedPasses(PointCodeStep):
             spec for line, specs in BY_LINE.items() if line in self.drawing.wiring.clocked for spec in specs
         )
         self.measures, self.captures = (*MEASURES, *wired), len(self.passes(judging_data=False))
+
+    def in_words(self) -> str:
+        settings = self.settings
+        what = say(
+            "From one interval of the code to the next, the speed changes by a factor of {up:g} or "
+            "{down:g}, up to {top:g} m/s.",
+            up=settings.accelerating,
+            down=settings.braking,
+            top=settings.top_speed_m_s,
+        )
+        return conditions(
+            what,
+            gaps_mm=[each.gap_mm for each in schedule(settings, self.drawing) if each.turn is not None],
+            drive_v=settings.drive_v,
+        )
 
     def acquire(self, bench: Session) -> None:
         self.make(bench, self.passes(judging_data=False))

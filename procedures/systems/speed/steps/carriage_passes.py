@@ -3,6 +3,7 @@
 import numpy as np
 
 from procedures.acquisition.session import Session
+from procedures.framework.conditions import conditions
 from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.measurement import MeasuredValue, count_spec, no_value, size_spec
@@ -25,6 +26,17 @@ class SpeedAgainstEncoder(SpeedStep):
     def __post_init__(self) -> None:
         self.measures = (ERROR,) + (BIT_ERRORS,) * any(setup.carries_data for setup in self.settings.setups)
         self.captures = sum(passes for each in _schedule(self.settings) for _, _, passes in each)
+
+    def in_words(self) -> str:
+        settings = self.settings
+        what = say(
+            "The carriage passes over the crossings in these arrangements, which share the gaps and "
+            "speeds: {setups}.",
+            setups=joined((each.label for each in settings.setups), "; "),
+        )
+        return conditions(
+            what, gaps_mm=settings.gaps_mm, speeds_m_s=settings.speeds_m_s, drive_v=settings.drive_v
+        )
 
     def acquire(self, bench: Session) -> None:
         config = self.config
@@ -95,11 +107,11 @@ def _schedule(settings: Settings) -> list[list[tuple[float, float, int]]]:
     wanted = [_conditions(settings, turn) for turn in range(len(settings.setups))]
     made: set[tuple[tuple[float, float], bool]] = set()
     schedule, forward = [], True
-    for turn, conditions in enumerate(wanted):
+    for turn, own in enumerate(wanted):
         runs = []
-        for each in conditions:
+        for each in own:
             is_shared = (each, not forward) in made or any(each in later for later in wanted[turn + 1 :])
-            one_way = is_shared and len(conditions) > 1 and not settings.each_setup_both_ways
+            one_way = is_shared and len(own) > 1 and not settings.each_setup_both_ways
             runs.append((*each, 1 if one_way else 2))
             made |= {(each, forward)} if one_way else {(each, True), (each, False)}
             forward ^= one_way

@@ -8,6 +8,7 @@ from fixtures.systems.speed.drawing import LOOPS
 from instruments.roles import Move
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
+from procedures.framework.conditions import conditions
 from procedures.framework.plotting import Rows, cell
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.measurement import size_spec
@@ -26,6 +27,16 @@ class ChangingGap(SpeedStep):
     title = say("Changing gap")
     measures = (ERROR,)
     captures = 3  # widening, narrowing, and at a steady gap for comparison
+
+    def in_words(self) -> str:
+        settings = self.settings
+        what = say("The gap widens during one pass, narrows during another, and is steady during a third.")
+        return conditions(
+            what,
+            gaps_mm=settings.changing_gap_mm or (),
+            speeds_m_s=[settings.changing_gap_speed_m_s],
+            drive_v=settings.drive_v,
+        )
 
     def acquire(self, bench: Session) -> None:
         config = self.config

@@ -7,6 +7,7 @@ side of the threshold is made just outside the band in which the alarm may go ei
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
 from procedures.framework.carriage_speed import mean_speed_m_s
+from procedures.framework.conditions import conditions
 from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.discrepancies import count_discrepancies
@@ -30,6 +31,19 @@ class Overspeed(SpeedStep):
 
     def __post_init__(self) -> None:
         self.captures = 2 * len(self.settings.overspeed_trials_pct)
+
+    def in_words(self) -> str:
+        what = say(
+            "The carriage passes at each trial speed. The overspeed threshold is {threshold:.4g} m/s, and"
+            " a wired alarm is also tried close to it.",
+            threshold=self.config.overspeed_m_s,
+        )
+        return conditions(
+            what,
+            gaps_mm=self.settings.gaps_mm[-1:],
+            speeds_m_s=trial_speeds_m_s(self.config),
+            drive_v=self.settings.drive_v,
+        )
 
     def acquire(self, bench: Session) -> None:
         config = self.config

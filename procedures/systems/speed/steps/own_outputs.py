@@ -16,6 +16,9 @@ class OwnOutputs(SpeedStep):
     def __post_init__(self) -> None:
         self.measures, self.requires = dut_outputs.CARRIAGE.wired(self.config), ()
 
+    def in_words(self) -> str:
+        return say("This is judged on the passes already made.")
+
     def acquire(self, bench: Session) -> None:
         """The clocked lines are already in the earlier steps' captures."""
 

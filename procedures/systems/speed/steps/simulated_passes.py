@@ -11,6 +11,7 @@ from instruments.roles import Move
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
 from procedures.decoders.phase_tracking import strongest_line
+from procedures.framework.conditions import conditions, listed
 from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology import terms
@@ -39,6 +40,20 @@ class SimulatedPasses(SpeedStep):
         self.measures = SIMULATED.wired(self.config)
         self.measures += (SCATTER,) * (SIMULATED.late in self.measures)
         self.captures = 1 + len(simulations(self.config))
+
+    def in_words(self) -> str:
+        settings = self.settings
+        what = say(
+            "One slow pass maps the coupling. That is then played through the antenna, at rest, as passes"
+            " at {speeds} km/h.",
+            speeds=listed(settings.played_km_h),
+        )
+        return conditions(
+            what,
+            gaps_mm=[settings.played_gap_mm],
+            speeds_m_s=[settings.mapping_speed_m_s],
+            drive_v=settings.drive_v,
+        )
 
     def acquire(self, bench: Session) -> None:
         config = self.config

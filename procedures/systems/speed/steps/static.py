@@ -12,6 +12,7 @@ from procedures.acquisition.recorder import RANGES_V
 from procedures.acquisition.session import Session
 from procedures.decoders.errors import NoSignal
 from procedures.decoders.two_carrier import measure_lock
+from procedures.framework.conditions import conditions
 from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.framework.track import require_run_up
@@ -50,6 +51,10 @@ class StaticSignals(SpeedStep):
         self._setups = [Setup(arrangement="a", m=m) for m in ms] or [Setup(arrangement="c")]
         self.measures = (CURRENT, LEVEL) + (DRIFT,) * bool(ms) + (HARMONIC,) * (2 in ms)
         self.captures = len(self._setups) + (2 in ms)
+
+    def in_words(self) -> str:
+        what = say("The transmitter sends unmodulated carriers, with the antenna at rest over the lines.")
+        return conditions(what, gaps_mm=self.settings.gaps_mm[:1], drive_v=self.settings.drive_v)
 
     def acquire(self, bench: Session) -> None:
         config = self.config

@@ -9,6 +9,7 @@ from fixtures.systems.three_wire.drawing import INFORMATION
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
 from procedures.framework.carriage_speed import require_speed
+from procedures.framework.conditions import conditions
 from procedures.framework.plotting import Rows, cell
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.accuracy import BenchAccuracy
@@ -58,6 +59,13 @@ class AbsentLoop(ThreeWireStep):
         settings = self.settings
         self.captures = len(settings.senders) * (1 + len(INFORMATION) * len(settings.gaps_mm))
         self.captures += 2 * (settings.tries - 1)
+
+    def in_words(self) -> str:
+        what = say(
+            "The loops are closed in an empty section. The vehicle then drives through, for each sender, "
+            "information tone and gap."
+        )
+        return conditions(what, gaps_mm=self.settings.gaps_mm, speeds_m_s=[self.settings.speed_m_s])
 
     def acquire(self, bench: Session) -> None:
         config, settings = self.config, self.settings

@@ -49,6 +49,9 @@ class InformationTones(ThreeWireStep):
     measures = MEASURES
     captures = 0
 
+    def in_words(self) -> str:
+        return say("This is judged on the passes already made.")
+
     def acquire(self, bench: Session) -> None:
         """The absent loop's passes hold every tone already."""
 

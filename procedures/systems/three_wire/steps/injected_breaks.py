@@ -6,6 +6,7 @@ from itertools import product
 
 from instruments.roles import Move
 from procedures.acquisition.session import Session
+from procedures.framework.conditions import conditions
 from procedures.framework.plotting import Rows, cell
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.accuracy import BenchAccuracy
@@ -62,6 +63,13 @@ class InjectedBreaks(ThreeWireStep):
         masks = any(is_masked(name, "occupied") for name in self.settings.breaks)
         self.measures = tuple(spec for spec in MEASURES if masks or spec.name != "fault_masking_max_ms")
         self.captures = len(self.settings.senders) * len(SECTION) * len(SELECTED) + len(_TIMES)
+
+    def in_words(self) -> str:
+        what = say(
+            "Relays make and mend each of these faults, in an empty and an occupied section: {breaks}.",
+            breaks=joined((BREAKS[name].title for name in self.settings.breaks), "; "),
+        )
+        return conditions(what, gaps_mm=[self.settings.break_gap_mm])
 
     def acquire(self, bench: Session) -> None:
         config, settings = self.config, self.settings

@@ -3,6 +3,7 @@
 from fixtures.systems.three_wire.drawing import TONES
 from instruments.roles import Sine
 from procedures.acquisition.session import Session
+from procedures.framework.conditions import conditions
 from procedures.framework.plotting import Rows
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.measurement import MeasuredValue, least_spec, most_spec, size_spec
@@ -36,6 +37,10 @@ class LoopMargins(ThreeWireStep):
 
     def __post_init__(self) -> None:
         self.captures = len(self.settings.senders) * len(TONES) * len(_SIDES)
+
+    def in_words(self) -> str:
+        what = say("With the loops open, each amplifier is driven at its two half-power frequencies.")
+        return conditions(what, drive_v=self.settings.drive_v)
 
     def acquire(self, bench: Session) -> None:
         config = self.config

@@ -8,6 +8,7 @@ from fixtures.systems.three_wire.drawing import GROUND_OUTPUTS, INFORMATION, VEH
 from procedures.acquisition.capture import Capture
 from procedures.acquisition.session import Session
 from procedures.framework.carriage_speed import require_speed
+from procedures.framework.conditions import conditions
 from procedures.framework.plotting import Rows, cell
 from procedures.framework.step import StepData, StepResult
 from procedures.metrology.accuracy import BenchAccuracy
@@ -64,6 +65,14 @@ class MaxGap(ThreeWireStep):
 
     def __post_init__(self) -> None:
         self.captures = len(self.config.max_gaps_m) * len(INFORMATION) + self.settings.tries - 1
+
+    def in_words(self) -> str:
+        what = say("The vehicle drives through for each information tone, at the widest gap of each sender.")
+        return conditions(
+            what,
+            gaps_mm=[gap_m * 1e3 for gap_m in self.config.max_gaps_m.values()],
+            speeds_m_s=[self.settings.speed_m_s],
+        )
 
     def acquire(self, bench: Session) -> None:
         config = self.config
