@@ -149,7 +149,7 @@ class _Coil(Link):
             self._level(tone, self._section.distributed(hz, tried_m[:, None], _ALONG, weakest_h)).min(axis=1)
             for tone, hz in enumerate(self._tones_hz())
         ]
-        return np.interp(length_m, tried_m, np.min(each, axis=0))
+        return np.asarray(np.interp(length_m, tried_m, np.min(each, axis=0)))
 
     def needs_s(self) -> float:
         return 0.0
