@@ -4,7 +4,7 @@ This package knows nothing of reports. `reports.phrases` takes up any string tha
 """
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, SupportsIndex
 
 
 class Message(str):
@@ -14,6 +14,9 @@ class Message(str):
     def __str__(self) -> str:
         """So that `str(error)` gives back the message that was raised."""
         return self
+
+    def __mul__(self, count: SupportsIndex) -> str:
+        return self if count == 1 else super().__mul__(count)
 
 
 def say(template: str, /, **fields: Any) -> str:

@@ -58,7 +58,7 @@ def adopted(value: Any) -> Any:
     if isinstance(value, BaseException):
         value = str(value)
     if isinstance(value, str) and not isinstance(value, Phrase) and hasattr(value, "template"):
-        return say(value.template, **getattr(value, "fields", {}))
+        return Phrase(value.template, {name: adopted(x) for name, x in getattr(value, "fields", {}).items()})
     return value.item() if hasattr(value, "item") else value
 
 

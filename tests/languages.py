@@ -6,7 +6,9 @@ import re
 from pypdf import PdfReader
 
 # Names that a user types, and what an instrument replied, stay as they are.
-_AS_IT_CAME = re.compile(r"`[^`]*`|'[^'\n]{3,}'|\"[^\"\n]*\"|（原文）：.*|looprig verify|\w+(?:[_.-]\w+)+")
+_AS_IT_CAME = re.compile(
+    r"`[^`]*`|'[^'\n]{3,}'|\"[^\"\n]*\"|（原文）：.*|\[Errno \d+\][^）]*|looprig verify|\w+(?:[_.-]\w+)+"
+)
 _WORDS = re.compile(r"\b[A-Za-z][a-z]+,? [a-z]{2,}\b(?: [a-z]+)*")
 _UNITS = {"mm", "ms", "km", "ppm", "ohm"}
 
@@ -15,7 +17,9 @@ def english_in(text, *own):
     """Each run of two or more English words, other than the user's `own`."""
     for each in own:
         text = text.replace(each, "·")
-    return sorted({each for each in _WORDS.findall(_AS_IT_CAME.sub("·", text)) if not _UNITS & set(each.split())})
+    return sorted(
+        {each for each in _WORDS.findall(_AS_IT_CAME.sub("·", text)) if not _UNITS & set(each.split())}
+    )
 
 
 def text_of(pdf):

@@ -20,6 +20,7 @@ from procedures.acquisition.motion import duration_s, fastest
 from procedures.acquisition.recorder import Listen, Recorder
 from procedures.metrology import readings
 from procedures.metrology.measurement import MeasurementSpec
+from reports.fixture_words import fixture_name
 from reports.phrases import joined, say
 
 SETTLE_S = 0.05  # for the carriage to stop ringing
@@ -192,7 +193,10 @@ class Session:
             if self.homed:
                 self.goto(self.position_m, self.limits.gap_m[1])
             self.ask(
-                say("Mount and connect “{name}”, then stand clear of the carriage.", name=fixture.name),
+                say(
+                    "Mount and connect “{name}”, then stand clear of the carriage.",
+                    name=fixture_name(fixture.name),
+                ),
                 ("Ready",),
             )
         self.fixture = fixture

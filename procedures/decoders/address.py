@@ -19,7 +19,7 @@ from reports.phrases import say
 Floats = NDArray[np.float64]
 Phasors = NDArray[np.complex128]
 
-_NAMES = ("reference", "auxiliary", "comparison")
+_NAMES = say("reference"), say("auxiliary"), say("comparison")
 _NOISE_SHARE = 0.02  # of an antenna's greatest level, after smoothing
 _LEAST_SIGMAS = 10.0
 _PEAK_RATIO = 2.0  # of an upright reference to the flat auxiliary, on a crossing

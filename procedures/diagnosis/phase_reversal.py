@@ -52,7 +52,7 @@ def diagnose(seen: Evidence) -> Iterator[Cause]:
     first = sweeps[0]
     share = np.abs(first.coupling_h).mean() / np.abs(coupling(first.position_m, first.gap_mm / 1e3)).mean()
     if (level_db := 20 * float(np.log10(share + 1e-9))) < -LOST_DB:
-        yield line.antenna_fault("antenna", level_db, 0.0, _COUNT, _ERROR, *_GAIN)
+        yield line.antenna_fault(say("antenna"), level_db, 0.0, _COUNT, _ERROR, *_GAIN)
     elif seen.failed(_COUNT):
         unswept_m = np.delete(drawing.line.crossings_m, read.crossings)  # taken to be as drawn
         found_m = [np.append(each.found_m + drawing.antenna.ahead_mm / 1e3, unswept_m) for each in sweeps]
@@ -73,7 +73,7 @@ def _from_nulls(seen: Evidence, read: WholeLine) -> Iterator[Cause]:
     wrong_gain &= seen.failed(*_GAIN[:2]) or abs(np.median(levels_db)) > seen.value(_PLATEAU) / 2
     if wrong_gain:
         phase_deg = float(np.angle(gains.sum(), deg=True))
-        yield line.antenna_fault("antenna", float(np.median(levels_db)), phase_deg, *_GAIN)
+        yield line.antenna_fault(say("antenna"), float(np.median(levels_db)), phase_deg, *_GAIN)
 
     # Leakage moves the nulls too, by more at a wider gap, so their places then show nothing more.
     if seen.failed(*_LEAKAGE) and is_everywhere([n.depth for n in sweeps[-1].nulls.values()]):

@@ -13,6 +13,7 @@ from procedures.framework.self_test import NAME
 from procedures.framework.system import BenchRequirements
 from procedures.metrology.measurement import Limit, MeasuredValue, MeasurementSpec
 from procedures.metrology.verdicts import apply_limits
+from reports.fixture_words import fixture_name
 from reports.phrases import say
 from reports.record import Measurement
 
@@ -45,7 +46,10 @@ def listen_while_moving(session: Session, fixture: Fixture, needs: BenchRequirem
     signal, carrier, index = np.unravel_index(added_v.argmax(), added_v.shape)
     hz = carriers_hz[carrier] + np.fft.fftfreq(added_v.shape[-1], 1 / capture.rate_hz)[index]
     where = say(
-        "{khz:.2f} kHz on `{signal}` of {fixture}", khz=hz / 1e3, signal=signals[signal], fixture=fixture.name
+        "{khz:.2f} kHz on `{signal}` of {fixture}",
+        khz=hz / 1e3,
+        signal=signals[signal],
+        fixture=fixture_name(fixture.name),
     )
     found = MeasuredValue(max(0.0, float(added_v.max())) * 1e3, where=where)
     return apply_limits(NAME, SPEC, found, Limit(high=limit_mv), "simple").model_copy(

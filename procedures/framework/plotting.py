@@ -14,6 +14,8 @@ from reports.record import Chart, Mark, Series, Table
 
 POSITION_AXIS = say("Position (mm)")
 
+_LIMIT = say("limit")
+
 
 def points(values: ArrayLike) -> list[float | None]:
     """Values rounded to six digits, to keep the record small. None, NaN and infinity become gaps in a plot."""
@@ -59,7 +61,7 @@ def position_marks(places_m: Mapping[str, float]) -> list[Mark]:
     return [Mark(axis="x", at=x * 1e3, label=label) for label, x in places_m.items()]
 
 
-def limit_marks(limit: float | None, signs: Iterable[int] = (1,), label: str = "limit") -> list[Mark]:
+def limit_marks(limit: float | None, signs: Iterable[int] = (1,), label: str = _LIMIT) -> list[Mark]:
     """A horizontal line at the limit times each of `signs`, or none if the plan sets no limit."""
     return (
         [] if limit is None else [Mark(axis="y", at=sign * limit, label=label, limit=True) for sign in signs]

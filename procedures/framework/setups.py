@@ -6,6 +6,7 @@ from fixtures.files.fixture import Fixture
 from procedures.framework.plan import Plan, PlannedStep
 from procedures.framework.self_test import SelfTest
 from reports.certificate.written import WrittenPlan, WrittenStep
+from reports.fixture_words import part_name
 from reports.phrases import say
 from reports.record import Chart, Mark, Series, Setup
 
@@ -39,8 +40,14 @@ def _sketch(fixture: Fixture) -> Chart | None:
         title=fixture.name,
         x_label=say("Position along the track (mm)"),
         y_label=say("Across (mm)"),
-        series=[Series(label=label, x=mm[:, 0].tolist(), y=mm[:, 1].tolist()) for label, mm in wires.items()],
-        marks=[Mark(axis="x", at=round(x_m * 1e3, 2), label=label) for label, x_m in outline.marks_m.items()],
+        series=[
+            Series(label=part_name(label), x=mm[:, 0].tolist(), y=mm[:, 1].tolist())
+            for label, mm in wires.items()
+        ],
+        marks=[
+            Mark(axis="x", at=round(x_m * 1e3, 2), label=part_name(label))
+            for label, x_m in outline.marks_m.items()
+        ],
     )
 
 

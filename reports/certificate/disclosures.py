@@ -14,6 +14,7 @@ from reports.signing.manifest import Attempt, Manifest, Note
 MOST_ATTEMPTS = 3
 CONCESSION = say("CONCESSION")
 CONCESSION_TITLE = say("Report of a concession")
+_CHOICES = {"Ready": say("Ready"), "PASS": say("PASS"), "FAIL": say("FAIL")}
 ROLES: dict[Role, str] = {
     "operator": say("Operator"),
     "approver": say("Approver"),
@@ -129,7 +130,12 @@ def origin(result: Measurement, record: Record) -> str:
 
 def answers(record: Record) -> list[Block]:
     rows = [
-        [each.question, each.answer, each.by or blocks.NOT_STATED, moment(each.time, record.site)]
+        [
+            each.question,
+            _CHOICES.get(each.answer, each.answer),
+            each.by or blocks.NOT_STATED,
+            moment(each.time, record.site),
+        ]
         for each in record.answers
     ]
     columns = say("Prompt"), say("Answer"), say("Answered by"), say("Time")

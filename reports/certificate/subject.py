@@ -6,6 +6,7 @@ from typing import Any
 from reports import omissions
 from reports.certificate import blocks
 from reports.certificate.blocks import NOT_STATED, Block, Fact
+from reports.fixture_words import fixture_name
 from reports.phrases import joined, say
 from reports.record import OPERATOR_CHECKS, Chart, DecisionRule, Omission, Section, Setup
 
@@ -115,7 +116,7 @@ def conditions(setups: Sequence[Setup], plan: Mapping[str, Any]) -> list[Block]:
 
 def drawn(setup: Setup, plan: Mapping[str, Any]) -> list[Block]:
     """The drawing's number, its sketch, and the plain names that it gives to ports and outputs."""
-    about: list[Fact] = [(say("Drawing"), drawing(setup)), (say("Fixture"), setup.fixture)]
+    about: list[Fact] = [(say("Drawing"), drawing(setup)), (say("Fixture"), fixture_name(setup.fixture))]
     fixture = plan.get("procedures", {}).get(setup.procedure, {}).get("fixture", {})
     if names := fixture.get("names"):
         about.append((say("Names"), "; ".join(f"{key} = {name}" for key, name in names.items())))

@@ -9,6 +9,7 @@ from reports import omissions
 from reports.certificate import blocks, budgets, calibration, disclosures, subject, trace
 from reports.certificate.blocks import NOT_STATED, Block, Cell, Fact, heading, moment, notice, paragraph
 from reports.control.plans import Resolved
+from reports.fixture_words import fixture_name
 from reports.phrases import joined, say
 from reports.record import Instrument, Measurement, Record, ReportItem, Section, Table
 from reports.roles import role_name
@@ -25,6 +26,7 @@ _TITLES = {
     "ERROR": say("Report of a test rig error"),
     "ABORTED": say("Report of an aborted test"),
 }
+_KEYS = say("rig faults"), say("defects"), say("generator"), say("flawless"), say("toleranced"), say("lab")
 SURVEY_CONCLUSIONS = {
     "PASS": say(
         "On this recorded pass, the installed line meets the limits below. This result does not cover "
@@ -257,7 +259,10 @@ def _recording(record: Record) -> list[Block]:
         **source.model_dump(include={"name", "format", "size_bytes", "duration_s", "rate_hz"}),
     )
     stated = {key: value for key, value in source.setup.items() if value not in (None, [])}
-    stated |= {f"accuracy of {key}": value for key, value in stated.pop("accuracy", {}).items()}
+    stated |= {
+        say("accuracy of {key}", key=key.replace("_", " ")): value
+        for key, value in stated.pop("accuracy", {}).items()
+    }
     setup = say("{settings}. Lengths are in mm, and frequencies in Hz.", settings=_in_words(stated))
     about = [(say("File"), file), ("SHA-256", source.sha256), (say("As stated"), setup)]
     return [heading(say("Recording"), 1), blocks.facts(about)]
@@ -322,13 +327,19 @@ def _provenance(record: Record, record_json: bytes, manifest: Manifest) -> Block
     )
 
 
+def _key(key: str) -> str:
+    """A key of the emulation or of a survey's set-up."""
+    words = key.replace("_", " ")
+    return next((each for each in (*_KEYS, key) if each == words), words)
+
+
 def _in_words(choices: dict[str, Any]) -> str:
     def words(value: Any) -> str:
         if isinstance(value, dict):
             value = [key if size is None else f"{key} = {size}" for key, size in value.items()]
         return (joined(map(words, value)) or say("none")) if isinstance(value, list | tuple) else str(value)
 
-    made = {key.replace("_", " "): value for key, value in choices.items() if value is not None}
+    made = {_key(key): value for key, value in choices.items() if value is not None}
     return joined((joined((key, words(value)), ": ") for key, value in made.items()), "; ")
 
 
@@ -406,7 +417,7 @@ def _procedures(record: Record, sections: Sequence[Section]) -> list[Block]:
         if setup := setups.pop(section.procedure, None):
             found += subject.drawn(setup, record.plan)
         elif section.fixture:
-            found.append(blocks.facts([(say("Fixture"), section.fixture)], sticky=True))
+            found.append(blocks.facts([(say("Fixture"), fixture_name(section.fixture))], sticky=True))
         if own and section.procedure not in listed:
             if not _is_judged(record):
                 caution = say("For information only: the run did not end in a verdict.")

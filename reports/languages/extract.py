@@ -38,8 +38,8 @@ def document_templates() -> dict[str, str]:
     files = (
         path for top in ("reports", "procedures", "instruments", "rig") for path in (ROOT / top).rglob("*.py")
     )
-    own = ROOT / "rig" / "station", ROOT / "reports" / "phrases.py"
-    return templates(sorted(path for path in files if not any(map(path.is_relative_to, own))))
+    station = ROOT / "rig" / "station"
+    return templates(sorted(path for path in files if not path.is_relative_to(station)))
 
 
 def problems(domain: str, language: str, wanted: Iterable[str]) -> list[str]:

@@ -36,7 +36,9 @@ def test_every_kind_of_document_is_pdf_a_3b(store):
     if not shutil.which("verapdf"):
         unavailable("veraPDF is not installed")
     passed = keep(store, sections=[section()], self_test=[measurement("loop_back_gain")]).run_id
-    japanese = keep(store, job=Job(serial="試験-１", operator="作業者１", customer="顧客")).run_id
+    japanese = keep(
+        store, job=Job(serial="試験-１", operator="作業者１", customer="顧客", language="ja")
+    ).run_id
     others = [keep(store, outcome=each).run_id for each in ("FAIL", "INCONCLUSIVE")]
     others += [keep(store, outcome=each, message="It stopped.").run_id for each in ("ERROR", "ABORTED")]
     others.append(keep(store, simulated=True).run_id)

@@ -17,6 +17,7 @@ from procedures.acquisition.tdms_writer import RawWriter
 from procedures.framework.plan import load_plan
 from procedures.metrology.accuracy import CALIBRATED, BenchAccuracy
 from reports.errors import StoreError
+from reports.languages import translate
 from reports.record import Job
 from rig.bench.connection import Connection
 from rig.bench.file import load_bench
@@ -26,6 +27,7 @@ from rig.run.runner import Request, run
 from rig.signals import stop_on_signals
 from rig.simulation.emulation import RIG_FAULTS, Emulation
 from rig.simulation.twin import sampler
+from tests.languages import english_in
 from tests.plans import QUICK, is_safe, write_bench
 
 IMPATIENT = {"generator": {"timeout_s": 1.0}, "daq": {"timeout_s": 1.5}}
@@ -51,6 +53,7 @@ def test_a_fault_is_an_error_with_the_bench_safe_and_the_next_run_passes(fault, 
     assert "itself failed" not in record.message
     assert "NOT BE SAFE" not in record.message
     assert store.record(record.run_id) == record
+    assert not english_in(translate(store.record(record.run_id).message, "ja"))
     assert is_safe(bench)
     assert attempt().outcome == "PASS"
 

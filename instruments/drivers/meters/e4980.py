@@ -35,7 +35,7 @@ _SETTINGS = {
 def open_meter(
     address: str, accuracy: MeterAccuracy, timeout_s: float = 5.0, visa_library: str = "@py"
 ) -> "E4980":
-    session = ScpiSession(VisaLink(address, timeout_s, visa_library), role="meter")
+    session = ScpiSession(VisaLink(address, timeout_s, visa_library), role=say("meter"))
     try:
         identity = session.identify()
         if identity.model not in MODELS:

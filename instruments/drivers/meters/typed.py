@@ -65,7 +65,11 @@ class TypedMeter:
         question = say(
             "Measure the {quantity} across “{across}”{at} with the {maker} {model}, serial {serial}. "
             "Type the reading with its unit, such as {examples}, or OL for an overload.",
-            quantity=quantity,
+            quantity=say("resistance")
+            if quantity == "resistance"
+            else say("inductance")
+            if quantity == "inductance"
+            else quantity,
             across=request.across,
             at=at,
             maker=meter.maker,

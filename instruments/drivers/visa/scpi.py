@@ -9,6 +9,7 @@ from instruments.errors import RigError
 from instruments.phrases import say
 from instruments.roles import Identity
 
+_GENERATOR = say("generator")
 _NEXT_ERROR = ":SYST:ERR?"
 _QUEUE_LENGTH = 20
 _NO_ERROR = re.compile(r"[+-]?0\s*,")
@@ -27,7 +28,7 @@ class ScpiSession:
     `delay_s` is a pause before each message, for an instrument that drops one that comes too soon.
     """
 
-    def __init__(self, link: VisaLink, delay_s: float = 0.0, role: str = "generator") -> None:
+    def __init__(self, link: VisaLink, delay_s: float = 0.0, role: str = _GENERATOR) -> None:
         self._role = role
         self._link = link
         self._delay_s = delay_s
@@ -138,7 +139,7 @@ class ScpiSession:
                     "SCPI socket in {role}.address: port 5025 on a Keysight or a Siglent, 5555 on a "
                     "Rigol.",
                     reply=repr(reply[:80]),
-                    role=self._role,
+                    role=self._role[:],  # the table's name, which is not translated
                 )
             )
         return reply

@@ -11,6 +11,7 @@ from procedures.systems.three_wire.laboratory import COUPLINGS, SWEPT_TONE
 from procedures.systems.three_wire.settings import BREAKS, Config
 from procedures.systems.three_wire.transfers import SPOTS, STATES, Spot, Transfers
 from procedures.systems.three_wire.wording import END, SILENCE
+from reports.fixture_words import part_name
 from reports.phrases import say
 from reports.record import Chart, Mark, Series, Table
 
@@ -79,7 +80,7 @@ def transfer_table(measured: Transfers) -> Table:
 
 def coupling_charts(measured: Transfers) -> Iterator[Chart]:
     config = measured.config
-    marks = position_marks(config.drawing.outline().marks_m)
+    marks = position_marks({part_name(end): x_m for end, x_m in config.drawing.outline().marks_m.items()})
     marks += limit_marks(measured.data.limits["coupling_loss_max_db"][1], (-1,))
     note = say(
         "At {khz:g} kHz. The limit is for gaps up to {gap_mm:g} mm; every gap is also judged against the drawing.",
