@@ -9,6 +9,7 @@ from contextlib import suppress
 from importlib.metadata import packages_distributions
 from pathlib import Path
 
+from reports.languages.fonts import FAMILY, font_files
 from rig.commissioning.findings import Finding, problems_or
 
 _PACKAGES = ("rig", "procedures", "instruments", "fixtures", "reports")
@@ -88,21 +89,13 @@ def _visa(subject: str) -> Finding:
 
 def _fonts(subject: str) -> Finding:
     import matplotlib
-    from matplotlib import font_manager
     from matplotlib.ft2font import FT2Font
 
     for name in ("DejaVuSans.ttf", "DejaVuSans-Bold.ttf"):
         FT2Font(str(Path(matplotlib.get_data_path(), "fonts", "ttf", name)))
-    for path in sorted(font_manager.findSystemFonts()):
-        with suppress(OSError, RuntimeError):
-            if (font := FT2Font(path)).get_char_index(ord("試")):
-                return Finding("ok", subject, f"DejaVu Sans, and {font.family_name} for Japanese and Chinese")
-    return Finding(
-        "note",
-        subject,
-        "Certificates will give Japanese and Chinese characters as code points. If you use them, install a font "
-        "such as Noto Sans CJK.",
-    )
+    for path in font_files():
+        FT2Font(str(path))
+    return Finding("ok", subject, f"DejaVu Sans, and {FAMILY} for Japanese")
 
 
 def _ni_driver(subject: str) -> Finding:
