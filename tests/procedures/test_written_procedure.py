@@ -174,3 +174,9 @@ def test_each_step_states_its_own_conditions(tmp_path):
     assert words["Injected faults"].endswith("Gap: 11 mm. Carriage speed: 0.9 m/s.")
     assert words["Overspeed"].endswith("Antenna: centred. Its limits hold in every pose.")
     assert [title for title, text in words.items() if "tilt +2°" in title and "tilt +2°" not in text] == []
+
+
+def test_no_built_in_step_goes_undescribed():
+    assert [
+        each.title for each in setups.written(load_plan("acceptance")).steps if not each.description
+    ] == []

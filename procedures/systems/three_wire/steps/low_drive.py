@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from fixtures.systems.three_wire.drawing import DRIVEN_PORTS, INFORMATION, PORT_SIGNALS, TONES
 from instruments.roles import Move, Sine
 from procedures.acquisition.session import Session
+from procedures.framework.conditions import conditions
 from procedures.framework.step import StepData, StepResult
 from procedures.framework.track import SWEEP_ROLES, require_run_up
 from procedures.metrology import terms
@@ -42,6 +43,18 @@ class LowDrive(ThreeWireStep):
 
     def __post_init__(self) -> None:
         self.captures = len(SPOTS) + len(COUPLINGS) * len(self.config.swept_gaps_m)
+
+    def in_words(self) -> str:
+        what = say(
+            "With the unit's amplifiers off, the line and the coils are driven, at rest and on sweeps "
+            "along the section."
+        )
+        return conditions(
+            what,
+            gaps_mm=[gap_m * 1e3 for gap_m in self.config.swept_gaps_m],
+            speeds_m_s=[self.settings.speed_m_s],
+            drive_v=self.settings.drive_v,
+        )
 
     def acquire(self, bench: Session) -> None:
         config = self.config
