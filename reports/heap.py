@@ -10,7 +10,7 @@ import gc
 import sys
 from functools import cache
 
-_M_ARENA_MAX = -8
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 def _call(name: str, *arguments: int) -> None:
@@ -18,9 +18,14 @@ def _call(name: str, *arguments: int) -> None:
         function(*arguments)
 
 
-def share_between_threads() -> None:
-    """Call it before any thread starts. Python's threads take turns anyway, so they lose nothing."""
+@cache
+def suit_to_runs() -> None:
+    """Best called before any thread starts. Python's threads take turns anyway, so one heap loses them nothing."""
     _call("mallopt", _M_ARENA_MAX, 1)
+    # Otherwise each block of samples is given back to the system, and the next is faulted in page by page.
+    _call("mallopt", _M_MMAP_THRESHOLD, 32 << 20)
+    _call("mallopt", _M_TRIM_THRESHOLD, 128 << 20)
+    gc.set_threshold(10_000)  # at the default, a second of each run goes on searching modules for garbage
 
 
 @cache

@@ -1,7 +1,6 @@
 """The `looprig` command."""
 
 import argparse
-import gc
 import importlib
 import io
 import logging
@@ -78,10 +77,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # The matrices here are small: BLAS threads only spin, and could change a sum's last bit in a replay.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("GRPC_VERBOSITY", "NONE")
-    gc.set_threshold(
-        10_000
-    )  # at the default, a second of each run goes on searching imported modules for garbage
-    heap.share_between_threads()
+    heap.suit_to_runs()
     heap.exit_quickly()
     _set_output_encoding()
     debug = bool(os.environ.get("LOOPRIG_DEBUG"))

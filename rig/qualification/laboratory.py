@@ -9,6 +9,7 @@ from typing import Any
 from fixtures.systems.standard import load_standard
 from procedures.acquisition.events import RunObserver
 from procedures.framework.plan import Plan, plan_from
+from reports import heap
 from reports.record import Calibration, Job, Record
 from reports.store import Store
 from rig.run.calibration import Calibrator
@@ -52,6 +53,7 @@ class Laboratory:
 
     def examine(self, plan: Plan, emulation: Emulation) -> Record:
         """A run that is not kept. The emulation's own `lab` goes over the laboratory's."""
+        heap.suit_to_runs()  # this may be a campaign's worker, which no command has prepared
         bench, calibration = (
             replace(emulation, lab={**self.lab, **emulation.lab}),
             self.calibration_for(emulation.seed),

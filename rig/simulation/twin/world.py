@@ -1,6 +1,7 @@
 """The world behind the emulators: one clock, the rig's small errors, and the unit on the track.
 
-The physics is always brought up to the present before an emulator changes anything, so no history is kept.
+Time passes in many short pieces, such as one for each poll of a relay. While nothing changes but the carriage's
+place they are gathered, and the unit answers them all at once when something changes or its signals are read.
 """
 
 import math
@@ -9,6 +10,7 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,6 +49,24 @@ class Construction:
     setting: Pose = CENTRED  # of an offset and a tilt
     flawless: bool = False  # then those errors are zero, and noise and harmonics a tenth
     lab: Lab = field(default_factory=dict)
+
+
+class _Conditions(NamedTuple):
+    """What is steady throughout a stretch of time."""
+
+    sources: tuple[list[Source], list[Source]]  # at the generator's outputs
+    contacts: dict[int, bool]
+    slid_m: float
+
+
+@dataclass
+class _Stretch:
+    """Time that has passed, and that the unit has yet to answer."""
+
+    conditions: _Conditions
+    step_s: float
+    steps: int
+    pieces: list[Floats]  # each is [time, position or gap, instant]
 
 
 class _FairLock:
@@ -119,11 +139,13 @@ class World:
         self._contacts: dict[int, bool] = {}
         self._moving: dict[int, list[tuple[float, bool]]] = {}  # relays in flight: when each lands, and how
         self._static: dict[int, bool] = {}
+        self._owed: _Stretch | None = None
 
     def mount(self, drawing: Fixture) -> None:
         drawing = drawing.mounted(mounting_in(self._built.lab))
         unit = self._build(drawing)
         with self.lock:
+            self._simulate()
             self._drawing, self._built_in = drawing, (CENTRED, 0.0)
             self.handling.by_hand, self.handling.slid_m = CENTRED, 0.0
             self._unit, self._wiring, self._static = unit, drawing.wiring, {}
@@ -134,6 +156,7 @@ class World:
         if self._drawing is not None and (axis_mm := self.stage.offset_mm()) is not None:
             pose, slid_m = now = self.handling.pose(axis_mm), self.handling.slid_m
             if now != self._built_in:
+                self._simulate()
                 self._unit, self._built_in = self._build(slid(pose.displaced(self._drawing), slid_m)), now
 
     def connect_meter(self, across: str) -> None:
@@ -155,19 +178,20 @@ class World:
             began_s, until_s = self.now_s, self.now_s + seconds
             while self.now_s < until_s - 1e-9:
                 landings = [ahead[0][0] for ahead in self._moving.values()]
-                self._simulate(min(until_s, self.now_s + _STRETCH_S, *landings) - self.now_s)
+                self._pass(min(until_s, self.now_s + _STRETCH_S, *landings) - self.now_s)
                 for relay, ahead in list(self._moving.items()):
                     while ahead and ahead[0][0] <= self.now_s + 1e-9:
                         self._contacts[relay] = ahead.pop(0)[1]
                     if not ahead:
                         del self._moving[relay]
             if self._pace:
+                self._simulate()  # in time that would be slept anyway
                 # A real DAQ goes on sampling while its reader computes; at other times the bench just waits.
                 real_s = (self.now_s - began_s) / self._pace
                 self._due = max(self._due, time.monotonic() - (1.0 if self._sampler else real_s)) + real_s
                 time.sleep(max(0.0, self._due - time.monotonic()))
 
-    def _simulate(self, seconds: float) -> None:
+    def _pass(self, seconds: float) -> None:
         self._follow_pose()
         sampler = self._sampler
         if sampler is not None:
@@ -180,17 +204,42 @@ class World:
             self.now_s += seconds
             return
         time_s = self.now_s + step_s * np.arange(steps + 1)
-        position_m, gap_m = self._place(time_s)
+        piece = np.array([time_s, *self._place(time_s)])
+        conditions = _Conditions(
+            (self._playing(1), self._playing(2)), dict(self._contacts), self.handling.slid_m
+        )
+        owed = self._owed
+        if (
+            owed is not None
+            and owed.conditions == conditions
+            and math.isclose(owed.step_s, step_s, rel_tol=1e-7)
+            and (owed.steps + steps) * step_s <= _STRETCH_S
+        ):
+            owed.steps += steps
+            owed.pieces.append(piece[:, 1:])
+        else:
+            self._simulate()
+            self._owed = _Stretch(conditions, step_s, steps, [piece])
+        self.now_s = float(time_s[-1])
+
+    def _simulate(self) -> None:
+        """Bring the unit and the DAQ's samples up to the present."""
+        if self._owed is None:
+            return
+        owed, self._owed, sampler = self._owed, None, self._sampler
+        (sources, contacts, slid_m), step_s = owed.conditions, owed.step_s
+        time_s, position_m, gap_m = np.concatenate(owed.pieces, axis=1)
         speed_m_s, scale_m = self._room.speed_m_s(step_s, position_m, gap_m), self._on_scale(position_m)
         position_m, gap_m = self._room.carried(time_s, position_m, gap_m, speed_m_s)
-        drive = self._tones(1, time_s), self._tones(2, time_s)
-        looped = self._contacts.get(self._built.loopback_relay, False)
+        first, second = ([tone for source in each for tone in source.tones(time_s)] for each in sources)
+        drive = first, second
+        looped = contacts.get(self._built.loopback_relay, False)
         response = Response({})
         if self._unit is not None:
-            relays = {name: self._contacts.get(number, False) for name, number in self._wiring.relays.items()}
+            relays = {name: contacts.get(number, False) for name, number in self._wiring.relays.items()}
             fed = ([], []) if looped else drive
             response = self._unit.respond(
-                Stimulus(time_s, step_s, position_m + self.handling.slid_m, gap_m, fed, relays, bool(sampler))
+                Stimulus(time_s, step_s, position_m + slid_m, gap_m, fed, relays, bool(sampler))
             )
         levels = {name: 2.0 * x - 1 if x.dtype == bool else x for name, x in response.digital.items()}
         self._static = {
@@ -209,7 +258,6 @@ class World:
                 if name in levels
             }
             sampler.add(time_s, analog, clocked, scale_m)
-        self.now_s = float(time_s[-1])
 
     def _place(self, time_s: Floats) -> tuple[Floats, Floats]:
         x_mm, z_mm = self.stage.axes_mm(time_s)
@@ -218,33 +266,39 @@ class World:
     def _on_scale(self, position_m: Floats) -> Floats:
         return position_m * (self._encoder_ratio * self._room.scale_ratio(self.now_s))
 
-    def _tones(self, output: int, time_s: Floats) -> list[Tone]:
+    def _playing(self, output: int) -> list[Source]:
         playing, known = self.generator.playing(output), self._sources[output - 1]
         if len(playing) != len(known) or any(
             now is not then for now, (then, _) in zip(playing, known, strict=True)
         ):
             known[:] = [(each, Source(each, self._stages[output - 1])) for each in playing]
-        return [tone for _, source in known for tone in source.tones(time_s)]
+        return [source for _, source in known]
 
     def start(
         self, channels: tuple[int, ...], ranges_v: tuple[float, ...], rate_hz: float, first: int, every: int
     ) -> None:
+        self._simulate()
         step_s = self._unit.step_s if self._unit else _BARE_STEP_S
         self._sampler = Sampler(self._front, channels, ranges_v, rate_hz, (first, every), step_s)
         self._due = time.monotonic()
 
     def stop(self) -> None:
+        self._simulate()
         self._sampler = None
 
     def pending(self) -> int:
-        return self._sampler.pending if self._sampler else 0
+        if self._sampler is None:
+            return 0
+        return self._sampler.pending + (self._owed.steps * self._sampler.step_samples if self._owed else 0)
 
     def take(self, count: int) -> Samples:
         sampler = self._sampler
         if sampler is None:
             raise RuntimeError("no acquisition is running")
+        if (lacking := count - self.pending()) > 0:
+            self.advance(math.ceil(lacking / sampler.step_samples) * sampler.step_s)
         if count > sampler.pending:
-            self.advance(math.ceil((count - sampler.pending) / sampler.step_samples) * sampler.step_s)
+            self._simulate()
         return sampler.take(count)
 
     def scale_m(self) -> float:
@@ -262,4 +316,5 @@ class World:
         return self._contacts.get(relay, False)
 
     def static_input(self, number: int) -> bool:
+        self._simulate()
         return self._static.get(number, False)
