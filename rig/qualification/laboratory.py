@@ -4,6 +4,8 @@ import tempfile
 import threading
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 from fixtures.systems.standard import load_standard
@@ -11,11 +13,29 @@ from procedures.acquisition.events import RunObserver
 from procedures.framework.plan import Plan, plan_from
 from reports import heap
 from reports.record import Calibration, Job, Record
-from reports.store import Store
+from reports.store import DATABASE_FILE, Store
 from rig.run.calibration import Calibrator
 from rig.run.runner import Request, Unattended, run
 from rig.simulation.emulation import Emulation
 from rig.simulation.lab import Lab
+
+
+@cache
+def _empty_database() -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        Store(folder).close()
+        return Path(folder, DATABASE_FILE).read_bytes()
+
+
+class _Scratch(Store):
+    """For a run that is thrown away: its tables are copied ready made, and its captures are not written."""
+
+    def __init__(self, folder: str) -> None:
+        Path(folder, DATABASE_FILE).write_bytes(_empty_database())
+        super().__init__(folder)
+
+    def save_capture(self, *_: object, **__: object) -> None:
+        pass
 
 
 @dataclass(frozen=True)
@@ -59,5 +79,5 @@ class Laboratory:
             self.calibration_for(emulation.seed),
         )
         request = Request(plan, Job(serial="trial"), bench, False, certify=False, calibration=calibration)
-        with tempfile.TemporaryDirectory() as folder, Store(folder) as store:
+        with tempfile.TemporaryDirectory() as folder, _Scratch(folder) as store:
             return run(request, store).record

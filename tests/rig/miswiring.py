@@ -75,6 +75,7 @@ class Hands:
         self.asked.append(question)
         self.touched = question.split("`")[1] if "`" in question else None
         self.world.advance(0.001)
+        self.world.static_input(0)  # the unit is brought up to the present when it is read
         if self.touched in self.skip:
             return "Skip"
         return ("Yes" if self.circuits[self.touched] else "No") if "Yes" in choices else "Ready"

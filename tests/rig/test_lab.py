@@ -119,6 +119,7 @@ def test_the_unit_sees_a_relay_bounce(monkeypatch, lab, changes):
     for _ in range(100):  # a driver writes the whole port again and again
         world.drive_relay(wiring.relays["power"], True)
         world.advance(1e-4)
+    world.static_input(0)  # the unit is brought up to the present when it is read
     assert np.count_nonzero(np.diff([each.relays["power"] for each in probe.seen])) == changes
     assert world.relay_contact(wiring.relays["power"])
 

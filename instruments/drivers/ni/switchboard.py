@@ -220,7 +220,9 @@ class NiSwitchboard:
         wrong: list[int] = []
         for poll in range(_POLLS_MAX):
             # A PCIe card answers in microseconds, and would use up the polls before a relay could move.
-            time.sleep(max(0.0, began + poll * _POLL_S - time.monotonic()))
+            # An emulated card's relays go by its own clock, which each poll moves on.
+            if not self._identity.emulated:
+                time.sleep(max(0.0, began + poll * _POLL_S - time.monotonic()))
             differing = [relay for relay, state in self.contacts().items() if state != self._wanted[relay]]
             agreeing = 0 if differing else agreeing + 1
             if agreeing == _POLLS_AGREEING:

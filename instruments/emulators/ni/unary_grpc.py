@@ -23,9 +23,9 @@ _PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 _DATA, _HEADERS, _RST_STREAM, _SETTINGS, _PING, _WINDOW_UPDATE, _CONTINUATION = 0, 1, 3, 4, 6, 8, 9
 _END_STREAM = _ACK = 1
 _END_HEADERS, _PADDED, _PRIORITY = 4, 8, 32
-_INITIAL_WINDOW_SIZE, _MAX_FRAME_SIZE = 4, 5  # settings
+_HEADER_TABLE_SIZE, _INITIAL_WINDOW_SIZE, _MAX_FRAME_SIZE = 1, 4, 5  # settings
 _FIRST_WINDOW, _FIRST_FRAME_SIZE = 65535, 16384
-_INDEXED = 0x80  # marks a header that is given by its place in the table
+_PATHS_MAX, _REMEMBERED_BYTES = 1000, 1000  # how many header blocks are remembered, and the longest
 _REQUEST_MAX = 4 << 20  # bytes, as in grpcio
 _FRAME_HEAD = struct.Struct(">BHBBI")  # the length's high byte and the rest of it, type, flags, stream
 
@@ -80,9 +80,8 @@ class _Connection:
         self._out: list[bytes | memoryview] = []
 
     def serve(self) -> None:
-        self._client.sendall(
-            _frame(_SETTINGS, 0, 0, struct.pack(">HI", _INITIAL_WINDOW_SIZE, 2 * _REQUEST_MAX))
-        )
+        settings = struct.pack(">HIHI", _HEADER_TABLE_SIZE, 0, _INITIAL_WINDOW_SIZE, 2 * _REQUEST_MAX)
+        self._client.sendall(_frame(_SETTINGS, 0, 0, settings))
         data = b""
         while len(data) < len(_PREFACE) and _PREFACE.startswith(data):
             data += self._receive()
@@ -154,14 +153,14 @@ class _Connection:
             self._respond(stream, call)
 
     def _path(self, block: bytes) -> str:
-        """Most blocks only refer to the decoder's table, and mean the same until another block changes that."""
+        """The client is asked to keep no table of headers. Once it has none, a block always means the same."""
         if block in self._paths:
             return self._paths[block]
         path = dict(self._decoder.decode(block, raw=True))[b":path"].decode()
-        if min(block) & _INDEXED:
-            self._paths[block] = path
-        else:
+        if self._decoder.header_table_size or len(self._paths) >= _PATHS_MAX:
             self._paths.clear()
+        elif len(block) <= _REMEMBERED_BYTES:
+            self._paths[block] = path
         return path
 
     def _respond(self, stream: int, call: _Call) -> None:
