@@ -59,7 +59,7 @@ def adopted(value: Any) -> Any:
         value = str(value)
     if isinstance(value, str) and not isinstance(value, Phrase) and hasattr(value, "template"):
         return Phrase(value.template, {name: adopted(x) for name, x in getattr(value, "fields", {}).items()})
-    return value.item() if hasattr(value, "item") else value
+    return value.item() if getattr(value, "ndim", None) == 0 else value
 
 
 def say(template: str, /, **fields: Any) -> Phrase:
