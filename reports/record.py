@@ -213,7 +213,7 @@ class Instrument(Part):
     maker: str
     model: str
     serial: str
-    firmware: str
+    firmware: Text
     emulated: bool
     calibration_due: date | None = None
     calibration_certificate: str = added_field("")  # its number

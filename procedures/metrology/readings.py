@@ -35,7 +35,7 @@ def measured(spec: MeasurementSpec, reading: Mapping[str, Any]) -> MeasuredValue
         raise ValueError(f"`{spec.name}` was read as {reading['quantity']}, but its unit is {spec.unit}")
     if reading["value"] is None:
         return MeasuredValue(None, where=say("open circuit or overload: {note}", note=reading["note"]))
-    budget = {say("meter accuracy"): rectangular(reading["accuracy"] / size)}
+    budget: dict[str, float] = {say("meter accuracy"): rectangular(reading["accuracy"] / size)}
     if reading["resolution"]:
         budget[say("meter resolution")] = rectangular(reading["resolution"] / 2 / size)
     return MeasuredValue(reading["value"] / size, budget, where=reading["note"])

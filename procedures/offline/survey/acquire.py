@@ -326,33 +326,32 @@ class _Bins:
             )
         ratio = real + 1j * imaginary
         spread = np.sqrt(np.maximum(power - np.abs(ratio) ** 2, 0))
-        for faulty, problem in (
-            (
-                reference_power < 0.1 * np.median(reference_power[on_line]),
-                lambda place: say(
-                    "The reference fades near {place}. Check that --signal and --reference are not swapped, "
-                    "and that the line was driven throughout.",
-                    place=place,
-                ),
-            ),
-            (
-                speed > speed_max_m_s,
-                lambda place: say(
-                    "The speed near {place} is over the {speed_max_m_s:.3g} m/s that this gap and rate allow. "
-                    "Check --step, or drive more slowly.",
-                    place=place,
-                    speed_max_m_s=speed_max_m_s,
-                ),
-            ),
-            (
-                spread > max(0.35 * np.percentile(np.abs(ratio), 90), 4 * np.median(spread)),
-                lambda place: say(
-                    "The signal near {place} changed while the position did not. The encoder lost counts there, "
-                    "its wheel slipped while backing up, or the antenna was disturbed. Record the pass again.",
-                    place=place,
-                ),
-            ),
-        ):
-            if (faulty & on_line).any():
-                raise NoVerdict(problem(f"{position_m[(faulty & on_line).argmax()] * 1e3:.0f} mm"))
+
+        def first(faulty: NDArray[np.bool_]) -> str:
+            """The first such place on the line, or "" if there is none."""
+            return (
+                f"{position_m[(faulty & on_line).argmax()] * 1e3:.0f} mm" if (faulty & on_line).any() else ""
+            )
+
+        if place := first(reference_power < 0.1 * np.median(reference_power[on_line])):
+            problem = say(
+                "The reference fades near {place}. Check that --signal and --reference are not swapped, "
+                "and that the line was driven throughout.",
+                place=place,
+            )
+        elif place := first(speed > speed_max_m_s):
+            problem = say(
+                "The speed near {place} is over the {speed_max_m_s:.3g} m/s that this gap and rate allow. "
+                "Check --step, or drive more slowly.",
+                place=place,
+                speed_max_m_s=speed_max_m_s,
+            )
+        elif place := first(spread > max(0.35 * np.percentile(np.abs(ratio), 90), 4 * np.median(spread))):
+            problem = say(
+                "The signal near {place} changed while the position did not. The encoder lost counts there, "
+                "its wheel slipped while backing up, or the antenna was disturbed. Record the pass again.",
+                place=place,
+            )
+        if place:
+            raise NoVerdict(problem)
         return position_m, np.array([ratio, speed], dtype=np.complex64)

@@ -75,7 +75,7 @@ def fit(
     # sway, which moves nothing. So the null is out by anything up to that step, taken as a rectangular half-width.
     per_offset_m = narrow.pull / np.abs(narrow.slope)
     own = np.abs(((wide.offset - leakage) * np.exp(-1j * np.angle(narrow.slope))).real)
-    budget_m = {
+    budget_m: dict[str, Floats] = {
         say("noise"): np.hypot(narrow.shift_noise_m, narrow.shift_m.real),
         say("interference"): beyond(np.maximum(quadrature_m, nearby_m), narrow.shift_noise_m),
         say("leakage"): spread * per_offset_m,

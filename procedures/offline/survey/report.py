@@ -72,7 +72,7 @@ def items(findings: Findings, line: Line, tolerance_mm: float, drop_db: float) -
         x_label=POSITION,
         y_label=say("Error (mm)"),
         series=[
-            along("error", [bar[0] for bar in found], [bar[1] for bar in found]),
+            along(say("error"), [bar[0] for bar in found], [bar[1] for bar in found]),
             error_bars("± U", found),
         ],
         marks=ends + _limits((-tolerance_mm, tolerance_mm)),

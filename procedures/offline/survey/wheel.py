@@ -112,4 +112,7 @@ def unmarked_budget_m(
         scale = accuracy.step_percent / 100
     else:
         scale = _UNPROVEN_STEP if seen is None else float(np.hypot(seen.growth, _ROOT_3 * seen.spread))
-    return {"origin": np.full(travel_m.size, origin_m / _ROOT_3), "wheel": scale * np.abs(travel_m) / _ROOT_3}
+    return {
+        say("origin"): np.full(travel_m.size, origin_m / _ROOT_3),
+        say("wheel"): scale * np.abs(travel_m) / _ROOT_3,
+    }
