@@ -1,6 +1,7 @@
 """One run laid over another: their charts on shared axes, and a table of their differences."""
 
 from reports.errors import NotUsable
+from reports.phrases import Phrase, joined, say
 from reports.record import Chart, Measurement, Record, ReportItem, Series, Table
 from reports.store import Query, Store
 
@@ -12,8 +13,11 @@ def golden(store: Store, record: Record) -> Record:
         if run_id != record.run_id and found.is_simulated == record.is_simulated:
             return found
     raise NotUsable(
-        f"No other reference unit has passed plan {record.plan_name}. Test a known good unit as a reference "
-        "unit, or name a run to compare with."
+        say(
+            "No other reference unit has passed plan {plan_name}. Test a known good unit as a reference "
+            "unit, or name a run to compare with.",
+            plan_name=record.plan_name,
+        )
     )
 
 
@@ -23,15 +27,23 @@ def overlay(record: Record, other: Record) -> list[ReportItem]:
     pairs = [(m, theirs[m.procedure, m.name]) for m in record.measurements if (m.procedure, m.name) in theirs]
     if not pairs:
         raise NotUsable(
-            f"Runs {record.run_id} and {other.run_id} share no measurement. Choose runs of one system."
+            say(
+                "Runs {run_id} and {run_id2} share no measurement. Choose runs of one system.",
+                run_id=record.run_id,
+                run_id2=other.run_id,
+            )
         )
     pairs.sort(key=lambda pair: pair[0].verdict == pair[1].verdict)
-    note = f"This run: {_named(record)}. Other: {_named(other)}. Results whose verdicts differ come first."
+    note = say(
+        "This run: {record}. Other: {other}. Results whose verdicts differ come first.",
+        record=_named(record),
+        other=_named(other),
+    )
     if record.plan.get("procedures") != other.plan.get("procedures"):
-        note += " The settings or the fixtures differ, so the curves may too."
+        note = joined((note, say("The settings or the fixtures differ, so the curves may too.")), " ")
     table = Table(
-        title="Differences",
-        columns=["Measurement", "This run", "Other", "Difference", "Unit"],
+        title=say("Differences"),
+        columns=[say("Measurement"), say("This run"), say("Other"), say("Difference"), say("Unit")],
         rows=[[a.title, _value(a), _value(b), _difference(a, b), a.unit] for a, b in pairs],
         flagged=[row for row, (a, b) in enumerate(pairs) if a.verdict != b.verdict],
         note=note,
@@ -41,14 +53,15 @@ def overlay(record: Record, other: Record) -> list[ReportItem]:
 
 
 def _named(record: Record) -> str:
-    return f"{record.job.serial}, {record.outcome}, run {record.run_id}" + ", SIMULATED" * record.is_simulated
+    parts = record.job.serial, Phrase(str(record.outcome), {}), say("run {run_id}", run_id=record.run_id)
+    return joined((*parts, say("SIMULATED")) if record.is_simulated else parts)
 
 
 def _value(result: Measurement) -> str:
     if result.verdict == "NOT_MEASURED":
-        return "not measured"
+        return say("not measured")
     shown = f"{result.number:.4g}" if result.number is not None else result.value
-    return f"{'none' if shown is None else shown} {result.verdict}"
+    return joined((say("none") if shown is None else str(shown), Phrase(result.verdict, {})), " ")
 
 
 def _difference(ours: Measurement, theirs: Measurement) -> str:
@@ -70,6 +83,10 @@ def _over(chart: Chart, other: Chart) -> Chart:
     def measured(of: Chart) -> list[Series]:
         return [each for each in of.series if not each.backdrop]
 
-    bands = [each.model_copy(update={"backdrop": True, "label": "Other run"}) for each in measured(other)]
-    note = "Pale bands are the other run" + (f": {other.title}." if other.title != chart.title else ".")
+    bands = [
+        each.model_copy(update={"backdrop": True, "label": say("Other run")}) for each in measured(other)
+    ]
+    note = say("Pale bands are the other run.")
+    if other.title != chart.title:
+        note = say("Pale bands are the other run: {title}.", title=other.title)
     return chart.model_copy(update={"series": measured(chart) + bands, "note": note})

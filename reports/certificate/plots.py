@@ -66,9 +66,11 @@ _STYLE: Any = {
 _DRAWING = threading.Lock()  # matplotlib's settings and font cache belong to the whole process
 
 
-def svg(exhibit: ReportItem) -> str:
-    """One `<svg>` element, with the exhibit's title and note."""
+def svg(exhibit: ReportItem, *, outlines: bool = False) -> str:
+    """One `<svg>` element, with the exhibit's title and note. With `outlines`, its reader needs no font."""
     with _drawing():
+        if outlines:
+            matplotlib.rcParams["svg.fonttype"] = "path"
         if _WIDE.search(exhibit.model_dump_json()):  # or its text would be measured as empty boxes
             _add_own_fonts()
             matplotlib.rcParams["font.family"] = ["DejaVu Sans", FAMILY, "sans-serif"]

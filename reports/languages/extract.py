@@ -15,6 +15,7 @@ from reports.languages import DOCUMENTS, LANGUAGES, catalogue, catalogue_file, h
 from reports.phrases import FIELD
 
 ROOT = Path(__file__).parents[2]
+STATION_ONLY = ROOT / "rig" / "station", ROOT / "reports" / "quality", ROOT / "reports" / "overlay.py"
 
 
 def templates(files: Iterable[Path]) -> dict[str, str]:
@@ -38,8 +39,7 @@ def document_templates() -> dict[str, str]:
     files = (
         path for top in ("reports", "procedures", "instruments", "rig") for path in (ROOT / top).rglob("*.py")
     )
-    station = ROOT / "rig" / "station"
-    return templates(sorted(path for path in files if not path.is_relative_to(station)))
+    return templates(sorted(path for path in files if not any(map(path.is_relative_to, STATION_ONLY))))
 
 
 def problems(domain: str, language: str, wanted: Iterable[str]) -> list[str]:

@@ -18,6 +18,7 @@ import numpy as np
 from sqlalchemy import ColumnElement, Integer, Text, cast, func, literal_column, select
 
 from reports.errors import NotUsable
+from reports.phrases import say
 from reports.quality import control
 from reports.quality.control import Capability, Reading
 from reports.record import Chart, ReportItem, Series, Table
@@ -72,10 +73,10 @@ class Yield:
         y: list[float | None] = [100 * each.passed / each.units for each in self.days]
         return [
             Chart(
-                title="First-pass yield by day",
-                x_label="Day",
+                title=say("First-pass yield by day"),
+                x_label=say("Day"),
                 x_dates=True,
-                y_label="Yield (%)",
+                y_label=say("Yield (%)"),
                 series=[Series(label="", x=x, y=y, style="points" if len(x) < 40 else "line")],
             )
         ]

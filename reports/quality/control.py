@@ -7,6 +7,7 @@ from datetime import datetime
 import numpy as np
 from numpy.typing import NDArray
 
+from reports.phrases import joined, say
 from reports.record import Chart, Mark, ReportItem, Series
 
 ENOUGH_UNITS = 30
@@ -66,10 +67,12 @@ class Capability:
     @property
     def cautions(self) -> list[str]:
         """What a reader should know before quoting Cpk."""
+        few = say("Fewer than {count} values: the indices are rough.", count=ENOUGH_UNITS)
+        unread = say("Runs that gave no number, left out: {count}.", count=self.unread)
         found = {
-            f"Fewer than {ENOUGH_UNITS} values: the indices are rough.": 0 < self.count < ENOUGH_UNITS,
-            "Runs under another plan or other limits are not in these figures.": self.limits_changed,
-            f"Runs that gave no number, left out: {self.unread}.": self.unread > 0 and self.count > 0,
+            few: 0 < self.count < ENOUGH_UNITS,
+            say("Runs under another plan or other limits are not in these figures."): self.limits_changed,
+            unread: self.unread > 0 and self.count > 0,
         }
         return [text for text, applies in found.items() if applies]
 
@@ -77,8 +80,8 @@ class Capability:
         """The histogram and the control chart."""
         if self.mean is None:
             return []
-        label = f"Value ({self.unit})" if self.unit else "Value"
-        limits = {"lower limit": self.low, "upper limit": self.high}
+        label = say("Value ({unit})", unit=self.unit) if self.unit else say("Value")
+        limits = {say("lower limit"): self.low, say("upper limit"): self.high}
         indices = [
             f"{name} {value:z.2f}"
             for name, value in (("Cpk", self.cpk), ("Ppk", self.ppk))
@@ -89,26 +92,31 @@ class Capability:
             label="", x=[edge for edge in self.bin_edges for _ in range(2)], y=heights, filled=True
         )
         histogram = Chart(
-            title=f"{self.title}: histogram",
+            title=say("{title}: histogram", title=self.title),
             x_label=label,
-            y_label="Count",
+            y_label=say("Count"),
             series=[outline],
             marks=[
                 Mark(axis="x", at=at, label=name, limit=True) for name, at in limits.items() if at is not None
             ],
-            note=" ".join(
-                [", ".join([f"n = {self.count}", f"mean {self.mean:.5g}", *indices]) + ".", *self.cautions]
+            note=joined(
+                [
+                    joined([f"n = {self.count}", say("mean {mean:.5g}", mean=self.mean), *indices]) + ".",
+                    *self.cautions,
+                ],
+                " ",
             ),
         )
         order = [float(each) for each in range(self.count - len(self.recent) + 1, self.count + 1)]
-        series = [Series(label="value", x=order, y=[each.value for each in self.recent])]
+        series = [Series(label=say("value"), x=order, y=[each.value for each in self.recent])]
         if beyond := set(self.out_of_control):
             values = [each.value if each in beyond else None for each in self.recent]
-            series.append(Series(label="out of control", x=order, y=values, style="points"))
-        lines = {"mean": self.mean} | dict(zip(("−3σ", "+3σ"), self.control_limits or (), strict=False))
+            series.append(Series(label=say("out of control"), x=order, y=values, style="points"))
+        lines: dict[str, float] = {say("mean"): self.mean}
+        lines |= dict(zip(("−3σ", "+3σ"), self.control_limits or (), strict=False))
         chart = Chart(
-            title=f"{self.title}: control chart",
-            x_label="In the order tested",
+            title=say("{title}: control chart", title=self.title),
+            x_label=say("In the order tested"),
             y_label=label,
             series=series,
             marks=[Mark(axis="y", at=at, label=name, limit=name != "mean") for name, at in lines.items()],

@@ -26,14 +26,14 @@ def resolved(plan: Plan) -> plans.Resolved:
 
 def require_runnable(store: Store, plan: Plan) -> None:
     if settings.read(store.folder).released_only and not plans.in_force(store, resolved(plan)):
-        changed = plans.control_of(store, resolved(plan)).changed
-        raise InputError(
-            f"Only released plans may run here, and revision {plan.revision} of plan {plan.name} "
-            + (
-                "has been changed. Put the file back as it was, or give it a new revision and have that released."
-                if changed
-                else "is not released. Have an approver release it."
+        if plans.control_of(store, resolved(plan)).changed:
+            raise InputError(
+                f"Only released plans may run here, and revision {plan.revision} of plan {plan.name} has been "
+                "changed. Put the file back as it was, or give it a new revision and have that released."
             )
+        raise InputError(
+            f"Only released plans may run here, and revision {plan.revision} of plan {plan.name} is not released. "
+            "Have an approver release it."
         )
 
 

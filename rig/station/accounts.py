@@ -17,8 +17,10 @@ from argon2.exceptions import InvalidHashError, VerificationError
 
 from reports import changes, disk
 from reports.errors import StoreError
+from reports.phrases import joined, say
 from reports.store.history import folded
 from rig.station.errors import Refused
+from rig.station.language import word
 
 FILE = "station.sqlite"
 FORMAT = 1
@@ -70,8 +72,13 @@ class Accounts:
             found = db.execute("PRAGMA user_version").fetchone()[0]
             if found > FORMAT:
                 raise StoreError(
-                    f"{self._path} was written by a newer looprig (format {found}; this version knows up to "
-                    f"{FORMAT}). Nothing was changed. Upgrade looprig to open it."
+                    say(
+                        "{path} was written by a newer looprig (format {found}; this version knows up to {format}). "
+                        "Nothing was changed. Upgrade looprig to open it.",
+                        path=self._path,
+                        found=found,
+                        format=FORMAT,
+                    )
                 )
             if found == 0:
                 for table in _TABLES:
@@ -86,7 +93,9 @@ class Accounts:
         row = _key(name), _name(name), _roles(roles), self._hash(password)
         with self._open(write=True) as db:
             if db.execute("SELECT 1 FROM users WHERE key = ?", row[:1]).fetchone():
-                raise Refused(f"There is already a user named {row[1]}. Choose another name.", 409)
+                raise Refused(
+                    say("There is already a user named {name}. Choose another name.", name=row[1]), 409
+                )
             db.execute("INSERT INTO users VALUES (?, ?, ?, ?)", row)
             db.execute("DELETE FROM attempts WHERE key = ?", row[:1])
             changes.note(self._path.parent, "user", row[1], f"added as {row[2]}", by=by)
@@ -128,7 +137,11 @@ class Accounts:
             if count >= ATTEMPTS:
                 minutes = max(1, math.ceil((last + LOCKED_S - now) / 60))
                 raise Refused(
-                    f"Too many wrong passwords. Wait {minutes} min, or have an engineer set a new one.", 429
+                    say(
+                        "Too many wrong passwords. Wait {minutes} min, or have an engineer set a new one.",
+                        minutes=minutes,
+                    ),
+                    429,
                 )
             db.execute("REPLACE INTO attempts VALUES (?, ?, ?)", (key, count + 1, now))
             user = db.execute("SELECT name, roles, password FROM users WHERE key = ?", (key,)).fetchone()
@@ -139,7 +152,7 @@ class Accounts:
                     raise VerificationError
                 self._hasher.verify(user[2], _secret(password))
         except (VerificationError, InvalidHashError):
-            raise Refused("The name or the password is wrong.", 401) from None
+            raise Refused(say("The name or the password is wrong."), 401) from None
         with self._open(write=True) as db:
             db.execute("DELETE FROM attempts WHERE key = ?", (key,))
         return _account(*user[:2])
@@ -176,7 +189,11 @@ class Accounts:
         with self._open(write=True) as db:
             if db.execute("SELECT 1 FROM tokens WHERE key = ?", row[:1]).fetchone():
                 raise Refused(
-                    f"There is already a token named {row[1]}. Remove it, or choose another name.", 409
+                    say(
+                        "There is already a token named {name}. Remove it, or choose another name.",
+                        name=row[1],
+                    ),
+                    409,
                 )
             db.execute("INSERT INTO tokens VALUES (?, ?, ?, ?)", row)
             changes.note(self._path.parent, "token", row[1], f"added as {row[2] or 'read-only'}", by=by)
@@ -196,7 +213,13 @@ class Accounts:
 
     def _hash(self, password: str) -> str:
         if not PASSWORD_MIN <= len(password) <= TEXT_MAX:
-            raise Refused(f"A password needs {PASSWORD_MIN} to {TEXT_MAX} characters.")
+            raise Refused(
+                say(
+                    "A password needs {password_min} to {text_max} characters.",
+                    password_min=PASSWORD_MIN,
+                    text_max=TEXT_MAX,
+                )
+            )
         with self._hashing():
             return self._hasher.hash(_secret(password))
 
@@ -204,7 +227,7 @@ class Accounts:
     def _hashing(self) -> Iterator[None]:
         """One at a time, as each takes 64 MB, and few waiting, so that Stop always finds a free thread."""
         if not self._hash_queue.acquire(blocking=False):
-            raise Refused("Too many people are signing in at once. Try again.", 429)
+            raise Refused(say("Too many people are signing in at once. Try again."), 429)
         try:
             with self._hash_turn:
                 yield
@@ -220,8 +243,12 @@ class Accounts:
                 yield db
         except sqlite3.Error as error:
             raise StoreError(
-                f"Can't use the station's accounts in {self._path}: {error}. Check the disk's free space and "
-                "the file's permissions. If it is damaged, restore it, or move it away and add the users again."
+                say(
+                    "Can't use the station's accounts in {path}: {error}. Check the disk's free space and the "
+                    "file's permissions. If it is damaged, restore it, or move it away and add the users again.",
+                    path=self._path,
+                    error=error,
+                )
             ) from None
 
 
@@ -240,19 +267,19 @@ def _key(name: str) -> str:
 def _name(name: str) -> str:
     name = " ".join(name.split())
     if not (0 < len(name) <= TEXT_MAX and name.isprintable()):
-        raise Refused(f"A name needs 1 to {TEXT_MAX} printable characters.")
+        raise Refused(say("A name needs 1 to {text_max} printable characters.", text_max=TEXT_MAX))
     return name
 
 
 def _roles(roles: Collection[str]) -> str:
     if not roles or set(roles) - set(ROLES):
-        raise Refused(f"Choose one or more roles from {', '.join(ROLES)}.")
+        raise Refused(say("Choose one or more roles from {roles}.", roles=joined(map(word, ROLES))))
     return " ".join(role for role in ROLES if role in roles)
 
 
 def _existing(db: sqlite3.Connection, table: str, name: str) -> str:
     if not db.execute(f"SELECT 1 FROM {table} WHERE key = ?", (_key(name),)).fetchone():
-        raise Refused(f"There is no {table[:-1]} named {name!r}.", 404)
+        raise Refused(say("There is no {kind} named {name!r}.", kind=word(table[:-1]), name=name), 404)
     return _key(name)
 
 

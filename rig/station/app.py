@@ -12,8 +12,10 @@ from starlette.exceptions import HTTPException
 
 from fixtures.files.datafile import InputError
 from reports.errors import Damaged, NotUsable, StoreError
+from reports.phrases import say
 from rig.station.errors import Refused
 from rig.station.guard import Guard, wants_page
+from rig.station.language import language_of, told
 from rig.station.pages import page
 from rig.station.routes import (
     api,
@@ -21,6 +23,7 @@ from rig.station.routes import (
     bench,
     control,
     history,
+    language,
     operate,
     overlay,
     paperwork,
@@ -43,6 +46,7 @@ def create_app(station: Station, names: Collection[str] = ()) -> FastAPI:
     app.include_router(api.router)
     for screens in (
         sign_in,
+        language,
         operate,
         control,
         units,
@@ -65,21 +69,29 @@ def create_app(station: Station, names: Collection[str] = ()) -> FastAPI:
 
 
 def _refuse(request: Request, error: Exception) -> Response:
-    message, status = _explain(error)
+    reader = language_of(request)
+    message, status = _explain(error, reader)
     if wants_page(request):
         return page(request, "refused", status, problem=message)
-    return JSONResponse({"detail": message.encode(errors="backslashreplace").decode()}, status)
+    return JSONResponse({"detail": told(message, reader).encode(errors="backslashreplace").decode()}, status)
 
 
-def _explain(error: Exception) -> tuple[str, int]:
+def _explain(error: Exception, reader: str) -> tuple[str, int]:
     if isinstance(error, Refused):
         return str(error), error.status
     if isinstance(error, HTTPException):
         return str(error.detail), error.status_code
     if isinstance(error, RequestValidationError):
+        if reader != "en":  # pydantic's reasons are in English only
+            names = ", ".join(str(each["loc"][-1]) for each in error.errors()[:5])
+            return say(
+                "What was given for {names} cannot be used. Check it, and try again.", names=names
+            ), 422
         faults = (f"{'.'.join(map(str, e['loc'][1:])) or 'body'}: {e['msg']}." for e in error.errors()[:5])
         return " ".join(faults), 422
     for kind, status in _STATUSES.items():
         if isinstance(error, kind):
             return str(error), status
-    return f"looprig itself failed ({type(error).__name__}). Report what the station printed.", 500
+    return say(
+        "looprig itself failed ({error}). Report what the station printed.", error=type(error).__name__
+    ), 500

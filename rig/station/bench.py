@@ -12,6 +12,7 @@ from typing import Any, Protocol
 from fixtures.files.datafile import InputError
 from instruments.roles import DAQ_ROLES
 from procedures.framework.plan import Plan
+from reports.phrases import say
 from reports.record import Instrument, Measurement
 from rig.bench.file import BenchFile, label, load_bench
 from rig.bench.lock import IN_USE, BenchInUse, UnsafeMark
@@ -56,7 +57,7 @@ class StationBench:
         """`busy` is what others are told meanwhile."""
         with self._turn:
             if self._closed:
-                raise Refused("The station is shutting down.", 503)
+                raise Refused(say("The station is shutting down."), 503)
             if self._holder is not None:
                 raise Refused(self._busy, 409)
             self._holder, self._busy = holder, busy
@@ -93,8 +94,12 @@ class StationBench:
             system = known_defects()[name][0]
             if plan and system not in [each.name for each in plan.procedures]:
                 raise InputError(
-                    f"The training defect is in the {system} unit, which plan {plan.name} does not test. "
-                    "Choose another plan, or have an engineer clear the defect on the Bench page."
+                    say(
+                        "The training defect is in the {system} unit, which plan {name} does not test. Choose "
+                        "another plan, or have an engineer clear the defect on the Bench page.",
+                        system=system,
+                        name=plan.name,
+                    )
                 )
         for procedure in plan.procedures if plan else ():
             require_applicable(training.defects, procedure.fixture, {procedure.name: procedure.system})
@@ -104,7 +109,7 @@ class StationBench:
     def train(self, defect: str, rig_fault: str, pace: float | None, lab: str = "") -> None:
         if self.file is not None:
             raise Refused(
-                "Only the station's own emulated bench takes defects. Start it without --bench.", 409
+                say("Only the station's own emulated bench takes defects. Start it without --bench."), 409
             )
         try:
             defects = parse_defects([defect] if defect else [])

@@ -14,8 +14,10 @@ from starlette.responses import JSONResponse, PlainTextResponse, RedirectRespons
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from reports.errors import StoreError
+from reports.phrases import say
 from rig.station.accounts import Account, Accounts
 from rig.station.errors import Refused
+from rig.station.language import language_of, told
 from rig.station.limits import Limits
 
 BODY_BYTES_MAX = 64_000
@@ -89,7 +91,7 @@ class Guard:
             message = await receive()
             received += len(message.get("body", b""))
             if received > most:
-                raise HTTPException(413, f"The request is over the limit of {most:,} bytes.")
+                raise HTTPException(413, say("The request is over the limit of {most:,} bytes.", most=most))
             return message
 
         request = Request(scope)
@@ -108,20 +110,24 @@ class Guard:
         try:
             admitted.enter_context(self._limits.admit(client, stream=bool(_STREAMS.fullmatch(path))))
         except Refused as error:
-            return JSONResponse({"detail": str(error)}, error.status, {"Retry-After": "1"})
+            return JSONResponse(
+                {"detail": told(str(error), language_of(request))}, error.status, {"Retry-After": "1"}
+            )
         return None
 
     def _foreign(self, request: Request) -> Response | None:
         headers = request.headers
         host = headers.get("host", "").lower()
         if not self._is_ours(host):  # or else any site could point its own name at this address
-            return _refusal("The station does not answer to this name. Start it with --name NAME.", 403)
+            return _refusal(
+                request, say("The station does not answer to this name. Start it with --name NAME."), 403
+            )
         followed_link = request.method == "GET" and headers.get("sec-fetch-dest") == "document"
         own_origins = (f"{request.scope['scheme']}://{host}", f"https://{host}")  # a proxy may add the TLS
         if headers.get("origin", own_origins[0]).lower() not in own_origins or (
             headers.get("sec-fetch-site") in ("cross-site", "same-site") and not followed_link
         ):
-            return _refusal("Requests from other origins are refused.", 403)
+            return _refusal(request, say("Requests from other origins are refused."), 403)
         return None
 
     def _is_ours(self, host: str) -> bool:
@@ -133,22 +139,26 @@ class Guard:
 
     async def _stranger(self, request: Request) -> Response | None:
         path = request.scope["path"]
-        if path in _PUBLIC or path.startswith("/static/") or (path == "/stop" and is_own_computer(request)):
+        if (
+            path in _PUBLIC
+            or path.startswith(("/static/", "/language/"))
+            or (path == "/stop" and is_own_computer(request))
+        ):
             return None
         try:
             request.state.account = await run_in_threadpool(identify, request, self._accounts)
         except StoreError as error:
-            return PlainTextResponse(str(error), 503)
+            return PlainTextResponse(told(str(error), language_of(request)), 503)
         if request.state.account is not None:
             return None
         if wants_page(request):
             query = request.scope["query_string"].decode("latin-1")
             back = quote(f"{path}?{query}" if query else path) if request.method == "GET" else "/"
             return RedirectResponse("/sign-in" if back == "/" else f"/sign-in?next={back}", 303)
-        refusal = _refusal("Sign in, or send a token as `Authorization: Bearer TOKEN`.", 401)
+        refusal = _refusal(request, say("Sign in, or send a token as `Authorization: Bearer TOKEN`."), 401)
         refusal.headers["WWW-Authenticate"] = "Bearer"
         return refusal
 
 
-def _refusal(message: str, status: int) -> Response:
-    return JSONResponse({"detail": message}, status)
+def _refusal(request: Request, message: str, status: int) -> Response:
+    return JSONResponse({"detail": told(message, language_of(request))}, status)

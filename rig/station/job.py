@@ -11,6 +11,8 @@ from pydantic import BaseModel, ValidationError
 
 from reports import disk
 from reports.errors import StoreError
+from reports.languages import Language
+from reports.phrases import say
 from reports.record import Job
 from rig.station.errors import Refused
 from rig.station.feed import Feed
@@ -26,6 +28,7 @@ class JobDetails(BaseModel):
     lot: str = ""
     customer: str = ""
     conditions: str = ""
+    language: Language | None = None  # of the certificates, if not the station's
     reference_unit: bool = False  # for the next unit only
 
 
@@ -38,7 +41,8 @@ class _Kept(JobDetails):
 class StationJob:
     """Published as the feed's `job`, with a `problem` while no scan can be taken."""
 
-    def __init__(self, data: Path, plans: Plans, feed: Feed) -> None:
+    def __init__(self, data: Path, plans: Plans, feed: Feed, language: Language = "en") -> None:
+        self._language = language
         self._path, self._plans, self._feed = data / FILE, plans, feed
         self._lock = threading.RLock()
         self._unreadable = False
@@ -58,7 +62,9 @@ class StationJob:
         """Publish the job as it now stands. Its plan may have gone, or come back."""
         with self._lock:
             shown = self._kept.model_dump(exclude={"format", "plan_is_file"})
-            self._feed.publish(job=shown | {"problem": self._problem()})
+            self._feed.publish(
+                job=shown | {"problem": self._problem(), "language": shown["language"] or self._language}
+            )
 
     def change(self, details: JobDetails, revision: str) -> None:
         """`revision` is that of the job which the person saw, and means to replace."""
@@ -66,7 +72,10 @@ class StationJob:
         with self._lock:
             if revision != self._kept.revision:
                 raise Refused(
-                    "The job was changed meanwhile, to the one shown above. Confirm again to replace it.", 409
+                    say(
+                        "The job was changed meanwhile, to the one shown above. Confirm again to replace it."
+                    ),
+                    409,
                 )
             is_file = bool(self._plans.is_file(details.plan))
             kept = _Kept(**details.model_dump(), revision=secrets.token_hex(8), plan_is_file=is_file)
@@ -82,13 +91,16 @@ class StationJob:
             if problem := self._problem():
                 raise Refused(problem, 409)
             if revision != kept.revision:
-                raise Refused("The job has just been changed. Check it, then scan the unit again.", 409)
+                raise Refused(say("The job has just been changed. Check it, then scan the unit again."), 409)
         if kept.order and serial == kept.order:
-            raise Refused("That is the order's number. Scan the unit's own label.")
+            raise Refused(say("That is the order's number. Scan the unit's own label."))
         if serial and serial in (kept.part, kept.lot):
-            raise Refused("That is the part's or the lot's number. Scan the unit's own label.")
-        details = kept.model_dump(include=set(JobDetails.model_fields) - {"plan"})
-        yield kept.plan, Job(serial=serial, operator=operator, **details)
+            raise Refused(say("That is the part's or the lot's number. Scan the unit's own label."))
+        details = kept.model_dump(include=set(JobDetails.model_fields) - {"plan", "language"})
+        yield (
+            kept.plan,
+            Job(serial=serial, operator=operator, language=kept.language or self._language, **details),
+        )
         with self._lock:
             if kept.reference_unit and self._kept is kept:
                 self._kept = kept.model_copy(
@@ -100,10 +112,15 @@ class StationJob:
 
     def _problem(self) -> str:
         if self._unreadable:
-            return f"The job kept in {FILE} cannot be read. Press Change job and enter it again."
+            return say(
+                "The job kept in {file} cannot be read. Press Change job and enter it again.", file=FILE
+            )
         is_file = self._plans.is_file(self._kept.plan)
         if is_file is None or (self._kept.plan_is_file and not is_file):
-            return f"The job's plan, {self._kept.plan}, has gone. Have an engineer put it back, or change the job."
+            return say(
+                "The job's plan, {plan}, has gone. Have an engineer put it back, or change the job.",
+                plan=self._kept.plan,
+            )
         return ""
 
     def _save(self, kept: _Kept) -> None:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 
+from reports.phrases import say
 from rig.station.errors import Refused
 
 REQUESTS_PER_S, BURST, STREAMS = 50, 300, 16
@@ -27,11 +28,18 @@ class Limits:
         full_at = max(now, self._full_at.get(client, now))
         if (full_at - now) * REQUESTS_PER_S > BURST - 0.5:
             raise Refused(
-                f"Too many requests: the limit is {REQUESTS_PER_S} a second, after {BURST} at once.", 429
+                say(
+                    "Too many requests: the limit is {requests_per_s} a second, after {burst} at once.",
+                    requests_per_s=REQUESTS_PER_S,
+                    burst=BURST,
+                ),
+                429,
             )
         self._full_at[client] = full_at + 1 / REQUESTS_PER_S
         if stream and self._streams[client] >= STREAMS:
-            raise Refused(f"Too many open streams: the limit is {STREAMS}. Close one first.", 429)
+            raise Refused(
+                say("Too many open streams: the limit is {streams}. Close one first.", streams=STREAMS), 429
+            )
         opened = Counter({client: int(stream)})
         self._streams += opened
         try:

@@ -10,6 +10,7 @@ from typing import Any
 from fixtures.files.fixture import Fixture
 from instruments.errors import Cancelled
 from procedures.acquisition.events import RunObserver, StepInfo, Trace
+from reports.phrases import say
 from reports.record import Measurement, Record
 from rig.station import views
 from rig.station.errors import Refused
@@ -93,9 +94,11 @@ class LiveRun(RunObserver):
         """Only the first answer to a prompt counts."""
         with self._answered:
             if self._prompt is None or self._prompt["prompt_id"] != prompt_id:
-                raise Refused("That question has already been answered, so this answer was not used.", 409)
+                raise Refused(
+                    say("That question has already been answered, so this answer was not used."), 409
+                )
             if (choices := self._prompt["choices"]) and answer not in choices:
-                raise Refused(f"Answer with one of: {', '.join(choices)}.")
+                raise Refused(say("Answer with one of: {choices}.", choices=", ".join(choices)))
             self._answer, self.answered_by = answer, by
             self._close_prompt()
 

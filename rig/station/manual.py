@@ -17,6 +17,7 @@ from procedures.framework import self_test
 from procedures.framework.background import in_background
 from procedures.framework.plan import Plan
 from procedures.framework.step import TRACK_ROLES
+from reports.phrases import joined, say
 from rig.bench.connection import taken
 from rig.run.clock import Today
 from rig.run.runner import Unattended
@@ -31,7 +32,7 @@ UNSEEN_S = 10.0  # since the engineer's page was last heard from
 IDLE_S = 300.0  # since the engineer last did anything
 STALE_S = 1.5  # a spectrum older than this is taken off the screen
 _LOOK_S = 0.2
-_HOMING, _MOVING, _PROVING = "Homing", "Moving", "Running the self-test"
+_HOMING, _MOVING, _PROVING = say("Homing"), say("Moving"), say("Running the self-test")
 _LOG = logging.getLogger(__name__)
 
 
@@ -40,7 +41,7 @@ class Manual:
 
     def __init__(self, engineer: str, plan: Plan, bench: StationBench, feed: Feed, today: Today) -> None:
         if not plan.procedures:
-            raise Refused(f"Plan {plan.name} uses no fixture. Choose another.")
+            raise Refused(say("Plan {name} uses no fixture. Choose another.", name=plan.name))
         self.engineer, self._plan, self._bench, self._feed = engineer, plan, bench, feed
         self._today = today
         self._abort = threading.Event()
@@ -48,18 +49,22 @@ class Manual:
         self._showing = threading.RLock()
         self._generator = threading.Lock()  # keeps the tone shown in step with the tone played
         self._heard = self._used = self._sampled = time.monotonic()
-        self._why = "Control was released."
+        self._why = say("Control was released.")
         self._session: Session
         self._state: dict[str, Any] = {
             "engineer": engineer,
-            "doing": "Connecting",
+            "doing": say("Connecting"),
             "homed": False,
             "tone": None,
             "listening": None,  # the spectrum's input, range in V and span in Hz
         }
         self.ended = threading.Event()
         bench.take(
-            self, f"{engineer} has manual control of the bench. Release it on the Bench page, or press Stop."
+            self,
+            say(
+                "{engineer} has manual control of the bench. Release it on the Bench page, or press Stop.",
+                engineer=engineer,
+            ),
         )
         feed.publish(manual=self._state)
         threading.Thread(target=self._hold, name="manual").start()
@@ -80,40 +85,50 @@ class Manual:
             session = self._session
             target_m = []
             for what, asked, now_m, (low, high) in (
-                ("position", position_mm, session.position_m, session.limits.position_m),
-                ("gap", gap_mm, session.gap_m, session.limits.gap_m),
+                (say("position"), position_mm, session.position_m, session.limits.position_m),
+                (say("gap"), gap_mm, session.gap_m, session.limits.gap_m),
             ):
                 target_m.append(now_m if asked is None else round(asked / 1e3 + relative * now_m, 9))
                 if not low <= target_m[-1] <= high:
-                    raise InputError(f"The {what} must stay from {low * 1e3:g} to {high * 1e3:g} mm.")
+                    raise InputError(
+                        say(
+                            "The {what} must stay from {low:g} to {high:g} mm.",
+                            what=what,
+                            low=low * 1e3,
+                            high=high * 1e3,
+                        )
+                    )
             session.goto(*target_m)
 
         if not self._state["homed"]:
-            raise Refused("Home the carriage first.", 409)
+            raise Refused(say("Home the carriage first."), 409)
         self._order(_MOVING, move)
 
     def switch(self, relay: int, energised: bool) -> None:
         def switch() -> None:
             board = self._session.bench.switchboard
             if relay not in board.relays:
-                raise InputError(f"This bench has no relay {relay}.")
+                raise InputError(say("This bench has no relay {relay}.", relay=relay))
             board.switch({relay: energised})
 
-        self._order("Switching", switch)
+        self._order(say("Switching"), switch)
 
     def play(self, frequency_hz: float, amplitude_v: float) -> None:
         def play() -> None:
             can = self._session.bench.generator.capabilities
             if frequency_hz > can.frequency_max_hz or not 1e-3 <= amplitude_v <= can.amplitude_max_v:
                 raise InputError(
-                    f"The generator gives 0.001 to {can.amplitude_max_v:g} V peak, up to "
-                    f"{can.frequency_max_hz / 1e3:g} kHz."
+                    say(
+                        "The generator gives 0.001 to {amplitude_max_v:g} V peak, up to {frequency_max_hz:g} kHz.",
+                        amplitude_max_v=can.amplitude_max_v,
+                        frequency_max_hz=can.frequency_max_hz / 1e3,
+                    )
                 )
             with self._generator:
                 self._session.play(Sine(frequency_hz, amplitude_v))
                 self._show(tone=[frequency_hz, amplitude_v])
 
-        self._order("Setting the generator", play)
+        self._order(say("Setting the generator"), play)
 
     def off(self) -> None:
         """Switch the generator off. This is never refused, and does not wait for a move to end."""
@@ -123,7 +138,7 @@ class Manual:
             elif self._state["doing"] in (_HOMING, _MOVING):
                 in_background("outputs off", self._silence_or_stop)
             else:
-                self._show(doing=self._state["doing"] or "Switching off")
+                self._show(doing=self._state["doing"] or say("Switching off"))
                 self._orders.put(self._silence)
 
     def _silence(self) -> None:
@@ -135,7 +150,7 @@ class Manual:
         try:
             self._silence()
         except RigError as error:
-            self._why = f"Control ended because the generator failed. {error}"
+            self._why = say("Control ended because the generator failed. {error}", error=error)
             self.stop()
 
     def listen(self, channel: int, range_v: float, span_hz: float) -> None:
@@ -143,7 +158,7 @@ class Manual:
         self._show(listening=[channel, range_v, span_hz])
 
     def mount(self, procedure: str) -> None:
-        self._order("Changing the fixture", lambda: self._mount(procedure))
+        self._order(say("Changing the fixture"), lambda: self._mount(procedure))
 
     def prove(self) -> None:
         def prove() -> None:
@@ -158,14 +173,14 @@ class Manual:
                 self_test.refuse_failures(results)
             except RigError as error:
                 raise InputError(str(error)) from None
-            self._show(note="The rig passed its self-test.")
+            self._show(note=say("The rig passed its self-test."))
 
         self._order(_PROVING, prove)
 
     def _order(self, doing: str, work: Callable[[], None]) -> None:
         with self._showing:
             if self._abort.is_set() or self._state["doing"]:
-                raise Refused("The bench is still busy with the last command.", 409)
+                raise Refused(say("The bench is still busy with the last command."), 409)
             self._show(doing=doing, problem="", note="")
         self._heard = self._used = time.monotonic()
         self._orders.put(work)
@@ -186,9 +201,9 @@ class Manual:
             if now - self._sampled > STALE_S:
                 self._feed.publish(spectrum=None)
             if now - self._heard > UNSEEN_S:
-                self._why = "Control ended because the engineer's page was closed or hidden."
+                self._why = say("Control ended because the engineer's page was closed or hidden.")
             elif now - self._used > IDLE_S:
-                self._why = f"Control ended after {IDLE_S / 60:g} minutes without a command."
+                self._why = say("Control ended after {count:g} minutes without a command.", count=IDLE_S / 60)
             else:
                 continue
             self.stop()
@@ -223,10 +238,12 @@ class Manual:
         except Cancelled:
             pass
         except (RigError, InputError) as error:
-            problems += str(error).splitlines()
+            problems += views.lines_of(str(error))
         except Exception as error:
             _LOG.error("manual control failed", exc_info=error)
-            problems.append(f"looprig itself failed ({type(error).__name__}: {error}).")
+            problems.append(
+                say("looprig itself failed ({kind}: {error}).", kind=type(error).__name__, error=error)
+            )
         finally:
             with self._showing:  # no order is shown after this
                 self._abort.set()
@@ -234,8 +251,8 @@ class Manual:
                 self._bench.seen(
                     connection.instruments if connection else (), problems + troubles, TRACK_ROLES
                 )
-            safe = "The outputs are off, the carriage is stopped and the relays are released."
-            text = "\n".join(problems + troubles) or f"{self._why} {safe}"
+            safe = say("The outputs are off, the carriage is stopped and the relays are released.")
+            text = joined(problems + troubles, "\n") or joined((self._why, safe), " ")
             with self._showing:
                 self.ended.set()
             self._bench.let_go(
@@ -264,7 +281,9 @@ class Manual:
     def _mount(self, procedure: str) -> None:
         planned = next((each for each in self._plan.procedures if each.name == procedure), None)
         if planned is None:
-            raise InputError(f"Plan {self._plan.name} has no procedure {procedure!r}.")
+            raise InputError(
+                say("Plan {name} has no procedure {procedure!r}.", name=self._plan.name, procedure=procedure)
+            )
         self._session.rest()
         self._session.mount(planned.fixture, ask=False)
         wiring = planned.fixture.wiring

@@ -5,10 +5,11 @@ from typing import Any
 
 from fixtures.files.datafile import InputError
 from reports.calibrations import history
-from reports.phrases import say
+from reports.phrases import joined, say
 from rig.run.calibration import objection, rig_name
 from rig.run.clock import Today
 from rig.station.bench import StationBench
+from rig.station.language import word
 
 CALIBRATION_WARNING_DAYS = 30
 
@@ -34,10 +35,15 @@ def notices(bench: StationBench, today: Today, *, key_is_locked: bool = False) -
     except InputError as error:
         found.append((str(error), True))
     near = {role: days for role, (_, days) in due.items() if days <= CALIBRATION_WARNING_DAYS}
-    for overdue, words in ((True, "CALIBRATION IS OVERDUE"), (False, "Calibration is due")):
-        if dates := [f"{role} on {due[role][0]}" for role, days in near.items() if (days < 0) == overdue]:
-            advice = " A test that needs such an instrument ends in ERROR." if overdue else ""
-            found.append((f"{words}: {', '.join(dates)}.{advice}", overdue))
+    for overdue in (True, False):
+        roles = [role for role, days in near.items() if (days < 0) == overdue]
+        dates = joined(say("{role} on {day}", role=word(role), day=str(due[role][0])) for role in roles)
+        late = say(
+            "CALIBRATION IS OVERDUE: {dates}. A test that needs such an instrument ends in ERROR.",
+            dates=dates,
+        )
+        if roles:
+            found.append((late if overdue else say("Calibration is due: {dates}.", dates=dates), overdue))
     return {
         "notices": [{"text": text, "bad": bad} for text, bad in found],
         "calibration": {role: [day.isoformat(), near.get(role)] for role, (day, _) in due.items()},

@@ -9,6 +9,7 @@ from fixtures.files.datafile import InputError, suggest
 from procedures.framework.catalog import builtin_plans
 from procedures.framework.plan import Plan, load_plan
 from reports.control.plans import Resolved
+from reports.phrases import say
 from reports.record import Record
 
 FOLDER = "plans"
@@ -62,7 +63,9 @@ class Plans:
     def load(self, name: str) -> Plan:
         sources = self._sources()
         if name not in sources:
-            raise InputError(f"This station offers no plan {name!r}. {suggest(name, sources)}")
+            raise InputError(
+                say("This station offers no plan {name!r}. {hint}", name=name, hint=suggest(name, sources))
+            )
         return load_plan(sources[name])
 
     def used_by(self, record: Record) -> str:
@@ -73,8 +76,12 @@ class Plans:
             if offer.resolved and offer.resolved.digest == digest:
                 return name
         raise InputError(
-            f"This station no longer offers plan {record.plan_name} exactly as run {record.run_id} used it. "
-            "Test the whole unit again."
+            say(
+                "This station no longer offers plan {plan_name} exactly as run {run_id} used it. Test the "
+                "whole unit again.",
+                plan_name=record.plan_name,
+                run_id=record.run_id,
+            )
         )
 
     def offers(self) -> list[Offer]:

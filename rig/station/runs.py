@@ -10,6 +10,7 @@ from typing import Any
 
 from fixtures.files.datafile import InputError
 from reports.errors import NotUsable, StoreError
+from reports.phrases import say
 from reports.record import Job, Record
 from reports.store import Query, Store, new_run_id
 from rig.run import runner
@@ -45,7 +46,7 @@ class Runs:
         """Returns the run's id once it is in the store. It was `scanned` at a screen, or else sent to the API."""
         key = plan_name if self._bench.file else f"{plan_name}, emulated at pace {self._bench.training.pace}"
         live = LiveRun(new_run_id(), self._feed, None if retest else self._stage_times.get(key))
-        self._bench.take(live, "A run is in progress. Wait for it to end, or stop it.")
+        self._bench.take(live, say("A run is in progress. Wait for it to end, or stop it."))
         about = {"run_id": live.run_id, "plan": plan_name, "stopping": False}
         about |= job.model_dump(include={"serial", "operator", "order", "reference_unit"})
         with self._lock:
@@ -72,7 +73,7 @@ class Runs:
     def answer(self, run_id: str, prompt_id: str, answer: str, by: str) -> None:
         live = self._current
         if live is None or live.run_id != run_id:
-            raise Refused("That run is not in progress, so the answer was not used.", 409)
+            raise Refused(say("That run is not in progress, so the answer was not used."), 409)
         live.answer(prompt_id, answer, by)
 
     def settle(self, run_id: str | None = None) -> None:
@@ -117,7 +118,10 @@ class Runs:
             try:
                 plan.check_serial(job.serial)
             except InputError:  # its message quotes a regular expression, which is for a programmer
-                plain = f"That does not match the serials of plan {plan_name}. Scan the unit's own label."
+                plain = say(
+                    "That does not match the serials of plan {plan_name}. Scan the unit's own label.",
+                    plan_name=plan_name,
+                )
                 raise
             request = runner.Request(
                 plan, job, self._bench.setup(plan, job.serial), run_id=live.run_id, retest=retest
@@ -138,9 +142,11 @@ class Runs:
             message = str(error)
             if not isinstance(error, StoreError):
                 _LOG.error("run %s failed", live.run_id, exc_info=error)
-                message = (
-                    f"looprig itself failed ({type(error).__name__}: {error}). Test the unit again, and "
-                    "report what the station printed."
+                message = say(
+                    "looprig itself failed ({kind}: {error}). Test the unit again, and report what the station "
+                    "printed.",
+                    kind=type(error).__name__,
+                    error=error,
                 )
             live.refusal = Refused(message, 503)
             verdict = views.bare_verdict("ERROR", job.serial, message)
@@ -154,7 +160,7 @@ class Runs:
         gc.collect()  # a run's captures sit in reference cycles, and would otherwise pile up over several runs
 
     def _note_health(self, record: Record, tried: Collection[str] = ()) -> None:
-        lines = record.message.splitlines()
+        lines = views.lines_of(record.message)
         problems = [line for line in lines if record.outcome == "ERROR" or views.is_unsafe(line)]
         self._bench.seen(record.instruments, problems, tried, record.finished)
         if record.self_test:

@@ -11,6 +11,8 @@ from typing import Self
 
 from reports.disk import space_warning
 from reports.errors import StoreError
+from reports.languages import Language
+from reports.phrases import say
 from reports.signing import keys
 from reports.store import Store
 from rig.run import clock
@@ -37,6 +39,7 @@ class Settings:
     pace: float | None = None  # of the emulated bench; None is flat out
     shared_url: str | None = None
     archive: Path | None = None  # the shared store's files
+    language: Language = "en"  # of pages and certificates, until someone chooses another
 
 
 class Station:
@@ -51,7 +54,7 @@ class Station:
             self.accounts = Accounts(settings.data)
             self.store = Store(settings.data)
         self.runs = Runs(self.store, self.plans, self.bench, self.feed)
-        self.job = StationJob(settings.data, self.plans, self.feed)
+        self.job = StationJob(settings.data, self.plans, self.feed, settings.language)
         self.manual: Manual | None = None
         self.setup_code = None if self.accounts.users() else secrets.token_urlsafe(24)
         self._setting_up, self._opening = threading.Lock(), threading.Lock()
@@ -100,8 +103,10 @@ class Station:
             or not secrets.compare_digest(code.encode(), wanted.encode())
         ):
             raise Refused(
-                "This link has been used, or is from an earlier start. Sign in, or use the link that the "
-                "station printed last.",
+                say(
+                    "This link has been used, or is from an earlier start. Sign in, or use the link that the "
+                    "station printed last."
+                ),
                 403,
             )
 
@@ -118,7 +123,7 @@ class Station:
         if not shared:
             return self.store
         if url is None:
-            raise Refused("This station has no shared store. Start it with --shared URL.", 404)
+            raise Refused(say("This station has no shared store. Start it with --shared URL."), 404)
         with self._opening:
             if self._shared is None:
                 self._shared = Store(self.settings.archive or self.settings.data, url, create=False)

@@ -11,19 +11,20 @@ from procedures.framework.catalog import fixture_from
 from reports import omissions, rounding
 from reports.certificate.wording import SURVEY_CONCLUSIONS
 from reports.control.plans import plan_changed
-from reports.phrases import say
+from reports.phrases import FIELD, Phrase, joined, say
 from reports.record import OPERATOR_CHECKS, Measurement, Record
+from rig.station.language import recognised, word
 
 _MEANINGS = {
-    "PASS": "Every result is within its limits.",
-    "FAIL": "The unit is at fault. Set it aside.",
-    "INCONCLUSIVE": "A result is too close to its limit to call. Hold the unit for an engineer.",
-    "ERROR": "The rig is at fault, and the unit was not judged.",
-    "ABORTED": "The run was stopped, and the unit was not judged.",
-    "NOT STARTED": "The unit was not tested.",
+    "PASS": say("Every result is within its limits."),
+    "FAIL": say("The unit is at fault. Set it aside."),
+    "INCONCLUSIVE": say("A result is too close to its limit to call. Hold the unit for an engineer."),
+    "ERROR": say("The rig is at fault, and the unit was not judged."),
+    "ABORTED": say("The run was stopped, and the unit was not judged."),
+    "NOT STARTED": say("The unit was not tested."),
 }
-_STOPPED_LATE = "The run was stopped, but some results had already not passed. Do not release the unit."
-_PARTIAL_PASS = "What was tested is within its limits, but parts were not tested."
+_STOPPED_LATE = say("The run was stopped, but some results had already not passed. Do not release the unit.")
+_PARTIAL_PASS = say("What was tested is within its limits, but parts were not tested.")
 
 
 def local_time(moment: datetime | None) -> str:
@@ -32,6 +33,16 @@ def local_time(moment: datetime | None) -> str:
 
 def is_unsafe(line: str) -> bool:
     return "NOT BE SAFE" in line
+
+
+def lines_of(message: str) -> list[str]:
+    """As `splitlines`, but each line can still be translated."""
+    if isinstance(message, Phrase):
+        if "\n" not in message:
+            return [message] if message else []
+        if set(FIELD.sub("", message.template)) <= {"\n"}:
+            return [line for part in message.fields.values() for line in lines_of(str(part))]
+    return [recognised(line) for line in message.strip().splitlines()]
 
 
 def track(fixture: Fixture) -> dict[str, Any]:
@@ -89,12 +100,15 @@ def verdict(record: Record, *, certified: bool, trouble: str = "") -> dict[str, 
         with suppress(KeyError, InputError):  # the words still say where
             tracks[name] = track(fixture_from(record.plan["procedures"][name]["fixture"], record.run_id))
     # A warning that the bench is not safe must never be scrolled out of sight.
-    lines = f"{record.message}\n{trouble}".strip().splitlines()
+    lines = lines_of(record.message) + lines_of(trouble)
     lines += filter(None, [plan_changed(record)])
     if record.retest and (count := len(record.retest.carried)):
         lines.append(say("Partial retest. Results kept from before the repair: {count}.", count=count))
     lines.sort(key=lambda line: not is_unsafe(line))
-    not_tested = omissions.sentences(omissions.left_out(record))
+    not_tested = [
+        joined((joined(filter(None, (word(line.procedure), line.what)), ": "), line.why), " — ")
+        for line in omissions.lines(omissions.left_out(record))
+    ]
     meaning = _MEANINGS[outcome]
     if outcome == "PASS" and not_tested:
         meaning = _PARTIAL_PASS
@@ -102,7 +116,7 @@ def verdict(record: Record, *, certified: bool, trouble: str = "") -> dict[str, 
         meaning = SURVEY_CONCLUSIONS[outcome]
     elif outcome == "ABORTED" and wrong:
         meaning = _STOPPED_LATE
-    return bare_verdict(outcome, record.job.serial, "\n".join(lines)) | {
+    return bare_verdict(outcome, record.job.serial, joined(lines, "\n")) | {
         "meaning": meaning,
         "diagnoses": [each.description for each in record.diagnoses if outcome != "ERROR"],
         "order": record.job.order,

@@ -5,6 +5,7 @@ import math
 import sys
 from pathlib import Path
 
+from reports.languages import LANGUAGES
 from rig.cli.options import Commands, add_data
 from rig.signals import stop_on_signals
 
@@ -33,6 +34,12 @@ def register(commands: Commands) -> None:
         type=_pace,
         metavar="N",
         help=f"run the emulated bench at N times real time, or flat out with 0 (default: {PACE:g})",
+    )
+    parser.add_argument(
+        "--language",
+        choices=LANGUAGES,
+        default="en",
+        help="of the pages and the certificates, until someone chooses another (default: %(default)s)",
     )
     network = parser.add_argument_group("beyond this computer")
     network.add_argument(
@@ -85,7 +92,9 @@ def _serve(options: argparse.Namespace) -> int:
         if options.data.is_file():
             raise InputError(f"--data must name a folder, but {options.data} is a file.")
         pace = PACE if options.pace is None else options.pace or None
-        settings = Settings(options.data, options.bench, options.plan, pace, options.shared, options.archive)
+        settings = Settings(
+            options.data, options.bench, options.plan, pace, options.shared, options.archive, options.language
+        )
         listener = Listener(
             options.host, options.port, options.name, options.tls_certificate, options.tls_key
         )

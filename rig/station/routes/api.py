@@ -12,6 +12,7 @@ from starlette.concurrency import run_in_threadpool
 from reports import omissions
 from reports.control.plans import Resolved, plan_changed
 from reports.control.standing import concession_in
+from reports.phrases import say
 from reports.record import Job
 from reports.store import Query
 from reports.store.history import population
@@ -106,7 +107,8 @@ def list_plans(station: Here) -> list[OfferedPlan]:
 def start_run(station: Here, me: Tester, new: NewRun, response: Response) -> Run:
     """Start a run. It goes on whether or not anyone follows it, and neither uses nor changes the screen's job."""
     operator = new.operator if me.is_token and new.operator else me.name
-    job = Job(**new.model_dump(exclude={"plan", "operator", "retest"}), operator=operator)
+    details = new.model_dump(exclude={"plan", "operator", "retest", "language"})
+    job = Job(**details, operator=operator, language=new.language or station.settings.language)
     retest = Retesting(new.retest.repair, operator, new.retest.also) if new.retest else None
     run_id = station.runs.start(new.plan or station.plans.default, job, retest=retest)
     response.headers["Location"] = f"/api/runs/{run_id}"
@@ -159,7 +161,7 @@ async def answer_prompt(station: Here, me: Tester, run_id: str, answer: Answer) 
 async def abort_run(station: Here, me: Anyone, run_id: str) -> Run:
     """Ask a run to stop. It ends as ABORTED once the bench is safe. A run that has ended is left as it is."""
     if me.is_token and not me.may_run:
-        raise Refused("This token can only read.", 403)
+        raise Refused(say("This token can only read."), 403)
     station.runs.abort(run_id)
     return await run_in_threadpool(_document, station, run_id)
 

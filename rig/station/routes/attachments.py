@@ -6,6 +6,7 @@ from urllib.parse import quote
 from fastapi import APIRouter
 from fastapi.responses import Response
 
+from reports.phrases import say
 from rig.station import views
 from rig.station.errors import Refused
 from rig.station.pages import Here
@@ -21,7 +22,7 @@ def attachment(station: Here, run_id: str, number: int, filters: Searched) -> Re
     record = find_run(store, run_id)
     attached = views.attachments(record)
     if not 0 <= number < len(attached):
-        raise Refused(f"Run {run_id} has no such attachment.", 404)
+        raise Refused(say("Run {run_id} has no such attachment.", run_id=run_id), 404)
     _, name, entry = attached[number]
     content = (
         base64.b64decode(entry["data"])

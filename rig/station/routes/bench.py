@@ -7,6 +7,7 @@ from fastapi.responses import Response
 from pydantic import BaseModel, ConfigDict, Field
 
 from procedures.acquisition.recorder import RANGES_V
+from reports.phrases import say
 from rig.simulation.emulation import RIG_FAULTS, known_defects
 from rig.simulation.lab import IMPERFECTIONS
 from rig.station.errors import Refused
@@ -58,9 +59,9 @@ class Train(Order):
 async def _controlled(station: Here, me: Engineer) -> Manual:
     manual = station.manual
     if manual is None or manual.ended.is_set():
-        raise Refused("Take control of the bench first.", 409)
+        raise Refused(say("Take control of the bench first."), 409)
     if manual.engineer != me.name:
-        raise Refused(f"{manual.engineer} has control of the bench.", 409)
+        raise Refused(say("{engineer} has control of the bench.", engineer=manual.engineer), 409)
     return manual
 
 
@@ -134,7 +135,9 @@ async def play(manual: Controlled, order: Play) -> None:
 @router.post("/listen")
 async def listen(manual: Controlled, order: Listen) -> None:
     if order.range_v not in RANGES_V:
-        raise Refused(f"The range must be one of {', '.join(f'{each:g}' for each in RANGES_V)} V.")
+        raise Refused(
+            say("The range must be one of {ranges} V.", ranges=", ".join(f"{each:g}" for each in RANGES_V))
+        )
     manual.listen(order.channel, order.range_v, order.span_hz)
 
 

@@ -8,6 +8,7 @@ from fastapi.responses import RedirectResponse, Response
 
 from reports import settings
 from reports.control import plans
+from reports.phrases import say
 from reports.signing import keys
 from rig.run.control import resolved
 from rig.station.errors import Refused
@@ -42,7 +43,9 @@ def release(station: Here, me: Approver, plan: Field = "", password: Field = "")
     station.accounts.check_password(me.name, password)
     shown = (each.name for each in station.plans.offers() if each.resolved and each.resolved.digest == plan)
     if (name := next(shown, None)) is None or resolved(loaded := station.plans.load(name)).digest != plan:
-        raise Refused("That plan has changed since this page was opened. Reload it, and check the plan.", 409)
+        raise Refused(
+            say("That plan has changed since this page was opened. Reload it, and check the plan."), 409
+        )
     plans.release(station.store, resolved(loaded), me.name)
     return _back()
 
@@ -54,7 +57,7 @@ def withdraw(
     station.accounts.check_password(me.name, password)
     released = next((each for each in plans.releases(station.store) if each.digest == plan), None)
     if released is None:
-        raise Refused("That plan is not released. Reload the page.", 409)
+        raise Refused(say("That plan is not released. Reload the page."), 409)
     plans.withdraw(station.store, released.subject, released.revision, me.name, reason)
     return _back()
 
@@ -86,7 +89,7 @@ def protect(
     station: Here, me: Engineer, current: Field = "", password: Field = "", again: Field = ""
 ) -> Response:
     if not password or password != again:
-        raise Refused("The two passwords differ.")
+        raise Refused(say("The two passwords differ."))
     if keys.is_protected(station.store.folder):
         keys.unlock(station.store.folder, current)
     keys.protect(station.store.folder, platform.node(), password, by=me.name)

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints
 
+from reports.languages import Language
 from reports.record import Diagnosis, Omission, Outcome, Verdict
 from reports.store.history import MOST_ROWS, Population
 
@@ -34,6 +35,9 @@ class NewRun(BaseModel):
     part: Text = Field("", description="The part number. Without it, the plan's.")
     lot: Text = ""
     conditions: Text = ""
+    language: Language | None = Field(
+        None, description="Of the certificate. Without it, the station's default."
+    )
     reference_unit: bool = Field(False, description="Leave the run out of production figures.")
     retest: Retest | None = Field(None, description="Repeat only what the unit's latest run did not pass.")
 

@@ -9,6 +9,7 @@ from fastapi import Query as FromQuery
 from pydantic import BaseModel, Field, model_validator
 
 from reports.errors import Damaged, NotUsable
+from reports.phrases import say
 from reports.record import Record
 from reports.store import Query, Store
 from reports.store.history import POPULATIONS, STATES
@@ -75,5 +76,5 @@ def find_run(store: Store, run_id: str) -> Record:
     except NotUsable:
         record = None
     if record is None or record.run_id != run_id:
-        raise Refused(f"There is no run {run_id[:100]!r}.", 404)
+        raise Refused(say("There is no run {run_id!r}.", run_id=run_id[:100]), 404)
     return record

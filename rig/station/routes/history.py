@@ -9,11 +9,12 @@ from fastapi.responses import Response, StreamingResponse
 from reports import changes
 from reports import export as exports
 from reports.certificate import editions as certificate
-from reports.certificate import plots
+from reports.phrases import say
 from reports.store import Query, Store
 from rig.station import views
 from rig.station.errors import Refused
-from rig.station.pages import Engineer, Here, page
+from rig.station.language import language_of
+from rig.station.pages import Engineer, Here, drawn, page
 from rig.station.routes.filters import ROWS, Filters, Searched, find_run
 from rig.station.routes.units import about_unit
 from rig.station.station import Station
@@ -88,16 +89,19 @@ def export_run(station: Here, run_id: str, kind: Kind, filters: Searched) -> Res
 
 
 @router.get("/runs/{run_id}/plots/{section}/{exhibit}")
-def plot(station: Here, run_id: str, section: int, exhibit: int, filters: Searched) -> Response:
+def plot(
+    request: Request, station: Here, run_id: str, section: int, exhibit: int, filters: Searched
+) -> Response:
     try:
-        drawn = plots.svg(find_run(filters.records(station), run_id).sections[section].exhibits[exhibit])
+        item = find_run(filters.records(station), run_id).sections[section].exhibits[exhibit]
     except IndexError:
-        raise Refused(f"Run {run_id} has no such plot.", 404) from None
+        raise Refused(say("Run {run_id} has no such plot.", run_id=run_id), 404) from None
     headers = {
         "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:",
         "Cache-Control": "private, max-age=3600",
+        "Vary": "Cookie",
     }
-    return Response(drawn, media_type="image/svg+xml", headers=headers)
+    return Response(drawn(item, language_of(request)), media_type="image/svg+xml", headers=headers)
 
 
 def certificate_file(station: Station, store: Store, run_id: str, edition: int | None = None) -> Response:
@@ -105,14 +109,16 @@ def certificate_file(station: Station, store: Store, run_id: str, edition: int |
     station.runs.settle(run_id)
     record = find_run(store, run_id)
     if record.outcome is None:
-        raise Refused(f"Run {run_id} has not ended, so it has no certificate yet.", 409)
+        raise Refused(say("Run {run_id} has not ended, so it has no certificate yet.", run_id=run_id), 409)
     if store is station.store and not store.editions(run_id):
         certificate.issue(store, run_id)
     found = [each for each in store.editions(run_id) if edition in (None, each.edition)]
     if not found:
-        raise Refused(f"Run {run_id} has no such certificate in this store.", 404)
+        raise Refused(say("Run {run_id} has no such certificate in this store.", run_id=run_id), 404)
     advice = (
-        "Restore it from a backup." if store is station.store else "Check the station's --archive folder."
+        say("Restore it from a backup.")
+        if store is station.store
+        else say("Check the station's --archive folder.")
     )
     pdf = certificate.checked_pdf(store, found[-1], advice)
     headers = {

@@ -7,9 +7,12 @@ from fastapi import APIRouter, Request
 from fastapi.responses import Response
 from pydantic import BaseModel, ConfigDict
 
+from reports.languages import Language
+from reports.phrases import say
 from rig.station.errors import Refused
 from rig.station.feed import event
 from rig.station.job import JobDetails
+from rig.station.language import for_screen
 from rig.station.live_run import PARTS
 from rig.station.pages import Anyone, Here, Tester, event_stream, page
 from rig.station.routes.documents import Text
@@ -52,7 +55,10 @@ def change_job(station: Here, _: Tester, change: JobChange) -> None:
 @router.post("/scan", status_code=204)
 def scan(station: Here, me: Tester, scanned: Scan) -> None:
     if scanned.operator != me.name:
-        raise Refused(f"{me.name} has signed in on this browser since. Check the name, then scan again.", 409)
+        raise Refused(
+            say("{name} has signed in on this browser since. Check the name, then scan again.", name=me.name),
+            409,
+        )
     with station.job.for_unit(scanned.serial, me.name, scanned.revision) as (plan, job):
         station.runs.start(plan, job, scanned=True)
 
@@ -65,12 +71,16 @@ async def stop(station: Here) -> dict[str, bool]:
 
 @router.get("/live")
 async def live(
-    request: Request, station: Here, me: Anyone, screen: Literal["other", "test", "bench"] = "other"
+    request: Request,
+    station: Here,
+    me: Anyone,
+    screen: Literal["other", "test", "bench"] = "other",
+    language: Language = "en",
 ) -> Response:
     async def events() -> AsyncIterator[str]:
         who = {"me": {"name": me.name, "roles": me.roles}}
         async for update in station.feed.follow({*_EVERYWHERE, *_PARTS[screen]}):
-            yield event(update | who)
+            yield event(for_screen(update, language) | who)
             who = {}
 
     return event_stream(request, events())

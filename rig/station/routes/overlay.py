@@ -3,10 +3,11 @@
 from fastapi import APIRouter, Request
 from fastapi.responses import Response
 
-from reports.certificate import plots
 from reports.overlay import golden, overlay
+from reports.phrases import say
 from rig.station.errors import Refused
-from rig.station.pages import Here, page
+from rig.station.language import language_of
+from rig.station.pages import Here, drawn, page
 from rig.station.routes.filters import Filters, Searched, find_run
 
 router = APIRouter()
@@ -24,10 +25,12 @@ def laid_over(request: Request, station: Here, run_id: str, filters: Searched) -
 
 
 @router.get("/runs/{run_id}/overlay/{other_id}/{number}")
-def plot(station: Here, run_id: str, other_id: str, number: int, filters: Searched) -> Response:
+def plot(
+    request: Request, station: Here, run_id: str, other_id: str, number: int, filters: Searched
+) -> Response:
     store = filters.records(station)
     items = overlay(find_run(store, run_id), find_run(store, other_id))
     if not 0 <= number < len(items):
-        raise Refused("These runs have no such plot.", 404)
+        raise Refused(say("These runs have no such plot."), 404)
     headers = {"Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:"}
-    return Response(plots.svg(items[number]), media_type="image/svg+xml", headers=headers)
+    return Response(drawn(items[number], language_of(request)), media_type="image/svg+xml", headers=headers)

@@ -11,10 +11,13 @@ from reports.certificate.dossier import dossier
 from reports.certificate.issuing import Issued
 from reports.certificate.order import gather
 from reports.errors import NotUsable
+from reports.languages import LANGUAGES
+from reports.phrases import say
 from reports.store import Query
 from rig.bench.file import load_bench
 from rig.run.site import site_of
 from rig.run.written_procedure import written_procedure
+from rig.station.language import language_of
 from rig.station.pages import Here, page
 from rig.station.routes.filters import Filters, Searched
 from rig.station.station import Station
@@ -44,7 +47,9 @@ def _page(request: Request, station: Station, filters: Filters, problem: str = "
 def procedure(request: Request, station: Here, plan: Annotated[str, FromQuery(max_length=500)]) -> Response:
     try:
         bench = load_bench(station.bench.file) if station.bench.file else None
-        return _download(written_procedure(station.plans.load(plan), station.store, bench))
+        return _download(
+            written_procedure(station.plans.load(plan), station.store, bench, _language(request))
+        )
     except InputError as error:
         return _page(request, station, Filters(plan=plan), str(error))
 
@@ -52,13 +57,18 @@ def procedure(request: Request, station: Here, plan: Annotated[str, FromQuery(ma
 @router.get("/documents/dossier")
 def order_dossier(request: Request, station: Here, filters: Searched) -> Response:
     if not filters.order:
-        return _page(request, station, filters, "Give the order's number.")
+        return _page(request, station, filters, say("Give the order's number."))
     store, query = filters.records(station), Query(order=filters.order, part=filters.part, lot=filters.lot)
     try:
         order = gather(store, query, may_issue=store is station.store)
     except NotUsable as error:
         return _page(request, station, filters, str(error))
-    return _download(dossier(order, station.store.folder, site_of()))
+    return _download(dossier(order, station.store.folder, site_of(), _language(request)))
+
+
+def _language(request: Request) -> str:
+    asked = request.query_params.get("language", "")
+    return asked if asked in LANGUAGES else language_of(request)
 
 
 def _download(issued: Issued) -> Response:

@@ -6,6 +6,7 @@ from fastapi import APIRouter, Form, Request
 from fastapi.responses import RedirectResponse, Response
 from pydantic import BaseModel
 
+from reports.phrases import say
 from rig.station.accounts import ROLES, Account, same_name
 from rig.station.errors import Refused
 from rig.station.pages import Engineer, Here, page
@@ -63,7 +64,7 @@ def _apply(station: Station, me: Account, form: Change) -> str | None:
     roles = _roles_wanted(station, form)
     demoted = form.action == "remove" or (form.action == "change" and "engineer" not in roles)
     if demoted and same_name(form.name, me.name):
-        raise Refused("You cannot remove yourself or your engineer role. Ask another engineer.", 409)
+        raise Refused(say("You cannot remove yourself or your engineer role. Ask another engineer."), 409)
     match form.action:
         case "add":
             accounts.add_user(form.name, form.roles, form.password, by=me.name)

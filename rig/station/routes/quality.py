@@ -1,25 +1,41 @@
 """Yield, the commonest failures, and each measurement's capability."""
 
+from dataclasses import replace
+
 from fastapi import APIRouter, Request
 from fastapi.responses import Response
 
 from reports import quality
+from reports.record import OPERATOR_CHECKS
+from rig.station.language import WORDS, recognised
 from rig.station.pages import Here, page
 from rig.station.routes.filters import Searched
 
 router = APIRouter()
 
 
+def _title(measurand: quality.Measurand) -> str:
+    """The store lists titles in English. Only those of looprig's own procedures are translated."""
+    is_ours = measurand.procedure in WORDS and measurand.procedure != OPERATOR_CHECKS
+    return recognised(measurand.title) if is_ours else measurand.title
+
+
 @router.get("/quality")
 def overview(request: Request, station: Here, filters: Searched) -> Response:
     filters = filters.model_copy(update={"population": filters.population or "production", "outcome": None})
     store, query = filters.records(station), filters.query()
+    measurands = [replace(each, title=_title(each)) for each in quality.measurands(store, query)]
+    titles = {each.name: each.title for each in measurands}
     common = {
         "filters": filters,
         "choices": filters.choices(store),
-        "measurands": quality.measurands(store, query),
+        "measurands": measurands,
     }
     if filters.name is not None:
-        return page(request, "capability", studies=quality.capabilities(store, filters.name, query), **common)
+        studies = [
+            replace(each, title=titles.get(each.name, each.title))
+            for each in quality.capabilities(store, filters.name, query)
+        ]
+        return page(request, "capability", studies=studies, **common)
     figures, pareto = quality.yield_and_pareto(store, query)
-    return page(request, "quality", figures=figures, pareto=pareto, **common)
+    return page(request, "quality", figures=figures, pareto=pareto, titles=titles, **common)

@@ -6,6 +6,7 @@ from typing import Annotated
 from fastapi import APIRouter, Form, Request
 from fastapi.responses import RedirectResponse, Response
 
+from reports.phrases import say
 from rig.station.accounts import SESSION_S, Account
 from rig.station.errors import Refused
 from rig.station.guard import cookie_name
@@ -16,11 +17,15 @@ router = APIRouter()
 Field = Annotated[str, Form()]
 
 
+def own_page(destination: str) -> str:
+    """Where to send a browser on to, which is never another site."""
+    return destination if re.fullmatch(r"/(\w[^\\\s]*)?", destination) else "/"
+
+
 def _enter(request: Request, station: Station, user: Account, destination: str = "/") -> Response:
     if earlier := request.cookies.get(cookie_name(request)):  # so that other tabs learn of the change
         station.accounts.end_session(earlier)
-    own = re.fullmatch(r"/(\w[^\\\s]*)?", destination)
-    response = RedirectResponse(destination if own else "/", 303)
+    response = RedirectResponse(own_page(destination), 303)
     response.set_cookie(
         cookie_name(request),
         station.accounts.begin_session(user),
@@ -34,7 +39,7 @@ def _enter(request: Request, station: Station, user: Account, destination: str =
 
 def _check_repeat(password: str, again: str) -> None:
     if password != again:
-        raise Refused("The two passwords differ. Type them again.")
+        raise Refused(say("The two passwords differ. Type them again."))
 
 
 @router.get("/sign-in")

@@ -24,6 +24,7 @@ from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect
 
 from fixtures.files.datafile import InputError, read_toml
+from reports.phrases import say
 from rig.station.errors import Refused
 from rig.station.guard import UPLOAD_BYTES_MAX, UPLOAD_PATH
 from rig.station.pages import Here, Tester, page
@@ -38,7 +39,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 Flag = Literal[
     "serial", "signal", "reference", "carrier", "gap", "encoder", "distance", "step", "origin", "tolerance",
-    "level-drop", "between", "mark", "accuracy", "rate", "customer", "order", "conditions",
+    "level-drop", "between", "mark", "accuracy", "rate", "customer", "order", "conditions", "language",
 ]  # fmt: skip
 Text = Annotated[str, Field(max_length=500, pattern=r"^[^\x00]*$")]
 
@@ -64,28 +65,37 @@ async def upload(request: Request, station: Here, me: Tester) -> dict[str, str]:
     data = station.store.folder
     _require_room(request.headers.get("content-length", ""), data)
     if not _ONE_AT_A_TIME.acquire(blocking=False):
-        raise Refused("Another survey is under way at this station. Try again when it has ended.", 409)
+        raise Refused(say("Another survey is under way at this station. Try again when it has ended."), 409)
     try:
         with tempfile.TemporaryDirectory(dir=_uploads(data), ignore_cleanup_errors=True) as scratch:
             arguments = await _receive(request.stream(), Path(scratch))
             arguments += [f"--operator={me.name}", f"--data={data}", "--json"]
             return {"run_id": await run_in_threadpool(_survey, arguments, Path(scratch))}
     except ClientDisconnect:
-        raise Refused("The upload was cut off. Send it again.", 400) from None
+        raise Refused(say("The upload was cut off. Send it again."), 400) from None
     except OSError as error:
-        raise Refused(f"The upload could not be saved: {error.strerror}. Free some space.", 507) from None
+        raise Refused(
+            say("The upload could not be saved: {strerror}. Free some space.", strerror=error.strerror), 507
+        ) from None
     finally:
         _ONE_AT_A_TIME.release()
 
 
 def _require_room(length: str, data: Path) -> None:
     if not (length.isdecimal() and len(length) < 20):
-        raise Refused("The upload does not state its length.", 411)
-    advice = "Use `looprig survey` where the file is."
+        raise Refused(say("The upload does not state its length."), 411)
+    advice = say("Use `looprig survey` where the file is.")
     if int(length) > UPLOAD_BYTES_MAX:
-        raise Refused(f"An upload may hold {UPLOAD_BYTES_MAX / 1e9:g} GB. {advice}", 413)
+        raise Refused(
+            say(
+                "An upload may hold {most:g} GB. {advice}",
+                most=UPLOAD_BYTES_MAX / 1e9,
+                advice=advice,
+            ),
+            413,
+        )
     if int(length) + _SPARE_BYTES > shutil.disk_usage(data).free:
-        raise Refused(f"The station's disk has no room for this recording. {advice}", 507)
+        raise Refused(say("The station's disk has no room for this recording. {advice}", advice=advice), 507)
 
 
 def _uploads(data: Path) -> Path:
@@ -108,7 +118,9 @@ async def _receive(chunks: AsyncIterator[bytes], folder: Path) -> list[str]:
     try:
         head = _Head.model_validate_json(line)
     except ValidationError:
-        raise Refused("The form could not be read. Check that the drawing is the right file.", 422) from None
+        raise Refused(
+            say("The form could not be read. Check that the drawing is the right file."), 422
+        ) from None
     fixture, recording = (
         _place(folder / "drawing", head.fixture_name),
         _place(folder / "pass", head.recording_name),
@@ -152,8 +164,11 @@ def _save_crossings(head: _Head, fixture: Path) -> None:
         path = _place(fixture.parent, head.crossings_name)
         if name != path.name or not head.crossings_name or path.exists():
             raise Refused(
-                f"The drawing takes its crossings from {name[:100]!r}. Choose that file as the crossing list, and "
-                "name it in the drawing without a folder.",
+                say(
+                    "The drawing takes its crossings from {name!r}. Choose that file as the crossing list, and "
+                    "name it in the drawing without a folder.",
+                    name=name[:100],
+                ),
                 422,
             )
         path.write_bytes(head.crossings)
@@ -172,9 +187,9 @@ def _survey(arguments: list[str], folder: Path) -> str:
             timeout=_TIMEOUT_S,
         )
     except subprocess.TimeoutExpired:
-        raise Refused("The survey took over an hour, and was stopped.", 504) from None
+        raise Refused(say("The survey took over an hour, and was stopped."), 504) from None
     if done.stdout.strip():
         return str(json.loads(done.stdout)["run_id"])
     said = re.sub(rf"{re.escape(str(folder))}.(drawing|pass).", "", done.stderr)
     said = said.rpartition("looprig survey: error: ")[2].removeprefix("looprig: ").strip()
-    raise Refused(said or "The survey ended without a result.", 422 if done.returncode == 2 else 500)
+    raise Refused(said or say("The survey ended without a result."), 422 if done.returncode == 2 else 500)

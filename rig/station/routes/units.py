@@ -13,6 +13,8 @@ from procedures.framework.retest import key_of
 from reports.certificate import editions
 from reports.control import plans, standing
 from reports.errors import NotUsable
+from reports.languages import Language
+from reports.phrases import say
 from reports.record import Job, Record
 from reports.signing import keys
 from reports.store import Store
@@ -44,6 +46,7 @@ def about_unit(store: Store, record: Record) -> dict[str, Any]:
         "repairs": standing.repairs_in(decided),
         "concession": standing.concession_in(decided),
         "signatures": editions.signatures(store, record.run_id),
+        "language": editions.language_of(store, record, next(reversed(store.editions(record.run_id)), None)),
         "cautions": editions.cautions(record),
         "why_not_sign": editions.why_not_sign(store, record),
         "is_open": is_open,
@@ -107,7 +110,7 @@ def sign(
         if role == "witness":
             editions.sign(station.store, run_id, role, name, signer.capacity, signer.key, vouched_by=me.name)
         elif not me.may_run:
-            raise Refused("Only an operator or an engineer may do this.", 403)
+            raise Refused(say("Only an operator or an engineer may do this."), 403)
         else:
             editions.sign(station.store, run_id, role, me.name, signer.capacity, signer.key)
         return done
@@ -119,6 +122,16 @@ def concede(
 ) -> Response:
     with _changing(station.store, run_id) as done:
         editions.concede(station.store, run_id, me.name, accept, reason, signer.capacity, signer.key)
+        return done
+
+
+@router.post("/runs/{run_id}/language")
+def translate_certificate(
+    station: Here, _: Anyone, run_id: str, language: Annotated[Language, Form()]
+) -> Response:
+    """An edition in that language, with the same signatures."""
+    with _changing(station.store, run_id) as done:
+        editions.issue(station.store, run_id, language)
         return done
 
 
@@ -151,8 +164,18 @@ def retest(
     """The label is scanned again, so that one unit's results cannot be lent to another."""
     record = find_run(station.store, run_id)
     if folded(serial.strip()) != folded(record.job.serial):
-        raise InputError(f"That is not the label of {record.job.serial}. Scan the unit that is on the bench.")
-    job = Job(serial=record.job.serial, operator=me.name, conditions=station.feed.get("job")["conditions"])
+        raise InputError(
+            say(
+                "That is not the label of {serial}. Scan the unit that is on the bench.",
+                serial=record.job.serial,
+            )
+        )
+    job = Job(
+        serial=record.job.serial,
+        operator=me.name,
+        conditions=station.feed.get("job")["conditions"],
+        language=record.job.language,
+    )
     asked = Retesting(note.strip(), me.name, also, run_id)
     station.runs.start(station.plans.used_by(record), job, retest=asked)
     return RedirectResponse("/", 303)

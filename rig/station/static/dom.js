@@ -1,5 +1,16 @@
 // Building elements. Text only ever goes in as text.
 
+// A page that is not in English carries its scripts' translations.
+const catalogue = JSON.parse(document.getElementById("catalogue")?.textContent ?? "{}");
+const [texts, words] = [catalogue.texts, catalogue.words].map((each) => new Map(Object.entries(each ?? {})));
+export const language = document.documentElement.lang;
+
+/** Text in the page's language. The template must be a literal in double quotes, as the catalogue is extracted. */
+export const t = (template, fields = {}) => (texts.get(template) ?? template).replace(/\{(\w+)\}/g, (_, name) => fields[name]);
+
+/** A name that code compares, such as an outcome, as a word of the page's language. */
+export const word = (name) => words.get(name) ?? name;
+
 export const $ = (id) => document.getElementById(id);
 
 function filled(node, attributes, children) {
@@ -16,7 +27,7 @@ export const svg = (tag, attributes = {}, ...children) =>
 
 export const icon = (name) => svg("svg", { class: "icon", "aria-hidden": true }, svg("use", { href: `#${name}` }));
 
-export const badge = (outcome, text = outcome) => html("span", { class: "badge", "data-outcome": outcome }, icon(outcome), text);
+export const badge = (outcome, text = word(outcome.replace("_", " "))) => html("span", { class: "badge", "data-outcome": outcome }, icon(outcome), text);
 
 /** Put text in an element, which is hidden while there is none. */
 export function say(id, text) {
@@ -27,7 +38,7 @@ export function say(id, text) {
 /** Put text in an element whose style makes the type smaller as `--length` grows, so that none is cut off. */
 export function fitted(id, text) {
   $(id).textContent = text;
-  $(id).style.setProperty("--length", text.length || 1);
+  $(id).style.setProperty("--length", text.length + (text.match(/[\u3000-\u9fff]/g)?.length ?? 0) || 1);
 }
 
 export const spoken = (name) => name.replaceAll("_", " ");

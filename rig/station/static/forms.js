@@ -3,13 +3,13 @@
 // A button with `data-done` sends its form without leaving the page: a refusal is shown beside the form, which
 // keeps what was typed, and success is confirmed with those words. One with `data-confirm` asks first, and one with
 // `data-leave` goes on to the page that the station names.
-import { html, toast } from "./dom.js";
+import { html, language, t, toast } from "./dom.js";
 
 const sending = new Set();
 
 async function send(form, button) {
   const fields = new FormData(form, button), body = form.enctype === "multipart/form-data" ? fields : new URLSearchParams(fields);
-  const reply = await fetch(form.getAttribute("action"), { method: "POST", headers: { Accept: "application/json" }, body });
+  const reply = await fetch(form.getAttribute("action"), { method: "POST", headers: { Accept: "application/json", "Looprig-Language": language }, body });
   if (reply.headers.get("content-type")?.includes("json")) return (await reply.json()).detail;
   const page = new DOMParser().parseFromString(await reply.text(), "text/html");
   if (!reply.ok) return (page.getElementById("problem") ?? page.body).textContent;
@@ -28,7 +28,7 @@ addEventListener("submit", async (event) => {
   if (!button?.dataset.done) return;
   event.preventDefault();
   document.getElementById("refusal")?.remove();
-  const why = await send(form, button).catch(() => "The station did not answer. Reload the page to see whether it was done.");
+  const why = await send(form, button).catch(() => t("The station did not answer. Reload the page to see whether it was done."));
   sending.delete(form);
   if (!why) return;
   const notice = html("p", { id: "refusal", class: "notice bad", role: "alert" }, why);

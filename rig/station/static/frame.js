@@ -1,20 +1,20 @@
 // What every screen has once someone is signed in: the banners, the scanner, and word of what is going on elsewhere.
 import { scans } from "./scanner.js";
-import { $, html, say } from "./dom.js";
+import { $, html, say, t } from "./dom.js";
 import { on, state } from "./link.js";
 
 const screen = document.body.dataset.screen;
 
 function elsewhere() {
   const { run, prompt, manual } = state;
-  if (run && screen !== "test") return ["/", `Testing ${run.serial}${prompt ? ": a question is waiting for an answer" : ""}`];
+  if (run && screen !== "test") return ["/", prompt ? t("Testing {serial}: a question is waiting for an answer", run) : t("Testing {serial}", run)];
   const mine = screen === "bench" && manual?.engineer === $("me").textContent;
-  if (manual && !mine) return ["/bench", `${manual.engineer} has manual control of the bench. Stop ends it.`];
+  if (manual && !mine) return ["/bench", t("{engineer} has manual control of the bench. Stop ends it.", manual)];
   return null;
 }
 
 on(["run", "prompt", "manual"], () => {
-  $("stop").lastChild.textContent = state.run?.stopping ? "Stopping" : "Stop";
+  $("stop").lastChild.textContent = state.run?.stopping ? t("Stopping") : t("Stop");
   const news = elsewhere();
   $("elsewhere").hidden = !news;
   if (news) Object.assign($("elsewhere").firstChild, { href: news[0], textContent: news[1] });

@@ -1,5 +1,5 @@
 // The page's link to the station: one feed that mends itself, and requests.
-import { $, toast } from "./dom.js";
+import { $, language, t, toast } from "./dom.js";
 
 const SILENCE_MS = 6000; // three missed heartbeats
 const POINTS_MAX = 4000;
@@ -61,7 +61,7 @@ function connect() {
   clearTimeout(timer);
   document.body.classList.add("offline"); // until it has caught up, the page may hold an earlier unit's verdict
   if (document.hidden) return;
-  source = new EventSource(`/live?screen=${document.body.dataset.screen}`);
+  source = new EventSource(`/live?screen=${document.body.dataset.screen}&language=${language}`);
   source.onmessage = receive;
   source.onerror = lost;
   expect(lost, SILENCE_MS);
@@ -70,12 +70,12 @@ function connect() {
 /** Resolves to nothing if the station agreed, and otherwise to why not. With no `status`, it may have agreed. */
 export async function refusalOf(path, body = {}) {
   try {
-    const headers = { "Content-Type": "application/json" };
+    const headers = { "Content-Type": "application/json", "Looprig-Language": language };
     const reply = await fetch(path, { method: "POST", headers, body: JSON.stringify(body) });
     if (reply.status === 401) signIn();
     return reply.ok ? null : { status: reply.status, why: (await reply.json()).detail };
   } catch {
-    return { why: "The station did not answer. Check that it is running, then try again." };
+    return { why: t("The station did not answer. Check that it is running, then try again.") };
   }
 }
 

@@ -1,6 +1,6 @@
 // An engineer's controls. The station takes them away unless this page keeps saying that it is there.
 import { drawChart } from "./chart.js";
-import { $, html, say, spoken, toast } from "./dom.js";
+import { $, html, say, spoken, t, toast } from "./dom.js";
 import { on, post, state } from "./link.js";
 import { drawTrack, place } from "./track.js";
 
@@ -27,7 +27,7 @@ when("fixture", "change", () => post("/bench/mount", { name: $("fixture").value 
 when("listen", "change", () => post("/bench/listen", { channel: number("channel"), range_v: number("range"), span_hz: number("span") }));
 when("train", "change", async () => {
   const set = await post("/bench/training", { defect: $("defect").value, rig_fault: $("fault").value, lab: $("lab").value, pace: number("pace") });
-  if (set) toast("Set for the next run.");
+  if (set) toast(t("Set for the next run."));
 });
 for (const button of document.querySelectorAll("[data-step]")) {
   button.addEventListener("click", () => post("/bench/move", { [button.dataset.axis]: Number(button.dataset.step), relative: true }));
@@ -39,11 +39,11 @@ const nameOf = (group, terminal) => Object.keys(group).find((name) => group[name
 function fitControls(manual) {
   const { wiring } = manual;
   shown = {};
-  $("fixture").replaceChildren(...manual.fixtures.map((name) => new Option(`Fixture: ${name}`, name, false, name === manual.fixture)));
+  $("fixture").replaceChildren(...manual.fixtures.map((name) => new Option(t("Fixture: {name}", { name }), name, false, name === manual.fixture)));
   $("channel").replaceChildren(...Array.from({ length: 8 }, (_, n) => new Option(`${n} ${spoken(nameOf(wiring.analog, n) ?? "")}`, n)));
   $("frequency").value = manual.carrier_hz / 1e3;
   $("relays").replaceChildren(...manual.contacts.map(([relay]) => {
-    const name = relay === LOOPBACK_RELAY ? "loop-back" : nameOf(wiring.relays, relay);
+    const name = relay === LOOPBACK_RELAY ? t("loop-back") : nameOf(wiring.relays, relay);
     const button = html("button", {}, `${relay}${name ? ` ${spoken(name)}` : ""}`);
     button.addEventListener("click", () => post("/bench/switch", { relay, energised: button.getAttribute("aria-pressed") !== "true" }));
     return button;
@@ -54,7 +54,7 @@ function fitControls(manual) {
 function showSettings({ tone, listening }) {
   if (String(listening) !== String(shown.listening)) [$("channel").value, $("range").value, $("span").value] = listening;
   if (tone && String(tone) !== String(shown.tone)) [$("frequency").value, $("amplitude").value] = [tone[0] / 1e3, tone[1]];
-  $("tone").textContent = tone ? `Output 1 is on: ${tone[0] / 1e3} kHz, ${tone[1]} V peak` : "Output 1 is off";
+  $("tone").textContent = tone ? t("Output 1 is on: {khz} kHz, {volts} V peak", { khz: tone[0] / 1e3, volts: tone[1] }) : t("Output 1 is off");
   shown = { tone, listening };
 }
 
@@ -68,9 +68,9 @@ function showTrack() {
 function showSpectrum() {
   const { span_hz: span = 250e3, levels_db: levels = [], peak_hz: hz, peak_v: volts, clipped } = state.spectrum ?? {};
   const points = levels.map((db, n) => [(((n + 0.5) / levels.length) * span) / 1e3, db]);
-  drawChart($("spectrum"), { title: "dBV peak", xTitle: "kHz", xRange: [0, span / 1e3], yRange: [-100, 20], lines: [{ kind: "line series-0", points }] });
+  drawChart($("spectrum"), { title: t("dBV peak"), xTitle: "kHz", xRange: [0, span / 1e3], yRange: [-100, 20], lines: [{ kind: "line series-0", points }] });
   const level = volts >= 0.1 ? `${volts.toFixed(3)} V` : `${(volts * 1e3).toFixed(2)} mV`;
-  $("peak").textContent = clipped ? "CLIPPED: choose a larger range" : levels.length ? `strongest ${level} at ${(hz / 1e3).toFixed(2)} kHz` : "no live reading";
+  $("peak").textContent = clipped ? t("CLIPPED: choose a larger range") : levels.length ? t("strongest {level} at {khz} kHz", { level, khz: (hz / 1e3).toFixed(2) }) : t("no live reading");
 }
 
 on(["manual", "manual_ended", "run", "unsafe"], () => {
@@ -88,13 +88,13 @@ on(["manual", "manual_ended", "run", "unsafe"], () => {
   showSettings(manual);
   say("outcome", manual.problem || manual.note);
   $("outcome").classList.toggle("bad", Boolean(manual.problem));
-  $("place").textContent = manual.homed ? place(manual.carriage, 2) : "position unknown: press Home";
+  $("place").textContent = manual.homed ? place(manual.carriage, 2) : t("position unknown: press Home");
   for (const button of document.querySelectorAll("[data-step], #go")) button.disabled = !manual.homed;
   $("on").setAttribute("aria-pressed", Boolean(manual.tone));
   $("off").setAttribute("aria-pressed", !manual.tone);
   manual.contacts.forEach(([, closed], index) => $("relays").children[index].setAttribute("aria-pressed", closed));
   $("inputs").replaceChildren(...Object.entries(manual.wiring.static).map(([name, line]) =>
-    html("span", { class: manual.inputs[line] ? "tag high" : "tag" }, `${spoken(name)}: ${manual.inputs[line] ? "high" : "low"}`)));
+    html("span", { class: manual.inputs[line] ? "tag high" : "tag" }, `${spoken(name)}: ${manual.inputs[line] ? t("high") : t("low")}`)));
   showTrack();
 });
 

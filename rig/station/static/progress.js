@@ -1,5 +1,5 @@
 // The phases of the run in progress, and the time that it has left.
-import { $, fitted, html, say, spoken } from "./dom.js";
+import { $, fitted, html, say, spoken, t, word } from "./dom.js";
 import { on, state } from "./link.js";
 
 let rows = [], estimated = 0;
@@ -7,7 +7,7 @@ let rows = [], estimated = 0;
 on(["run"], () => {
   const { serial = "", plan, order, operator, reference_unit: reference } = state.run ?? {};
   fitted("run-serial", serial);
-  $("run-about").textContent = [reference && "REFERENCE UNIT", plan, order, operator].filter(Boolean).join(" · ");
+  $("run-about").textContent = [reference && t("REFERENCE UNIT"), plan, order, operator].filter(Boolean).join(" · ");
 });
 
 on(["stages"], () => {
@@ -15,7 +15,7 @@ on(["stages"], () => {
   rows = stages.map(({ title, steps }) =>
     html("li", { class: "stage" }, html("span", {}, spoken(title)), html("small"), html("progress", { max: steps || 1 })));
   $("stages").replaceChildren(...stages.flatMap(({ procedure }, index) =>
-    procedure === stages[index - 1]?.procedure ? [rows[index]] : [html("li", { class: "procedure" }, procedure), rows[index]]));
+    procedure === stages[index - 1]?.procedure ? [rows[index]] : [html("li", { class: "procedure" }, word(procedure)), rows[index]]));
 });
 
 on(["stages", "progress"], () => {
@@ -33,18 +33,18 @@ on(["stages", "progress"], () => {
 
 on(["doubts"], () => {
   const count = state.doubts?.length;
-  say("doubts", count && `${count} ${count > 1 ? "results have" : "result has"} not passed`);
+  say("doubts", count && (count > 1 ? t("{count} results have not passed", { count }) : t("1 result has not passed")));
 });
 
 function clock() {
   const { run, progress, prompt } = state;
-  if (run?.stopping) return ["", "Making the bench safe…"];
-  if (prompt) return ["", "Waiting for your answer"];
-  if (!progress) return ["", "Connecting to the bench…"];
-  if (progress.fraction >= 1) return ["", "Judging and signing…"];
-  if (progress.left_s === null) return ["", "Estimating the time left…"];
+  if (run?.stopping) return ["", t("Making the bench safe…")];
+  if (prompt) return ["", t("Waiting for your answer")];
+  if (!progress) return ["", t("Connecting to the bench…")];
+  if (progress.fraction >= 1) return ["", t("Judging and signing…")];
+  if (progress.left_s === null) return ["", t("Estimating the time left…")];
   const left = Math.max(1, Math.round(progress.left_s - (performance.now() - estimated) / 1000));
-  return [`${Math.floor(left / 60)}:${String(left % 60).padStart(2, "0")}`, progress.rough ? "left, at a guess" : "left"];
+  return [`${Math.floor(left / 60)}:${String(left % 60).padStart(2, "0")}`, progress.rough ? t("left, at a guess") : t("left")];
 }
 
 function showClock() {

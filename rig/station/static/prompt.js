@@ -1,6 +1,6 @@
 // A question to the operator. No choice has the focus or a letter key, and a scan's ending sends no typed
 // answer, so a stray scan answers nothing.
-import { $, fitted, html, icon } from "./dom.js";
+import { $, fitted, html, icon, t, word } from "./dom.js";
 import { on, post, state } from "./link.js";
 
 const KEYS = ["F2", "F4"];
@@ -13,7 +13,7 @@ function answer(text) {
 
 function button(choice, index) {
   const judging = choice === "PASS" || choice === "FAIL";
-  const made = html("button", { type: "button", "data-outcome": judging ? choice : "RUNNING" }, judging ? icon(choice) : "", choice);
+  const made = html("button", { type: "button", "data-outcome": judging ? choice : "RUNNING" }, judging ? icon(choice) : "", word(choice));
   if (KEYS[index]) made.append(html("kbd", { "aria-hidden": true }, KEYS[index]));
   made.addEventListener("click", (event) => event.detail < 2 && answer(choice));
   return made;
@@ -25,7 +25,7 @@ on(["prompt"], () => {
   if (!prompt || prompt.prompt_id === shown) return;
   shown = prompt.prompt_id;
   const free = !prompt.choices.length;
-  const buttons = free ? [html("button", { "data-outcome": "RUNNING" }, "Enter")] : prompt.choices.map(button);
+  const buttons = free ? [html("button", { "data-outcome": "RUNNING" }, t("Enter"))] : prompt.choices.map(button);
   for (const each of buttons) each.disabled = true;
   setTimeout(() => buttons.forEach((each) => (each.disabled = false)), GUARD_MS);
   fitted("question", prompt.question);

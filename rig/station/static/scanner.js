@@ -3,7 +3,7 @@
 // A scanner is a keyboard that types quickly, wherever the focus is, and ends with Enter, Tab, both or nothing.
 // Keys are gathered into bursts by the times at which they were pressed. A scan then either fills one text box,
 // alone, or is dropped whole with a word to the operator. Its ending never presses a button or moves the focus.
-import { toast } from "./dom.js";
+import { t, toast } from "./dom.js";
 
 const KEY_MS = 50, LENGTH_MIN = 4; // a scan has at least this many keys, most of them at most this far apart
 const PAUSE_MS = 400; // a longer pause ends a burst
@@ -16,10 +16,10 @@ export const scans = {
   /** The box for keys that arrive while none has the focus. A scan there replaces the text. */
   box: () => null,
   /** Why there is no such box. */
-  whyNot: () => "Units are scanned on the Test screen.",
+  whyNot: () => t("Units are scanned on the Test screen."),
   /** A scan now fills `box`. It may yet be told again, with its ending. Returns why it is unusable, if it is. */
-  taken: (box, ended) => void (ended && toast("The scan went into the box. Nothing has been sent.")),
-  dropped: (why) => toast(`That scan was not used. ${why}`),
+  taken: (box, ended) => void (ended && toast(t("The scan went into the box. Nothing has been sent."))),
+  dropped: (why) => toast(t("That scan was not used. {why}", { why })),
 };
 
 let burst = null, previous = { text: "", at: -Infinity }, awake = performance.now(), timer;
@@ -38,7 +38,7 @@ function destination() {
 function begin(time) {
   const box = destination(), before = box?.value;
   const joins = Boolean(before) && box.type !== "search" && box.selectionEnd - box.selectionStart < before.length;
-  const why = !box ? scans.whyNot() : time - awake < WAKING_MS ? "The screen was not ready. Scan it again." : "";
+  const why = !box ? scans.whyNot() : time - awake < WAKING_MS ? t("The screen was not ready. Scan it again.") : "";
   return { box, before, joins, why, text: "", times: [] };
 }
 
@@ -54,7 +54,7 @@ function fill(box, text) {
 
 function use({ box, text, joins }, ended) {
   if (["number", "date"].includes(box.type)) return scans.whyNot();
-  if (joins) return "The box already held other text.";
+  if (joins) return t("The box already held other text.");
   if (box.type === "search") fill(box, text);
   return scans.taken(box, ended);
 }
@@ -82,7 +82,7 @@ function onCharacter(event) {
   }
   if (!burst && event.key === " " && !isBox(document.activeElement)) return; // it scrolls, or presses a button
   burst ??= begin(time);
-  if (burst.box && (burst.box !== document.activeElement || !isBox(burst.box))) burst.why ||= "The screen changed during it.";
+  if (burst.box && (burst.box !== document.activeElement || !isBox(burst.box))) burst.why ||= t("The screen changed during it.");
   burst.text += event.key;
   burst.times.push(time);
   burst.held ||= event.repeat;
@@ -96,7 +96,7 @@ function onEnding(event) {
   const second = time - previous.at < PAUSE_MS / 2; // as of CR LF
   if (!burst) return void (second && event.preventDefault());
   const prompt = time - burst.times.at(-1) <= PAUSE_MS;
-  if (burst.box && !isBox(burst.box)) burst.why ||= "The screen changed during it.";
+  if (burst.box && !isBox(burst.box)) burst.why ||= t("The screen changed during it.");
   const wasScan = settle(prompt);
   if ((wasScan && prompt) || (burst.why && time - burst.times.at(-1) <= STALL_MS)) {
     event.preventDefault();

@@ -1,6 +1,6 @@
 // The physics as it happens: the carriage on the track, the level and phase beneath it, and the tones.
 import { drawChart } from "./chart.js";
-import { $, html, spoken } from "./dom.js";
+import { $, html, spoken, t } from "./dom.js";
 import { on, state } from "./link.js";
 import { drawTrack, place, span } from "./track.js";
 
@@ -26,21 +26,21 @@ function drawTraces() {
   const from = points[0]?.[0] > 1 ? points[0][0] : 0;
   const xRange = along ? span(track) : [from, from + 2 ** Math.ceil(Math.log2(Math.max((points.at(-1)?.[0] ?? 1) - from, 0.06)))];
   const marks = along ? track.marks.map(([, mm]) => mm) : [];
-  drawChart($("level"), { title: "Level (dBV peak)", xRange, yRange: [top - DEPTH_DB, top], marks, lines: levels });
+  drawChart($("level"), { title: t("Level (dBV peak)"), xRange, yRange: [top - DEPTH_DB, top], marks, lines: levels });
   const axes = trace?.tones_khz ? toneAxis(trace.tones_khz) : phaseAxis(trace);
   $("phase").classList.toggle("tones", Boolean(trace?.tones_khz));
   drawChart($("phase"), { ...axes, xTitle: along ? "mm" : "s", xRange, marks, lines: column(2 + count) });
 }
 
 function phaseAxis(trace) {
-  const against = trace?.reference ? ` against ${trace.reference}` : " with no reference: drift and data make it wander";
-  const title = `Phase (°)${trace ? against : ""}`;
+  const against = trace?.reference ? t("Phase (°) against {reference}", trace) : t("Phase (°) with no reference: drift and data make it wander");
+  const title = trace ? against : t("Phase (°)");
   return { title, yRange: [-135, 225], yTicks: [-90, 0, 90, 180], seam: 270 };
 }
 
 function toneAxis(khz) {
   const low = Math.min(...khz), high = Math.max(...khz), margin = 0.08 * (high - low) || 1;
-  return { title: "Strongest tone (kHz)", yRange: [low - margin, high + margin], seam: 0 };
+  return { title: t("Strongest tone (kHz)"), yRange: [low - margin, high + margin], seam: 0 };
 }
 
 function draw() {
@@ -67,13 +67,13 @@ on(["relays", "track"], () => {
   const relays = state.relays ?? [];
   const open = relays.filter((name) => state.track?.breaks[name]), rest = relays.filter((name) => !open.includes(name));
   const listed = (title, names) => (names.length ? `${title}: ${names.map(spoken).join(", ")} ` : "");
-  $("relays").replaceChildren(html("b", {}, listed("Wire open", open)), html("span", { class: "muted" }, listed("Relays on", rest)));
+  $("relays").replaceChildren(html("b", {}, listed(t("Wire open"), open)), html("span", { class: "muted" }, listed(t("Relays on"), rest)));
 });
 
 on(["tones"], () => {
   const tones = state.tones ?? [];
   const chips = tones.filter((tone) => tone.on || tones.length <= 4).map((tone) => html("b", { class: tone.on ? "on" : "" }, tone.label));
-  $("tones").replaceChildren(tones.some((tone) => tone.on) ? "Sounding" : tones.length ? "Silent" : "Not listening", ...chips);
+  $("tones").replaceChildren(tones.some((tone) => tone.on) ? t("Sounding") : tones.length ? t("Silent") : t("Not listening"), ...chips);
 });
 
 on(["trace"], () => {

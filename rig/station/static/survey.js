@@ -1,13 +1,13 @@
 // Uploading a recording for a survey. The form keeps its entries if the station refuses them.
 
-import { $, say } from "./dom.js";
+import { $, say, t } from "./dom.js";
 
 const DRAWING_BYTES_MAX = 1e6;
 const form = $("survey");
 
 async function base64(file) {
   if (!file) return "";
-  if (file.size > DRAWING_BYTES_MAX) throw new Error(`${file.name} is over 1 MB. Is it the right file?`);
+  if (file.size > DRAWING_BYTES_MAX) throw new Error(t("{name} is over 1 MB. Is it the right file?", file));
   return btoa(Array.from(new Uint8Array(await file.arrayBuffer()), (byte) => String.fromCharCode(byte)).join(""));
 }
 
@@ -26,7 +26,7 @@ async function body() {
   };
   const whole = new Blob([JSON.stringify(head), "\n", recording]);
   const most = Number(form.dataset.mostBytes);
-  if (whole.size > most) throw new Error(`${recording.name} is over the limit of ${most / 1e9} GB. Use looprig survey where the file is.`);
+  if (whole.size > most) throw new Error(t("{name} is over the limit of {most} GB. Use looprig survey where the file is.", { name: recording.name, most: most / 1e9 }));
   return whole;
 }
 
@@ -38,12 +38,12 @@ function send(blob) {
     request.setRequestHeader("Accept", "application/json");
     request.responseType = "json";
     request.upload.onprogress = ({ loaded, total }) =>
-      say("sending", loaded < total ? `Uploading: ${Math.floor((100 * loaded) / total)} %` : "Judging…");
+      say("sending", loaded < total ? t("Uploading: {percent} %", { percent: Math.floor((100 * loaded) / total) }) : t("Judging…"));
     request.onload = () =>
       request.response?.run_id
         ? resolve(request.response.run_id)
-        : reject(new Error(request.response?.detail ?? "The station refused the upload. Sign in again."));
-    request.onerror = () => reject(new Error("The upload was cut off. Look in History before sending it again."));
+        : reject(new Error(request.response?.detail ?? t("The station refused the upload. Sign in again.")));
+    request.onerror = () => reject(new Error(t("The upload was cut off. Look in History before sending it again.")));
     request.send(blob);
   });
 }
@@ -52,7 +52,7 @@ form.addEventListener("submit", async (event) => {
   event.preventDefault();
   $("send").disabled = true;
   say("refusal", "");
-  say("sending", "Uploading…");
+  say("sending", t("Uploading…"));
   try {
     location.assign(`/runs/${encodeURIComponent(await send(await body()))}`);
   } catch (error) {

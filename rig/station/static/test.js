@@ -1,5 +1,5 @@
 // The test screen: starting a run from a serial, and which of its views is shown.
-import { $, toast } from "./dom.js";
+import { $, t, toast } from "./dom.js";
 import { changingJob } from "./job.js";
 import { isOffline, on, refusalOf, state } from "./link.js";
 import "./progress.js";
@@ -8,11 +8,11 @@ import { scans } from "./scanner.js";
 import "./scope.js";
 import { showVerdict } from "./verdict.js";
 
-const NOT_STARTED = { outcome: "NOT STARTED", meaning: "The unit was not tested." };
+const NOT_STARTED = { outcome: "NOT STARTED", meaning: t("The unit was not tested.") };
 const NO_REPLY = {
   outcome: "NO REPLY",
-  meaning: "The test may have begun.",
-  message: "The station's reply was lost. If the test has begun, it will be shown here. If not, scan the unit again.",
+  meaning: t("The test may have begun."),
+  message: t("The station's reply was lost. If the test has begun, it will be shown here. If not, scan the unit again."),
 };
 
 // A scan that the station's feed does not show yet. It hides the verdict before it, through a reload too,
@@ -50,8 +50,8 @@ function show() {
   $("scan").hidden = Boolean(state.run) || changingJob();
   $("serial").readOnly = waiting;
   $("ready").hidden = Boolean($("scan").hidden || verdict);
-  $("ready-title").textContent = scan ? "Starting…" : state.job.problem ? "Not ready" : "Ready";
-  $("ready-hint").textContent = scan?.serial ?? (state.job.problem ? "" : $("serial").value.trim() ? "Press Enter to start." : "Mount the unit and scan its serial.");
+  $("ready-title").textContent = scan ? t("Starting…") : state.job.problem ? t("Not ready") : t("Ready");
+  $("ready-hint").textContent = scan?.serial ?? (state.job.problem ? "" : $("serial").value.trim() ? t("Press Enter to start.") : t("Mount the unit and scan its serial."));
   showVerdict(verdict);
   if ($("scan").hidden) $("serial").value = "";
   else if (wasHidden) $("serial").focus();
@@ -64,7 +64,7 @@ async function start() {
   $("serial").focus();
   if (!serial) return;
   toast("");
-  if (isOffline()) return refuse(serial, "The screen had no connection to the station. Scan it again.");
+  if (isOffline()) return refuse(serial, t("The screen had no connection to the station. Scan it again."));
   const mine = { ...NO_REPLY, serial, after: standing() };
   remember(mine);
   waiting = true;
@@ -74,7 +74,7 @@ async function start() {
   if (scan === mine) {
     waiting = false;
     if (refusal.status) remember({ ...mine, ...NOT_STARTED, message: refusal.why });
-  } else if (refusal.status && state.verdict?.serial !== serial) toast(`${serial} was not started. ${refusal.why}`);
+  } else if (refusal.status && state.verdict?.serial !== serial) toast(t("{serial} was not started. {why}", { serial, why: refusal.why }));
   show();
 }
 
@@ -82,19 +82,19 @@ const usual = { ...scans };
 Object.assign(scans, {
   box: () => $("serial"),
   whyNot() {
-    if (state.run || waiting) return `${(state.run ?? scan).serial} is still being tested.`;
-    if (changingJob()) return "Confirm the job, or cancel, before scanning a unit.";
-    return state.job ? "Only an operator or an engineer can start a run." : "The screen was not ready. Scan it again.";
+    if (state.run || waiting) return t("{serial} is still being tested.", state.run ?? scan);
+    if (changingJob()) return t("Confirm the job, or cancel, before scanning a unit.");
+    return state.job ? t("Only an operator or an engineer can start a run.") : t("The screen was not ready. Scan it again.");
   },
   taken(box, ended) {
     if (box === $("reply") && ended) box.select(); // so that typing replaces a scan that was not meant as the answer
     if (box !== $("serial")) return usual.taken(box, ended);
     if (ended) start();
-    else if (/^(.{3,})\1+$/.test(box.value)) return "It looks like one label read twice. If it is right, type it.";
+    else if (/^(.{3,})\1+$/.test(box.value)) return t("It looks like one label read twice. If it is right, type it.");
   },
   dropped(why, box) {
-    if (state.run || !(box === $("serial") || !state.job)) usual.dropped(box && changingJob() ? `${why} To scan into a box, empty it first.` : why);
-    else refuse("", `That scan was not used. ${why}`);
+    if (state.run || !(box === $("serial") || !state.job)) usual.dropped(box && changingJob() ? t("{why} To scan into a box, empty it first.", { why }) : why);
+    else refuse("", t("That scan was not used. {why}", { why }));
   },
 });
 

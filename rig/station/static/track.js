@@ -1,6 +1,6 @@
 // The track from above, with the carriage, the wires that relays have opened, and any findings.
 import { frame, label, ticks } from "./chart.js";
-import { svg } from "./dom.js";
+import { svg, t } from "./dom.js";
 
 const extent = (track, axis) =>
   track.wires
@@ -42,7 +42,7 @@ export function drawTrack(node, track, { carriage, open = [], findings = [], rul
       parts.push(svg("g", { class: "break", transform: `translate(${x(along)} ${y(across)})` }, svg("circle", { r: 1.2 * r }), blade));
     }
   } else {
-    parts.push(label("The track appears once the rig has proved itself.", (left + right) / 2, height / 2));
+    parts.push(label(t("The track appears once the rig has proved itself."), (left + right) / 2, height / 2));
   }
   if (ruler && track) {
     const shown = ticks(...range, (right - left) / (5 * rem));
@@ -64,4 +64,4 @@ export function drawTrack(node, track, { carriage, open = [], findings = [], rul
 }
 
 export const place = (carriage, digits) =>
-  carriage ? `${carriage.position_mm.toFixed(digits)} mm, gap ${carriage.gap_mm.toFixed(digits)} mm`.replace("-", "−") : "";
+  carriage ? t("{x} mm, gap {gap} mm", { x: carriage.position_mm.toFixed(digits), gap: carriage.gap_mm.toFixed(digits) }).replace("-", "−") : "";

@@ -1,5 +1,5 @@
 // The verdict, with what is wrong and where.
-import { $, fitted, html } from "./dom.js";
+import { $, fitted, html, t, word } from "./dom.js";
 import { drawTrack } from "./track.js";
 
 let shown = null, procedure = null;
@@ -19,15 +19,15 @@ function draw() {
 }
 
 function row(finding, index) {
-  const pin = html("button", { "aria-label": `Show ${letter(index)} on the track` }, letter(index));
+  const pin = html("button", { "aria-label": t("Show {letter} on the track", { letter: letter(index) }) }, letter(index));
   pin.disabled = !placed(finding);
   pin.addEventListener("click", () => {
     procedure = finding.procedure;
     draw();
   });
   const several = shown.findings.some((other) => other.procedure !== finding.procedure);
-  const title = `${several ? `${finding.procedure}: ` : ""}${finding.title}`;
-  const doubt = finding.verdict === "INCONCLUSIVE" ? " (too close to call)" : "";
+  const title = `${several ? `${word(finding.procedure)}: ` : ""}${finding.title}`;
+  const doubt = finding.verdict === "INCONCLUSIVE" ? ` ${t("(too close to call)")}` : "";
   const where = finding.where ? ` — ${finding.where}` : "";
   return html("li", { "data-outcome": finding.verdict }, pin, html("span", {}, html("b", {}, title), ` ${finding.figures}${doubt}${where}`));
 }
@@ -35,7 +35,7 @@ function row(finding, index) {
 export function showVerdict(verdict) {
   shown = verdict;
   $("verdict").hidden = !verdict;
-  $("outcome").textContent = verdict?.outcome ?? "";
+  $("outcome").textContent = word(verdict?.outcome ?? "");
   if (!verdict) return;
   const { outcome, findings, diagnoses, run_id: run } = verdict;
   // What was left out matters where the unit might be released. The run's page lists it for every outcome.
@@ -46,21 +46,22 @@ export function showVerdict(verdict) {
   $("verdict").querySelector("use").setAttribute("href", `#${key}`);
   fitted("verdict-serial", verdict.serial);
   $("simulated").hidden = !verdict.simulated;
-  $("meaning").textContent = verdict.meaning + (findings.length > 1 ? ` ${findings.length}\u00a0findings.` : "");
+  $("meaning").textContent = verdict.meaning + (findings.length > 1 ? ` ${t("{count} findings.", { count: findings.length }).replace(" ", "\u00a0")}` : "");
   $("message").replaceChildren(...verdict.message.split("\n").filter(Boolean).map((line) => html("p", {}, line)));
   const many = findings.length + diagnoses.length + untested.length > 1;
   $("verdict").classList.toggle("crowded", many || findings.some(placed) || verdict.message.length > 250);
   $("findings").replaceChildren(...findings.map(row));
-  $("diagnoses").replaceChildren(...diagnoses.map((line) => html("p", {}, html("b", {}, "DIAGNOSIS "), line)));
-  $("not-tested").replaceChildren(...untested.map((line) => html("p", {}, html("b", {}, "NOT TESTED "), line)));
+  $("diagnoses").replaceChildren(...diagnoses.map((line) => html("p", {}, html("b", {}, t("DIAGNOSIS"), " "), line)));
+  $("not-tested").replaceChildren(...untested.map((line) => html("p", {}, html("b", {}, t("NOT TESTED"), " "), line)));
   procedure = findings.find(placed)?.procedure;
   $("verdict").querySelector("footer").hidden = !run;
   if (run) {
-    const tally = ["PASS", "FAIL", "INCONCLUSIVE"].includes(outcome) && `${verdict.passed} of ${verdict.required} passed`;
+    const tally = ["PASS", "FAIL", "INCONCLUSIVE"].includes(outcome) && t("{passed} of {required} passed", verdict);
     $("about").textContent = [tally, verdict.plan, verdict.order, verdict.finished.slice(0, 16), verdict.operator].filter(Boolean).join(" · ");
     $("open-run").href = `/runs/${run}`;
     $("certificate").href = `/runs/${run}/certificate`;
-    $("certificate").textContent = `${verdict.certified ? "" : "Issue "}${outcome === "PASS" ? "Certificate" : "Report"}`;
+    const [open, issue] = outcome === "PASS" ? [t("Certificate"), t("Issue Certificate")] : [t("Report"), t("Issue Report")];
+    $("certificate").textContent = verdict.certified ? open : issue;
   }
   draw();
 }

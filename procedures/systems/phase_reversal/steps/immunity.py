@@ -47,6 +47,7 @@ _ARRIVES_DB = 3.0  # how far the tone may be from the drawing's, against the car
 class Immunity(SystemStep[Settings, Drawing]):
     """At the widest gap, centred, over the closest pair of crossings that the bench reaches from the datum."""
 
+    title = say("Immunity")
     measures = (IMMUNITY,)
     requires = SWEEP_ROLES
     captures = 10

@@ -22,6 +22,7 @@ LINE_CURRENT = MeasurementSpec("line_current_error_db", say("Line current agains
 
 
 class LineContinuity(SystemStep[Settings, Drawing]):
+    title = say("Line continuity")
     measures = (LINE_CURRENT,)
     requires = LOOPBACK_ROLES
     stop_on_fail = True

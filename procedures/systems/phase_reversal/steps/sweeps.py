@@ -34,6 +34,7 @@ from reports.phrases import joined, say
 class Sweeps(SystemStep[Settings, Drawing]):
     """The narrowest gap, whose nulls are sharpest, is swept both ways. That gives the lag for every other gap."""
 
+    title = say("Sweeps")
     measures: tuple[MeasurementSpec, ...] = measures.ALL
     requires = SWEEP_ROLES
 
