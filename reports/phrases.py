@@ -62,12 +62,12 @@ def adopted(value: Any) -> Any:
     return value.item() if getattr(value, "ndim", None) == 0 else value
 
 
-def say(template: str, /, **fields: Any) -> Phrase:
+def say(template: str, /, **fields: Any) -> str:
     """A phrase. A field that is a plain string, such as a user's text, is never translated."""
     return Phrase(template, {name: adopted(value) for name, value in fields.items()})
 
 
-def joined(parts: Iterable[str], separator: str = ", ") -> Phrase:
+def joined(parts: Iterable[str], separator: str = ", ") -> str:
     """As `separator.join(parts)`, which would lose the parts' fields."""
     fields = {f"part{index}": adopted(part) for index, part in enumerate(parts)}
     return Phrase(separator.join(f"{{{name}}}" for name in fields), fields)

@@ -65,7 +65,7 @@ def _text(text: str, names: Mapping[str, str]) -> str:
     )
 
 
-def _phrase(phrase: Phrase, names: Mapping[str, str]) -> Phrase:
+def _phrase(phrase: Phrase, names: Mapping[str, str]) -> str:
     """The template stays as it is, or it could not be translated. So a name that it holds is explained after it."""
     if phrase.fields.keys() == {"text", "names"}:  # a retest or a replay brought it, already explained
         return phrase
