@@ -1,5 +1,7 @@
 """Waiting for the DUT to reach the state that is due, and no longer than that takes."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fixtures.systems.three_wire.drawing import VEHICLE_OUTPUTS
@@ -35,14 +37,31 @@ def await_state(
         if left_s > 1.2 * WIDEBAND_S:
             recorder.wait(left_s - WIDEBAND_S)
             continue
+        reading_s = recorder.time_s
         recorder.wait_wideband(f"wide-band: {label}", 1.2 * WIDEBAND_S if left_s > WIDEBAND_S else WIDEBAND_S)
         is_late = recorder.time_s >= deadline_s
         if is_late or _held_s(recorder, config, tone, since_s) >= config.settled_s:
             recorder.inputs(label)
-            timeline = ToneTimeline(config, recorder.so_far())
+            timeline = _since(recorder, config, reading_s)
             if is_late or (timeline.vehicle_outputs(label) == due and is_clean(timeline)):
                 return
             since_s = recorder.time_s
+
+
+def _since(recorder: Recorder, config: Config, from_s: float) -> ToneTimeline:
+    """From just before `from_s`. Decoding the whole of a long capture at every look would keep the bench waiting."""
+    whole = recorder.so_far()
+    output = max(0, min(int((from_s - whole.start_s) * whole.rate_hz), whole.phasors.shape[-1]) - 2)
+    slow = max(0, int((from_s - whole.slow_start_s) * whole.slow_rate_hz) - 1)
+    tail = replace(
+        whole,
+        phasors=whole.phasors[..., output:],
+        start_s=whole.start_s + output / whole.rate_hz,
+        carriage_m=whole.carriage_m[slow:],
+        line_bits=whole.line_bits[slow:],
+        slow_start_s=whole.slow_start_s + slow / whole.slow_rate_hz,
+    )
+    return ToneTimeline(config, tail)
 
 
 def _held_s(recorder: Recorder, config: Config, tone: str, since_s: float) -> float:
@@ -50,7 +69,7 @@ def _held_s(recorder: Recorder, config: Config, tone: str, since_s: float) -> fl
     end_s = recorder.time_s - config.edge_s
     if end_s <= since_s + config.edge_s:
         return -config.edge_s
-    timeline = ToneTimeline(config, recorder.so_far())
+    timeline = _since(recorder, config, since_s)
     wrong = ~timeline.shows_only(tone)
     if tone == SILENCE:
         wrong |= timeline.stirring
