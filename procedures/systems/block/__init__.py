@@ -17,8 +17,13 @@ from reports.phrases import say
 
 def _steps(settings: Settings, drawing: Drawing) -> list[Step]:
     preflight.check(settings, drawing)
-    cable = [LeakyCable] if drawing.leaky_cable else []
-    return [step(settings, drawing) for step in (StaticSignals, *cable, Passes, InjectedFaults)]
+    cable = [LeakyCable(settings, drawing)] if drawing.leaky_cable else []
+    return [
+        StaticSignals(settings, drawing),
+        *cable,
+        Passes(settings, drawing),
+        InjectedFaults(settings, drawing),
+    ]
 
 
 SYSTEM = System(
