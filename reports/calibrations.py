@@ -27,6 +27,7 @@ class Check(Part):
     by: str
     results: tuple[Correction, ...] = ()  # what is left after the corrections. Its uncertainty is its limit
     problem: str = ""
+    refused: bool = False  # the problem was found by a whole calibration, which sees more than a check does
 
     @property
     def failures(self) -> list[Correction]:
@@ -45,6 +46,8 @@ class History:
     checks: list[Check] = field(default_factory=list)
     damage: str = ""  # to the log since that calibration, which might hide a failed check
     calibrations: int = 0  # of every rig in the log
+    refusal: str = ""  # why the rig could not be calibrated again. Only a calibration clears it
+    other_rigs: set[str] = field(default_factory=set)  # that have a calibration in the log
 
     @property
     def last_check(self) -> Check | None:
@@ -82,8 +85,12 @@ def _history(folder: Path, rig: str, _digest: bytes) -> History:
             if "check" in entry:
                 check = Check.model_validate(entry["check"])
                 found.checks += [check] * (check.rig == rig)
+                if check.rig == rig and check.refused:
+                    found.refusal = check.problem
             elif (calibration := Calibration.model_validate(entry.get("calibration"))).rig == rig:
-                found.calibration, found.damage = calibration, ""
+                found.calibration, found.damage, found.refusal = calibration, "", ""
+            else:
+                found.other_rigs.add(calibration.rig)
         except ValidationError:
             damaged(f"Entry {entry['number']} of {folder / FILE} is not one that this looprig can read.")
         found.calibrations += "check" not in entry

@@ -15,7 +15,7 @@ from procedures.acquisition.recorder import Listen, range_for, rate_for
 from procedures.acquisition.session import Session
 from procedures.decoders.reversals import referenced
 from procedures.framework.system import System
-from reports.phrases import say
+from reports.phrases import joined, say
 
 # For the emulated bench, which builds whatever is mounted from its system's model.
 SYSTEM = System(
@@ -90,16 +90,22 @@ def crossings_in_reach(session: Session, standard: Standard) -> Floats:
 
 def mount(session: Session, standard: Standard) -> None:
     """Have the standard put on the bench, or only its leads moved if it is there already."""
-    if isinstance(session.fixture, Standard) and session.bench.changer is None:
-        question = say(
-            "Connect the standard's coil to the amplifier of input {antenna}, its termination to input "
-            "{line_current} and its relay contact to input {contact}.",
-            **standard.wiring.analog,
-        )
-        session.ask(question, ("Ready",))
-        session.mount(standard, ask=False)
-    else:
-        session.mount(standard, ask=True)
+    if session.bench.changer is None:
+        parts = [connections(standard), say("Then stand clear of the carriage.")]
+        if not isinstance(session.fixture, Standard):
+            session.goto(session.position_m, session.limits.gap_m[1])
+            parts.insert(0, say("Mount the reference standard."))
+        session.ask(joined(parts, " "), ("Ready",))
+    session.mount(standard, ask=False)
+
+
+def connections(standard: Standard) -> str:
+    """The inputs follow the plan that was calibrated, so the standard's file alone does not give them."""
+    return say(
+        "Connect the standard's coil to the amplifier of input {antenna}, its termination to input "
+        "{line_current} and its relay contact to input {contact}.",
+        **standard.wiring.analog,
+    )
 
 
 def sweep(session: Session, standard: Standard, frequency_hz: float, gaps: Floats) -> Profile:

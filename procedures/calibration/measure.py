@@ -29,6 +29,10 @@ _MISFIT_MAX = 0.01
 _BED_MIN_MM = 12.0
 
 
+class Uncorrectable(RigError):
+    """The rig was measured, and is further out than a calibration can allow for."""
+
+
 @dataclass(frozen=True)
 class _Found:
     """One thing measured about the rig, the half-width of its error, and the most that can be corrected."""
@@ -294,6 +298,6 @@ def _require_correctable(results: Sequence[_Found]) -> None:
 
 
 def _refusal(reasons: Sequence[str]) -> RigError:
-    return RigError(
+    return Uncorrectable(
         joined([say("The rig cannot be corrected, so no calibration was stored."), *reasons], "\n")
     )

@@ -6,6 +6,7 @@ from typing import Any
 from instruments.roles import MeterQuantity, MeterReading
 from instruments.units import meter_unit
 from procedures.metrology.accuracy import rectangular
+from procedures.metrology.budget import Budget, type_b
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec
 from reports.phrases import joined, say
 
@@ -35,7 +36,9 @@ def measured(spec: MeasurementSpec, reading: Mapping[str, Any]) -> MeasuredValue
         raise ValueError(f"`{spec.name}` was read as {reading['quantity']}, but its unit is {spec.unit}")
     if reading["value"] is None:
         return MeasuredValue(None, where=say("open circuit or overload: {note}", note=reading["note"]))
-    budget: dict[str, float] = {say("meter accuracy"): rectangular(reading["accuracy"] / size)}
+    source = say("the meter's stated accuracy, rectangular")
+    budget: Budget = {say("meter accuracy"): type_b(rectangular(reading["accuracy"] / size), source)}
     if reading["resolution"]:
-        budget[say("meter resolution")] = rectangular(reading["resolution"] / 2 / size)
+        source = say("half of the meter's last digit, rectangular")
+        budget[say("meter resolution")] = type_b(rectangular(reading["resolution"] / 2 / size), source)
     return MeasuredValue(reading["value"] / size, budget, where=reading["note"])

@@ -64,10 +64,13 @@ def flawless_failures(plan: Plan) -> Iterator[str]:
     for procedure in plan.procedures:
         if procedure.name == SURVEY or procedure.system.model is None:
             continue
-        unit = dut_for(procedure.fixture, {}, 1, plan.systems)
-        truths = (
-            unit.true_values(plan.data["procedures"][procedure.name]) if hasattr(unit, "true_values") else {}
-        )
+        try:
+            unit = dut_for(procedure.fixture, {}, 1, plan.systems)
+            table = plan.data["procedures"][procedure.name]
+            truths = unit.true_values(table) if hasattr(unit, "true_values") else {}
+        except Exception as error:  # a real bench needs no model, so the plan is still sound
+            yield f"the model of {procedure.name} could not try the limits ({type(error).__name__}: {error})."
+            continue
         for name, true in truths.items():
             ends = true if isinstance(true, tuple) else (true,)
             if name in plan.required and None not in ends and all(end == end for end in ends):

@@ -1,5 +1,6 @@
 """Calibrating a bench, checking it, and finding the calibration that a run must use."""
 
+import logging
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -32,6 +33,7 @@ from rig.bench.file import BenchFile
 from rig.run.clock import today
 from rig.simulation.emulation import Emulation
 
+_LOG = logging.getLogger(__name__)
 _GEOMETRY = ("home_position_mm", "home_gap_mm", "encoder_step_um")
 _AGAIN = say("Calibrate the rig again with `looprig calibrate`.")
 _BEYOND_MM = 200.0  # how far past the standard's outermost crossings the rail is taken to be known
@@ -62,6 +64,13 @@ def for_run(folder: Path, wanted: BenchFile | Emulation, plan: Plan, bench: Benc
     if why := objection(found, wanted, datetime.now(UTC)):
         raise RigError(why)
     if found.calibration is None:
+        if found.other_rigs and isinstance(wanted, BenchFile):
+            _LOG.warning(
+                "This rig (%s) has no calibration, so none is applied. The data folder has one for %s. If that is "
+                "this rig under another station name or with another DAQ, calibrate it again.",
+                rig_name(wanted),
+                " and for ".join(sorted(found.other_rigs)),
+            )
         return None
     _require_covered(found.calibration, plan, bench)
     return found.calibration.model_copy(update={"checked": found.checked})
@@ -76,6 +85,8 @@ def objection(found: History, bench: BenchFile | Emulation, now: datetime) -> st
         return ""
     if why := _outdated(calibration, bench, now):
         return why
+    if found.refusal:
+        return joined([found.refusal, _AGAIN], "\n")
     if check and not check.passed:
         text = say(
             "The rig failed its last check, so no unit is judged. Mend it and check it again, or calibrate it."
@@ -222,8 +233,8 @@ class Calibrator:
             raise RigError(why)
         wired = standard.on_input(min(map(int, calibration.amplifiers)))
         with self._session([wired], calibration.frequency_hz, calibration, apply=True) as (session, _):
-            results = measure.check(session, standard, calibration)
-        return self._logged(calibration, results=results)
+            # Logged at once, so that no stop or fault while the bench is put away can lose a failure.
+            return self._logged(calibration, results=measure.check(session, standard, calibration))
 
     def _logged(self, calibration: Calibration, **found: Any) -> Check:
         by = self.by or changes.computer_account()
@@ -287,7 +298,9 @@ class Calibrator:
                 yield session, config
             except RigError as error:
                 if earlier:
-                    self._logged(earlier, problem=str(error))
+                    self._logged(
+                        earlier, problem=str(error), refused=isinstance(error, measure.Uncorrectable)
+                    )
                 raise
             session.rest()
             if not in_process:

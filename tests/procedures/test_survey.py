@@ -214,3 +214,11 @@ def test_a_recording_that_cannot_support_a_verdict_gets_none(tmp_path, change, f
 def test_a_survey_with_a_wrong_mark_is_not_told_to_give_marks(tmp_path):
     record = surveyed(SITE, tmp_path, marks=("crossing1=2000", "crossing7=11040"))
     assert "one of them is wrong" in record.diagnoses[0].description
+
+
+def test_every_term_has_a_type_and_a_source_and_the_noise_its_degrees_of_freedom(tmp_path):
+    budgeted = [each for each in surveyed(SITE, tmp_path).measurements if each.budget]
+    assert len(budgeted) == 2
+    for each in budgeted:
+        assert each.basis.keys() == each.budget.keys()
+        assert each.basis["noise"].dof and each.coverage_factor >= 2

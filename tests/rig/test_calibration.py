@@ -4,21 +4,24 @@ import json
 import shutil
 import threading
 from datetime import UTC, datetime, timedelta
+from unittest.mock import Mock
 
 import pytest
 from pypdf import PdfReader
 
 from fixtures.files.datafile import InputError
 from fixtures.systems.standard import EMULATED, load_standard
-from instruments.errors import RigError
+from instruments.errors import Cancelled, RigError
 from procedures.acquisition.events import RunObserver
+from procedures.acquisition.session import Session
+from procedures.calibration import acquire, measure
 from procedures.framework.plan import load_plan
 from procedures.framework.replay import replay
 from reports import calibrations
-from reports.record import Job
+from reports.record import Correction, Job
 from reports.store import Store
 from rig.bench.file import load_bench
-from rig.run.calibration import Calibrator, objection, rig_name
+from rig.run.calibration import Calibrator, for_run, objection, rig_name
 from rig.run.runner import Request, Unattended, run
 from rig.simulation.emulated_bench import EmulatedBench
 from rig.simulation.emulation import Emulation
@@ -185,3 +188,53 @@ def test_a_motor_that_interferes_is_an_error_that_names_the_frequency(store):
     assert (record.outcome, "30.31 kHz on `antenna`" in record.message) == ("ERROR", True)
     assert record.self_test[-1].value == pytest.approx(20, rel=0.1)
     assert {each.verdict for each in record.measurements} == {"NOT_MEASURED"}
+
+
+def test_a_check_of_one_amplifier_does_not_clear_a_refused_calibration(calibrated, tmp_path):
+    data, calibration = shutil.copytree(calibrated[0], tmp_path / "data"), calibrated[1]
+    about = {"rig": calibration.rig, "calibration": 1, "time": datetime.now(UTC), "by": ""}
+
+    def barred():
+        return objection(calibrations.history(data, calibration.rig), Emulation(), datetime.now(UTC))
+
+    calibrations.add(data, calibrations.Check(**about, problem="Input 3 is dead.", refused=True))
+    fine = calibration.corrections[0].model_copy(update={"value": 0.0})
+    calibrations.add(data, calibrations.Check(**about, results=(fine,)))
+    assert "Input 3 is dead" in barred()
+    calibrations.add(data, calibration.model_copy(update={"number": 2}))
+    assert barred() == ""
+
+
+def test_a_refusal_is_logged_as_one_and_a_failed_check_outlives_a_stop(served, tmp_path, monkeypatch):
+    def stop(*_):
+        raise Cancelled
+
+    def refuse(*_):
+        raise measure.Uncorrectable("Input 3 is dead.")
+
+    bench = load_bench(served()[1])
+    out = Correction(name="home_mm", title="Position", value=1.0, unit="mm", uncertainty=0.1)
+    monkeypatch.setattr(measure, "check", lambda *_: [out])
+    monkeypatch.setattr(measure, "calibrate", refuse)
+    monkeypatch.setattr(Session, "park", stop)
+    with Store(tmp_path / "data") as store:
+        with pytest.raises(Cancelled):
+            calibrator(bench, store).check()
+        assert calibrations.history(store.folder, rig_name(bench)).last_check.failures == [out]
+        with pytest.raises(RigError):
+            calibrator(bench, store).calibrate(load_plan("phase-reversal"))
+        assert calibrations.history(store.folder, rig_name(bench)).refusal == "Input 3 is dead."
+
+
+def test_an_operator_is_told_the_inputs_from_the_first_mounting_on():
+    session = Mock(fixture=None, **{"bench.changer": None, "limits.gap_m": (0.005, 0.06)})
+    acquire.mount(session, load_standard().on_input(2))
+    assert session.goto.call_args.args[1] == 0.06
+    asked = session.ask.call_args.args[0]
+    assert asked.startswith("Mount") and "amplifier of input 2" in asked and "contact to input 0" in asked
+
+
+def test_a_renamed_rig_is_warned_that_it_has_lost_its_calibration(served, tmp_path, caplog):
+    bench = load_bench(served(site={"station": "renamed"})[1])
+    assert for_run(tmp_path / "data", bench, load_plan("phase-reversal"), {"digitizer"}) is None
+    assert "has no calibration" in caplog.text

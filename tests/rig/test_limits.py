@@ -9,6 +9,7 @@ from procedures.framework.catalog import fixture_from, load_fixture
 from procedures.framework.plan import load_plan
 from procedures.metrology.measurement import Limit, MeasuredValue, count_spec, least_spec, size_spec
 from procedures.metrology.verdicts import apply_limits
+from rig.limits import good_units
 from rig.limits.proposal import propose
 from tests.plans import QUICK
 
@@ -87,3 +88,14 @@ def test_limits_are_learnt_from_chosen_runs_and_no_file_is_lost(looprig, run_pla
     assert "# LOOSENED from { low = 80 }" in out.read_text(encoding="utf-8")
     assert 45 < load_plan(str(out)).limits["null_depth_min_db"].low < 60
     assert (looprig(*command, out)[0], looprig(*command, plan)[0]) == (0, 2)
+
+
+def test_a_model_that_cannot_be_built_is_only_a_warning_to_check(monkeypatch):
+    monkeypatch.setattr(good_units, "dut_for", lambda *_: 1 / 0)
+    assert "could not try the limits" in next(good_units.flawless_failures(load_plan("phase-reversal")))
+
+
+def test_routine_says_what_it_leaves_out_of_every_system():
+    left = load_plan("routine").not_tested
+    assert {each.procedure for each in left} == set(load_plan("acceptance").systems)
+    assert "Played speeds other than 300 km/h" in [each.what for each in left]

@@ -21,7 +21,7 @@ class Change:
     drawn_mm: float
     change: str
     moved_mm: float | None = None
-    uncertainty_mm: float | None = None  # expanded, with k = 2
+    uncertainty_mm: float | None = None  # expanded, to about 95 %
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -10,12 +11,14 @@ from numpy.typing import NDArray
 from fixtures.physics.field import Floats
 from fixtures.systems.phase_reversal import Drawing
 from procedures.acquisition.capture import Capture
+from procedures.metrology.budget import expanded
 from procedures.offline.survey import wheel
 from procedures.offline.survey.fit import LEAST_COVER, Fitted, fit
 from procedures.offline.survey.level import Level, level_along
 from procedures.offline.survey.model import LineModel, Trace
 from procedures.offline.survey.reversals import Matching, Reversals, match, require_readable
 from procedures.offline.survey.setup import NoVerdict, Setup
+from procedures.offline.survey.terms import typed
 from reports.phrases import say
 
 Status = Literal["found", "missing", "not reached", "left out"]
@@ -32,10 +35,10 @@ class Crossing:
     error_mm: float | None = None  # towards higher positions
     budget_mm: Mapping[str, float] = field(default_factory=dict)  # standard uncertainties, by source
 
-    @property
+    @cached_property
     def uncertainty_mm(self) -> float:
-        """Expanded, with k = 2."""
-        return 2 * float(np.linalg.norm(list(self.budget_mm.values())))
+        """Expanded, to about 95 %."""
+        return expanded(self.budget_mm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +119,7 @@ class _Survey:
             reversals.require_quiet(level.position_m[[level.drop_db.argmax()]])
         return Findings(
             setup=self._setup,
-            crossings=self._crossings(reached, measured, error_m, budget_m),
+            crossings=self._crossings(reached, measured, error_m, budget_m, fitted.noise_dof[own]),
             extras_mm=(extras_m * 1e3).tolist(),
             level=level,
             covered_mm=(float(trace.position_m[0] * 1e3), float(trace.position_m[-1] * 1e3)),
@@ -268,6 +271,7 @@ class _Survey:
         measured: NDArray[np.bool_],
         error_m: Floats,
         budget_m: dict[str, Floats],
+        noise_dof: Floats,
     ) -> list[Crossing]:
         crossings, rank, judged = [], np.cumsum(measured) - 1, self._is_judged(self._drawn_m)
         for index, drawn_mm in enumerate(self._line.crossings_mm):
@@ -275,6 +279,7 @@ class _Survey:
                 crossings.append(Crossing(index + 1, drawn_mm, "left out"))
             elif measured[index]:
                 budget_mm = {source: float(each[rank[index]] * 1e3) for source, each in budget_m.items()}
+                budget_mm = typed(budget_mm, float(noise_dof[rank[index]]))
                 crossings.append(
                     Crossing(index + 1, drawn_mm, "found", float(error_m[rank[index]] * 1e3), budget_mm)
                 )

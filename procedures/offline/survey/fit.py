@@ -30,6 +30,7 @@ class Fitted:
 
     crossings_m: Floats  # all the crossings, with the fitted ones moved
     budget_m: dict[str, Floats]  # standard uncertainties, by source
+    noise_dof: Floats
     leakage: Phasors
     leakage_spread: Floats  # its standard uncertainty
     widening: Floats  # the reversal's width over the predicted one
@@ -46,6 +47,7 @@ class _Round:
     offset_noise: Floats
     pull: Floats  # metres of shift for each metre of (offset / slope) that is left in the signal
     widening: Floats
+    noise_dof: Floats
 
 
 def fit(
@@ -85,7 +87,8 @@ def fit(
     wider = np.array(
         [_widening(trace, signal, *each, width_m) for each in zip(crossings_m[chosen], leakage, strict=True)]
     )
-    return Fitted(crossings_m, budget_m, leakage, spread, wider if np.median(wider) > 1 else narrow.widening)
+    widening = wider if np.median(wider) > 1 else narrow.widening
+    return Fitted(crossings_m, budget_m, narrow.noise_dof, leakage, spread, widening)
 
 
 def _widening(trace: Trace, predicted: Floats, at_m: float, leakage: complex, width_m: float) -> float:
@@ -124,20 +127,24 @@ def _round(
         design = np.column_stack(columns)
         influence = np.linalg.pinv(design * taper[:, None]) * taper
         terms = influence @ measured
-        noise = _noise((measured - design @ terms) * taper, taper, len(columns))
+        noise, dof = _noise((measured - design @ terms) * taper, taper, len(columns))
         slope, spreads = terms[0] or 1e-30, noise * np.linalg.norm(influence[1:3], axis=1)
         widening = abs(signal @ measured / (signal @ signal) / slope)
         shift = terms[1] / slope, spreads[0] / abs(slope)
-        rows.append((*shift, slope, terms[2], spreads[1], abs(influence[1].sum()), widening))
+        rows.append((*shift, slope, terms[2], spreads[1], abs(influence[1].sum()), widening, dof))
     return _Round(*(np.array(column) for column in zip(*rows, strict=True)))
 
 
-def _noise(residual: Phasors, taper: Floats, terms: int) -> float:
-    """The white noise in each bin that would be as harmful as this residual, whose bins may be correlated."""
+def _noise(residual: Phasors, taper: Floats, terms: int) -> tuple[float, float]:
+    """The white noise in each bin that would be as harmful as this residual, and its degrees of freedom.
+
+    The residual's bins may be correlated, which makes the first larger and the second fewer.
+    """
     power = np.vdot(residual, residual).real + 1e-60
     correlation = np.clip(np.vdot(residual[:-1], residual[1:]).real / power, 0, 0.9)
     freedom = max(taper @ taper - terms * np.mean(taper**2), 1.0)
-    return float(np.sqrt(power / (2 * freedom) * (1 + correlation) / (1 - correlation)))
+    noise = np.sqrt(power / (2 * freedom) * (1 + correlation) / (1 - correlation))
+    return float(noise), float(2 * freedom * (1 - correlation**2) / (1 + correlation**2))
 
 
 def _neighbourhoods(count: int) -> list[slice]:

@@ -24,6 +24,7 @@ class Level:
     position_m: Floats
     drop_db: Floats  # below the median of the stretches that are not silent
     noise_db: Floats
+    noise_dof: Floats
     leakage_db: Floats
 
 
@@ -59,5 +60,6 @@ def level_along(
         position_m=mean(x),
         drop_db=20 * np.log10(usual / gain),
         noise_db=_DB_PER_NEPER * np.log1p(noise / level),
+        noise_dof=counts.astype(float),  # two parts to a bin, and neighbouring differences share half
         leakage_db=_DB_PER_NEPER * np.log1p(leakage / level),
     )

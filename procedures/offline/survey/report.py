@@ -143,7 +143,9 @@ def _budget(findings: Findings) -> Table:
         title=say("Uncertainty of the crossings' positions"),
         columns=[say("Source"), say("Median (mm)"), say("Greatest (mm)")],
         rows=[[source, f"{np.median(mm):.2f}", f"{max(mm):.2f}"] for source, mm in columns.items()],
-        note=say("Standard uncertainties. Each crossing's U is twice the root of the sum of their squares."),
+        note=say(
+            "Standard uncertainties. Each crossing's U is k times the root of the sum of their squares."
+        ),
     )
 
 

@@ -18,6 +18,7 @@ from procedures.metrology.worst_case import largest
 from procedures.offline.survey import report
 from procedures.offline.survey.acquire import CAPTURE
 from procedures.offline.survey.findings import Crossing, Findings, examine
+from procedures.offline.survey.terms import typed
 from reports.phrases import both, joined, say
 
 ERROR = size_spec("crossing_error_max_mm", say("Crossing position against the drawing"), "mm")
@@ -107,7 +108,10 @@ def _level_drop(findings: Findings) -> MeasuredValue:
     return largest(
         MeasuredValue(
             float(level.drop_db[index]),
-            {say("noise"): float(level.noise_db[index]), say("leakage"): float(level.leakage_db[index])},
+            typed(
+                {say("noise"): level.noise_db[index], say("leakage"): level.leakage_db[index]},
+                float(level.noise_dof[index]),
+            ),
             say("at {position_mm:.0f} mm", position_mm=level.position_m[index] * 1000.0),
             float(level.position_m[index]),
         )

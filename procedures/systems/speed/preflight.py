@@ -28,6 +28,8 @@ def omissions(settings: Settings, drawing: Drawing) -> Iterator[LeftOut]:
     config = Config(settings, drawing)
     yield from _of_setups(settings)
     yield from single_sweeps(settings.gaps_mm, settings.speeds_m_s)
+    if len(set(settings.played_km_h)) == 1 and simulated_passes.simulations(config):
+        yield say("Played speeds other than {km_h:g} km/h", km_h=settings.played_km_h[0]), BY_PLAN
     if not settings.overspeed_trials_pct:
         yield FLAG_ERRORS, say("the plan has no overspeed trials")
     yield from _of_changing_gap(config)
