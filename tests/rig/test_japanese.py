@@ -93,9 +93,9 @@ def test_an_older_record_prints_as_stored_and_a_translation_keeps_the_signatures
 def test_no_english_sentence_is_left_in_an_orders_documents(looprig, tmp_path):
     (quick := tmp_path / "quick.toml").write_text(QUICK)
     ja = "--language", "ja"
-    looprig("run", "routine", "--serial", "A", "--order", "7", "--seed", "1", *ja)
-    looprig("run", quick, "--serial", "B", "--order", "7", "--defect", "missing-crossing", *ja)
-    looprig("run", quick, "--serial", "C", "--order", "7", "--rig-fault", "relay-stuck", *ja)
+    assert looprig("run", "routine", "--serial", "A", "--order", "7", "--seed", "1", *ja)[0] == 0
+    assert looprig("run", quick, "--serial", "B", "--order", "7", "--defect", "missing-crossing", *ja)[0] == 1
+    assert looprig("run", quick, "--serial", "C", "--order", "7", "--rig-fault", "relay-stuck", *ja)[0] == 3
     looprig("procedure", "acceptance", "-o", tmp_path / "procedure.pdf", *ja)
     looprig("dossier", "--order", "7", "-o", tmp_path / "dossier.pdf", *ja)  # it holds the certificates
     text = "\n".join(text_of((tmp_path / f"{name}.pdf").read_bytes()) for name in ("procedure", "dossier"))
