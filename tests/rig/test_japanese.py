@@ -7,6 +7,7 @@ import pytest
 
 from instruments.errors import RigError
 from instruments.phrases import say as driver_says
+from procedures.framework.plan import load_plan
 from reports.certificate import editions
 from reports.languages import DOCUMENTS, extract, translate
 from reports.phrases import joined, say
@@ -109,5 +110,6 @@ def test_no_english_sentence_is_left_in_an_orders_documents(looprig, tmp_path):
     ):
         assert wanted in text
     assert "[U+" not in text
-    assert english_in(text) == []
+    settings = [table | {"fixture": ""} for table in load_plan("acceptance").data["procedures"].values()]
+    assert english_in(text, typed=json.dumps(settings)) == []
     assert english_in("台車 is not here") == ["is not here"]
