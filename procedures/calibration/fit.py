@@ -82,7 +82,9 @@ def fit(standard: Standard, profile: Profile, metal: Plate | None, held: Mountin
 
     def model(at: Geometry, of: Standard = standard) -> Complexes:
         mounting = held.model_copy(update={"pitch_deg": at.pitch_deg}) if held else _mounting(at, metal, 0.0)
-        return weight * predicted(of, mounting, x + at.home_m, gaps + at.gap_m, profile.frequency_hz)
+        return np.asarray(
+            weight * predicted(of, mounting, x + at.home_m, gaps + at.gap_m, profile.frequency_hz)
+        )
 
     def solved(at: Geometry) -> tuple[Complexes, complex, Floats, Floats]:
         here = model(at)
