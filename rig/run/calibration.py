@@ -17,7 +17,7 @@ from procedures.acquisition.bench import Bench
 from procedures.acquisition.corrections import corrected
 from procedures.acquisition.events import Operator, RunObserver
 from procedures.acquisition.session import Session
-from procedures.calibration import measure
+from procedures.calibration import acquire, measure
 from procedures.calibration.table import CalibrationTable
 from procedures.framework.plan import Plan
 from procedures.framework.self_test import SelfTest, refuse_failures
@@ -125,6 +125,12 @@ def _outdated(calibration: Calibration, bench: BenchFile | Emulation, now: datet
     else:
         return ""
     return joined([why, _AGAIN], " ")
+
+
+def check_connections(calibration: Calibration) -> str:
+    """How the standard is to be wired for a check."""
+    standard = parse(Standard, calibration.standard, f"calibration {calibration.number}")
+    return acquire.connections(standard.on_input(min(map(int, calibration.amplifiers))))
 
 
 def amplified_inputs(plan: Plan) -> list[int]:

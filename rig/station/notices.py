@@ -1,5 +1,6 @@
 """Standing warnings, worked out afresh from the station's state so that none outlives its cause."""
 
+from collections.abc import Sequence
 from datetime import UTC, date, datetime
 from typing import Any
 
@@ -14,7 +15,9 @@ from rig.station.language import word
 CALIBRATION_WARNING_DAYS = 30
 
 
-def notices(bench: StationBench, today: Today, *, key_is_locked: bool = False) -> dict[str, Any]:
+def notices(
+    bench: StationBench, today: Today, *, key_is_locked: bool = False, uncertified: Sequence[str] = ()
+) -> dict[str, Any]:
     """The feed's `notices`, and its `calibration`: by role, the date due and the days left if they are few."""
     found = [(today.warning, False)] if today.warning else []
     if key_is_locked:
@@ -26,6 +29,14 @@ def notices(bench: StationBench, today: Today, *, key_is_locked: bool = False) -
                 True,
             )
         )
+    elif uncertified:
+        text = say(
+            "Certificates that could not be issued: {count}. The latest is for {serial}. "
+            "Issue each from its run's page.",
+            count=len(uncertified),
+            serial=uncertified[-1],
+        )
+        found.append((text, True))
     due: dict[str, tuple[date, int]] = {}
     try:
         due = bench.calibrations(today.day)

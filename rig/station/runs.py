@@ -35,6 +35,7 @@ class Runs:
         self._certifying: dict[
             str, threading.Thread
         ] = {}  # the runs that have a verdict, and no certificate yet
+        self._uncertified: dict[str, str] = {}  # the serial of each run whose certificate failed
         self._stage_times = StageTimes(store.folder)
         self.last: runner.RunResult | None = None  # it may be an ERROR that could not be stored
         recover(store)
@@ -81,6 +82,14 @@ class Runs:
         for each, thread in list(self._certifying.items()):
             if run_id in (None, each):
                 thread.join()
+
+    def uncertified(self) -> list[str]:
+        """The units whose certificates failed and are still not issued. Their verdicts may have left the screen."""
+        for run_id in list(self._uncertified):
+            with suppress(StoreError, NotUsable):
+                if self._store.editions(run_id):
+                    self._uncertified.pop(run_id, None)
+        return list(self._uncertified.values())
 
     def _show_verdict(self, live: LiveRun, key: str, roles: Collection[str], record: Record) -> None:
         """The bench is free for the next scan from here on."""
@@ -131,6 +140,8 @@ class Runs:
             verdict = views.verdict(
                 ended.record, certified=ended.certificate is not None, trouble=ended.error
             )
+            if ended.error:
+                self._uncertified[live.run_id] = job.serial
             if self.last and self.last.record.run_id == live.run_id:
                 self.last = ended
             if ended.error:

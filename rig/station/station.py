@@ -73,7 +73,12 @@ class Station:
         except StoreError as error:
             today = clock.Today(date.today(), str(error))
         self.feed.publish(
-            **notices(self.bench, today, key_is_locked=keys.is_locked(self.store.folder)),
+            **notices(
+                self.bench,
+                today,
+                key_is_locked=keys.is_locked(self.store.folder),
+                uncertified=self.runs.uncertified(),
+            ),
             disk=space_warning(self.store.folder),
         )
 

@@ -24,6 +24,7 @@ def test_an_operator_checks_a_barred_rig_and_sees_its_control_chart(site, screen
     page.goto(f"{site.url}/bench")
     page.click("#calibration")
     expect(page.locator("#barred")).to_contain_text("A <lead> was off.")
+    expect(page.locator("#connections")).to_contain_text("amplifier of input 0")
     page.click("#check")
     expect(page.locator("#last-check")).to_contain_text("Operator 1")
     expect(page.locator("#barred")).to_have_count(0)

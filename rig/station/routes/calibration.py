@@ -12,7 +12,7 @@ from procedures.acquisition.events import RunObserver
 from reports import calibrations
 from reports.phrases import say
 from reports.rounding import with_uncertainty
-from rig.run.calibration import Calibrator, objection, rig_name
+from rig.run.calibration import Calibrator, check_connections, objection, rig_name
 from rig.station.bench import StationBench
 from rig.station.errors import Refused
 from rig.station.pages import Here, Tester, page
@@ -44,6 +44,7 @@ def calibration(request: Request, station: Here) -> Response:
         request,
         "calibration",
         found=found,
+        connections=found.calibration and check_connections(found.calibration),
         barred=objection(found, bench, datetime.now(UTC)),
         charts=calibrations.control_charts(found.checks),
         figures=with_uncertainty,
