@@ -12,7 +12,7 @@ from procedures.framework.plan_file import Check, OwnStep
 from procedures.framework.step import Step, StepData, StepResult
 from procedures.framework.user_code import Code, UserFiles, installed_code
 from procedures.metrology.measurement import Limit, MeasuredValue, MeasurementSpec
-from reports.phrases import say
+from reports.phrases import Phrase, say
 
 _GROUP = "looprig.steps"
 
@@ -30,7 +30,7 @@ class OperatorCheck(Step):
     def evaluate(self, data: StepData) -> StepResult:
         answer = data.readings["answer"]
         passed = MeasuredValue(
-            int(answer == "PASS"), where=say("the operator answered {answer}", answer=answer)
+            int(answer == "PASS"), where=say("the operator answered {answer}", answer=Phrase(answer, {}))
         )
         return StepResult({self.title: passed})
 

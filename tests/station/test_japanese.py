@@ -1,8 +1,10 @@
 """The station in Japanese. With LOOPRIG_SCREENSHOTS=FOLDER, each page is kept there as a picture, in both languages."""
 
 import base64
+import getpass
 import io
 import os
+import platform
 import re
 from pathlib import Path
 
@@ -12,6 +14,8 @@ from pypdf import PdfReader
 from reports.control.standing import standings
 from reports.languages import extract
 from reports.store import Query
+from rig.simulation.emulation import RIG_FAULTS, known_defects
+from rig.simulation.lab import IMPERFECTIONS
 from rig.station import markup
 from rig.station.extract import templates
 from rig.station.language import DOMAIN, told
@@ -33,14 +37,17 @@ TEXTS = """() => {
 # What is not English: paths, names with a digit, a hyphen or an underscore, units, formats, and this test's own text.
 NOT_ENGLISH = re.compile(
     r"(Operator|Engineer|Approver|label) 1|\S*/\S+|`.*?`|[\w.]*[-_\d][\w.-]*|looprig|OpenHTF|JUnit|OpenAPI|English|"
-    r"Enter|JSON|XML|CSV|ATML|TOML|HTTP|API|RFC|DAQ|kHz|dBV|Cpk|Ppk|pfx|pem|ppm|rms",
+    r"Enter|JSON|XML|CSV|ATML|TOML|HTTP|API|RFC|DAQ|kHz|dBV|dBc|Cpk|Ppk|pfx|pem|ppm|rms",
     re.ASCII,
 )
 
 
 def english_in(texts, names=()):
     """Even one word counts, unless it is among the names of plans, instruments and the like."""
-    bare = (re.sub("|".join(map(re.escape, names)) or "$^", "", NOT_ENGLISH.sub(" ", each)) for each in texts)
+    named = "|".join(
+        rf"(?<![\w-]){re.escape(each)}(?![\w-])" for each in sorted(names, key=len, reverse=True) if each
+    )
+    bare = (NOT_ENGLISH.sub(" ", re.sub(named or "$^", "", each, flags=re.ASCII)) for each in texts)
     return sorted({each.strip() for each in bare if re.search("[A-Za-z]{3}", each)})
 
 
@@ -53,7 +60,27 @@ class Reader:
 
     def __init__(self, site):
         self.site, self.left = site, {}
-        self.names = [each.name for each in site.station.plans.offers()]
+        self.names = {each.name for each in site.station.plans.offers()} | {
+            getpass.getuser(),
+            platform.node(),
+        }
+        self.names |= {
+            "Keysight Technologies",
+            "National Instruments",
+            "Grbl",
+            "ordinary",
+            *known_defects(),
+            *RIG_FAULTS,
+            *IMPERFECTIONS,
+        }
+        for procedure in site.station.plans.load("irl-200").procedures:
+            drawing = procedure.fixture
+            wired = (*drawing.wiring.analog, *drawing.wiring.relays, *drawing.wiring.static)
+            self.names |= {
+                drawing.name,
+                *drawing.outline().wires,
+                *(each.replace("_", " ") for each in wired),
+            }
 
     def look(self, page, name):
         assert page.get_attribute("html", "lang") == "ja"
@@ -76,6 +103,7 @@ class Reader:
         page.evaluate(
             "Promise.all([...document.images].map((each) => (each.loading = 'eager', each.decode())))"
         )
+        page.evaluate("scrollTo(0, 0)")
         page.wait_for_timeout(400)
         page.evaluate("document.fonts.ready")
         page.screenshot(path=Path(SHOTS) / f"{name}.png", full_page=True)
@@ -200,7 +228,7 @@ def test_an_order_from_procedure_to_dossier_leaves_no_english(site, screen):
     reader.look(operator, "manual")
     operator.click("#release")
     expect(operator.locator("#ended")).to_contain_text("手動操作を終了しました。出力はオフ")
-    assert reader.left == {}
+    assert not reader.left, "\n".join(f"{name}: {texts}" for name, texts in reader.left.items())
 
 
 def test_every_text_has_a_translation_with_the_same_fields():
