@@ -34,6 +34,7 @@ _FRAGMENTS = (
     "first used", "changed: {differences}", "calibration {number}, with standard {serial}",
     "made, and signs from now on as {name}", "imported, and signs from now on as {name}",
     "first used ({path}, saved {time})", "changed: {differences} ({path}, saved {time})", "Choose from: {names}.",
+    "{step} (from an earlier run)",
     "approve", "The serial must have 1 to {most} characters. Scan or type it again.",
     "pruned of the runs before {day}", "restored from {path}, made {time}",
     "rebuilt with {runs} runs, of which {lost} are lost", "seen in a run by {name}", "{name} (computer account)",

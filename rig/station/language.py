@@ -9,6 +9,7 @@ from starlette.requests import Request
 
 from reports.languages import DOCUMENTS, LANGUAGES, Language, catalogue, translate
 from reports.phrases import FIELD, Phrase, joined
+from reports.record import OPERATOR_CHECKS
 
 DOMAIN = "station"
 COOKIE, HEADER = "looprig_language", "looprig-language"
@@ -23,7 +24,7 @@ WORDS = (
 )  # fmt: skip
 # The fields of a message that hold more of looprig's own words. Any other may be a user's, and is left alone.
 _OWN_FIELDS = re.compile(
-    r"error|advice|hint|what|done|outcome|role|roles|held|population|kind|fewer|whole|rebuild"
+    r"error|advice|hint|what|done|outcome|role|roles|held|population|kind|step|fewer|whole|rebuild"
 )
 _LEAST_LETTERS = 7  # a template with fewer, such as "{low} to {high}", would fit any sentence
 
@@ -40,6 +41,11 @@ def language_of(request: Request) -> Language:
 def word(name: str) -> str:
     """One of `WORDS` as a phrase. Any other name stays as it is."""
     return Phrase(name, {}) if name in WORDS else name
+
+
+def is_ours(procedure: str) -> bool:
+    """Whether looprig wrote its titles. Those of a plan's own checks and steps are a user's."""
+    return procedure in WORDS and procedure != OPERATOR_CHECKS
 
 
 def recognised(text: str) -> str:

@@ -24,7 +24,7 @@ from rig.station.errors import Refused
 from rig.station.guard import identify, is_own_computer
 from rig.station.language import DOMAIN, for_scripts, language_of, told, word
 from rig.station.station import Station
-from rig.station.views import attachments, local_time
+from rig.station.views import attachments, local_time, phase_title
 
 
 def drawn(exhibit: ReportItem, language: str) -> str:
@@ -61,6 +61,7 @@ def _templates(language: str) -> Environment:
         "picture": picture,
         "attachments": attachments,
         "word": word,
+        "phase_title": phase_title,
         "joined": joined,
         "told": lambda message: told(message, language),
     }

@@ -13,7 +13,7 @@ from reports.certificate.wording import SURVEY_CONCLUSIONS
 from reports.control.plans import plan_changed
 from reports.phrases import FIELD, Phrase, joined, say
 from reports.record import OPERATOR_CHECKS, Measurement, Record
-from rig.station.language import recognised, word
+from rig.station.language import is_ours, recognised, word
 
 _MEANINGS = {
     "PASS": say("Every result is within its limits."),
@@ -60,6 +60,12 @@ def attachments(record: Record) -> list[tuple[str, str, dict[str, Any]]]:
     """For each attachment: its phase's name, its own name, and its entry in OpenHTF's record."""
     phases = record.openhtf.get("phases", ())
     return [(phase["name"], name, entry) for phase in phases for name, entry in phase["attachments"].items()]
+
+
+def phase_title(name: str) -> str:
+    """OpenHTF's record names a phase in English. Only those of looprig's own procedures are translated."""
+    procedure, colon, step = name.partition(": ")
+    return joined((word(procedure), recognised(step)), colon) if colon and is_ours(procedure) else name
 
 
 def results(measurements: Sequence[Measurement]) -> list[dict[str, Any]]:

@@ -6,14 +6,17 @@ import io
 import os
 import platform
 import re
+from contextlib import nullcontext
 from pathlib import Path
 
 from playwright.sync_api import expect
 from pypdf import PdfReader
 
+from reports.certificate import drawing_ahead
 from reports.control.standing import standings
 from reports.languages import extract
 from reports.store import Query
+from rig.run import runner
 from rig.simulation.emulation import RIG_FAULTS, known_defects
 from rig.simulation.lab import IMPERFECTIONS
 from rig.station import markup
@@ -55,6 +58,11 @@ def language_of(pdf):
     return PdfReader(io.BytesIO(pdf)).root_object["/Lang"]
 
 
+class Blank(dict):
+    def pop(self, *_):
+        return '<svg xmlns="http://www.w3.org/2000/svg" width="600" height="9"/>'
+
+
 class Reader:
     """Looks at pages, and gathers the English that is left in them."""
 
@@ -69,6 +77,7 @@ class Reader:
             "National Instruments",
             "Grbl",
             "ordinary",
+            "basic",  # the address drawing's variant
             *known_defects(),
             *RIG_FAULTS,
             *IMPERFECTIONS,
@@ -87,7 +96,7 @@ class Reader:
         assert page.evaluate("document.documentElement.scrollWidth") == 1024, name
         expect(page.locator("#by-model")).to_be_in_viewport()
         texts = page.evaluate(TEXTS)
-        for source in page.eval_on_selector_all("main img", "all => all.map((each) => each.src)")[:2]:
+        for source in page.eval_on_selector_all("main img", "all => all.map((each) => each.src)")[:1]:
             inline = source.partition("base64,")[2]
             svg = base64.b64decode(inline).decode() if inline else page.request.get(source).text()
             assert "<text" not in svg and "NotoSansCJK" in svg  # outlines, which need no font
@@ -113,7 +122,10 @@ class Reader:
         self.look(page, name)
 
 
-def test_an_order_from_procedure_to_dossier_leaves_no_english(site, screen):
+def test_an_order_from_procedure_to_dossier_leaves_no_english(site, screen, monkeypatch):
+    # The certificates' plots are tested elsewhere, and would be much of this test's time.
+    monkeypatch.setattr(runner, "drawing_ahead", lambda *_: nullcontext())
+    monkeypatch.setattr(drawing_ahead, "_ready", Blank())
     plan = re.search("```toml\n(.*?)```", TUTORIAL.read_text(encoding="utf-8"), re.S)[1]
     plan += '[[checks]]\nname = "label_1"\nquestion = "銘板は<b>読める</b>か？"\n'
     (site.data / "plans" / "irl-200.toml").write_text(plan, encoding="utf-8")
@@ -131,7 +143,11 @@ def test_an_order_from_procedure_to_dossier_leaves_no_english(site, screen):
         approver.evaluate("document.fonts.load('1em \"Station Japanese\"', '試').then((all) => all.length)")
         == 1
     )
-    operator = screen("Operator 1", "/language/ja")
+    operator = screen("Operator 1", "/account")
+    if not SHOTS:  # the font has been shown to load, and each page would read its 33 MB again
+        for page in (operator, approver, english):
+            page.route("**/language/font/*", lambda route: route.abort())
+    operator.goto(f"{site.url}/language/ja")
 
     def download(kind):
         with approver.expect_download() as sent:

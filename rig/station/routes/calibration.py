@@ -15,6 +15,7 @@ from reports.rounding import with_uncertainty
 from rig.run.calibration import Calibrator, check_connections, objection, rig_name
 from rig.station.bench import StationBench
 from rig.station.errors import Refused
+from rig.station.language import recognised
 from rig.station.pages import Here, Tester, page
 
 router = APIRouter(prefix="/calibration")
@@ -46,7 +47,10 @@ def calibration(request: Request, station: Here) -> Response:
         found=found,
         connections=found.calibration and check_connections(found.calibration),
         barred=objection(found, bench, datetime.now(UTC)),
-        charts=calibrations.control_charts(found.checks),
+        charts=[
+            each.model_copy(update={"title": recognised(each.title)})
+            for each in calibrations.control_charts(found.checks)
+        ],
         figures=with_uncertainty,
     )
 

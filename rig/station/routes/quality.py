@@ -6,8 +6,7 @@ from fastapi import APIRouter, Request
 from fastapi.responses import Response
 
 from reports import quality
-from reports.record import OPERATOR_CHECKS
-from rig.station.language import WORDS, recognised
+from rig.station.language import is_ours, recognised
 from rig.station.pages import Here, page
 from rig.station.routes.filters import Searched
 
@@ -16,8 +15,7 @@ router = APIRouter()
 
 def _title(measurand: quality.Measurand) -> str:
     """The store lists titles in English. Only those of looprig's own procedures are translated."""
-    is_ours = measurand.procedure in WORDS and measurand.procedure != OPERATOR_CHECKS
-    return recognised(measurand.title) if is_ours else measurand.title
+    return recognised(measurand.title) if is_ours(measurand.procedure) else measurand.title
 
 
 @router.get("/quality")
