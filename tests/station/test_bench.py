@@ -27,7 +27,10 @@ def write_bench(path, config, **changes):
         fields = getattr(config, table).model_dump(exclude_none=True) | changes.get(table, {})
         lines += [
             f"[{table}]",
-            *(f"{k} = {v if isinstance(v, date) else repr(v)}" for k, v in fields.items()),
+            *(
+                f"{k} = {str(v).lower() if isinstance(v, date | bool) else repr(v)}"
+                for k, v in fields.items()
+            ),
         ]
     path.write_text("\n".join(lines), encoding="utf-8")
 
