@@ -29,7 +29,7 @@ from reports.phrases import say
 _SAMPLING = rectangular(0.01) / math.sqrt(2)
 _SPACING = say("half the distance between phasors, rectangular")
 _NONLINEAR = say("the exact field of the line as found, against the linear solution")
-_WORST = say("the largest disturbance in quadrature with the signal, rectangular")
+_WORST = say("the largest disturbance in quadrature with the signal, in full")
 _LEAKAGE = say("the measured leakage, and the drawn coil's resistance over its reactance")
 
 
@@ -149,9 +149,8 @@ class Findings:
                 sweep=sweep.label,
             )
             budget = noise(DB_PER_NEPER * plateau.noise) | level
-            budget[say("worst sample")] = type_a(
-                rectangular(DB_PER_NEPER * plateau.disturbance), sweep.dof, _WORST
-            )
+            # The worst of thousands of samples always bears nearly all of it, so it is a bias and not a scatter.
+            budget[say("worst sample")] = type_a(DB_PER_NEPER * plateau.disturbance, sweep.dof, _WORST)
             yield measures.PLATEAU, MeasuredValue(abs(error_db), budget, where, x)
         for index, null in sweep.nulls.items():
             at = partial(self._at, index, detail=sweep.label)

@@ -87,7 +87,7 @@ class StaticSignals(SpeedStep):
         rows = Rows([say("Signal"), say("Measured")])
         for spec, level, text in levels:
             rows.add(level.where, text, flagged=data.flags({spec: level}))
-        if drifts := [_drift(capture) for capture in captures if len(capture.tones_hz) == 2]:
+        if drifts := [_drift(capture, data.accuracy) for capture in captures if len(capture.tones_hz) == 2]:
             results[DRIFT.name] = largest(drifts)
         if "f1 alone" in data.captures:
             alone = data.captures["f1 alone"]
@@ -176,7 +176,7 @@ def _transfer_db(line: str, hz: float, position_m: float, gap_m: float, drawing:
     return DB_PER_NEPER * math.log(abs(drawing.transfer_ohm(line, hz, position_m, gap_m)))
 
 
-def _drift(capture: Capture) -> MeasuredValue:
+def _drift(capture: Capture, accuracy: BenchAccuracy) -> MeasuredValue:
     """How fast f2 drifts from its lock to f1 in the antenna. Raises RigError if the generator's carriers drift."""
     m = setup_of(capture).m
     where = say("antenna current, m = {m}", m=m)
@@ -201,4 +201,5 @@ def _drift(capture: Capture) -> MeasuredValue:
     budget[say("exciter")] = type_a(
         math.hypot(own.drift_hz, own.uncertainty_hz) / (m - 1), _LOCK_DOF, _OWN_DRIFT
     )
-    return MeasuredValue(abs(lock.drift_hz) / (m - 1), budget, where)
+    drift_hz = abs(lock.drift_hz) / (m - 1)
+    return MeasuredValue(drift_hz, budget | terms.timebase(accuracy, drift_hz), where)
