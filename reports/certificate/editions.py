@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from pypdf import PdfReader
+from pypdf.errors import PyPdfError
 
 from reports.certificate import wording
 from reports.certificate.typeset import typeset
@@ -59,7 +60,7 @@ def issue(store: Store, run_id: str, language: str | None = None) -> Path:
 def language_of(store: Store, record: Record, edition: Edition | None) -> str:
     """The language that the PDF declares, or else the one that the run asked for."""
     if edition:
-        with suppress(Damaged):
+        with suppress(Damaged, PyPdfError):
             stated = PdfReader(io.BytesIO(checked_pdf(store, edition, ""))).root_object.get("/Lang")
             return str(stated) if stated in LANGUAGES else "en"
     return record.job.language if record.job.language in LANGUAGES else "en"

@@ -96,7 +96,7 @@ def test_a_good_unit_of_any_system_passes_to_one_side(run_plan, store, tmp_path,
     assert record.outcome == "PASS", (record.message, [m for m in record.measurements if m.verdict != "PASS"])
     assert any(each.where.endswith("(offset +3 mm)") for each in record.measurements)
     if system == "three-wire":  # it corrects for a bench's mounting, and must not correct the offset away
-        assert results(record)["absent_loop_gain_min_db"].where.endswith("(offset +3 mm)")
+        assert results(record)["information_loop_gain_min_db"].where.endswith("(offset +3 mm)")
     assert any("margin in each pose" in each.title for each in record.sections[0].exhibits)
 
 
