@@ -1,9 +1,10 @@
 """The reference decoder's reading of each sweep: its nulls, and from them each crossing's position."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,6 +36,8 @@ class Null:
     step_noise_rad: float
     depth: float  # the level at the null over the sweep's peak
     depth_noise: float
+    step_random_rad: float  # those two noises without interference
+    depth_random: float
     leakage_m: float  # how far from the null the signal grows as large as the leakage
 
 
@@ -82,6 +85,14 @@ class DecodedPass:
         """The same sweep, a little further along the track."""
         nulls = {index: replace(null, offset_m=null.offset_m + by_m) for index, null in self.nulls.items()}
         return replace(self, position_m=self.position_m + by_m, found_m=self.found_m + by_m, nulls=nulls)
+
+
+class _Patch(NamedTuple):
+    """The mean coupling around a place, and the deviation of its real or its imaginary part."""
+
+    mean_h: complex
+    noise_h: float
+    random_h: float  # that deviation without interference, such as a motor's tone
 
 
 def _line_v(capture: Capture) -> float:
@@ -150,11 +161,11 @@ def decode_pass(
         sums = np.cumsum(disturbance_h)
         return float(np.std(sums[count:] - sums[:-count])) / count if count < sums.size else 0.0
 
-    def patch(centre_m: float, reach_m: float = _PATCH_M) -> tuple[complex, float]:
-        """The mean coupling within `reach_m` of a place, and the noise in its real or its imaginary part."""
+    def patch(centre_m: float, reach_m: float = _PATCH_M) -> _Patch:
         distance = np.abs(position_m - centre_m)
         near = coupling_h[distance <= max(reach_m, distance.min())]
-        return complex(near.mean()), max(reversals.noise_v / np.sqrt(near.size), scatter(near.size))
+        random_h = reversals.noise_v / math.sqrt(near.size)
+        return _Patch(complex(near.mean()), max(random_h, scatter(near.size)), random_h)
 
     peak_h = peak_h or float(np.abs(drawn_phasors_h.real).max())
     nulls = {}
@@ -163,11 +174,11 @@ def decode_pass(
         # Beyond halfway to a close neighbour the signal falls again, and then reverses.
         apart_m = np.abs(drawn_m - fit.drawn_m)
         reach_m = float(np.min(apart_m[apart_m > 0] / 2, initial=STEP_REACH_M))
-        (before, before_noise), (after, after_noise) = (
+        (before, before_noise, before_random), (after, after_noise, after_random) = (
             patch(fit.position_m + side * reach_m) for side in (-1, 1)
         )
         flank = max(min(abs(before), abs(after)), 1e-30)
-        centre, centre_noise = patch(fit.position_m, reach_m)
+        centre, centre_noise, centre_random = patch(fit.position_m, reach_m)
         leakage = abs((centre * np.conj(fit.gain)).imag) / abs(fit.gain)
         nulls[int(np.abs(drawn_m - fit.drawn_m).argmin())] = Null(
             offset_m=fit.position_m - fit.drawn_m,
@@ -178,13 +189,15 @@ def decode_pass(
             step_noise_rad=float(np.hypot(before_noise, after_noise)) / flank,
             depth=leakage / (peak_h * abs(fit.gain)),
             depth_noise=centre_noise / (peak_h * abs(fit.gain)),
+            step_random_rad=math.hypot(before_random, after_random) / flank,
+            depth_random=centre_random / (peak_h * abs(fit.gain)),
             leakage_m=leakage / flank * reach_m,
         )
     midways = {}
     for index in np.flatnonzero(
         (midways_m > position_m.min() + _INSIDE_M) & (midways_m < position_m.max() - _INSIDE_M)
     ):
-        mean_h, noise_h = patch(midways_m[index])
+        mean_h, noise_h, _ = patch(midways_m[index])
         level_h = max(abs(mean_h), 1e-30)
         midways[int(index)] = Midway(level_h, level_h * abs(per_henry) * _line_v(capture), noise_h / level_h)
     dof = independent_samples(position_m.size, capture) - 1

@@ -30,6 +30,7 @@ _SAMPLING = rectangular(0.01) / math.sqrt(2)
 _SPACING = say("half the distance between phasors, rectangular")
 _NONLINEAR = say("the exact field of the line as found, against the linear solution")
 _WORST = say("the largest disturbance in quadrature with the signal, in full")
+_TONE = say("the scatter in quadrature with the signal, beyond that of noise")
 _LEAKAGE = say("the measured leakage, and the drawn coil's resistance over its reactance")
 
 
@@ -155,14 +156,13 @@ class Findings:
         for index, null in sweep.nulls.items():
             at = partial(self._at, index, detail=sweep.label)
             step_deg = 2 * math.degrees(math.atan(referred * math.tan(null.step_error_rad / 2)))
-            budget = noise(referred * math.degrees(null.step_noise_rad)) | scaled(
-                flank, step_deg / DB_PER_NEPER
-            )
+            budget = _disturbed(null.step_noise_rad, null.step_random_rad, math.degrees(referred), sweep.dof)
+            budget |= scaled(flank, step_deg / DB_PER_NEPER)
             budget[say("phasor spacing")] = type_b(_SAMPLING * step_deg, _SPACING)
             yield measures.STEP, at(step_deg, budget)
             # A null too deep to see is given the depth of the noise.
             depth = max(null.depth, null.depth_noise)
-            budget = noise(DB_PER_NEPER * null.depth_noise / depth) | peak
+            budget = _disturbed(null.depth_noise, null.depth_random, DB_PER_NEPER / depth, sweep.dof) | peak
             yield measures.DEPTH, at(-20 * math.log10(depth) - peak_db, budget)
             budget = noise(DB_PER_NEPER * null.gain_noise) | level
             yield measures.LEVEL, at(abs(20 * math.log10(abs(null.gain))), budget)
@@ -233,6 +233,12 @@ class Findings:
                 budget |= setting_terms({name: db[index] for name, db in changes.items()})
                 loss_db = 20 * math.log10(full.henries / less.henries) + referred_db[index]
                 yield Finding(measures.SWAY, _between(x, loss_db, budget, detail), gap_mm)
+
+
+def _disturbed(whole: float, random: float, factor: float, dof: float) -> Budget:
+    """A tone is bounded, so unlike noise it does not grow with the number of readings that the worst is taken from."""
+    tone = factor * math.sqrt(max(0.0, whole**2 - random**2))
+    return terms.noise(factor * random, dof) | {say("interference"): type_a(tone, dof, _TONE)}
 
 
 def _between(position_m: float, value: float, budget: Budget, detail: str) -> MeasuredValue:
