@@ -4,6 +4,7 @@ A shifted home moves every null alike. A pitched mount moves them in proportion 
 bed each change, in their own way, how the level falls with the gap and how steeply it passes through a null.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -68,10 +69,14 @@ def predicted(
 def best_fit(standard: Standard, profile: Profile, metals: Sequence[Plate]) -> Fit:
     """Over whichever of these beds explains the sweeps best, or over none if none shows."""
     best = min((fit(standard, profile, metal) for metal in metals), key=lambda each: each.misfit)
-    if best.found.nearness > 2 * best.uncertainty.nearness:
-        return best
     bare = fit(standard, profile, None)
-    return replace(bare, uncertainty=replace(bare.uncertainty, nearness=best.uncertainty.nearness))
+    # A far bed is much like a change of gain, and small errors of any kind can pass for one. So it must explain
+    # more than is left unexplained. Its trace goes as its nearness squared, which makes six deviations three.
+    if bare.misfit > math.sqrt(2) * best.misfit and best.found.nearness > 6 * best.uncertainty.nearness:
+        return best
+    # One that is too faint to be sure of is not corrected for, and goes into the uncertainty whole.
+    doubt = math.hypot(best.uncertainty.nearness, rectangular(best.found.nearness))
+    return replace(bare, uncertainty=replace(bare.uncertainty, nearness=doubt))
 
 
 def fit(standard: Standard, profile: Profile, metal: Plate | None, held: Mounting | None = None) -> Fit:

@@ -136,6 +136,12 @@ def test_a_calibration_that_does_not_hold_makes_a_run_an_error(served, tmp_path,
     assert (record.outcome, said in record.message) == ("ERROR", True), record.message
 
 
+def test_the_standards_own_errors_are_not_taken_for_a_distant_bed(store):
+    standard = load_standard().model_copy(update={"serial": "EMULATED-5"})  # it is near its tolerances
+    made = calibrator(Emulation(10**9 + 5), store, standard=standard).calibrate(load_plan("phase-reversal"))
+    assert "plate" not in made.mounting and made.accuracy["bed_per_m2"] > 50
+
+
 def test_a_log_cut_short_cannot_hide_a_failed_check(calibrated, tmp_path):
     data, calibration = shutil.copytree(calibrated[0], tmp_path / "data"), calibrated[1]
     whole = (data / calibrations.FILE).read_bytes()
