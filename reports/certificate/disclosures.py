@@ -43,6 +43,13 @@ def notices(record: Record, manifest: Manifest) -> list[Block]:
             runs=_attempts(later, record),
         )
         found.append(notice(text, "bad"))
+    if later := manifest.later_doubts:
+        text = say(
+            "IN DOUBT. In a later test a result did not pass, and a rig error then ended the run: {runs}. "
+            "The rig may be the cause. Do not release the unit until it has been tested again.",
+            runs=_attempts(later, record),
+        )
+        found.append(notice(text, "bad"))
     if warning := plan_changed(record):
         found.append(notice(warning, "bad"))
     if concession := manifest.concession:
@@ -60,6 +67,12 @@ def notices(record: Record, manifest: Manifest) -> list[Block]:
         text = say("Earlier attempts that this unit did not pass: {runs}.", runs=_attempts(earlier, record))
         repairs = [note for each in earlier for note in each.repairs]
         lines += [text, *_repairs(repairs, record)]
+    if earlier := manifest.earlier_doubts:
+        text = say(
+            "Earlier runs in which a result did not pass before a rig error, and which gave no verdict: {runs}.",
+            runs=_attempts(earlier, record),
+        )
+        lines.append(text)
     if retest := record.retest:
         text = say(
             "PARTIAL RETEST. This run measured {measured} of the {total} results. The other {carried} passed "

@@ -204,7 +204,9 @@ def _facts(order: Order, site: Site, issue: Issue) -> Block:
 
 def _remarks(entry: Entry, order: Order) -> str:
     standing, run = entry.standing, entry.standing.run
-    found = []
+    found: list[str] = []
+    if standing.state == "in doubt":
+        found.append(say("A rig error ended the run, after these did not pass:"))
     if entry.record and not entry.may_ship:
         found += [
             each.title for each in entry.record.measurements if each.verdict in ("FAIL", "INCONCLUSIVE")
@@ -285,7 +287,7 @@ def _concessions(order: Order, site: Site) -> list[Block]:
 def _attempts(order: Order, site: Site) -> list[Block]:
     rows: dict[str, list[Cell]] = {}
     for entry in order.entries:
-        for each in entry.standing.failures:
+        for each in sorted((*entry.standing.failures, *entry.standing.doubts), key=lambda one: one.started):
             repairs = (say("{text} ({name})", text=note.text, name=note.by) for note in each.repairs)
             rows[each.run_id] = [
                 entry.standing.serial,

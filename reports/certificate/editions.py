@@ -136,7 +136,7 @@ def cautions(record: Record) -> list[str]:
 
 
 def why_not_sign(store: Store, record: Record) -> str:
-    """Nobody may put a name to a document that would release a unit which has since failed, or been altered."""
+    """Nobody may put a name to a document that would release a unit since failed, doubted or altered."""
     decided = store.decisions(record.run_id)
     concession = standing.concession_in(decided)
     if concession is None and any(each.kind == "concession" for each in decided):
@@ -151,6 +151,11 @@ def _overturned(history: History, record: Record) -> str:
         return (
             f"{record.job.serial} has since been tested again and did not pass: run {later.run_id}, plan "
             f"{later.plan}, {later.outcome}. This earlier run can no longer be signed."
+        )
+    if later := history.doubting(record.replay_of or record.run_id):
+        return (
+            f"{record.job.serial} is in doubt: a result did not pass in run {later.run_id}, before a rig error "
+            f"ended it. Test the unit again to plan {later.plan}."
         )
     return ""
 
@@ -289,6 +294,8 @@ def _add_edition(
         repairs=standing.repairs_in(decided),
         earlier_failures=standing.attempts(store, history.failures(history.before(tested))),
         later_failures=standing.attempts(store, history.failures(history.after(tested))),
+        earlier_doubts=standing.attempts(store, history.doubts(history.before(tested))),
+        later_doubts=standing.attempts(store, history.unsettled(history.after(tested))),
         language=language or language_of(store, record, previous),
     )
     signer = say("{name}, key {fingerprint}", name=key.name, fingerprint=key.fingerprint[:16])

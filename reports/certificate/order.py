@@ -105,9 +105,9 @@ def _spellings(store: Store, query: Query) -> list[Query]:
 
 
 def _not_passed_elsewhere(store: Store, found: dict[tuple[str, str], Standing]) -> Iterator[Standing]:
-    """These units' failures and concessions under plans that were run only under another order, or none."""
+    """These units' failures, doubts and concessions under plans that were run only under another order, or none."""
     shown = {each.run.run_id for each in found.values()}
-    failed = {attempt.run_id for each in found.values() for attempt in each.failures}
+    failed = {attempt.run_id for each in found.values() for attempt in (*each.failures, *each.doubts)}
     others = {
         (folded(run.serial), run.plan): run
         for each in found.values()
@@ -131,7 +131,8 @@ def _named(query: Query) -> str:
 
 def _entry(store: Store, standing: Standing, *, may_issue: bool) -> Entry:
     run_id = standing.run.run_id
-    others = [each.run_id for each in standing.failures if each.run_id != run_id and each.outcome != DAMAGED]
+    attempts = (*standing.failures, *standing.doubts)
+    others = [each.run_id for each in attempts if each.run_id != run_id and each.outcome != DAMAGED]
     earlier = [filed for each in others for filed in _filed(store, each, may_issue=may_issue)]
     try:
         record = _brief(store, run_id)

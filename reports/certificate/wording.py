@@ -113,6 +113,13 @@ def _conclusion(record: Record) -> str:
             unit=unit,
             plan=plan,
         )
+    if record.outcome == "ERROR" and any(
+        each.verdict in ("FAIL", "INCONCLUSIVE") for each in record.measurements
+    ):
+        return say(
+            "The test rig failed, so the unit has not been judged. Some results had already not passed, and the "
+            "rig may be the cause. Do not release the unit, even on an earlier certificate, until it is tested again."
+        )
     return {
         "PASS": say(
             "{unit} meets every limit of {plan}, under the decision rule below.", unit=unit, plan=plan

@@ -1,6 +1,9 @@
 """Where a unit stands, from all its runs: passed, passed on a retest, accepted on concession, or not fit to ship.
 
 Real runs and simulated ones never bear on each other, nor do tests and surveys. A replay tests nothing.
+
+A run that found a wrong result and then ended in a rig's error is a *doubt*. It is no failure of the unit, since the
+rig may have caused the result. But nothing releases the unit until a later run of that plan has judged it.
 """
 
 from dataclasses import dataclass, replace
@@ -15,13 +18,16 @@ from reports.store import Query, RunSummary, Store
 from reports.store.decisions import Decision
 from reports.store.history import DAMAGED, folded
 
-State = Literal["passed", "retested", "concession", "failed", "inconclusive", "not judged", "damaged"]
+State = Literal[
+    "passed", "retested", "concession", "failed", "inconclusive", "in doubt", "not judged", "damaged"
+]
 WORDS: dict[State, str] = {
     "passed": say("Passed"),
     "retested": say("Passed on a retest"),
     "concession": say("Accepted on concession"),
     "failed": say("Failed"),
     "inconclusive": say("Inconclusive"),
+    "in doubt": say("In doubt: test it again"),
     "not judged": say("Not judged"),
     "damaged": say("Record damaged"),
 }
@@ -38,6 +44,7 @@ class Standing:
     runs: list[RunSummary]  # all the unit's runs, under any plan and order, oldest first
     failures: list[Attempt]  # those that it did not pass, each with the repairs that followed
     concession: Concession | None
+    doubts: list[Attempt]  # those that found a wrong result before a rig's error, settled since or not
 
     @property
     def may_ship(self) -> bool:
@@ -50,10 +57,11 @@ class Standing:
 
 @dataclass(frozen=True)
 class History:
-    """A unit's runs, oldest first, and the ids of those that it did not pass."""
+    """A unit's runs, oldest first, with the ids of those that it did not pass and of those that are doubts."""
 
     runs: list[RunSummary]
     failed: set[str]
+    doubted: set[str]
 
     @classmethod
     def of(cls, store: Store, serial: str, *, simulated: bool, survey: bool = False) -> "History":
@@ -62,7 +70,9 @@ class History:
             for each in reversed(store.runs(Query(serial=serial)))
             if each.replay_of is None and (each.simulated, each.population == "survey") == (simulated, survey)
         ]
-        return cls(runs, {each.run_id for each in runs if _did_not_pass(store, each)})
+        wrong = [each for each in runs if _found_wrong(store, each)]
+        doubted = {each.run_id for each in wrong if each.outcome == "ERROR"}
+        return cls(runs, {each.run_id for each in wrong} - doubted, doubted)
 
     @classmethod
     def around(cls, store: Store, record: Record) -> "History":
@@ -79,15 +89,26 @@ class History:
     def failures(self, runs: list[RunSummary]) -> list[RunSummary]:
         return [each for each in runs if each.run_id in self.failed]
 
+    def doubts(self, runs: list[RunSummary]) -> list[RunSummary]:
+        return [each for each in runs if each.run_id in self.doubted]
+
+    def unsettled(self, runs: list[RunSummary]) -> list[RunSummary]:
+        """The doubts among them that no later run of the same plan has settled by judging the unit."""
+        return [
+            each
+            for each in self.doubts(runs)
+            if not any(later.plan == each.plan for later in self.telling(self.after(each.run_id)))
+        ]
+
     def telling(self, runs: list[RunSummary]) -> list[RunSummary]:
         """Those that say something of the unit. A rig's error does not, nor a run stopped before any failure.
 
-        Nor does a PASS as a reference unit, after a failure as a product: a check of the rig clears no unit.
+        Nor does a PASS as a reference unit, after a failure or a doubt as a product: a check of the rig clears no unit.
         """
         told, held = set(self.failed), set()
         for each in self.runs:
             is_check = each.population == "reference"
-            if each.run_id in self.failed and not is_check:
+            if (each.run_id in self.failed or each.run_id in self.doubted) and not is_check:
                 held.add(each.plan)
             elif each.outcome == "PASS" and not (is_check and each.plan in held):
                 told.add(each.run_id)
@@ -108,10 +129,14 @@ class History:
         ]
         return found[-1] if found else None
 
+    def doubting(self, run_id: str) -> RunSummary | None:
+        """The newest later doubt, under any plan, that is not settled."""
+        return next(reversed(self.unsettled(self.after(run_id))), None)
 
-def _did_not_pass(store: Store, run: RunSummary) -> bool:
-    """Stopping a run does not undo a failure that it has already found."""
-    if run.outcome != "ABORTED":
+
+def _found_wrong(store: Store, run: RunSummary) -> bool:
+    """Neither Stop nor a rig's error undoes what a run has already found."""
+    if run.outcome not in ("ABORTED", "ERROR"):
         return run.outcome in ("FAIL", "INCONCLUSIVE", DAMAGED)
     try:
         return any(each.verdict in ("FAIL", "INCONCLUSIVE") for each in store.record(run.run_id).measurements)
@@ -136,6 +161,9 @@ def standing(store: Store, run: RunSummary) -> Standing:
     deciding = (history.telling(own) or own)[-1]
     if deciding.concession or deciding.run_id not in history.failed:
         deciding = history.overturning(deciding.run_id, deciding.plan) or deciding
+    if deciding.concession or deciding.run_id not in history.failed:
+        since = history.after(deciding.run_id) if history.telling([deciding]) else own
+        deciding = (history.unsettled(since) or [deciding])[-1]
     concession = concession_in(store.decisions(deciding.run_id))
     state: State = "not judged"
     if deciding.outcome == DAMAGED:
@@ -146,8 +174,10 @@ def standing(store: Store, run: RunSummary) -> Standing:
         state = "concession"
     elif deciding.run_id in history.failed:
         state = "inconclusive" if deciding.outcome == "INCONCLUSIVE" else "failed"
-    failures = attempts(store, history.failures(history.runs))
-    return Standing(own[-1].serial, run.plan, state, deciding, history.runs, failures, concession)
+    elif deciding.run_id in history.doubted:
+        state = "in doubt"
+    failures, doubts = (attempts(store, of(history.runs)) for of in (history.failures, history.doubts))
+    return Standing(own[-1].serial, run.plan, state, deciding, history.runs, failures, concession, doubts)
 
 
 def attempts(store: Store, runs: list[RunSummary]) -> list[Attempt]:
@@ -180,6 +210,10 @@ def require_open_failure(store: Store, record: Record) -> History:
     if record.replay_of or record.recording:
         raise NotUsable(f"Run {record.run_id} is a replay or a survey, and releases no unit.")
     history = History.around(store, record)
+    if record.run_id in history.doubted:
+        raise NotUsable(
+            f"Run {record.run_id} ended in a rig error, so it did not judge the unit. Test it again."
+        )
     if record.run_id not in history.failed:
         raise NotUsable(
             f"Run {record.run_id} is {record.outcome or 'RUNNING'}, and found no fault in the unit."

@@ -24,7 +24,7 @@ class Concession(Note):
 
 
 class Attempt(Part):
-    """Another run of the same unit, which it did not pass."""
+    """Another run of the same unit, which it did not pass, or which found a wrong result before a rig's error."""
 
     run_id: str
     plan: str
@@ -50,4 +50,6 @@ class Manifest(Part):
     # The unit's history when the edition was issued, oldest first.
     earlier_failures: list[Attempt] = added_field([])
     later_failures: list[Attempt] = added_field([])
+    earlier_doubts: list[Attempt] = added_field([])
+    later_doubts: list[Attempt] = added_field([])  # only those that no run had settled
     language: str = added_field("en")

@@ -24,6 +24,9 @@ _MEANINGS = {
     "NOT STARTED": say("The unit was not tested."),
 }
 _STOPPED_LATE = say("The run was stopped, but some results had already not passed. Do not release the unit.")
+_IN_DOUBT = say(
+    "The rig is at fault, but some results had already not passed. Hold the unit, and test it again."
+)
 _PARTIAL_PASS = say("What was tested is within its limits, but parts were not tested.")
 
 
@@ -122,6 +125,8 @@ def verdict(record: Record, *, certified: bool, trouble: str = "") -> dict[str, 
         meaning = SURVEY_CONCLUSIONS[outcome]
     elif outcome == "ABORTED" and wrong:
         meaning = _STOPPED_LATE
+    elif outcome == "ERROR" and any(each.verdict in ("FAIL", "INCONCLUSIVE") for each in record.measurements):
+        meaning = _IN_DOUBT
     return bare_verdict(outcome, record.job.serial, joined(lines, "\n")) | {
         "meaning": meaning,
         "diagnoses": [each.description for each in record.diagnoses if outcome != "ERROR"],

@@ -197,6 +197,18 @@ def test_a_dossier_says_all_passed_only_if_all_did(store, tested, dossier):
     assert statuses == ["ALL PASSED", "CONCESSION", "NOT ACCEPT", "NOT ACCEPT"]
 
 
+def test_a_dossier_holds_back_a_unit_in_doubt(store, dossier):
+    spoilt = {"outcome": "ERROR", "measurements": [measurement(verdict="FAIL")]}
+    keep(store, job=Job(serial="AFTER", order="PO-7"))
+    for serial in ("AFTER", "BEFORE"):
+        keep(store, serial, plan_name="other", **spoilt)
+    keep(store, job=Job(serial="BEFORE", order="PO-7"))
+    path, about = dossier()
+    held = [(each["serial"], each["standing"]) for each in about["units"] if not each["accepted"]]
+    assert held == [("AFTER", "in doubt"), ("BEFORE", "in doubt")]
+    assert "Do not ship these units: AFTER, BEFORE." in pages(path)[0]
+
+
 def test_no_other_plan_order_or_rig_check_hides_a_failure(looprig, store, dossier):
     def ran(serial, plan, outcome="PASS", order="PO-7", **job):
         job = Job(serial=serial, order=order, **job)

@@ -127,6 +127,44 @@ def test_a_pass_whose_unit_has_since_failed_is_not_signed_and_says_so(store, lat
     assert {(each.state, each.run.run_id) for each in standings(store, Query())} == {("failed", failed)}
 
 
+SPOILT = {"outcome": "ERROR", "measurements": [measurement(value=2.0, verdict="FAIL")]}
+
+
+@pytest.mark.parametrize("plan", ["phase-reversal", "acceptance"])
+def test_a_wrong_result_before_a_rig_error_holds_a_pass_until_the_unit_is_judged_again(store, looprig, plan):
+    def states():
+        return {each.state for each in standings(store, Query())}
+
+    passed = keep(store).run_id
+    first = editions.issue(store, passed)
+    spoilt = keep(store, plan_name=plan, **SPOILT).run_id
+    keep(store, outcome="ERROR", plan_name=plan)
+    keep(store, plan_name=plan, job=Job(serial="SN-1", reference_unit=True))
+    assert states() == {"in doubt"}
+    with pytest.raises(NotUsable, match=f"in doubt.*{spoilt}"):
+        editions.countersign(store, passed, "Approver 1")
+    page_one = text(editions.reissue(store, passed, "Address"))
+    assert "IN DOUBT" in page_one and spoilt[-8:] in page_one and "LATER FAILURE" not in page_one
+    assert "IN DOUBT" in looprig("verify", first)[1]
+
+    again = keep(store, plan_name=plan).run_id
+    assert states() == {"passed"}
+    page_one = text(editions.issue(store, again))
+    assert spoilt[-8:] in page_one and "IN DOUBT" not in page_one and "this unit did not pass" not in page_one
+    assert editions.why_not_sign(store, store.record(passed)) == ""
+
+
+def test_a_doubt_holds_a_concession_and_hides_no_failure(store):
+    editions.concede(store, keep(store, "A", "FAIL").run_id, "Approver 1", [FAILED], "Letter 12")
+    failed = keep(store, "B", "FAIL")
+    for serial in "AB":
+        keep(store, serial, **SPOILT)
+    keep(store, "C")
+    keep(store, "C", "ERROR", self_test=[measurement(verdict="FAIL")])
+    assert [each.state for each in standings(store, Query())] == ["in doubt", "failed", "passed"]
+    assert "in doubt" in editions.why_not_concede(store, failed)
+
+
 def test_standing_goes_by_all_of_a_units_real_runs(store):
     for serial, outcomes in {
         "A": "PASS ERROR",

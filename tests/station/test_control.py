@@ -6,7 +6,7 @@ from playwright.sync_api import expect
 from reports.control.standing import standings
 from reports.signing import keys
 from reports.store import Query
-from tests.reports.samples import keep
+from tests.reports.samples import keep, measurement
 from tests.reports.test_signatures import own_key, verified
 from tests.station.driving import PASSWORD, answer_all, begin, prompt_of
 from tests.station.using import choice, expect_verdict, scan, scanner_at
@@ -127,6 +127,15 @@ def test_a_pass_that_has_since_failed_is_not_countersigned_though_an_abort_follo
     page = client.get(f"/runs/{passed}").text
     assert failed in page.split('id="retest"')[1].split("</p>")[0]
     assert 'id="countersign"' not in page
+    assert client.post(f"/runs/{passed}/countersign", data={"password": PASSWORD}).status_code == 409
+
+
+def test_a_pass_is_in_doubt_after_a_wrong_result_and_a_rig_error(site):
+    passed = keep(site.station.store, "A").run_id
+    spoilt = keep(site.station.store, "A", "ERROR", measurements=[measurement(verdict="FAIL")]).run_id
+    client = site.client("Approver 1")
+    assert spoilt in client.get(f"/runs/{passed}").text.split('id="in-doubt"')[1].split("</p>")[0]
+    assert "Hold the unit, and test it again." in client.get(f"/runs/{spoilt}").text
     assert client.post(f"/runs/{passed}/countersign", data={"password": PASSWORD}).status_code == 409
 
 

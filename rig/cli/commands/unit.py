@@ -61,6 +61,7 @@ def _status(arguments: argparse.Namespace) -> int:
         for failure in each.failures:
             lines.append(f"  {failure.outcome} in run {failure.run_id}, plan {failure.plan}")
             lines += [f"    Repair by {note.by}: {note.text}" for note in failure.repairs]
+        lines += [f"  ERROR after a wrong result in run {one.run_id}, plan {one.plan}" for one in each.doubts]
         if note := each.concession:
             lines.append(f"  Concession by {note.by} for {', '.join(note.deviations)}: {note.text}")
         print(*map(one_line, lines), sep="\n")
@@ -77,6 +78,7 @@ def _document(standing: "Standing") -> dict[str, Any]:
         "population": standing.run.population,
         "plan_changed": standing.run.plan_changed,
         "failures": [each.model_dump(mode="json") for each in standing.failures],
+        "doubts": [each.model_dump(mode="json") for each in standing.doubts],
         "concession": standing.concession and standing.concession.model_dump(mode="json"),
     }
 

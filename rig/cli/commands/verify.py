@@ -82,6 +82,10 @@ def _warnings(facts: dict[str, Any], verified: "Verified") -> Iterator[str]:
         yield f"CONCESSION: the unit did not pass. {concession['by']} accepted {accepted}: {concession['text']}"
     if later := facts.pop("later_failures"):
         yield f"LATER FAILURE: the unit has since not passed run {', '.join(later)}."
+    if later := facts.pop("later_doubts"):
+        yield f"IN DOUBT: a result has since not passed, before a rig error ended run {', '.join(later)}."
+    if earlier := facts.pop("earlier_doubts"):
+        yield f"Earlier, a result did not pass before a rig error ended run {', '.join(earlier)}."
     if earlier := facts.pop("earlier_failures"):
         yield f"Earlier, the unit did not pass run {', '.join(earlier)}."
     if facts.pop("plan_changed"):
@@ -106,7 +110,7 @@ def _facts(verified: "Verified", data: Path) -> dict[str, Any]:
     from reports.control.plans import Resolved, plan_changed
 
     record, manifest = verified.record, verified.manifest
-    replacement, failed_since = _since(verified, data)
+    replacement, failed_since, doubted_since = _since(verified, data)
     stamp = verified.timestamp
     return {
         "document": title(record, manifest),
@@ -135,28 +139,33 @@ def _facts(verified: "Verified", data: Path) -> dict[str, Any]:
         "later_failures": list(
             dict.fromkeys([*(each.run_id for each in manifest.later_failures), *failed_since])
         ),
+        "earlier_doubts": [each.run_id for each in manifest.earlier_doubts],
+        "later_doubts": list(
+            dict.fromkeys([*(each.run_id for each in manifest.later_doubts), *doubted_since])
+        ),
         "signatures": [_signature(each) for each in manifest.signatures],
         "timestamp": stamp and asdict(stamp) | {"time": stamp.time.isoformat()},
     }
 
 
-def _since(verified: "Verified", data: Path) -> tuple[str | None, list[str]]:
-    """What the data folder knows that the file cannot: the edition that replaces it, and the unit's later failures."""
+def _since(verified: "Verified", data: Path) -> tuple[str | None, list[str], list[str]]:
+    """What the data folder knows that the file cannot: the edition that replaces it, later failures and doubts."""
     from reports.control.standing import History
     from reports.errors import NotUsable, StoreError
     from reports.store import Store
 
     if not Store.exists(data):
-        return None, []
+        return None, [], []
     try:
         with Store(data) as store:
             editions = store.editions(verified.manifest.run_id)
             history = History.around(store, verified.record)
     except NotUsable:
-        return None, []
+        return None, [], []
     except StoreError as error:
         print(f"Whether a later edition replaces it is not known. {error}", file=sys.stderr)
-        return None, []
+        return None, [], []
     replaced = editions and editions[-1].edition > verified.manifest.edition
-    later = history.failures(history.after(verified.manifest.run_id))
-    return editions[-1].number if replaced else None, [each.run_id for each in later]
+    later = history.after(verified.manifest.run_id)
+    failed, doubted = ([each.run_id for each in of(later)] for of in (history.failures, history.unsettled))
+    return editions[-1].number if replaced else None, failed, doubted

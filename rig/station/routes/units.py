@@ -43,6 +43,8 @@ def about_unit(store: Store, record: Record) -> dict[str, Any]:
         "retest": (history.telling(later) or later)[-1] if later else None,
         "later_failure": history.overturning(record.run_id, record.plan_name),
         "earlier_failures": standing.attempts(store, history.failures(history.before(record.run_id))),
+        "later_doubt": history.doubting(record.run_id),
+        "earlier_doubts": history.doubts(history.before(record.run_id)),
         "repairs": standing.repairs_in(decided),
         "concession": standing.concession_in(decided),
         "signatures": editions.signatures(store, record.run_id),
