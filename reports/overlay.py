@@ -2,7 +2,8 @@
 
 from reports.errors import NotUsable
 from reports.phrases import Phrase, joined, say
-from reports.record import Chart, Measurement, Record, ReportItem, Series, Table
+from reports.record import OPERATOR_CHECKS, Chart, Measurement, Record, ReportItem, Series, Table
+from reports.rounding import shown
 from reports.store import Query, Store
 
 
@@ -60,12 +61,16 @@ def _named(record: Record) -> str:
 def _value(result: Measurement) -> str:
     if result.verdict == "NOT_MEASURED":
         return say("not measured")
-    shown = f"{result.number:.4g}" if result.number is not None else result.value
-    return joined((say("none") if shown is None else str(shown), Phrase(result.verdict, {})), " ")
+    verdict = Phrase(result.verdict, {})
+    if result.procedure == OPERATOR_CHECKS:
+        return verdict
+    return joined((shown(result).value or say("none"), verdict), " ")
 
 
 def _difference(ours: Measurement, theirs: Measurement) -> str:
-    return "" if ours.number is None or theirs.number is None else f"{ours.number - theirs.number:+.3g}"
+    if ours.number is None or theirs.number is None or ours.procedure == OPERATOR_CHECKS:
+        return ""
+    return "0" if ours.number == theirs.number else f"{ours.number - theirs.number:+#.3g}".rstrip(".")
 
 
 def _charts(record: Record) -> dict[tuple[str, str, str, int], Chart]:

@@ -358,6 +358,13 @@ class Record(Worded):
     phrases: Phrasebook | None = added_field(None)
 
     @property
+    def not_passed(self) -> list[Measurement]:
+        """The unit's results that failed, and then those that were inconclusive."""
+        return [
+            each for kind in ("FAIL", "INCONCLUSIVE") for each in self.measurements if each.verdict == kind
+        ]
+
+    @property
     def is_simulated(self) -> bool:
         """One emulated instrument is enough, whatever `simulated` says."""
         return self.simulated or any(instrument.emulated for instrument in self.instruments)

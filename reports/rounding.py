@@ -111,7 +111,7 @@ def sentence(measurement: Measurement) -> str:
     unit = f" {measurement.unit}" if measurement.unit else ""
     spread = f" ± {figures.uncertainty}" if figures.uncertainty else ""
     value = joined((figures.value, spread, unit), "") if figures.value else say("no reading")
-    if not measurement.has_limit:
+    if not measurement.has_limit or measurement.procedure == OPERATOR_CHECKS:
         return value
     return say("{value}, limit {limits}", value=value, limits=limits_with_unit(measurement))
 

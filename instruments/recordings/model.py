@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from instruments.phrases import joined, say
 from instruments.recordings.errors import RecordingError
 
 Samples = NDArray[np.floating[Any]]
@@ -119,10 +120,13 @@ class Recording:
 
 
 def describe_gaps(gaps: list[tuple[float, float]]) -> str:
-    shown = ", ".join(f"{start_s:.7g} to {end_s:.7g} s" for start_s, end_s in gaps[:3])
-    more = f" and {len(gaps) - 3} more" if len(gaps) > 3 else ""
-    count = "a gap" if len(gaps) == 1 else f"{len(gaps)} gaps"
-    return f"The recording has {count} in time, where no samples were saved: {shown}{more}."
+    shown = joined(say("{start_s:.7g} to {end_s:.7g} s", start_s=start, end_s=end) for start, end in gaps[:3])
+    if len(gaps) > 3:
+        shown = say("{gaps} and {count} more", gaps=shown, count=len(gaps) - 3)
+    count = say("a gap") if len(gaps) == 1 else say("{count} gaps", count=len(gaps))
+    return say(
+        "The recording has {count} in time, where no samples were saved: {gaps}.", count=count, gaps=shown
+    )
 
 
 def _plain(name: str) -> str:

@@ -54,4 +54,6 @@ def _budget(result: Measurement) -> Block:
     rows.append([blocks.styled(text, strong=True) for text in total])
     columns = say("Term"), say("Type"), say("Source"), "u", "ν"
     title = say("{title} ({name})", title=result.title, name=result.name)
-    return blocks.table(columns, rows, (3, 0, 6, 1.1, 0.7), right=(3, 4), size=6.5, title=title)
+    return blocks.together(
+        blocks.table(columns, rows, (2.6, 0, 6.2, 1.1, 0.9), right=(3, 4), size=6.5, title=title)
+    )

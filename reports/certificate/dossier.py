@@ -114,7 +114,7 @@ def _content(order: Order, site: Site, pages: dict[str, int], issue: Issue) -> d
     printed = [
         blocks.banner(name, counts),
         *_notices(order, held),
-        heading(say("Order")),
+        heading(say("The order")),
         _facts(order, site, issue),
         *_units(order, site, pages),
         *_concessions(order, site),
@@ -139,7 +139,7 @@ def _content(order: Order, site: Site, pages: dict[str, int], issue: Issue) -> d
 
 
 def _listed(texts: Iterable[str]) -> str:
-    named = list(dict.fromkeys(filter(None, texts)))
+    named = list(dict.fromkeys(each for each in texts if each and each is not NOT_STATED))
     if more := len(named[_MOST_NAMED:]):
         named[_MOST_NAMED:] = [say("and {count} more", count=more)]
     return joined(named) or NOT_STATED
@@ -284,6 +284,12 @@ def _concessions(order: Order, site: Site) -> list[Block]:
     return [heading(say("Concessions")), listed if rows else paragraph(say("There are none."))]
 
 
+def _outcome(outcome: str) -> Cell:
+    if outcome in ("ERROR", "ABORTED"):
+        return blocks.styled(blocks.VERDICTS[outcome], under=say("after a result did not pass"), strong=True)
+    return blocks.badge(outcome) if outcome in blocks.VERDICTS else WORDS["damaged"]
+
+
 def _attempts(order: Order, site: Site) -> list[Block]:
     rows: dict[str, list[Cell]] = {}
     for entry in order.entries:
@@ -292,7 +298,7 @@ def _attempts(order: Order, site: Site) -> list[Block]:
             rows[each.run_id] = [
                 entry.standing.serial,
                 blocks.styled(each.run_id, under=moment(each.started, site)),
-                blocks.badge(each.outcome) if each.outcome in blocks.VERDICTS else WORDS["damaged"],
+                _outcome(each.outcome),
                 joined(repairs, "\n") or "–",
             ]
     columns = say("Serial number"), say("Run"), say("Outcome"), say("Repair")

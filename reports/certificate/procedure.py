@@ -54,7 +54,7 @@ def content(
         blocks.banner(name, purpose),
         standing,
         *trace.gaps(traced),
-        *subject.not_tested(plan.not_tested),
+        *subject.not_tested(plan.not_tested, plan.setups),
         heading(say("Scope")),
         blocks.facts(about),
         *subject.conditions(plan.setups, plan.resolved),

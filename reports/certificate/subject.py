@@ -67,8 +67,10 @@ def drawing(setup: Setup) -> str:
     return revised(setup.drawing_number, setup.drawing_revision) or say("unnumbered")
 
 
-def not_tested(left_out: list[Omission]) -> list[Block]:
-    if not (lines := omissions.lines(left_out)):
+def not_tested(left_out: list[Omission], tested: Sequence[Setup | Section]) -> list[Block]:
+    titles = {each.procedure: each.title for each in reversed(tested)}
+    lines = [(titles.get(name, name), what, why) for name, what, why in omissions.lines(left_out)]
+    if not lines:
         return []
     columns = say("Procedure"), say("What was left out"), say("Why")
     return [

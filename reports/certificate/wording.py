@@ -26,6 +26,27 @@ _TITLES = {
     "ERROR": say("Report of a test rig error"),
     "ABORTED": say("Report of an aborted test"),
 }
+_SETUP = {
+    "seed": say("random seed"),
+    "signal": say("antenna channel"),
+    "reference": say("reference channel"),
+    "carrier": say("carrier frequency"),
+    "gap": say("gap"),
+    "encoder": say("encoder channels"),
+    "distance": say("distance channel"),
+    "step": say("travel of one step"),
+    "origin": say("origin"),
+    "mark": say("known marks"),
+    "between": say("judged between"),
+    "rate": say("sample rate"),
+}
+_ACCURACIES = {
+    "origin_mm": say("accuracy of the origin"),
+    "step_percent": say("accuracy of the step (%)"),
+    "mark_mm": say("accuracy of a mark"),
+    "pitch_deg": say("accuracy of the antenna's pitch (°)"),
+    "delay_ms": say("accuracy of the channels' timing (ms)"),
+}
 _KEYS = say("rig faults"), say("defects"), say("generator"), say("flawless"), say("toleranced"), say("lab")
 SURVEY_CONCLUSIONS = {
     "PASS": say(
@@ -71,7 +92,7 @@ def content(record: Record, record_json: bytes, manifest: Manifest, signer: str)
         *trace.gaps(traced),
         *_findings(record),
         *_unit_and_test(record, manifest),
-        *subject.not_tested(left_out),
+        *subject.not_tested(left_out, (*record.setups, *sections)),
         *subject.conditions(record.setups, record.plan),
         *_summary(record, sections),
         *subject.decision_rule(record.decision_rule),
@@ -113,12 +134,14 @@ def _conclusion(record: Record) -> str:
             unit=unit,
             plan=plan,
         )
-    if record.outcome == "ERROR" and any(
-        each.verdict in ("FAIL", "INCONCLUSIVE") for each in record.measurements
-    ):
+    if record.outcome == "ERROR" and record.not_passed:
         return say(
             "The test rig failed, so the unit has not been judged. Some results had already not passed, and the "
             "rig may be the cause. Do not release the unit, even on an earlier certificate, until it is tested again."
+        )
+    if record.outcome == "ABORTED" and record.not_passed:
+        return say(
+            "The test was stopped before its end, but some results had already not passed. Do not release the unit."
         )
     return {
         "PASS": say(
@@ -167,8 +190,9 @@ def notices(record: Record, manifest: Manifest) -> list[Block]:
     if record.job.reference_unit:
         text = say("This is a reference unit, run to check the rig. It is not released by this report.")
         found.append(notice(text))
-    for each in record.diagnoses[:MOST_FINDINGS]:
-        found.append(notice(say("Diagnosis: {description}", description=each.description)))
+    if record.outcome != "ERROR":  # a faulty rig's readings must not blame the unit
+        for each in record.diagnoses[:MOST_FINDINGS]:
+            found.append(notice(say("Diagnosis: {description}", description=each.description)))
     if manifest.replaces:
         replaced = manifest.replaces
         if manifest.edition > 2:
@@ -184,12 +208,19 @@ def notices(record: Record, manifest: Manifest) -> list[Block]:
 
 def _findings(record: Record) -> list[Block]:
     """What page one leads with: the results that decided the outcome."""
-    words, pool, verdict = {
-        "FAIL": (say("What failed, and where"), record.measurements, "FAIL"),
-        "INCONCLUSIVE": (say("What could not be decided"), record.measurements, "INCONCLUSIVE"),
-        "ERROR": (say("Checks of the rig that failed"), record.self_test, "FAIL"),
-    }.get(record.outcome or "", (say("Failed before the test ended"), record.measurements, "FAIL"))
-    if not (found := [each for each in pool if each.verdict == verdict]):
+    words, found = {
+        "FAIL": (
+            say("What failed, and where"),
+            [each for each in record.measurements if each.verdict == "FAIL"],
+        ),
+        "INCONCLUSIVE": (say("What could not be decided"), record.not_passed),
+        "ERROR": (say("Not passed before the rig's error, and so in doubt"), record.not_passed),
+    }.get(record.outcome or "", (say("Not passed before the test ended"), record.not_passed))
+    if record.outcome == "ERROR" and (
+        checks := [each for each in record.self_test if each.verdict == "FAIL"]
+    ):
+        words, found = say("Checks of the rig that failed"), checks
+    if not found:
         return []
     rows = [
         [blocks.styled(each.title, under=each.name, strong=True), sentence(each), _where(each)]
@@ -267,7 +298,7 @@ def _recording(record: Record) -> list[Block]:
     )
     stated = {key: value for key, value in source.setup.items() if value not in (None, [])}
     stated |= {
-        say("accuracy of {key}", key=key.replace("_", " ")): value
+        _ACCURACIES.get(key) or say("accuracy of {key}", key=key.replace("_", " ")): value
         for key, value in stated.pop("accuracy", {}).items()
     }
     setup = say("{settings}. Lengths are in mm, and frequencies in Hz.", settings=_in_words(stated))
@@ -337,11 +368,15 @@ def _provenance(record: Record, record_json: bytes, manifest: Manifest) -> Block
 def _key(key: str) -> str:
     """A key of the emulation or of a survey's set-up."""
     words = key.replace("_", " ")
-    return next((each for each in (*_KEYS, key) if each == words), words)
+    return _SETUP.get(key) or next((each for each in (*_KEYS, key) if each == words), words)
 
 
 def _in_words(choices: dict[str, Any]) -> str:
     def words(value: Any) -> str:
+        if isinstance(value, bool):
+            return say("yes") if value else say("no")
+        if isinstance(value, float):
+            return f"{value:.12g}"
         if isinstance(value, dict):
             value = [key if size is None else f"{key} = {size}" for key, size in value.items()]
         return (joined(map(words, value)) or say("none")) if isinstance(value, list | tuple) else str(value)

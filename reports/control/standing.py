@@ -139,7 +139,7 @@ def _found_wrong(store: Store, run: RunSummary) -> bool:
     if run.outcome not in ("ABORTED", "ERROR"):
         return run.outcome in ("FAIL", "INCONCLUSIVE", DAMAGED)
     try:
-        return any(each.verdict in ("FAIL", "INCONCLUSIVE") for each in store.record(run.run_id).measurements)
+        return bool(store.record(run.run_id).not_passed)
     except Damaged:
         return True
 

@@ -15,7 +15,7 @@ from reports.errors import Damaged, NotUsable, StoreError
 from reports.phrases import say
 from rig.station.errors import Refused
 from rig.station.guard import Guard, wants_page
-from rig.station.language import language_of, told
+from rig.station.language import language_of, refusal
 from rig.station.pages import page
 from rig.station.routes import (
     api,
@@ -73,7 +73,9 @@ def _refuse(request: Request, error: Exception) -> Response:
     message, status = _explain(error, reader)
     if wants_page(request):
         return page(request, "refused", status, problem=message)
-    return JSONResponse({"detail": told(message, reader).encode(errors="backslashreplace").decode()}, status)
+    return JSONResponse(
+        {"detail": refusal(message, reader).encode(errors="backslashreplace").decode()}, status
+    )
 
 
 def _explain(error: Exception, reader: str) -> tuple[str, int]:

@@ -21,7 +21,8 @@ _REFUSING = (
     "reports/certificate/editions.py", "reports/certificate/order.py", "reports/control/*.py", "reports/settings.py",
     "reports/signing/issuing.py", "reports/signing/keys.py", "reports/store/history.py", "reports/store/__init__.py",
     "reports/quality/__init__.py", "reports/changes.py", "reports/disk.py", "rig/run/control.py",
-    "procedures/framework/retest.py",
+    "reports/store/rows.py", "procedures/framework/retest.py", "procedures/offline/survey/acquire.py",
+    "instruments/recordings/model.py",
 )  # fmt: skip
 # So are these: parts of those refusals, the web server's own, and the change log's entries.
 _FRAGMENTS = (
@@ -40,6 +41,25 @@ _FRAGMENTS = (
     "rebuilt with {runs} runs, of which {lost} are lost", "seen in a run by {name}", "{name} (computer account)",
     "{name} (first-time link)", "rules", "captures", "database", "data folder",
 )  # fmt: skip
+# What `looprig survey` says of a slip in the survey's form. A translation names the box instead of the flag.
+_SURVEY = (
+    "--signal", "--reference", "--carrier", "--gap", "--encoder", "--distance", "--step", "--origin", "--tolerance",
+    "--mark", "--between", "--level-drop", "--accuracy", "--rate",
+    "{flag}: give it.", "{flag}: should be a valid number, not {typed}.",
+    "{flag}: should be greater than or equal to {least}, not {typed}.",
+    "{flag}: should be less than or equal to {most}, not {typed}.",
+    "{flag}: should be greater than {least}, not {typed}.",
+    "{flag}: give two, with a comma between them, not {typed}.", "{flag}: write it as in {example}, not {typed}.",
+    "{flag}: give a number of {unit} above 0, not {typed}.", "argument {flag}: invalid float value: {typed}",
+    "give either --encoder CH,CH or --distance CH.", "--mark: give two marks, or none.",
+    "--step: give the travel from one edge of the encoder to the next, above 0 mm.",
+    "--step: give the millimetres for each unit of channel {name}.", "--between: give the lower position first.",
+    "--mark: the two marks are the same. Choose two that lie far apart.",
+    "--mark: `{when}` is neither a time, as in 12.5s, nor a crossing, as in crossing3.",
+    "--mark {when}: the drawing's crossings are numbered 1 to {count}.",
+    "--mark {when}: the recording lasts {seconds} s.", "--accuracy: `{name}` is not known. {hint}",
+    "--gap: the antenna, pitched as drawn, would touch the wires. Check both.",
+)  # fmt: skip
 
 
 def templates() -> dict[str, str]:
@@ -54,7 +74,7 @@ def templates() -> dict[str, str]:
         found |= dict.fromkeys(_sentences(ast.parse(path.read_text(encoding="utf-8"))), path)
     training = [each.description for _, each in known_defects().values()]
     training += [*RIG_FAULTS.values(), *(each.description for each in IMPERFECTIONS.values())]
-    found |= dict.fromkeys((*_FRAGMENTS, *training), _STATION / "extract.py")
+    found |= dict.fromkeys((*_FRAGMENTS, *_SURVEY, *training), _STATION / "extract.py")
     said = extract.templates(sorted(file for own in extract.STATION_ONLY for file in own.rglob("*.py")))
     said |= extract.templates(own for own in extract.STATION_ONLY if own.is_file())
     return {each: path.relative_to(extract.ROOT).as_posix() for each, path in found.items()} | said

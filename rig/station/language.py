@@ -8,7 +8,7 @@ from typing import Any
 from starlette.requests import Request
 
 from reports.languages import DOCUMENTS, LANGUAGES, Language, catalogue, translate
-from reports.phrases import FIELD, Phrase, joined
+from reports.phrases import FIELD, Phrase, joined, say
 from reports.record import OPERATOR_CHECKS
 
 DOMAIN = "station"
@@ -24,7 +24,7 @@ WORDS = (
 )  # fmt: skip
 # The fields of a message that hold more of looprig's own words. Any other may be a user's, and is left alone.
 _OWN_FIELDS = re.compile(
-    r"error|advice|hint|what|done|outcome|role|roles|held|population|kind|step|fewer|whole|rebuild"
+    r"error|advice|hint|what|done|outcome|role|roles|held|population|kind|step|fewer|whole|rebuild|flag"
 )
 _LEAST_LETTERS = 7  # a template with fewer, such as "{low} to {high}", would fit any sentence
 
@@ -101,6 +101,15 @@ def told(message: str, language: str) -> str:
     return message if language == "en" else translate(recognised(message), language, DOMAIN)
 
 
+def refusal(message: str, language: str) -> str:
+    """As `told`. A refusal that no catalogue has, such as a plan's, is introduced in the reader's language."""
+    said = told(message, language)
+    if language == "en" or not message or said != message:
+        return said
+    lead = say("It could not be done. The reason is in English only, so show it to an engineer:")
+    return f"{translate(lead, language, DOMAIN)}\n{message}"
+
+
 def for_screen(data: Any, language: str, key: str = "") -> Any:
     """Part of the live feed, with its text in one screen's language."""
     if language == "en" or key in ("points", "wires", "levels_db"):  # many numbers, and no words
@@ -109,7 +118,10 @@ def for_screen(data: Any, language: str, key: str = "") -> Any:
         is_message = key in ("message", "problem", "problems", "text", "unsafe", "disk")
         return told(data, language) if is_message else translate(data, language, DOMAIN)
     if isinstance(data, dict):
-        return {name: for_screen(each, language, name) for name, each in data.items()}
+        shown = {name: for_screen(each, language, name) for name, each in data.items()}
+        if data.get("outcome") == "NOT STARTED":
+            shown["message"] = refusal(data["message"], language)
+        return shown
     return [for_screen(each, language, key) for each in data] if isinstance(data, list) else data
 
 

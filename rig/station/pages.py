@@ -22,7 +22,7 @@ from rig.station import markup
 from rig.station.accounts import Account
 from rig.station.errors import Refused
 from rig.station.guard import identify, is_own_computer
-from rig.station.language import DOMAIN, for_scripts, language_of, told, word
+from rig.station.language import DOMAIN, for_scripts, language_of, refusal, told, word
 from rig.station.station import Station
 from rig.station.views import attachments, local_time, phase_title
 
@@ -63,6 +63,7 @@ def _templates(language: str) -> Environment:
         "word": word,
         "phase_title": phase_title,
         "joined": joined,
+        "refusal": lambda message: refusal(message, language),
         "told": lambda message: told(message, language),
     }
     return templates

@@ -102,8 +102,7 @@ def bare_verdict(outcome: str, serial: str, message: str) -> dict[str, Any]:
 def verdict(record: Record, *, certified: bool, trouble: str = "") -> dict[str, Any]:
     outcome = record.outcome or "ERROR"
     # What a faulty rig measured says nothing about the unit, but what the operator saw still does.
-    judged = [each for each in record.measurements if outcome != "ERROR" or each.procedure == OPERATOR_CHECKS]
-    wrong = [each for kind in ("FAIL", "INCONCLUSIVE") for each in judged if each.verdict == kind]
+    wrong = [each for each in record.not_passed if outcome != "ERROR" or each.procedure == OPERATOR_CHECKS]
     tracks = {}
     for name in dict.fromkeys(each.procedure for each in wrong if each.position_m is not None):
         with suppress(KeyError, InputError):  # the words still say where
@@ -125,7 +124,7 @@ def verdict(record: Record, *, certified: bool, trouble: str = "") -> dict[str, 
         meaning = SURVEY_CONCLUSIONS[outcome]
     elif outcome == "ABORTED" and wrong:
         meaning = _STOPPED_LATE
-    elif outcome == "ERROR" and any(each.verdict in ("FAIL", "INCONCLUSIVE") for each in record.measurements):
+    elif outcome == "ERROR" and record.not_passed:
         meaning = _IN_DOUBT
     return bare_verdict(outcome, record.job.serial, joined(lines, "\n")) | {
         "meaning": meaning,

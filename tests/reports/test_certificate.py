@@ -7,7 +7,7 @@ from pypdf import PdfReader
 
 from reports.certificate.editions import countersign, issue, reissue
 from reports.errors import Damaged, NotUsable
-from reports.record import Chart, Job, Omission, Record, Series, Table
+from reports.record import Chart, Diagnosis, Job, Omission, Record, Series, Table
 from reports.signing import keys
 from reports.signing.verification import Rejected, verify
 from tests.reports.samples import finished, keep, measurement, opening, section
@@ -34,6 +34,16 @@ def test_only_a_whole_test_meets_every_limit(store):
     whole, partial = (pages(issue(store, keep(store, not_tested=each).run_id))[0] for each in ([], [drift]))
     assert ("meets every limit" in whole, "Not tested" in whole) == (True, False)
     assert ("meets every limit" in partial, "Drift (drift_mm) one gap" in partial) == (False, True)
+
+
+def test_a_run_cut_short_names_what_had_not_passed_and_a_rig_error_blames_no_unit(store):
+    cause = Diagnosis(procedure="phase-reversal", description="A crossing is out of place.")
+    found = {"measurements": [measurement(value=0.99, verdict="INCONCLUSIVE")], "diagnoses": [cause]}
+    error, aborted = (
+        pages(issue(store, keep(store, each, each, **found).run_id))[0] for each in ("ERROR", "ABORTED")
+    )
+    assert all("Do not release the unit" in each and "0.990 ± 0.024" in each for each in (error, aborted))
+    assert (cause.description in error, cause.description in aborted) == (False, True)
 
 
 def test_a_certificate_says_who_what_and_by_which_rule(store):

@@ -9,9 +9,12 @@ import re
 from contextlib import nullcontext
 from pathlib import Path
 
+import pytest
 from playwright.sync_api import expect
 from pypdf import PdfReader
 
+from fixtures.files.datafile import InputError
+from procedures.offline.survey.setup import setup_from
 from reports.certificate import drawing_ahead
 from reports.control.standing import standings
 from reports.languages import extract
@@ -21,7 +24,8 @@ from rig.simulation.emulation import RIG_FAULTS, known_defects
 from rig.simulation.lab import IMPERFECTIONS
 from rig.station import markup
 from rig.station.extract import templates
-from rig.station.language import DOMAIN, told
+from rig.station.language import DOMAIN, for_screen, told
+from rig.station.views import bare_verdict
 from tests.station.driving import PASSWORD, answer_all, begin, prompt_of
 from tests.station.test_control import submit
 from tests.station.using import choice, expect_verdict, scan
@@ -268,6 +272,42 @@ def test_a_users_text_in_a_refusal_is_not_translated():
     )
     assert told("No catalogue has this.", "ja") == "No catalogue has this."
     assert english_in(["試験 Stop", "1.2 mm、A1-01"]) == ["試験 Stop"]
+
+
+@pytest.mark.parametrize(
+    "slip",
+    [
+        {"gap": "wide"},
+        {"gap": "1"},
+        {"gap": "9000"},
+        {"rate": "0"},
+        {"encoder": "2"},
+        {"encoder": ""},
+        {"step": ""},
+        {"between": "9,1"},
+        {"mark": "2s"},
+        {"mark": "2s=1"},
+        {"mark": "2s=1 2s=1"},
+        {"mark": "x=1 2s=1"},
+    ],
+)
+def test_a_slip_in_a_surveys_form_is_explained_in_japanese(slip):
+    typed = {"signal": "0", "reference": "1", "carrier": "14k", "gap": "200", "encoder": "2,3", "step": "2"}
+    typed |= {"origin": "0", **slip}
+    marks = typed.pop("mark", "").split()
+    with pytest.raises(InputError) as refused:
+        setup_from(typed, marks, [])
+    said = told(str(refused.value), "ja")
+    assert "--" not in said and english_in([said], ["wide"]) == []
+
+
+def test_a_refusal_that_has_no_translation_is_introduced_in_japanese(site):
+    client = site.start(language="ja").client("Operator 1")
+    (site.data / "plans" / "visual.toml").write_text("format = ", encoding="utf-8")
+    page = client.get("/documents/procedure?plan=visual", headers={"Accept": "text/html"}).text
+    assert page.count("理由は英語の原文のみです") == page.count("not valid TOML") == 1
+    verdict = bare_verdict("NOT STARTED", "A", "No catalogue has this.")
+    assert for_screen(verdict, "ja")["message"].endswith("技術者に見せてください：\nNo catalogue has this.")
 
 
 def test_the_default_language_is_for_pages_and_certificates_and_the_api_stays_english(site):

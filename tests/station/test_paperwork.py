@@ -53,7 +53,7 @@ def test_an_order_from_the_procedure_to_the_dossier(site, screen):
     assert "Do not ship these units: SN-1." in pdf(page, "Download the dossier")[0]
     page.get_by_label("Order").fill("<b>")
     page.get_by_role("button", name="Download the dossier").click()
-    expect(page.locator("#refused-document")).to_contain_text("under order '<b>'")
+    expect(page.locator("#problem")).to_contain_text("under order '<b>'")
 
     listed = page.request.get(f"{site.url}/api/runs?order=PO-7").json()
     assert [(each["serial"], each["part"], each["lot"]) for each in listed] == [("SN-1", "IRL-200", "L-52")]

@@ -49,7 +49,8 @@ export function showVerdict(verdict) {
   $("meaning").textContent = verdict.meaning + (findings.length > 1 ? ` ${t("{count} findings.", { count: findings.length }).replace(" ", "\u00a0")}` : "");
   $("message").replaceChildren(...verdict.message.split("\n").filter(Boolean).map((line) => html("p", {}, line)));
   const many = findings.length + diagnoses.length + untested.length > 1;
-  $("verdict").classList.toggle("crowded", many || findings.some(placed) || verdict.message.length > 250);
+  const width = verdict.message.replace(/[\u3000-\uffff]/g, "..").length; // a Japanese character is twice as wide
+  $("verdict").classList.toggle("crowded", many || findings.some(placed) || width > 250);
   $("findings").replaceChildren(...findings.map(row));
   $("diagnoses").replaceChildren(...diagnoses.map((line) => html("p", {}, html("b", {}, t("DIAGNOSIS"), " "), line)));
   $("not-tested").replaceChildren(...untested.map((line) => html("p", {}, html("b", {}, t("NOT TESTED"), " "), line)));
