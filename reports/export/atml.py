@@ -25,7 +25,7 @@ _OUTCOMES = {
     "INCONCLUSIVE": {"value": "Failed", "qualifier": "Inconclusive"},
     "ERROR": {"value": "Aborted", "qualifier": "Error"},
     "ABORTED": {"value": "Aborted", "qualifier": "Terminated"},
-    "NOT_MEASURED": {"value": "UserDefined", "qualifier": "Skipped"},
+    "NOT_MEASURED": {"value": "NotStarted"},
 }
 _RUN_IDS = uuid.UUID("6f1d0c52-7d0b-4b53-9a3e-0c1f6b1e5a44")  # so that a run always gets the same UUID
 
@@ -66,6 +66,15 @@ def _parameters(action: Element, values: Facts) -> None:
             _datum(_add(parameter, "tr:Data"), value)
 
 
+def _step_properties(step: Element, kind: str, index: int) -> None:
+    """The four that TestStand's schema requires, in its order. `index` is the step's place among its siblings."""
+    properties = _add(step, "tr:Extension/ts:TSStepProperties")
+    _add(properties, "ts:StepType", kind)
+    _add(properties, "ts:StepGroup", "Main")
+    _add(properties, "ts:BlockLevel", value="0")
+    _add(properties, "ts:Index", value=str(index))
+
+
 def _limits(parent: Element, result: Measurement) -> None:
     ends = [(kind, end) for kind, end in (("GE", result.low), ("LE", result.high)) if end is not None]
     if not ends:
@@ -91,7 +100,7 @@ class _Results:
         operator = record.job.operator or "not stated"
         _add(results, "tr:Personnel/tr:SystemOperator", ID=operator, name=operator)
         self._result_set(results)
-        _add(results, "tr:TestStation/c:SerialNumber", record.site.station)
+        _add(results, "tr:TestStation/c:SerialNumber", record.site.station or "not stated")
         unit, product = _add(results, "tr:UUT"), record.plan.get("product", {})
         identification = _add(unit, "c:Definition/c:Identification")
         if revision := product.get("revision"):
@@ -99,13 +108,13 @@ class _Results:
         _add(identification, "c:ModelName", product.get("name") or record.plan_name)
         if record.job.part:
             path = "c:IdentificationNumbers/c:IdentificationNumber"
-            _add(identification, path, number=record.job.part, type="Part")
+            _add(identification, path, number=record.job.part, type="Part", qualifier=record.job.part)
         _add(unit, "c:SerialNumber", record.job.serial)
         properties = _add(results, "tr:Extension/ts:TSResultSetProperties")
-        if record.job.lot:
-            _add(properties, "ts:BatchSerialNumber", record.job.lot)
         steps = len(results.findall(".//*[@testReferenceID]"))
         _add(properties, "ts:NumOfResults", value=str(steps))
+        if record.job.lot:
+            _add(properties, "ts:BatchSerialNumber", record.job.lot, value=record.job.lot)
         return results
 
     def _local(self, when: datetime | None) -> str:
@@ -128,15 +137,14 @@ class _Results:
         )
 
     def _step(self, parent: Element, kind: str, name: str, verdict: str, details: Facts) -> Element:
+        index = len(parent.findall("*[@testReferenceID]"))
         if kind == "SequenceCall":
             sequence = f"{self._record.plan_name}#{name}"
             step = self._action(parent, "tr:TestGroup", sequence, callerName=name, testReferenceID=name)
         else:
             step = self._action(parent, "tr:Test", name, testReferenceID=name)
         _parameters(step, details)
-        properties = _add(step, "tr:Extension/ts:TSStepProperties")
-        _add(properties, "ts:StepType", kind)
-        _add(properties, "ts:StepGroup", "Main")
+        _step_properties(step, kind, index)
         _add(step, "tr:Outcome", **_OUTCOMES[verdict])
         return step
 
@@ -145,6 +153,7 @@ class _Results:
         name = f"{record.plan_name}{' (SIMULATED)' if record.is_simulated else ''}#MainSequence"
         whole = self._action(results, "tr:ResultSet", name)
         _parameters(whole, self._facts)
+        _step_properties(whole, "SequenceCall", 0)
         _add(whole, "tr:Outcome", **_OUTCOMES[outcome])
         groups, left_out = by_procedure(record), omissions.left_out(record)
         for procedure in dict.fromkeys([*groups, *(each.procedure for each in left_out)]):

@@ -57,8 +57,30 @@ def test_an_importer_finds_the_unit_the_times_and_each_result():
         "level_db": ("NumericLimitTest", "Passed", "-0.2", [("GE", -1), ("LE", 1)]),
         "firmware": ("StringValueTest", "Passed", "<1.2>", []),
         "lamp": ("PassFailTest", "Passed", None, []),
-        "drift_mm": ("PassFailTest", "UserDefined", None, []),
+        "drift_mm": ("PassFailTest", "NotStarted", None, []),
     }
+
+
+def test_what_the_schemas_require_is_there_in_their_order():
+    def children(element):
+        return [each.tag.partition("}")[2] for each in element]
+
+    (run,) = runs(finished(job=Job(serial="A", part="IRL-200", lot="L-52"), not_tested=[DRIFT]))
+    steps = [run.find("tr:ResultSet", NAMES), *run.iterfind(".//*[@testReferenceID]")]
+    assert [children(each) for each in steps] == [
+        ["Parameters", "Extension", "Outcome", "TestGroup"],
+        ["Extension", "Outcome", "Test", "Test"],
+        ["Parameters", "Extension", "Outcome", "TestResult"],
+        ["Parameters", "Extension", "Outcome"],
+    ]
+    properties = [each.find("tr:Extension/ts:TSStepProperties", NAMES) for each in steps]
+    assert all(children(each) == ["StepType", "StepGroup", "BlockLevel", "Index"] for each in properties)
+    assert [each[3].get("value") for each in properties] == ["0", "0", "0", "1"]
+    assert children(run.find("tr:Extension/ts:TSResultSetProperties", NAMES)) == [
+        "NumOfResults",
+        "BatchSerialNumber",
+    ]
+    assert run.find(".//c:IdentificationNumber", NAMES).get("qualifier") == "IRL-200"
 
 
 @pytest.mark.parametrize("outcome", ["PASS", "FAIL", "INCONCLUSIVE", "ERROR", "ABORTED", None])
