@@ -6,32 +6,46 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 from pydantic import AwareDatetime, ValidationError
 
 from reports import changes
 from reports.chain import Chain
 from reports.phrases import say
-from reports.record import Calibration, Chart, Correction, Mark, Part, Series
+from reports.record import Calibration, Chart, Correction, Mark, Part, Series, added_field
 
 FILE = "calibrations.jsonl"
 _CHARTED = 100
+
+
+def is_beyond(result: Correction) -> bool:
+    """Whether a check's result is outside its action limit."""
+    return not abs(result.value) <= result.uncertainty
+
+
+class Change(NamedTuple):
+    """One result of a check, and its warning limit: two standard deviations of an unchanged rig, or 0 for none."""
+
+    result: Correction
+    warning: float = 0.0
 
 
 class Check(Part):
     """A quick check of a calibration. One that could not be finished has a `problem` and no results."""
 
     rig: str
-    calibration: int  # its number
+    calibration: int  # its number, or 0 if this is the refusal of the rig's first
     time: AwareDatetime
     by: str
     results: tuple[Correction, ...] = ()  # what is left after the corrections. Its uncertainty is its limit
+    warning_limits: dict[str, float] = added_field({})  # by a result's name
     problem: str = ""
     refused: bool = False  # the problem was found by a whole calibration, which sees more than a check does
 
     @property
     def failures(self) -> list[Correction]:
-        return [each for each in self.results if not abs(each.value) <= each.uncertainty]
+        return [each for each in self.results if is_beyond(each)]
 
     @property
     def passed(self) -> bool:
@@ -46,15 +60,28 @@ class History:
     checks: list[Check] = field(default_factory=list)
     damage: str = ""  # to the log since that calibration, which might hide a failed check
     calibrations: int = 0  # of every rig in the log
-    refusal: str = ""  # why the rig could not be calibrated again. Only a calibration clears it
+    refusal: str = ""  # why the rig could not be calibrated. Only a calibration clears it
     other_rigs: set[str] = field(default_factory=set)  # that have a calibration in the log
 
     @property
-    def last_check(self) -> Check | None:
-        own = [
+    def _own_checks(self) -> list[Check]:
+        return [
             each for each in self.checks if self.calibration and each.calibration == self.calibration.number
         ]
-        return own[-1] if own else None
+
+    @property
+    def last_check(self) -> Check | None:
+        return own[-1] if (own := self._own_checks) else None
+
+    @property
+    def standing(self) -> list[Change]:
+        """The latest result for each thing checked since the calibration. Not every check sees every amplifier."""
+        latest = {
+            each.name: Change(each, check.warning_limits.get(each.name, 0.0))
+            for check in self._own_checks
+            for each in check.results
+        }
+        return list(latest.values())
 
     @property
     def checked(self) -> datetime | None:
@@ -106,14 +133,17 @@ def add(folder: Path, entry: Calibration | Check) -> None:
 
 
 def control_charts(checks: Sequence[Check]) -> list[Chart]:
-    """One for each thing that the latest finished check measured, with that check's limits."""
+    """One for each thing that the finished checks measured, with its latest limits."""
     finished = [each for each in checks if each.results][-_CHARTED:]
     charts = []
-    for latest in finished[-1].results if finished else ():
+    limits = {
+        r.name: Change(r, each.warning_limits.get(r.name, 0.0)) for each in finished for r in each.results
+    }
+    for latest, warning in limits.values():
         found = [next((r for r in each.results if r.name == latest.name), None) for each in finished]
         order = [float(number) for number in range(1, len(found) + 1)]
         values = [each and each.value for each in found]
-        beyond = [each.value if each and abs(each.value) > each.uncertainty else None for each in found]
+        beyond = [each.value if each and is_beyond(each) else None for each in found]
         series = [Series(label=say("check"), x=order, y=values, style="points")]
         if any(beyond):
             series.append(Series(label=say("failed"), x=order, y=beyond, style="points"))
@@ -126,7 +156,8 @@ def control_charts(checks: Sequence[Check]) -> list[Chart]:
                 marks=[
                     Mark(axis="y", at=side * latest.uncertainty, label=say("limit"), limit=True)
                     for side in (-1, 1)
-                ],
+                ]
+                + [Mark(axis="y", at=side * warning, label=say("warning")) for side in (-1, 1) if warning],
             )
         )
     return charts

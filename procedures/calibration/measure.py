@@ -4,7 +4,7 @@ Uncertainties are kept as half-widths, as in a bench file's [tolerances]. They a
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,12 +21,17 @@ from procedures.calibration.acquire import Ladder
 from procedures.calibration.fit import Fit, best_fit, fit, predicted
 from procedures.calibration.table import CalibrationTable
 from procedures.metrology.accuracy import DB_PER_NEPER, BenchAccuracy, rectangular
+from reports.calibrations import Change, is_beyond
 from reports.phrases import joined, say
 from reports.record import Calibration, Correction
 
 _ROOT3 = math.sqrt(3)  # from a standard uncertainty to a half-width
 _MISFIT_MAX = 0.01
 _BED_MIN_MM = 12.0
+_WARNING, _ACTION = 2, 3  # a check's limits, in standard deviations
+# The accuracy that each of a check's results bears on: its own name's, or by its unit the amplifiers'.
+_GEOMETRY = ("home_mm", "gap_mm", "pitch_deg")
+_AMPLIFIERS = {"db": "amplifier_db", "deg": "amplifier_deg"}
 
 
 class Uncorrectable(RigError):
@@ -79,9 +84,10 @@ def calibrate(
 
     cables_pf = np.array([_cable_pf(standard, each) for each in ladders.values()])
     cable_pf = max(0.0, float(cables_pf.real.mean()))
-    gains = {number: _gain(standard, found, cable_pf, each) for number, each in ladders.items()}
+    held = found.mounting(cable_pf)
+    gains = {number: _gain(standard, found, held, each) for number, each in ladders.items()}
     # A bed that follows the model gives the same gain at both gaps, at every frequency.
-    doubts = [np.log(_gain(standard, found, cable_pf, far) / gains[inputs[0]])]
+    doubts = [np.log(_gain(standard, found, held, far) / gains[inputs[0]])]
     doubts += [_interpolation_error(ladder_hz, gain) for gain in gains.values()]
     stated, within = session.bench.tolerances, standard.uncertainty
     level = math.hypot(
@@ -131,29 +137,73 @@ def calibrate(
     }
 
 
-def check(session: Session, standard: Standard, calibration: Calibration) -> list[Correction]:
-    """What is left after the corrections, which `session` already applies. Each must lie within its uncertainty."""
-    wired = standard.on_input(min(map(int, calibration.amplifiers)))
-    acquire.mount(session, wired)
-    profile = acquire.sweep(session, wired, calibration.frequency_hz, acquire.gaps_m(session)[::2])
+def check(
+    session: Session, standard: Standard, calibration: Calibration, inputs: Sequence[int]
+) -> list[Change]:
+    """What is left after the corrections, which `session` already applies.
+
+    The sweeps go through the first input's amplifier. If they pass, each other one is read at rest.
+    """
+    hz, gaps_m = calibration.frequency_hz, acquire.gaps_m(session)[::2]
+    acquire.mount(session, wired := standard.on_input(inputs[0]))
+    profile = acquire.sweep(session, wired, hz, gaps_m)
     held = Mounting.model_validate(calibration.mounting)
-    left, accuracy = fit(standard, profile, None, held), BenchAccuracy.model_validate(calibration.accuracy)
-    left = replace(left, found=replace(left.found, pitch_deg=left.found.pitch_deg - held.pitch_deg))
+    found, accuracy = fit(standard, profile, None, held), BenchAccuracy.model_validate(calibration.accuracy)
+    left = replace(found, found=replace(found.found, pitch_deg=found.found.pitch_deg - held.pitch_deg))
     from_home_mm = 1e3 * abs(session.zero_m - float(profile.crossings_m.mean()))
     home_mm = math.hypot(accuracy.home_mm, 1e-6 * accuracy.encoder_ppm * from_home_mm)
     accuracy = accuracy.model_copy(update={"home_mm": home_mm})
-    level_db = 20 * math.log10(max(abs(left.gain), 1e-9))
+    titles = {"level_db": say("Level"), "phase_deg": say("Phase")}
+    changes = [*map(_charted, _geometry(left, accuracy)[:3]), *_amplifier(titles, left.gain, accuracy)]
+    # This is a size, which does not scatter about zero. It must stay within what runs allow a level.
+    misfit_db = DB_PER_NEPER * left.misfit
+    misfit = _Found("misfit_db", say("Signal not explained"), misfit_db, "dB", accuracy.amplifier_db)
+    changes.append(Change(misfit.correction))
+    if any(is_beyond(each.result) for each in changes):
+        return changes
+    today = held.model_copy(update={"pitch_deg": found.found.pitch_deg})
+    for number in inputs[1:]:
+        acquire.mount(session, moved := standard.on_input(number))
+        gain = _gain(standard, found, today, acquire.ladder(session, moved, float(gaps_m[0]), [hz]))[0]
+        titles = {
+            f"level_{number}_db": say("Level on input {number}", number=number),
+            f"phase_{number}_deg": say("Phase on input {number}", number=number),
+        }
+        changes += _amplifier(titles, complex(gain), accuracy)
+    return changes
+
+
+def _amplifier(titles: Mapping[str, str], gain: complex, accuracy: BenchAccuracy) -> list[Change]:
+    """Its level and its phase. Each is a ratio of two of today's channels."""
+    level, phase = titles.items()
     level_width = math.hypot(accuracy.amplifier_db, math.sqrt(2) * accuracy.gain_db)
     phase_width = math.hypot(accuracy.amplifier_deg, math.sqrt(2) * accuracy.phase_deg)
-    results = [
-        *_geometry(left, accuracy)[:3],
-        _Found("level_db", say("Level"), level_db, "dB", level_width),
-        _Found("phase_deg", say("Phase"), float(np.angle(left.gain, deg=True)), "°", phase_width),
-        _Found(
-            "misfit_db", say("Signal not explained"), DB_PER_NEPER * left.misfit, "dB", accuracy.amplifier_db
-        ),
+    return [
+        _charted(_Found(*level, 20 * math.log10(max(abs(gain), 1e-9)), "dB", level_width)),
+        _charted(_Found(*phase, float(np.angle(gain, deg=True)), "°", phase_width)),
     ]
-    return [each.correction for each in results]
+
+
+def _charted(found: _Found) -> Change:
+    """With a Shewhart chart's limits, from the standard deviation that the budget gives an unchanged rig."""
+    deviation = rectangular(found.half_width)
+    return Change(
+        found.correction.model_copy(update={"uncertainty": _ACTION * deviation}), _WARNING * deviation
+    )
+
+
+def widened(accuracy: Mapping[str, float], changes: Sequence[Change]) -> dict[str, float]:
+    """A calibration's accuracy, with the drift that its checks have shown and passed.
+
+    A change's square estimates the drift's, plus the variance of an unchanged rig. The drift is not corrected for,
+    so it counts whole, as a standard uncertainty.
+    """
+    wider = dict(accuracy)
+    for result, warning in changes:
+        if warning and (drift2 := result.value**2 - (warning / _WARNING) ** 2) > 0:
+            key = result.name if result.name in _GEOMETRY else _AMPLIFIERS[result.name.rpartition("_")[2]]
+            wider[key] = max(wider[key], math.hypot(accuracy[key], _ROOT3 * math.sqrt(drift2)))
+    return wider
 
 
 def _geometry_accuracy(stated: BenchAccuracy, standard: Standard, found: Fit) -> dict[str, float]:
@@ -235,15 +285,12 @@ def _cable_pf(standard: Standard, ladder: Ladder) -> complex:
     return (across_s - coil.across_s(hz)) / (2j * math.pi * hz) * 1e12
 
 
-def _gain(standard: Standard, found: Fit, cable_pf: float, ladder: Ladder) -> Complexes:
+def _gain(standard: Standard, found: Fit, held: Mounting, ladder: Ladder) -> Complexes:
     """An amplifier's gain over its nominal one, at each frequency."""
     at = found.found
     position_m = np.array([ladder.position_m + at.home_m])
     gap_m = ladder.gap_m + at.gap_m + np.interp(position_m, found.crossings_m, found.rail["gap_m"])
-    drawn = [
-        predicted(standard, found.mounting(cable_pf), position_m, gap_m, hz)[0]
-        for hz in ladder.frequencies_hz
-    ]
+    drawn = [predicted(standard, held, position_m, gap_m, hz)[0] for hz in ladder.frequencies_hz]
     return np.asarray(ladder.ratios / drawn)
 
 

@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -24,7 +24,7 @@ from procedures.framework.self_test import SelfTest, refuse_failures
 from procedures.framework.system import BenchRequirements
 from procedures.framework.track import SWEEP_ROLES
 from reports import calibrations, changes
-from reports.calibrations import Check, History
+from reports.calibrations import Change, Check, History, is_beyond
 from reports.phrases import joined, say
 from reports.record import Calibration
 from reports.store import Store
@@ -36,6 +36,7 @@ from rig.simulation.emulation import Emulation
 _LOG = logging.getLogger(__name__)
 _GEOMETRY = ("home_position_mm", "home_gap_mm", "encoder_step_um")
 _AGAIN = say("Calibrate the rig again with `looprig calibrate`.")
+_REFUSED = say("No unit is judged on this rig until it is mended and `looprig calibrate` accepts it.")
 _BEYOND_MM = 200.0  # how far past the standard's outermost crossings the rail is taken to be known
 
 
@@ -73,25 +74,26 @@ def for_run(folder: Path, wanted: BenchFile | Emulation, plan: Plan, bench: Benc
             )
         return None
     _require_covered(found.calibration, plan, bench)
-    return found.calibration.model_copy(update={"checked": found.checked})
+    accuracy = measure.widened(found.calibration.accuracy, found.standing)
+    return found.calibration.model_copy(update={"checked": found.checked, "accuracy": accuracy})
 
 
 def objection(found: History, bench: BenchFile | Emulation, now: datetime) -> str:
-    """Why a rig that has been calibrated may not be used now, or "" if it may."""
+    """Why a rig may not be used now, or "" if it may. One that nobody has tried to calibrate may."""
     calibration, check = found.calibration, found.last_check
     if found.damage:
         return joined([found.damage, _AGAIN], " ")
+    if found.refusal:
+        return joined([found.refusal, _REFUSED], "\n")
     if calibration is None or found.checked is None:
         return ""
     if why := _outdated(calibration, bench, now):
         return why
-    if found.refusal:
-        return joined([found.refusal, _AGAIN], "\n")
-    if check and not check.passed:
+    if check and (failed := failures(check, found.standing)):
         text = say(
             "The rig failed its last check, so no unit is judged. Mend it and check it again, or calibrate it."
         )
-        return joined([text, *failures(check)], "\n")
+        return joined([text, *failed], "\n")
     hours = _table(bench).check_hours
     if timedelta(minutes=-5) <= now - found.checked <= timedelta(hours=hours):
         return ""
@@ -107,12 +109,15 @@ def _table(bench: BenchFile | Emulation) -> CalibrationTable:
     return bench.calibration if isinstance(bench, BenchFile) else CalibrationTable()
 
 
-def failures(check: Check) -> list[str]:
+def failures(check: Check, standing: Sequence[Change] = ()) -> list[str]:
+    """Why it failed. With `standing`, also what an earlier check failed and this one did not measure."""
+    results = [each.result for each in standing] or check.results
     return [check.problem] * bool(check.problem) + [
         say(
             "{title} is out by {value:.3g} {unit}, against a limit of {uncertainty:.2g} {unit}.", **dict(each)
         )
-        for each in check.failures
+        for each in results
+        if is_beyond(each)
     ]
 
 
@@ -227,8 +232,11 @@ class Calibrator:
         calibrations.add(self.store.folder, calibration)
         return calibration
 
-    def check(self) -> Check:
-        """With the standard that the calibration used. A check that fails is logged and returned, not raised."""
+    def check(self, *, can_ask: bool = True) -> Check:
+        """With the standard that the calibration used. A check that fails is logged and returned, not raised.
+
+        Unless the operator can be asked to move the coil's lead, a real bench has only its first amplifier checked.
+        """
         calibration = calibrations.history(self.store.folder, rig_name(self.bench)).calibration
         if calibration is None:
             raise InputError(
@@ -237,15 +245,25 @@ class Calibrator:
         standard = self.standard or parse(Standard, calibration.standard, f"calibration {calibration.number}")
         if why := _outdated(calibration, self.bench, datetime.now(UTC)):
             raise RigError(why)
-        wired = standard.on_input(min(map(int, calibration.amplifiers)))
-        with self._session([wired], calibration.frequency_hz, calibration, apply=True) as (session, _):
+        inputs = sorted(map(int, calibration.amplifiers))
+        wired = [standard.on_input(number) for number in inputs]
+        with self._session(wired, calibration.frequency_hz, calibration, apply=True) as (session, _):
+            reached = inputs if can_ask or session.bench.changer else inputs[:1]
+            found = measure.check(session, standard, calibration, reached)
             # Logged at once, so that no stop or fault while the bench is put away can lose a failure.
-            return self._logged(calibration, results=measure.check(session, standard, calibration))
+            return self._logged(
+                calibration,
+                results=[each.result for each in found],
+                warning_limits={each.result.name: each.warning for each in found if each.warning},
+            )
 
-    def _logged(self, calibration: Calibration, **found: Any) -> Check:
-        by = self.by or changes.computer_account()
+    def _logged(self, calibration: Calibration | None, **found: Any) -> Check:
         check = Check(
-            rig=calibration.rig, calibration=calibration.number, time=datetime.now(UTC), by=by, **found
+            rig=rig_name(self.bench),
+            calibration=calibration.number if calibration else 0,
+            time=datetime.now(UTC),
+            by=self.by or changes.computer_account(),
+            **found,
         )
         calibrations.add(self.store.folder, check)
         return check
@@ -265,7 +283,7 @@ class Calibrator:
     def _session(
         self, standards: list[Standard], hz: float, earlier: Calibration | None, *, apply: bool = False
     ) -> Iterator[tuple[Session, BenchFile]]:
-        """The bench, proved by its self-test. If it then fails, the `earlier` calibration may not be used."""
+        """The bench, proved by its self-test. A refusal bars runs. So does a fault, after an `earlier` calibration."""
         with ExitStack() as stack:
             config, in_process = self.bench, isinstance(self.bench, Emulation)
             if isinstance(config, Emulation):
@@ -303,10 +321,8 @@ class Calibrator:
                 refuse_failures(SelfTest([(each, needs) for each in standards]).prove(session))
                 yield session, config
             except RigError as error:
-                if earlier:
-                    self._logged(
-                        earlier, problem=str(error), refused=isinstance(error, measure.Uncorrectable)
-                    )
+                if (refused := isinstance(error, measure.Uncorrectable)) or earlier:
+                    self._logged(earlier, problem=str(error), refused=refused)
                 raise
             session.rest()
             if not in_process:

@@ -173,9 +173,32 @@ def test_a_rig_that_cannot_be_corrected_is_refused_with_the_reason(store, monkey
         )
 
     monkeypatch.setattr(model, "build", built)
-    with pytest.raises(RigError, match=said or "check that the file is this standard's"):
-        calibrator(Emulation(lab=parse_lab([lab])), store).calibrate(load_plan("phase-reversal"))
-    assert not (store.folder / calibrations.FILE).exists()
+    bench, plan = Emulation(lab=parse_lab([lab])), load_plan("phase-reversal")
+    said = said or "check that the file is this standard's"
+    with pytest.raises(RigError, match=said):
+        calibrator(bench, store).calibrate(plan)
+    assert calibrations.history(store.folder, rig_name(bench)).calibration is None
+    record = run(Request(plan, Job(serial="A"), bench, certify=False), store).record
+    assert (record.outcome, said in record.message) == ("ERROR", True)
+    assert "until it is mended and `looprig calibrate` accepts it" in record.message
+
+
+@pytest.mark.parametrize("error", [Cancelled(), RigError("The DAQ does not answer.")])
+def test_a_first_calibration_that_is_stopped_or_breaks_down_bars_nothing(store, monkeypatch, error):
+    monkeypatch.setattr(measure, "calibrate", Mock(side_effect=error))
+    with pytest.raises(type(error)):
+        calibrator(Emulation(), store).calibrate(load_plan("phase-reversal"))
+    assert for_run(store.folder, Emulation(), load_plan("phase-reversal"), {"digitizer"}) is None
+
+
+def test_a_calibration_clears_a_first_refusal(calibrated, tmp_path):
+    made = calibrated[1]
+    about = {"rig": made.rig, "calibration": 0, "time": made.time, "by": ""}
+    calibrations.add(tmp_path, calibrations.Check(**about, problem="Shim the rail.", refused=True))
+    assert "Shim" in objection(calibrations.history(tmp_path, made.rig), Emulation(), made.time)
+    assert objection(calibrations.history(tmp_path, "another rig"), Emulation(), made.time) == ""
+    calibrations.add(tmp_path, made)
+    assert objection(calibrations.history(tmp_path, made.rig), Emulation(), made.time) == ""
 
 
 def test_a_standard_that_is_out_of_date_or_badly_drawn_is_refused(store, tmp_path):
@@ -196,7 +219,7 @@ def test_a_motor_that_interferes_is_an_error_that_names_the_frequency(store):
     assert {each.verdict for each in record.measurements} == {"NOT_MEASURED"}
 
 
-def test_a_check_of_one_amplifier_does_not_clear_a_refused_calibration(calibrated, tmp_path):
+def test_a_check_does_not_clear_a_refused_calibration(calibrated, tmp_path):
     data, calibration = shutil.copytree(calibrated[0], tmp_path / "data"), calibrated[1]
     about = {"rig": calibration.rig, "calibration": 1, "time": datetime.now(UTC), "by": ""}
 
@@ -220,7 +243,7 @@ def test_a_refusal_is_logged_as_one_and_a_failed_check_outlives_a_stop(served, t
 
     bench = load_bench(served()[1])
     out = Correction(name="home_mm", title="Position", value=1.0, unit="mm", uncertainty=0.1)
-    monkeypatch.setattr(measure, "check", lambda *_: [out])
+    monkeypatch.setattr(measure, "check", lambda *_: [calibrations.Change(out)])
     monkeypatch.setattr(measure, "calibrate", refuse)
     monkeypatch.setattr(Session, "park", stop)
     with Store(tmp_path / "data") as store:
@@ -230,6 +253,37 @@ def test_a_refusal_is_logged_as_one_and_a_failed_check_outlives_a_stop(served, t
         with pytest.raises(RigError):
             calibrator(bench, store).calibrate(load_plan("phase-reversal"))
         assert calibrations.history(store.folder, rig_name(bench)).refusal == "Input 3 is dead."
+
+
+def test_a_drift_that_passes_the_check_is_within_the_uncertainty_of_runs(served, looprig, tmp_path):
+    options = served("home-shift=-0.87", defects={"crossing-shift": 0.6})
+    status, out, _ = looprig("calibrate", "--check", *options)
+    position, warning = json.loads(out)["results"][0], json.loads(out)["warning_limits"]["home_mm"]
+    assert (status, position["uncertainty"]) == (0, pytest.approx(1.5 * warning))
+    assert warning < abs(position["value"])
+    result = json.loads(looprig("run", tmp_path / "plan.toml", "--serial", "A", *options)[1])
+    crossing = next(each for each in result["measurements"] if each["name"] == "crossing_error_max_mm")
+    assert abs(crossing["value"] - 0.6) <= crossing["uncertainty"] > 2 * abs(position["value"])
+    with Store(tmp_path / "data") as store:
+        assert replay(store, result["run_id"]).measurements == store.record(result["run_id"]).measurements
+
+
+def test_every_amplifier_is_checked_and_its_failure_outlasts_a_check_that_skips_it(
+    calibrated, served, tmp_path
+):
+    made, bench = calibrated[1], load_bench(served()[1])
+    sound = made.amplifiers["0"]  # the emulated amplifiers are alike
+    drifted = [(hz, 1.03 * real, 1.03 * imaginary) for hz, real, imaginary in sound]
+    amplifiers = {"0": sound, "3": sound, "4": drifted}
+    calibrations.add(tmp_path / "data", made.model_copy(update={"number": 2, "amplifiers": amplifiers}))
+    with Store(tmp_path / "data") as store:
+        check = calibrator(bench, store).check()
+    assert [each.name for each in check.failures] == ["level_4_db"]
+    calibrations.add(store.folder, check.model_copy(update={"results": check.results[:6]}))
+    found = calibrations.history(store.folder, made.rig)
+    assert found.last_check.passed and "Level on input 4 is out" in objection(found, bench, check.time)
+    charts = calibrations.control_charts(found.checks)
+    assert [len(each.marks) for each in charts] == [4] * 5 + [2] + [4] * 4
 
 
 def test_an_operator_is_told_the_inputs_from_the_first_mounting_on():

@@ -60,7 +60,9 @@ def check(station: Here, me: Tester) -> Response:
     holder = _Checking(station.bench)
     station.bench.take(holder, say("{name} is checking the rig. Wait, or press Stop.", name=me.name))
     try:
-        Calibrator(station.bench.setup(), station.store, holder, holder.abort, holder, me.name).check()
+        Calibrator(station.bench.setup(), station.store, holder, holder.abort, holder, me.name).check(
+            can_ask=False
+        )
     except Cancelled:
         raise Refused(say("The check was stopped. Make it again."), 409) from None
     except RigError as error:
