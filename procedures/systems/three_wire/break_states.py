@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 from fixtures.systems.three_wire.drawing import GROUND_OUTPUTS, INFORMATION, VEHICLE_OUTPUTS
 from procedures.metrology.accuracy import BenchAccuracy
+from procedures.metrology.budget import Budget
 from procedures.metrology.deadlines import require_on_time
 from procedures.metrology.measurement import MeasuredValue, no_value
 from procedures.systems.three_wire.decoding import ToneTimeline
 from procedures.systems.three_wire.howl import howls
+from procedures.systems.three_wire.laboratory import Changeover
 from procedures.systems.three_wire.settings import BREAKS, OBSERVED_S
 from procedures.systems.three_wire.wording import SECTION, SILENCE, at_times, sends
 from reports.phrases import joined, say
@@ -56,7 +58,7 @@ def states(timeline: ToneTimeline, accuracy: BenchAccuracy) -> Iterator[State]:
     config, capture = timeline.config, timeline.capture
     setup, edge_s = Setup(*(capture.notes[field] for field in Setup._fields)), config.edge_s
     names, occupied = capture.notes.get("breaks", config.settings.breaks), setup.section == "occupied"
-    normal = setup.tone if occupied else "fa"
+    normal, gap_m = (setup.tone, config.settings.break_gap_mm / 1e3) if occupied else ("fa", None)
     opened_s, mended_s = (timeline.contacts_s(rising=r, count=len(names)).tolist() for r in (True, False))
 
     def observed_from_s(label: str, since_s: float) -> float:
@@ -78,7 +80,7 @@ def states(timeline: ToneTimeline, accuracy: BenchAccuracy) -> Iterator[State]:
     before = state("", healthy, healthy, HEALTHY, normal, opened_s[0] - edge_s - OBSERVED_S)
     yield before
     for number, (name, open_s, mend_s) in enumerate(zip(names, opened_s, mended_s, strict=True)):
-        (title, _, tone), label = BREAKS[name], break_label(names, number)
+        (title, relays, tone), label = BREAKS[name], break_label(names, number)
         broken_s, after_s = observed_from_s(label, open_s), observed_from_s(f"{label} mended", mend_s)
         broken = state(name, title, title, label, tone, broken_s)
         after = state(name, healthy, say("after {line}", line=title), f"{label} mended", normal, after_s)
@@ -93,12 +95,14 @@ def states(timeline: ToneTimeline, accuracy: BenchAccuracy) -> Iterator[State]:
         )
         outlasting = "fault_masking_max_ms" if masked else "fault_permissive_max_ms"
         results[outlasting] = timeline.duration(open_s, permissive_s, broken.where, say("it persists"))
-        bounce = timeline.bounce_ms(tone, *during)
-        results.update(
-            {name: replace(each, budget={**each.budget, **bounce}) for name, each in results.items()}
-        )
-        results["fault_recovery_max_ms"] = timeline.duration(
-            mend_s, normal_s, after.where, say("no recovery")
+        bounce, sound, faulty = timeline.bounce_ms(tone, *during), ((), normal), (relays, tone)
+        for key, time in results.items():
+            results[key] = _on_bench(
+                timeline, time, Changeover(setup.sender, gap_m, sound, faulty), during, bounce
+            )
+        recovery = timeline.duration(mend_s, normal_s, after.where, say("no recovery"))
+        results["fault_recovery_max_ms"] = _on_bench(
+            timeline, recovery, Changeover(setup.sender, gap_m, faulty, sound), mending, {}
         )
         if occupied and not masked:
             broken.outputs.update(_held_outputs(timeline, broken, f"{label} early", open_s))
@@ -127,6 +131,29 @@ def states(timeline: ToneTimeline, accuracy: BenchAccuracy) -> Iterator[State]:
         yield broken
         yield after
         before = after
+
+
+def _on_bench(
+    timeline: ToneTimeline,
+    time: MeasuredValue,
+    change: Changeover,
+    during_s: tuple[float, float],
+    more: Budget,
+) -> MeasuredValue:
+    """A time from the start of `during_s`, with `more` terms and that for the bench's bed and contacts."""
+    if time.value is None:
+        return time
+    old, tone, start_s, time_s = change.before[1], change.after[1], during_s[0], time.value / 1e3
+    if tone == "fa":
+        ended_s = timeline.inhibited_until_s(start_s, start_s + time_s)
+    elif old == SILENCE:
+        ended_s = start_s
+    else:
+        held = timeline.sounding[old] & timeline.between(start_s, start_s + time_s)
+        ended_s = float(timeline.time_s[held].max(initial=start_s))
+    neper_s = timeline.neper_s(tone, *during_s)
+    bench = timeline.config.lab.changeover_ms(change, time_s, ended_s - start_s, neper_s)
+    return replace(time, budget={**time.budget, **more, **bench})
 
 
 def break_label(names: Sequence[str], number: int) -> str:

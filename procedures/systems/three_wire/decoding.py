@@ -1,7 +1,7 @@
 """The tones that a DUT makes with its loops closed, and its own outputs, against time."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -173,15 +173,25 @@ class ToneTimeline:
         bursts = np.split(changes_s, np.flatnonzero(np.diff(changes_s) > _BOUNCE_MAX_S) + 1)
         if (edges := max(map(len, bursts))) < 2:
             return {}
-        neper_s = 0.0
-        if tone != SILENCE:
-            during, index = self._during(start_s, end_s), TONES.index(tone)
-            share = self.levels_v[index, during] / self._thresholds_v[index]
-            neper_s = np.count_nonzero((share > 0.02) & (share < 0.2)) / self.capture.rate_hz / math.log(10)
+        neper_s = self.neper_s(tone, start_s, end_s)
         nepers = math.hypot((math.log(edges) - np.euler_gamma) / 2, math.pi / math.sqrt(24))
         standard_s = math.hypot(nepers * neper_s, rectangular(max(map(np.ptp, bursts))))
         source = say("the edges seen on the relays' contacts, and the tone's measured rate of growth")
         return {say("relay bounce"): type_b(1e3 * standard_s, source)}
+
+    def neper_s(self, tone: str, start_s: float, end_s: float) -> float:
+        """The time for each neper of a tone that grows between these times, while it is still small."""
+        if tone == SILENCE:
+            return 0.0
+        during, index = self._during(start_s, end_s), TONES.index(tone)
+        share = self.levels_v[index, during] / self._thresholds_v[index]
+        return int(np.count_nonzero((share > 0.02) & (share < 0.2))) / self.capture.rate_hz / math.log(10)
+
+    def inhibited_until_s(self, start_s: float, end_s: float) -> float:
+        """The last of these times at which the ground's other tones were strong enough to stop the absent loop."""
+        during = self._during(start_s, end_s)
+        inhibits = np.linalg.norm(self.levels_v[:-1, during], axis=0) > self.config.drawing.levels.inhibit_v
+        return float(self.capture.time_s[during][inhibits].max(initial=start_s))
 
     def _filter(self, per_s: float) -> terms.Budget:
         source = say("the demodulator's response time, rectangular")
@@ -215,11 +225,19 @@ class ToneTimeline:
         return {say("noise peaks"): type_a(standard * max(1.0, reach / 2), independent - 1, source)}
 
     def level(
-        self, tone: str, start_s: float, end_s: float, accuracy: BenchAccuracy, where: str
+        self,
+        tone: str,
+        start_s: float,
+        end_s: float,
+        accuracy: BenchAccuracy,
+        where: str,
+        referred: Callable[[Floats, Floats], Floats] | None = None,
     ) -> MeasuredValue:
-        """The tone's lowest level between these times, in volts."""
+        """The tone's lowest level between these times, in volts, once `referred` from levels and positions."""
         during = self._during(start_s, end_s)
         levels_v = self.levels_v[TONES.index(tone), during]
+        if referred:
+            levels_v = referred(levels_v, self.capture.position_m[during])
         lowest = int(np.argmin(levels_v))
         level_v = float(levels_v[lowest])
         budget = self._extreme(float(np.std(np.diff(levels_v))), levels_v.size) | terms.gain(

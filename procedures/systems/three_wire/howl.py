@@ -1,9 +1,10 @@
 """A howl: an oscillation at none of the seven tones, which the demodulator alone would take for silence.
 
-It is what remains of an amplifier's wide-band power once the tones' is taken away. The rig's own noise and hum
-remain too, but they are some millivolts at most.
+It is what remains of an amplifier's wide-band power once the tones' is taken away. The rig's own noise
+remains too, up to what its self-test allows. Hum is not bounded, but it can only raise the result.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,7 +22,7 @@ WIDEBAND_S = (
     0.015  # for which the power is measured: 30 beats between the closest tones that a drawing may have
 )
 _RIPPLE = 10 ** (0.022 / 10) - 1  # of the demodulator's passband, in power
-_FAINT_PCT = 0.01  # a hundredth of the amplifier's limit, in amplitude
+_QUIET_PCT = 0.01  # a hundredth of the limit, in amplitude. More than this only lengthens a wait
 
 
 def howls(timeline: ToneTimeline, accuracy: BenchAccuracy, where: str, label: str) -> list[MeasuredValue]:
@@ -39,7 +40,8 @@ def howls(timeline: ToneTimeline, accuracy: BenchAccuracy, where: str, label: st
         )
         budget = {say("filter"): ripple} | scaled(terms.gain(accuracy, stray_pct), 2)
         budget[say("noise floor")] = type_b(
-            rectangular(_FAINT_PCT), say("the rig's noise and hum, which the self-test bounds, rectangular")
+            rectangular(_floor_pct(timeline, accuracy, tones_pct)),
+            say("the self-test's limits on noise, interference and harmonics, rectangular"),
         )
         results.append(MeasuredValue(stray_pct, budget, joined([where, ON_END[timeline.signal]])))
     return results
@@ -48,7 +50,17 @@ def howls(timeline: ToneTimeline, accuracy: BenchAccuracy, where: str, label: st
 def is_clean(timeline: ToneTimeline) -> bool:
     """Whether the latest wide-band reading shows the tones and nothing else."""
     all_pct, tones_pct = _powers_pct(timeline, _readings(timeline)[-1])
-    return all_pct - tones_pct < 2 * _RIPPLE * tones_pct + _FAINT_PCT
+    return all_pct - tones_pct < 2 * _RIPPLE * tones_pct + _QUIET_PCT
+
+
+def _floor_pct(timeline: ToneTimeline, accuracy: BenchAccuracy, tones_pct: float) -> float:
+    """The most that a rig which passed its self-test adds: noise to half the sample rate, a spur, two harmonics."""
+    config = timeline.config
+    added_v2 = (accuracy.noise_uv_rthz / 1e6) ** 2 * config.rate_hz / 2 + (
+        accuracy.interference_mv / 1e3
+    ) ** 2 / 2
+    harmonics_pct = 2 * tones_pct * math.pow(10, accuracy.distortion_dbc / 10)
+    return 100 * added_v2 / (config.drawing.levels.limit_v**2 / 2) + harmonics_pct
 
 
 def _readings(timeline: ToneTimeline) -> list[Mapping[str, Any]]:

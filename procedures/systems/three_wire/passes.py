@@ -1,6 +1,7 @@
 """Driving the vehicle through the section from end to end, which is how every tone is tested on a sound line."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from procedures.acquisition.motion import run_up_m
 from procedures.acquisition.recorder import Recorder
 from procedures.acquisition.session import Session
 from procedures.metrology.accuracy import BenchAccuracy
+from procedures.metrology.budget import Budget, scaled
 from procedures.metrology.measurement import MeasuredValue
 from procedures.metrology.worst_case import smallest
 from procedures.systems.three_wire.decoding import ENDS, ToneTimeline, listen
@@ -49,7 +51,39 @@ class Pass(NamedTuple):
         """How far into the section the vehicle was at `at_s`, in the drawing's conditions."""
         lab, loop = timeline.config.lab, (self.sender, self.tone, self.gap_mm / 1e3)
         depth = lab.depth(timeline.depth(at_s, accuracy, where), accuracy, *loop)
-        return lab.entry(depth, *loop) if at_s < inside_s(timeline)[1] else depth
+        if at_s < inside_s(timeline)[1]:
+            return lab.entry(depth, *loop)
+        return _shifted(depth, *self._return_mm(timeline, at_s))
+
+    def exit_time(self, timeline: ToneTimeline, time: MeasuredValue, from_s: float) -> MeasuredValue:
+        """The hand-over to absent that began at `from_s`, in the drawing's conditions."""
+        if time.value is None:
+            return time
+        config = timeline.config
+        ended_mm, ended = self._fading_mm(timeline, from_s, config.drawing.levels.limit_v / 2)
+        returned_mm, returned = self._return_mm(timeline, from_s + time.value / 1e3)
+        # Both rest on the same doubt about the unit's gains, so the larger stands for their difference.
+        doubt = max(ended, returned, key=lambda each: sum(each.values()))
+        ms_per_mm = 1 / config.settings.speed_m_s
+        return _shifted(time, (ended_mm - returned_mm) * ms_per_mm, scaled(doubt, ms_per_mm))
+
+    def _return_mm(self, timeline: ToneTimeline, at_s: float) -> tuple[float, Budget]:
+        """How much deeper absent would return off the bench: it is released elsewhere, and grows at another rate."""
+        config, released_s = timeline.config, timeline.inhibited_until_s(inside_s(timeline)[1], at_s)
+        released_mm, doubt = self._fading_mm(timeline, released_s, config.drawing.levels.inhibit_v)
+        sooner_s = (at_s - released_s) * (1 - config.lab.absent_share)
+        return released_mm + 1e3 * config.settings.speed_m_s * sooner_s, doubt
+
+    def _fading_mm(self, timeline: ToneTimeline, at_s: float, level_v: float) -> tuple[float, Budget]:
+        config, fell = timeline.config, timeline.depth(at_s, BenchAccuracy(), "")
+        loop = self.sender, self.tone, self.gap_mm / 1e3
+        return config.lab.fading_mm(fell, level_v, config.settings.speed_m_s, *loop)
+
+
+def _shifted(result: MeasuredValue, by: float, more: Budget) -> MeasuredValue:
+    if result.value is None:
+        return result
+    return replace(result, value=result.value + by, budget={**result.budget, **more})
 
 
 def drive_through(
@@ -140,8 +174,8 @@ def lowest_level(
     """The information tone's lowest level on either amplifier."""
     levels = []
     for end, timeline in ends.items():
-        level = timeline.level(each.tone, *due_s, accuracy, joined([each.where, ON_END[end]]))
-        levels.append(
-            timeline.config.lab.level(level, accuracy, end, each.sender, each.tone, each.gap_mm / 1e3)
-        )
+        lab, drawn_m = timeline.config.lab, each.gap_mm / 1e3
+        along = partial(lab.along, end=end, sender=each.sender, tone=each.tone, drawn_m=drawn_m)
+        level = timeline.level(each.tone, *due_s, accuracy, joined([each.where, ON_END[end]]), along)
+        levels.append(lab.level(level, accuracy, end, each.sender, each.tone, drawn_m))
     return smallest(levels)

@@ -189,6 +189,8 @@ def _hand_overs(config: Config, capture: Capture, accuracy: BenchAccuracy) -> _H
 
     absent_ends_s = timeline.last_s(absent, 0.0, middle_s) if was_empty else None
     absent_returns_s = first_s(absent) if empty[-1] else None
+    information_ends_s = first_s(~informed)
+    exit_time = handover(information_ends_s, timeline.last_s(~empty, middle_s, np.inf), leaving)
     wrong_mm = 1e3 * capture.carriage_m[absent & (depth_m >= config.settings.inside_mm / 1e3)]
     return _HandOvers(
         condition,
@@ -202,7 +204,7 @@ def _hand_overs(config: Config, capture: Capture, accuracy: BenchAccuracy) -> _H
             leaving,
             say("absent had not ended") if empty[-1] else say("not absent after it"),
         ),
-        handover(first_s(~informed), timeline.last_s(~empty, middle_s, np.inf), leaving),
+        condition.exit_time(timeline, exit_time, information_ends_s or middle_s),
         bool(timeline.sounding["fa"].any()),
         say("from {first:.0f} to {last:.0f} mm, {where}", first=wrong_mm[0], last=wrong_mm[-1], where=where)
         if wrong_mm.size
