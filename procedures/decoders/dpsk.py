@@ -18,7 +18,7 @@ Phasors = NDArray[np.complex128]
 
 ROLL_OFF = 1.0
 _EDGE_SYMBOLS = 3  # at each end of a capture, where the matched filter lacks part of the pulse
-_TIMING_SYMBOLS = 400  # averaged for the symbol clock: clocks 100 ppm apart slip 4 % of a symbol in that time
+TIMING_SYMBOLS = 400  # averaged for the symbol clock: clocks 100 ppm apart slip 4 % of a symbol in that time
 _OVERSAMPLING = 16
 
 
@@ -149,7 +149,7 @@ def _symbol_instants(filtered: Phasors, clock: Floats) -> Floats:
     """The power ripples at the symbol rate and peaks at each symbol (Oerder and Meyr, 1988)."""
     power = np.abs(filtered) ** 2
     running = np.cumsum((power - power.mean()) * np.exp(-2j * np.pi * clock))
-    knots = np.linspace(0, clock[-1], math.ceil(8 * clock[-1] / _TIMING_SYMBOLS) + 1)
-    ends, starts = (np.interp(knots + side * _TIMING_SYMBOLS / 2, clock, running) for side in (1, -1))
+    knots = np.linspace(0, clock[-1], math.ceil(8 * clock[-1] / TIMING_SYMBOLS) + 1)
+    ends, starts = (np.interp(knots + side * TIMING_SYMBOLS / 2, clock, running) for side in (1, -1))
     counted = knots + np.unwrap(np.angle(ends - starts)) / (2 * np.pi)
     return np.interp(np.arange(math.ceil(counted[0]), counted[-1]), counted, knots)

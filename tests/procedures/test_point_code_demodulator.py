@@ -7,6 +7,7 @@ import pytest
 from fixtures.files.datafile import InputError
 from procedures.framework.catalog import load_fixture, system_named
 from procedures.framework.plan import load_plan
+from procedures.metrology.accuracy import BenchAccuracy
 from procedures.systems.point_code import demodulated, stimulus
 
 NAMES = {spec.name for spec in demodulated.MEASURES}
@@ -14,7 +15,7 @@ SENT = np.resize(stimulus.message(8), 3000)
 SYMBOLS_S = 0.1 + np.arange(1000) / 2000
 
 
-def judged(delay_s, spoil=lambda clocks_s, words: (clocks_s, words)):
+def judged(delay_s, spoil=lambda clocks_s, words: (clocks_s, words), symbols_s=SYMBOLS_S):
     """A made-up output that gives the bits sent, each symbol after this delay."""
     clocks_s, words = spoil(SYMBOLS_S + delay_s, SENT.reshape(-1, 3).copy())
     capture = Stub(
@@ -26,7 +27,7 @@ def judged(delay_s, spoil=lambda clocks_s, words: (clocks_s, words)):
         edges_s=lambda line: clocks_s,
         line=lambda name: words[:, int(name[-1]) - 1],
     )
-    return demodulated.judge(load_fixture("point-code"), capture, SYMBOLS_S, SENT)
+    return demodulated.judge(load_fixture("point-code"), capture, symbols_s, SENT, BenchAccuracy())
 
 
 @pytest.mark.parametrize("delay_ms", [0.1, 0.25, 1.0, 7.74, 45.0])
@@ -47,6 +48,12 @@ def test_any_delay_is_found_with_no_error(delay_ms):
 )
 def test_every_spoilt_symbol_counts(spoil, errors):
     assert judged(1e-3, spoil)[0].where.startswith(f"{errors} errors")
+
+
+def test_the_delay_carries_the_wander_that_the_reference_clock_showed():
+    wandering_s = SYMBOLS_S + 2e-5 * np.cos(np.linspace(0, 4 * np.pi, SYMBOLS_S.size))
+    steady, wandering = (judged(1e-3, symbols_s=each)[1].budget for each in (SYMBOLS_S, wandering_s))
+    assert (steady["symbol clock"], wandering["symbol clock"]) == pytest.approx((0, 0.02 / 2**0.5), abs=1e-4)
 
 
 def test_a_dead_or_inverted_output_has_no_delay():

@@ -8,8 +8,8 @@ from procedures.acquisition.capture import Capture
 from procedures.decoders import dpsk
 from procedures.framework.track import position_at
 from procedures.metrology import terms
-from procedures.metrology.accuracy import rectangular
-from procedures.metrology.budget import type_b
+from procedures.metrology.accuracy import BenchAccuracy
+from procedures.metrology.budget import type_a
 from procedures.metrology.measurement import MeasuredValue, count_spec, no_value, size_spec
 from reports.phrases import say
 
@@ -19,11 +19,10 @@ MEASURES = (ERROR_RATE, DELAY)
 
 _LATEST = 100  # symbols of delay that are searched. The shortest loop of the message has 172
 _UNRELATED = 0.25  # with more of its bits wrong, an output cannot be matched to the message
-_CLOCK_DOUBT = 0.04  # of a symbol: as far as the reference receiver's clock slips while it is averaged
 
 
 def judge(
-    drawing: Drawing, capture: Capture, symbols_s: Floats, sent: dpsk.Bits
+    drawing: Drawing, capture: Capture, symbols_s: Floats, sent: dpsk.Bits, accuracy: BenchAccuracy
 ) -> tuple[MeasuredValue, MeasuredValue]:
     """One pass's error rate and delay. `symbols_s` is when each symbol of the bits `sent` peaked on the line.
 
@@ -63,7 +62,19 @@ def judge(
         return rate, no_value(say("the unit's bits are not those sent, {phases}-phase", phases=phases))
     delay_ms = 1e3 * float(np.mean((edges_s - symbols_s[slots - lag])[slots >= lag]))
     # The two clocks keep nearly in step, so averaging does not remove the sampling's error.
-    budget = terms.line_sampling(capture.slow_rate_hz, 1e3)
-    source = say("the slip of the reference receiver's symbol clock, rectangular")
-    budget[say("symbol clock")] = type_b(rectangular(1e3 * _CLOCK_DOUBT / drawing.baud), source)
+    budget = terms.line_sampling(capture.slow_rate_hz, 1e3) | _symbol_clock_ms(symbols_s, accuracy)
     return rate, MeasuredValue(abs(delay_ms), budget, say("{phases}-phase", phases=phases))
+
+
+def _symbol_clock_ms(symbols_s: Floats, accuracy: BenchAccuracy) -> terms.Budget:
+    """The error of the reference receiver's clock, which is a running mean over `dpsk.TIMING_SYMBOLS`.
+
+    The symbols were sent evenly, so any departure from a straight line is that clock's. It is slow, and is not
+    taken to average out. At a pass's end the mean is one-sided, and lags by a quarter of its length.
+    """
+    count = np.arange(symbols_s.size)
+    line = np.polyfit(count, symbols_s, 1)
+    wander_ms = 1e3 * float(np.std(symbols_s - np.polyval(line, count)))
+    dof = symbols_s.size / dpsk.TIMING_SYMBOLS - 2
+    wander = type_a(wander_ms, dof, say("the symbols' departure from even spacing"))
+    return {say("symbol clock"): wander} | terms.timebase(accuracy, 1e3 * line[0] * dpsk.TIMING_SYMBOLS / 4)

@@ -91,7 +91,7 @@ class DataLink(PointCodeStep):
             values[spec] = largest(_levels(self.settings, self.drawing, steady, tone, data.accuracy))
         if self.drawing.data_outputs:
             judged = [
-                demodulated.judge(self.drawing, capture, each.symbols_s, each.sent)
+                demodulated.judge(self.drawing, capture, each.symbols_s, each.sent, data.accuracy)
                 for capture, each in zip((*captures, *ridden), receptions, strict=True)
             ]
             values |= zip(demodulated.MEASURES, map(largest, zip(*judged, strict=True)), strict=True)
