@@ -12,7 +12,7 @@ from procedures.framework.plotting import cell
 from procedures.framework.track import edges_between
 from procedures.metrology import terms
 from procedures.metrology.accuracy import BenchAccuracy, rectangular
-from procedures.metrology.budget import Budget, scaled, type_a, type_b
+from procedures.metrology.budget import Budget, effective_dof, scaled, type_a, type_b
 from procedures.metrology.discrepancies import Discrepancy, count_discrepancies
 from procedures.metrology.dut_outputs import Comparison, OutputTally, compare, slope_term
 from procedures.metrology.measurement import MeasuredValue, MeasurementSpec, count_spec, no_value, size_spec
@@ -30,6 +30,9 @@ COLUMNS = (say("Missed"), say("Extra"), say("Late by (mm)"), say("Reading error 
 _LINES = {"reversal": say("reversal"), "gate": say("gate"), "overspeed": say("overspeed")}
 _PULSE, _OPENING, _CLOSING = say("reversal pulse"), say("gate opening"), say("gate closing")
 _QUANTISED = say("half a sample of the digital input at each of the gate's edges, anew on every pass")
+_EDGE_NOISE = say(
+    "the scatter of this run's samples, and half a sample of the digital input, anew at every edge"
+)
 _REPEATS = say("the number of repeats")
 
 
@@ -141,9 +144,10 @@ def _evaluate_pass(
     decoder_s = (
         each.reference.uncertainty_m_s / each.reference.speed_m_s * (second_s - first_s) / math.sqrt(2)
     )
-    budget = terms.line_sampling(each.capture.slow_rate_hz, mm_per_s) | terms.noise(
-        decoder_s * mm_per_s, NOISE_DOF
-    )
+    # Each edge is sampled anew, so the latest of many is one that sampling made late. That makes it noise too.
+    chance = terms.line_sampling(each.capture.slow_rate_hz, mm_per_s)
+    chance |= terms.noise(decoder_s * mm_per_s, NOISE_DOF)
+    budget: Budget = {say("noise"): type_a(math.hypot(*chance.values()), effective_dof(chance), _EDGE_NOISE)}
     slope = _slope_terms(config, each, accuracy)
 
     def delay(label: str, event_s: float, delay_s: float) -> MeasuredValue:
