@@ -46,6 +46,7 @@ class Cost(NamedTuple):
 
 def start(checkout: Path, *arguments: object, out: object) -> psutil.Popen:
     environment = {**os.environ, "PYTHONPATH": str(checkout)}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed program is not compiled at every start
     command = [*LOOPRIG, *map(str, arguments)]
     return psutil.Popen(command, stdout=out, stderr=subprocess.DEVNULL, cwd=checkout, env=environment)
 

@@ -171,12 +171,17 @@ class Recorder:
             meanwhile()
         self.wait(max(0.0, expected_s - (self.time_s - began_s)))
         self.wait(_TAIL_S)
-        while np.ptp(self._carriage_m[-1]) > 1e-5 and self.time_s < give_up_s:
+        while self._is_moving() and self.time_s < give_up_s:
             self.wait(_TAIL_S)
         session.bench.carriage.wait()
         if abs(self._carriage_m[-1][-1] - moves[-1].position_m) > 1e-4:
             self.wait(0.5)  # the samples may have been behind the carriage
         session.arrived(moves[-1], float(self._carriage_m[-1][-1]))
+
+    def _is_moving(self) -> bool:
+        """By the later half of the last read, since a move begins and ends a few milliseconds after it is due."""
+        recent_m = self._carriage_m[-1]
+        return bool(np.ptp(recent_m[(recent_m.size - 1) // 2 :]) > 5e-6)
 
     def mark(self, label: str, **details: Any) -> None:
         self._catch_up()

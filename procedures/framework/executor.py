@@ -10,11 +10,13 @@ user's code, which need not look at the abort flag, is killed.
 """
 
 import json
+import shutil
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
+from copy import deepcopy
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -68,6 +70,7 @@ class Executor:
         save: SaveCapture,
         raw_folder: Path | None,
         *,
+        keep_passing_raw: bool = True,
         park: bool = False,
         stop_early: bool = False,
         carried: Mapping[str, Carried] | None = None,
@@ -78,7 +81,8 @@ class Executor:
         self._park, self._carried = park, carried or {}
         self._plan, self._observer, self._abort = plan, observer, abort
         self._stop_early = stop_early
-        self._save, self._raw_folder = save, raw_folder
+        self._save, self._raw_folder, self._keep_passing_raw = save, raw_folder, keep_passing_raw
+        self._saving: list[Future[None]] = []  # the latest capture, which is stored while the bench goes on
         self._session = Session(bench, observer, operator, abort, self._captured)
         self._plugs = RunPlugs(self._session)
         self.steps = [
@@ -113,6 +117,7 @@ class Executor:
             self._execute(test, serial)
         finally:
             wait(self._evaluations.values(), _PATIENCE_S)
+            wait(self._saving)
         self.acquired = [self.results.completed(each) for each in self.acquired]
         if self._abort.is_set():
             self.stopped = Cancelled() if self._in_user_code else self.stopped or Cancelled()
@@ -221,6 +226,7 @@ class Executor:
                     planned.step.acquire(rig.session)
                     self._in_user_code = False
                 rig.session.end_step()
+                self._await_saving()
                 self._start_evaluation(planned)
                 if self._park and planned is self._plan.steps[-1]:
                     rig.session.park()  # while the last step is evaluated
@@ -259,9 +265,18 @@ class Executor:
             result = evaluate()
             for measurement in self.results.of(planned):
                 self._observer.measured(measurement)
+            self._discard_raw_if_passed(planned)
             return result
 
         self._evaluations[planned] = in_background("evaluate", work)
+
+    def _discard_raw_if_passed(self, planned: PlannedStep) -> None:
+        """After a procedure's last step. Left to the end of the run, this would hold up the verdict."""
+        name = planned.procedure
+        last = [each for each in self._plan.steps if each.procedure == name][-1]
+        verdicts = {each.verdict for each in list(self.results.by_name.values()) if each.procedure == name}
+        if self._raw_folder and not self._keep_passing_raw and planned is last and verdicts == {"PASS"}:
+            shutil.rmtree(self._raw_folder / name, ignore_errors=True)
 
     def _evaluate_phase(self, name: str, planned: PlannedStep) -> tuple[Any, Any]:
         """The phase, and the condition that one of its measurements has surely failed."""
@@ -388,9 +403,16 @@ class Executor:
         name = f"{_folder(self._plan.steps[self._index])}/{capture.name}"
         if name in self._captures:
             raise ValueError(f"two captures are named `{capture.name}`")
-        self._save(name, *capture.stored())
+        self._await_saving()
+        meta, arrays = deepcopy(capture.stored())  # the step may go on to change its own
+        self._saving = [in_background("save", lambda: self._save(name, meta, arrays))]
         self._captures[name] = capture
         self._observer.progress(self._index, min(len(self._captures), self.steps[self._index].steps))
+
+    def _await_saving(self) -> None:
+        """Raises whatever kept the latest capture from being stored."""
+        for each in self._saving:
+            each.result()
 
     @contextmanager
     def _noting_errors(self) -> Iterator[None]:
@@ -409,6 +431,7 @@ class Executor:
         wall, cpu = time.monotonic(), time.thread_time()
         with self._noting_errors():
             yield
+            self._await_saving()
         spent = time.monotonic() - wall - session.waiting_s
         if spent < session.motion_s:
             # The bench is on a virtual clock: add our own computing to its motion.

@@ -44,6 +44,8 @@ from rig.simulation.emulation import Emulation
 from rig.simulation.models import require_applicable
 
 _LOG = logging.getLogger(__name__)
+_NUMERICS = "scipy.special", "scipy.fft", "scipy.ndimage", "scipy.interpolate"
+_TYPESETTING = "reports.certificate.editions", "reports.certificate.typeset", "reports.signing.pades"
 
 
 @dataclass(frozen=True)
@@ -226,13 +228,14 @@ class _Attempt:
                     self._abort,
                     partial(self._store.save_capture, self.run_id),
                     raw,
+                    keep_passing_raw=bool(self._request.keep_raw),
                     stop_early=self._request.stop_early or plan.data.get("stop_early", False),
                     park=emulated is None,  # a bench emulated for one run is never homed again
                     carried=self._retest.carried if self._retest else {},
                 )
                 self._observer.started(record, executor.steps)
-                if self._request.certify:
-                    threading.Thread(target=_load_typesetting).start()
+                later = _NUMERICS * (emulated is None) + _TYPESETTING * self._request.certify
+                threading.Thread(target=_load, args=[later]).start()
                 executor.run(record.job.serial, connection.close)
                 stopped = executor.stopped
             except Exception as error:  # the run is listed by now, so it must be given an end
@@ -325,10 +328,10 @@ def _is_simulated(config: BenchFile, connection: Connection | None) -> bool:
     )
 
 
-def _load_typesetting() -> None:
-    """These take a second to import, which costs nothing while a real carriage is homing."""
-    for name in ("certificate.editions", "certificate.typeset", "signing.pades"):
-        importlib.import_module(f"reports.{name}")
+def _load(modules: Sequence[str]) -> None:
+    """Import what will be needed later. That costs nothing while a real carriage is homing."""
+    for name in modules:
+        importlib.import_module(name)
 
 
 def _explain(error: BaseException) -> str:

@@ -22,7 +22,7 @@ SETTLE_S = 0.03  # at the start of a capture, in which the DUT's outputs are not
 BANDWIDTH_HZ = 1e3  # the most that a moved pass needs, which is for PSK
 _LEAST_BANDWIDTH_HZ = 250.0
 _HZ_PER_M_S = 500.0  # gives a phasor every 0.4 mm
-_SAMPLES_A_GATE = 3000  # of the encoder and the clocked lines, between the two crossings
+_SAMPLES_A_GATE = 4000  # of the encoder and the clocked lines, between the two crossings
 _SAMPLES_A_PULSE = 4
 
 

@@ -35,14 +35,18 @@ class PointCodeStep(SystemStep[Settings, Drawing]):
         return [each for each in schedule(self.settings, self.drawing) if each.judges_data == judging_data]
 
     def make(self, bench: Session, passes: list[Pass]) -> None:
-        """Make each pass from whichever end is nearer the carriage."""
-        drawing = self.drawing
+        """Make each pass from whichever end is nearer the carriage.
+
+        The first of an odd number goes forward, so that the last ends near home and parking is short.
+        """
+        drawing, every = self.drawing, schedule(self.settings, self.drawing)
         for phases, alike in groupby(passes, lambda each: each.phases):
             first, second = stimulus.waveforms(drawing, phases, self.settings.drive_v)
             play_equalised(bench, first, second, (drawing.f1_hz, drawing.f2_hz), sample_rate_hz(drawing))
             for each in alike:
                 direction, (start_m, end_m), gap_m = "forward", ends_m(drawing), each.gap_mm / 1e3
-                if bench.position_m >= (start_m + end_m) / 2:
+                must_go_forward = each == every[0] and len(every) % 2
+                if bench.position_m >= (start_m + end_m) / 2 and not must_go_forward:
                     direction, start_m, end_m = "back", end_m, start_m
                 notes: dict[str, Any] = {
                     "direction": direction,
