@@ -178,6 +178,37 @@ def test_a_disk_that_fills_during_a_capture_is_an_error(attempt, bench, monkeypa
     assert is_safe(bench)
 
 
+def test_a_last_capture_that_cannot_be_stored_is_an_error(attempt, store, monkeypatch):
+    last = [name for name in store.capture_names(attempt().run_id) if "sweep" in name][-1]
+
+    def save(run_id, name, *rest, real=store.save_capture):
+        if name == last:
+            raise StoreError("No space left on device")
+        real(run_id, name, *rest)
+
+    monkeypatch.setattr(store, "save_capture", save)
+    record = attempt()
+    assert (record.outcome, record.message) == ("ERROR", "No space left on device")
+
+
+@pytest.mark.parametrize(
+    ("keep_raw", "kept"), [(None, {"phase-reversal"}), (True, {"phase-reversal", "address"})]
+)
+def test_raw_samples_are_kept_for_a_procedure_that_fails_or_on_request(run_plan, store, keep_raw, kept):
+    plan = """
+        format = 1
+        name = "two"
+        extends = ["address", "phase-reversal"]
+        [procedures]
+        address = { gaps_mm = [20], speeds_m_s = [1.2] }
+        phase-reversal = { gaps_mm = [15], speed_m_s = 1.0 }
+        [limits]
+        crossing_error_max_mm = { high = 0.000001 }
+    """
+    assert run_plan(plan, keep_raw=keep_raw).outcome != "PASS"
+    assert {file.parent.name for file in store.folder.rglob("*.tdms")} == kept
+
+
 def test_a_pass_that_cannot_be_stored_is_an_error_now_and_never_a_pass_later(attempt, store, monkeypatch):
     def full(_):
         raise StoreError("database or disk is full")
