@@ -178,9 +178,9 @@ class Runs:
             self._bench.proved(record.self_test, record.started)
 
     def _recall(self) -> None:
-        """After a restart, show how the last run ended. Not a PASS: a later scan may have left no record."""
+        """After a restart, show how the bench's last run ended. Not a PASS: a later scan may have left no record."""
         for each in self._store.runs(Query(limit=20)):
-            if each.replay_of is None and each.outcome != "RUNNING":
+            if each.population not in ("replay", "survey") and each.outcome != "RUNNING":
                 with suppress(NotUsable):
                     record = self._store.record(each.run_id)
                     if record.outcome != "PASS":

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from reports.errors import StoreError
-from reports.record import Omission
+from reports.record import Omission, SourceRecording
 from rig.run import runner
 from tests.reports.samples import finished, keep, opening
 from tests.station.driving import VISUAL, answer_all, begin, ended, prompt_of
@@ -143,6 +143,14 @@ def test_a_restart_shows_how_the_last_run_ended(site, cut_off):
         site.station.store.finish(record)
     verdict = site.start().station.feed.get("verdict")
     assert (verdict["serial"], verdict["outcome"]) == ("SN-9", "ABORTED" if cut_off else "FAIL")
+
+
+def test_a_restart_takes_no_survey_for_the_benchs_last_run(site):
+    source = SourceRecording(
+        name="a.wav", sha256="0", size_bytes=1, format="WAV", rate_hz=1, duration_s=1, setup={}
+    )
+    keep(site.station.store, "Quay 1", "FAIL", recording=source)
+    assert site.start().station.feed.get("verdict") is None
 
 
 def test_a_restart_brings_back_no_pass(site):
