@@ -2,6 +2,7 @@
 
 from reports.certificate import blocks
 from reports.certificate.blocks import Block, heading, moment, notice
+from reports.fixture_words import fixture_name
 from reports.phrases import say
 from reports.record import Calibration, Record, Site
 from reports.rounding import with_uncertainty
@@ -28,7 +29,8 @@ def cited(calibration: Calibration, site: Site) -> tuple[str, str]:
     """Which calibration it is, and its reference standard."""
     standard = say(
         "{name}, serial {serial}, certificate {certificate}, due {calibration_due}",
-        **{key: calibration.standard[key] for key in ("name", "serial", "certificate", "calibration_due")},
+        name=fixture_name(calibration.standard["name"]),
+        **{key: calibration.standard[key] for key in ("serial", "certificate", "calibration_due")},
     )
     return say(
         "No. {number}, {when}", number=calibration.number, when=moment(calibration.time, site)

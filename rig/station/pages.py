@@ -13,6 +13,7 @@ from jinja2 import Environment, FunctionLoader, StrictUndefined
 from starlette.concurrency import run_in_threadpool
 
 from reports.certificate import plots
+from reports.fixture_words import fixture_name
 from reports.languages import catalogue, translate
 from reports.phrasebook import reworded
 from reports.phrases import Phrase, joined, say
@@ -63,6 +64,7 @@ def _templates(language: str) -> Environment:
         "word": word,
         "phase_title": phase_title,
         "joined": joined,
+        "fixture_name": fixture_name,
         "refusal": lambda message: refusal(message, language),
         "told": lambda message: told(message, language),
     }
