@@ -143,6 +143,7 @@ def test_an_order_from_procedure_to_dossier_leaves_no_english(site, screen, monk
     submit(approver, "main form", "氏名またはパスワードが違います。", password="a guess")
     reader.look(approver, "sign-in")
     submit(approver, "main form", "未承認", password=PASSWORD)
+    approver.wait_for_load_state()  # the text comes before the style sheet that declares the font
     assert (
         approver.evaluate("document.fonts.load('1em \"Station Japanese\"', '試').then((all) => all.length)")
         == 1
