@@ -58,7 +58,7 @@ def main():
     parser.add_argument("--lab", action="append", help="as for `looprig run` (default: ordinary)")
     parser.add_argument("--system", action="append", help="only this one")
     parser.add_argument("--units", type=int, help="of each system")
-    parser.add_argument("--first", type=int, default=1001, help="the first unit's seed")
+    parser.add_argument("--first", type=int, default=5001, help="the first unit's seed")
     parser.add_argument("--calibrations", type=int, default=CALIBRATIONS)
     parser.add_argument("--routine", action="store_true")
     parser.add_argument("--jobs", type=int)
