@@ -11,6 +11,7 @@ _NAMES = (
     say("Point code 1010011 with data link"),
     say("Speed section, 300 mm between crossings"),
     say("Reference crossed pair"),
+    say("none: emulated"),  # that standard's certificate
     say("Three-wire section, 1.5 m"),
 )
 _PARTS = (

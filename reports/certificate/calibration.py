@@ -29,8 +29,8 @@ def cited(calibration: Calibration, site: Site) -> tuple[str, str]:
     """Which calibration it is, and its reference standard."""
     standard = say(
         "{name}, serial {serial}, certificate {certificate}, due {calibration_due}",
-        name=fixture_name(calibration.standard["name"]),
-        **{key: calibration.standard[key] for key in ("serial", "certificate", "calibration_due")},
+        **{key: fixture_name(calibration.standard[key]) for key in ("name", "certificate")},
+        **{key: calibration.standard[key] for key in ("serial", "calibration_due")},
     )
     return say(
         "No. {number}, {when}", number=calibration.number, when=moment(calibration.time, site)
