@@ -44,38 +44,46 @@ def noise_density(phasors: NDArray[np.complex128]) -> float:
     Neighbouring outputs are correlated, so D is the spectral density and not their variance. It is read
     above the signal's own band and inside the demodulator's flat one. A reversal's edges, amplitude
     modulation and a reference's phase noise each disturb one direction of the complex plane only: where
-    two directions disagree, the quieter one is the noise.
+    two directions disagree, the quieter one is the noise. A stray tone, such as a motor's, lies on one side
+    of the carrier only: where the two sides plainly disagree, the quieter one is the noise.
     """
-    probed = _probe(phasors)
-    probed = probed * np.exp(-0.5j * np.angle(np.sum(probed**2)))
-    quiet, loud = sorted((_robust_variance(probed.real), _robust_variance(probed.imag)))
-    chance = 1 + 15 / np.sqrt(max(len(probed), 1))
-    return (quiet + loud) / 2 if loud < chance * quiet else quiet
+    cosine, sine = _probe(phasors)
+    turned = cosine * np.exp(-0.5j * np.angle(np.sum(cosine**2)))
+    quiet, loud = sorted((_robust_variance(turned.real), _robust_variance(turned.imag)))
+    chance = 1 + 15 / np.sqrt(max(len(cosine), 1))
+    density = (quiet + loud) / 2 if loud < chance * quiet else quiet
+    sides = (cosine + 1j * sine, cosine - 1j * sine)
+    quiet, loud = sorted(_robust_variance(side.view(np.float64)) / 2 for side in sides)
+    return density if loud < chance**2 * quiet else min(density, quiet)
 
 
 def level_noise_density(levels: NDArray[np.float64]) -> float:
     """As :func:`noise_density`, for a real series."""
-    return _robust_variance(_probe(levels.astype(np.complex128)).real)
+    return _robust_variance(_probe(levels.astype(np.complex128))[0].real)
 
 
 def _probe(series: NDArray[np.complex128]) -> NDArray[np.complex128]:
+    """The series through each of the two probes, as two rows."""
     stride = max(3, len(series) // _MOST_PROBES)
     probed: NDArray[np.complex128] = (
         np.ascontiguousarray(sliding_window_view(series, _PROBE_TAPS)[::stride]) @ _probe_taps()
     )
     # Digital silence says nothing about the noise that comes with a signal.
-    return probed[np.flatnonzero(probed)]
+    return probed[np.flatnonzero(probed[:, 0])].T
 
 
 @cache
 def _probe_taps() -> NDArray[np.float64]:
-    """A band-pass of unit energy that is blind to polynomials up to the fifth degree."""
+    """Two band-passes of unit energy, a cosine and a sine, that are blind to polynomials up to the fifth degree."""
     offsets = np.arange(_PROBE_TAPS) - _PROBE_TAPS // 2
     window = np.hanning(_PROBE_TAPS + 2)[1:-1]
-    wave = np.cos(2 * np.pi * _PROBE_CYCLES_PER_OUTPUT * offsets)
-    trend = np.polynomial.Polynomial.fit(offsets, wave, 5, w=np.sqrt(window))
-    taps: NDArray[np.float64] = window * (wave - trend(offsets))
-    return taps / np.linalg.norm(taps)
+    turns = 2 * np.pi * _PROBE_CYCLES_PER_OUTPUT * offsets
+    columns = []
+    for wave in (np.cos(turns), np.sin(turns)):
+        trend = np.polynomial.Polynomial.fit(offsets, wave, 5, w=np.sqrt(window))
+        taps = window * (wave - trend(offsets))
+        columns.append(taps / np.linalg.norm(taps))
+    return np.stack(columns, axis=1)
 
 
 def _robust_variance(values: NDArray[np.float64]) -> float:

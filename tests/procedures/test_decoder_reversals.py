@@ -28,6 +28,14 @@ def test_noise_is_measured_under_the_signal(rng, snr_db):
     assert measured == pytest.approx(true_density(snr_db), rel=0.1)
 
 
+@pytest.mark.parametrize("cycles_per_output", [-0.08, 0.06, 0.08, 0.1])
+def test_a_stray_tone_where_the_noise_is_read_is_not_taken_for_noise(rng, cycles_per_output):
+    _, x = travel(0.1, 1.2)
+    tone = 0.01 * np.exp(2j * np.pi * cycles_per_output * np.arange(x.size))
+    measured = noise_density(received(rng, line().curve(x), 60) + tone)
+    assert measured == pytest.approx(true_density(60), rel=0.2)
+
+
 def test_the_test_noise_has_its_stated_level(rng):
     assert np.sqrt(np.mean(np.abs(noise(rng, 100_000, 20)) ** 2)) == pytest.approx(0.1, rel=0.01)
 
