@@ -44,17 +44,29 @@ def noise_density(phasors: NDArray[np.complex128]) -> float:
     Neighbouring outputs are correlated, so D is the spectral density and not their variance. It is read
     above the signal's own band and inside the demodulator's flat one. A reversal's edges, amplitude
     modulation and a reference's phase noise each disturb one direction of the complex plane only: where
-    two directions disagree, the quieter one is the noise. A stray tone, such as a motor's, lies on one side
-    of the carrier only: where the two sides plainly disagree, the quieter one is the noise.
+    two directions disagree, the quieter one is the noise.
+    """
+    probed, _ = _probe(phasors)
+    probed = probed * np.exp(-0.5j * np.angle(np.sum(probed**2)))
+    quiet, loud = sorted((_robust_variance(probed.real), _robust_variance(probed.imag)))
+    return (quiet + loud) / 2 if loud < _chance(len(probed)) * quiet else quiet
+
+
+def density_without_tones(phasors: NDArray[np.complex128]) -> float:
+    """As :func:`noise_density`, for a budget that counts a stray tone, such as a motor's, as a term of its own.
+
+    A tone lies on one side of the carrier only: where the two sides plainly disagree, the quieter one is the noise.
     """
     cosine, sine = _probe(phasors)
-    turned = cosine * np.exp(-0.5j * np.angle(np.sum(cosine**2)))
-    quiet, loud = sorted((_robust_variance(turned.real), _robust_variance(turned.imag)))
-    chance = 1 + 15 / np.sqrt(max(len(cosine), 1))
-    density = (quiet + loud) / 2 if loud < chance * quiet else quiet
     sides = (cosine + 1j * sine, cosine - 1j * sine)
     quiet, loud = sorted(_robust_variance(side.view(np.float64)) / 2 for side in sides)
-    return density if loud < chance**2 * quiet else min(density, quiet)
+    density = noise_density(phasors)
+    return density if loud < _chance(len(cosine)) ** 2 * quiet else min(density, quiet)
+
+
+def _chance(count: int) -> float:
+    """The greatest ratio that chance gives between two variances, each from this many probes."""
+    return float(1 + 15 / np.sqrt(max(count, 1)))
 
 
 def level_noise_density(levels: NDArray[np.float64]) -> float:

@@ -88,12 +88,15 @@ def fit_nulls(
     template: Callable[[NDArray[np.float64]], ArrayLike],
     drawn_nulls_m: ArrayLike,
     found_nulls_m: ArrayLike,
+    *,
+    density: float | None = None,
 ) -> list[NullFit]:
     """Refine each of ``found_nulls_m``, in their order, on one pass of phase-referenced phasors.
 
     Samples are in time order and weigh the same, so positions may be uneven or run backwards. ``template``
     gives the drawing's signal, in any unit, and is called once; ``drawn_nulls_m`` are its zeros. Raises
-    NoSignal if the samples do not pass through zero near a found null.
+    NoSignal if the samples do not pass through zero near a found null. ``density`` is the phasors' noise
+    in V², by default as :func:`noise_density` reads it.
     """
     positions = np.asarray(position_m, dtype=np.float64)
     signal = as_phasors(phasors, len(positions))
@@ -109,7 +112,7 @@ def fit_nulls(
     nearest = drawn[np.abs(found[:, None] - drawn).argmin(axis=1)]
     offsets = np.outer([_reach_m(null, drawn) for null in nearest], np.linspace(-1, 1, _TEMPLATE_POINTS))
     curves = np.asarray(template((nearest[:, None] + offsets).ravel()), dtype=np.float64)
-    density = noise_density(signal)
+    density = noise_density(signal) if density is None else density
     return [
         _fit_null(positions, signal, density, _Shape(grid, curve), guess, _reach_m(guess, found), drawn_m)
         for grid, curve, guess, drawn_m in zip(

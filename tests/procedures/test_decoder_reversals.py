@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from procedures.decoders.errors import NoSignal
-from procedures.decoders.noise import noise_density
+from procedures.decoders.noise import density_without_tones, noise_density
 from procedures.decoders.reversals import find_reversals, referenced
 from tests.procedures.decoder_signals import RATE_HZ, Line, line, noise, received, travel, true_density
 
@@ -32,7 +32,7 @@ def test_noise_is_measured_under_the_signal(rng, snr_db):
 def test_a_stray_tone_where_the_noise_is_read_is_not_taken_for_noise(rng, cycles_per_output):
     _, x = travel(0.1, 1.2)
     tone = 0.01 * np.exp(2j * np.pi * cycles_per_output * np.arange(x.size))
-    measured = noise_density(received(rng, line().curve(x), 60) + tone)
+    measured = density_without_tones(received(rng, line().curve(x), 60) + tone)
     assert measured == pytest.approx(true_density(60), rel=0.2)
 
 

@@ -14,6 +14,7 @@ from fixtures.systems.phase_reversal import Drawing
 from fixtures.systems.phase_reversal.drawing import on_plateau
 from procedures.acquisition.capture import Capture
 from procedures.decoders.errors import NoSignal
+from procedures.decoders.noise import density_without_tones
 from procedures.decoders.null_fit import fit_nulls
 from procedures.decoders.reversals import find_reversals, referenced
 from procedures.metrology.terms import independent_samples
@@ -149,7 +150,10 @@ def decode_pass(
     try:
         reversals = find_reversals(capture.time_s[kept], coupling_h)
         found_m = capture.position_at(reversals.times_s - delay_s) + slip_m
-        fits = fit_nulls(position_m, coupling_h, lambda x: coupling(x, gap_mm / 1e3), drawn_m, found_m)
+        density = density_without_tones(coupling_h)
+        fits = fit_nulls(
+            position_m, coupling_h, lambda x: coupling(x, gap_mm / 1e3), drawn_m, found_m, density=density
+        )
     except NoSignal as error:
         return DecodedPass(*seen, found_m, {}, {}, str(error))
 
@@ -164,7 +168,7 @@ def decode_pass(
     def patch(centre_m: float, reach_m: float = _PATCH_M) -> _Patch:
         distance = np.abs(position_m - centre_m)
         near = coupling_h[distance <= max(reach_m, distance.min())]
-        random_h = reversals.noise_v / math.sqrt(near.size)
+        random_h = math.sqrt(density / near.size)
         return _Patch(complex(near.mean()), max(random_h, scatter(near.size)), random_h)
 
     peak_h = peak_h or float(np.abs(drawn_phasors_h.real).max())
@@ -201,7 +205,7 @@ def decode_pass(
         level_h = max(abs(mean_h), 1e-30)
         midways[int(index)] = Midway(level_h, level_h * abs(per_henry) * _line_v(capture), noise_h / level_h)
     dof = independent_samples(position_m.size, capture) - 1
-    return DecodedPass(*seen, found_m, nulls, midways, noise_h=reversals.noise_v, dof=dof)
+    return DecodedPass(*seen, found_m, nulls, midways, noise_h=math.sqrt(density), dof=dof)
 
 
 def worst_plateau(sweep: DecodedPass, coupling: Coupling) -> Plateau | None:
